@@ -1,0 +1,14 @@
+"""What the benchmarks share. Importing this makes the demos' modules importable."""
+
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+sys.path.append(str(Path(__file__).resolve().parents[1] / "demos"))
+
+
+def say(*parts: object) -> None:
+    """Print on rank 0."""
+    if MPI.COMM_WORLD.rank == 0:
+        print(*parts, flush=True)

@@ -1,0 +1,149 @@
+"""Checks of the arguments, and their translation into a problem."""
+
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+from petsc4py import PETSc
+
+import basix
+import numpy as np
+from dolfinx import fem, mesh
+
+from .._backend.arrays import Floats
+from .._backend.collective import all_finite, together
+from .._backend.compat import contains
+from .._constraint.differences import Constraint
+from .._constraint.grid import Grid
+from .._methods.problem import Problem
+from .._objectives.build import build_model
+
+_SIMPLICES = (mesh.CellType.interval, mesh.CellType.triangle, mesh.CellType.tetrahedron)
+
+
+def grid_of_space(V: fem.FunctionSpace, name: str) -> Grid:
+    """The grid of a real, double-precision P1 space on a simplex mesh."""
+    if V.mesh.topology.cell_type not in _SIMPLICES:
+        raise ValueError(
+            f"{name} lives on a mesh of {V.mesh.topology.cell_type.name} cells, but needs a "
+            "simplex mesh: intervals, triangles or tetrahedra."
+        )
+    element = V.ufl_element()
+    if (
+        element.is_mixed
+        or element.element_family != basix.ElementFamily.P
+        or element.degree != 1
+        or element.discontinuous
+        or len(element.reference_value_shape) > 1
+        or V.component()
+    ):
+        raise ValueError(
+            f'{name} must be in a P1 space, fem.functionspace(mesh, ("Lagrange", 1)) or its vector '
+            f"form, and not in a subspace of another; its element is {element}."
+        )
+    _check_precision(PETSc.ScalarType, "This PETSc build")
+    _check_precision(V.mesh.geometry.x.dtype, f"The mesh of {name}")
+    return Grid(V)
+
+
+def grid_of(u: fem.Function) -> Grid:
+    """The grid of the unknown."""
+    if not isinstance(u, fem.Function):
+        raise TypeError(f"u must be a dolfinx.fem.Function; got {type(u).__name__}.")
+    _check_precision(u.x.array.dtype, "u")
+    return grid_of_space(u.function_space, "u")
+
+
+def _check_precision(dtype: Any, name: str) -> None:
+    if np.dtype(dtype) != np.float64:
+        raise TypeError(
+            f"{name} uses {np.dtype(dtype).name}, but dolfin_l0 needs real double precision "
+            "(float64). Write a complex unknown as a vector of two real components."
+        )
+
+
+def checked_budget(K: Any, grid: Grid) -> float:
+    """K as a float, the same on all ranks."""
+    with together(grid.comm):
+        if isinstance(K, np.ndarray) and K.ndim == 0:
+            K = K.item()
+        if isinstance(K, bool) or not isinstance(K, Real):
+            raise TypeError(f"K must be a real number; got {K!r}.")
+        if not grid.admits(float(K)):
+            raise ValueError(
+                f"K = {K} must lie between 0 and the size of the domain, {grid.volume:.12g}. It is "
+                "a length, area or volume in the mesh's units."
+            )
+    everyone = grid.comm.allgather(float(K))
+    if max(everyone) - min(everyone) > 1e-12 * max(everyone):
+        raise ValueError(
+            f"K differs between the ranks, from {min(everyone)} to {max(everyone)}. If it comes "
+            "from fem.assemble_scalar, add it up with comm.allreduce."
+        )
+    return min(everyone)
+
+
+def constraint_on(grid: Grid, sparse: str) -> Constraint:
+    """The constraint that ``sparse`` names."""
+    if sparse not in ("gradient", "value"):
+        raise ValueError(f"sparse must be 'gradient' or 'value'; got {sparse!r}.")
+    return Constraint(grid, sparse)
+
+
+def vector_of(function: fem.Function, grid: Grid, name: str) -> Floats:
+    """The finite values of a function in the space of u."""
+    if not isinstance(function, fem.Function):
+        raise TypeError(f"{name} must be a dolfinx.fem.Function; got {type(function).__name__}.")
+    V = function.function_space
+    with together(grid.comm):
+        if not (
+            V.mesh is grid.V.mesh
+            and V.ufl_element() == grid.V.ufl_element()
+            and np.array_equal(V.dofmap.list, grid.V.dofmap.list)
+        ):
+            raise ValueError(f"{name} must be in the space of u. Interpolate it there first.")
+    x = grid.read(function)
+    if not all_finite(grid.comm, x):
+        raise ValueError(f"{name} holds NaN or infinite values.")
+    return x
+
+
+def _dirichlet_values(bcs: Any, grid: Grid) -> Floats:
+    values = np.zeros(grid.ground * grid.m)
+    prescribed = np.zeros(len(values), dtype=bool)
+    with together(grid.comm):
+        bcs = list(bcs) if isinstance(bcs, Iterable) else [] if bcs is None else [bcs]
+        for bc in bcs:
+            if not isinstance(bc, fem.DirichletBC):
+                raise TypeError(f"bcs must hold fem.dirichletbc objects; got {type(bc).__name__}.")
+            if not contains(grid.V, bc):
+                raise ValueError(
+                    "bcs has a condition on another space than that of u. Conditions on a state "
+                    "go to PDEConstrained."
+                )
+            bc.set(values)
+            prescribed[bc.dof_indices()[0]] = True
+        if not np.isfinite(values).all():
+            raise ValueError("bcs prescribes NaN or infinite values.")
+    return np.where(prescribed, values, np.nan).reshape(-1, grid.m)[: grid.n]
+
+
+def problem_of(
+    objective: Any,
+    u: fem.Function,
+    grid: Grid,
+    bcs: Any,
+    sparse: str,
+    petsc_options: Mapping[str, Any] | None = None,
+    start: Floats | None = None,
+) -> Problem:
+    """Check the arguments that define a problem, and set it up. This overwrites u."""
+    if not isinstance(petsc_options, Mapping | None):
+        raise TypeError(f"petsc_options must be a dict; got {type(petsc_options).__name__}.")
+    constraint = constraint_on(grid, sparse)
+    fixed = _dirichlet_values(bcs, grid)
+    held = np.nan_to_num(grid.read(u), nan=0.0, posinf=0.0, neginf=0.0)
+    model = build_model(objective, u, grid)
+    if start is None:
+        start = np.zeros_like(held) if model.quadratic else held
+    return Problem(model, constraint, fixed, start, petsc_options)

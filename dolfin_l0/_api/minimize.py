@@ -1,0 +1,143 @@
+"""The main entry point."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack
+from numbers import Real
+from os import PathLike
+from typing import Any, Literal
+
+from dolfinx import fem
+
+from .._constraint.grid import Grid
+from .._methods.dca import DCA, run_dca
+from .._methods.default import Default
+from .._methods.monitor import Monitor, Record
+from . import checks, observers
+from .checkpoint import Checkpoint
+from .guard import borrowing
+from .output import check_output
+from .result import Result, build_result
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A run stopped short; its result has ``converged=False``."""
+
+
+def minimize(
+    objective: Any,
+    u: fem.Function,
+    K: float,
+    *,
+    bcs: Iterable[fem.DirichletBC] = (),
+    method: DCA | None = None,
+    initial: fem.Function | None = None,
+    sparse: Literal["gradient", "value"] = "gradient",
+    petsc_options: Mapping[str, Any] | None = None,
+    callback: Callable[[Record], Any] | None = None,
+    progress: bool = False,
+    time_limit: float | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    checkpoint_interval: float = 60.0,
+    output: str | PathLike[str] | None = None,
+    iterates: str | PathLike[str] | None = None,
+) -> Result:
+    """Minimize f(u) subject to |supp ∇u| ≤ K. Collective on the communicator of u's mesh.
+
+    Args:
+        objective: A UFL functional of u, a `PDEConstrained`, or an `Objective`.
+        u: A scalar or vector P1 function on a simplex mesh; it receives the solution. Unless f is
+            known to be quadratic, its values are also the first guess for Newton's method.
+        K: The budget: a length, area or volume, with 0 ≤ K ≤ |Ω|.
+        bcs: Dirichlet conditions on u.
+        method: None for the default method, or `DCA` for the published one.
+        initial: A function to start from, in place of the method's own start.
+        sparse: ``"gradient"`` bounds the support of ∇u, ``"value"`` that of u.
+        petsc_options: Options for the subproblems' KSP, without a prefix.
+        callback: Called on every rank with each `Record`, while u holds the iterate. Returning
+            True on any rank stops the run.
+        progress: Show a progress line on rank 0.
+        time_limit: Stop after this many seconds.
+        checkpoint: A file to save the run to. If it exists, the run resumes from it.
+        checkpoint_interval: The least number of seconds between two saves.
+        output: Where to `Result.write` the result. The path is checked before the solve.
+        iterates: Where to write every iterate, as a time series.
+
+    Returns:
+        The result. If the run stops short, it has ``converged=False`` and a `ConvergenceWarning`
+        is issued.
+
+    Raises:
+        ValueError: For bad input, on every rank and with u untouched; TypeError likewise.
+        InfeasibleError: If no function meets both the Dirichlet data and the budget.
+        SolverError: If a solve fails before there is any point to return.
+    """
+    grid = checks.grid_of(u)
+    K = checks.checked_budget(K, grid)
+    if not isinstance(method, DCA | None):
+        raise TypeError(f"method must be None or an instance such as l0.DCA(); got {method!r}.")
+    _check_seconds(checkpoint_interval, "checkpoint_interval")
+    start = None if initial is None else checks.vector_of(initial, grid, "initial")
+    if output is not None:
+        output = check_output(grid.comm, output, "output")
+    if iterates is not None:
+        iterates = check_output(grid.comm, iterates, "iterates")
+        if iterates == output:
+            raise ValueError(f"output and iterates are both '{output}'. Give them two names.")
+    monitor = Monitor(grid.comm, K)
+
+    with borrowing(u, objective, keep=True), ExitStack() as stack:
+        watch(monitor, stack, grid, u, callback, progress, time_limit)
+        with monitor.stage("setup"):
+            problem = checks.problem_of(objective, u, grid, bcs, sparse, petsc_options, start)
+            if checkpoint is not None:
+                Checkpoint(checkpoint, checkpoint_interval, problem, K, method).attach(monitor)
+        if iterates is not None:
+            monitor.observers.append(stack.enter_context(observers.time_series(iterates, grid)))
+        start = None if start is None else problem.guess
+        if method is None:
+            outcome = Default(problem).run(K, start, monitor)
+        else:
+            outcome = run_dca(problem, K, method, start, monitor)
+        result = build_result(problem, u, K, outcome, monitor)
+        del problem, monitor  # so that their PETSc objects are freed within this call
+    if output is not None:
+        result.write(output)
+    warn_if_short(result)
+    return result
+
+
+def watch(
+    monitor: Monitor,
+    stack: ExitStack,
+    grid: Grid,
+    u: fem.Function,
+    callback: Callable[[Record], Any] | None,
+    progress: bool,
+    time_limit: float | None,
+) -> None:
+    """Attach the observers that the arguments ask for, until ``stack`` closes."""
+    monitor.observers.append(observers.log(grid.comm))
+    if callback is not None:
+        if not callable(callback):
+            raise TypeError(f"callback must be callable; got {callback!r}.")
+        monitor.observers.append(observers.user_callback(callback, grid, u))
+    # Any rank's wish counts, since `progress=comm.rank == 0` is a natural thing to write.
+    if any(grid.comm.allgather(bool(progress))):
+        monitor.observers.append(stack.enter_context(observers.progress_bar(grid.comm)))
+    if time_limit is not None:
+        _check_seconds(time_limit, "time_limit")
+        monitor.alarms.append(observers.deadline(grid.comm, time_limit))
+    monitor.alarms.append(stack.enter_context(observers.interruptions(grid.comm)))
+
+
+def warn_if_short(result: Result) -> None:
+    """Warn at the place where the user called."""
+    if not result.converged:
+        warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
+
+
+def _check_seconds(value: Any, name: str) -> None:
+    if not (isinstance(value, Real) and 0 <= value <= math.inf):
+        raise ValueError(f"{name} must be a number of seconds, 0 or more; got {value!r}.")

@@ -1,0 +1,119 @@
+"""What watches a run: the log, a progress bar, the user's callback, signals and the clock."""
+
+import logging
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from dolfinx import fem
+
+from .._backend.collective import anywhere, largest, together
+from .._backend.optional import require
+from .._constraint.grid import Grid
+from .._methods.monitor import Observer, Progress, Record
+from .output import open_series
+
+logger = logging.getLogger("dolfin_l0")
+
+
+def log(comm: MPI.Comm) -> Observer:
+    """One line at level INFO for each iteration, on rank 0."""
+
+    def observe(progress: Progress) -> None:
+        r = progress.history[-1]
+        if comm.rank == 0:
+            note = "  feasible" if r.feasible else "" if r.psi is None else f"  psi = {r.psi:.2e}"
+            logger.info("%4d  %-12s  f = %.8g%s", r.iteration, r.stage, r.objective, note)
+
+    return observe
+
+
+@contextmanager
+def progress_bar(comm: MPI.Comm) -> Iterator[Observer]:
+    """A line on rank 0's terminal that counts the iterations."""
+    with together(comm):
+        layout = "{desc}: iteration {n} [{elapsed}]{postfix}"
+        tqdm = require("tqdm", "progress").tqdm
+        bar = tqdm(desc="start", bar_format=layout, leave=False, disable=comm.rank != 0)
+
+    def observe(progress: Progress) -> None:
+        record = progress.history[-1]
+        bar.set_description_str(record.stage, refresh=False)
+        bar.set_postfix_str(f"f = {record.objective:.6g}", refresh=False)
+        bar.update(record.iteration - bar.n)
+
+    with bar:
+        yield observe
+
+
+def user_callback(callback: Callable[[Record], Any], grid: Grid, u: fem.Function) -> Observer:
+    """Call on every rank with u at the iterate. One rank's True or exception counts for all."""
+
+    def observe(progress: Progress) -> str | None:
+        assert progress.latest is not None
+        grid.write(progress.latest, u)
+        with together(grid.comm):
+            answer = callback(progress.history[-1])
+        # Not any true value: `lambda record: file.write(...)` is not asking to stop.
+        stop = answer is True or (getattr(answer, "dtype", None) == bool and bool(answer.all()))
+        return "Stopped by the callback." if anywhere(grid.comm, stop) else None
+
+    return observe
+
+
+@contextmanager
+def time_series(path: Path, grid: Grid) -> Iterator[Observer]:
+    """Write each iterate, with its iteration number as the time."""
+    u = fem.Function(grid.V, name="u")
+    with open_series(path, grid.V.mesh) as series:
+
+        def observe(progress: Progress) -> None:
+            assert progress.latest is not None
+            series.write({"u": grid.write(progress.latest, u)}, len(progress.history))
+
+        yield observe
+
+
+def deadline(comm: MPI.Comm, seconds: float) -> Observer:
+    """Stop once this much time has passed on any rank."""
+    end = time.monotonic() + seconds
+    message = f"Stopped at the time limit of {seconds:g} s."
+    return lambda _: message if anywhere(comm, time.monotonic() >= end) else None
+
+
+@contextmanager
+def interruptions(comm: MPI.Comm) -> Iterator[Observer]:
+    """Turn Ctrl-C or SIGTERM on any rank into a stop of all. A second one acts as it used to."""
+    received: list[tuple[int, float]] = []
+    previous: dict[int, Any] = {}
+
+    def restore() -> None:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+    def handle(number: int, _: Any) -> None:
+        # A launcher may pass on a signal that the terminal has delivered already.
+        if received and time.monotonic() > received[0][1] + 1:
+            restore()
+            signal.raise_signal(number)
+        received.append((number, time.monotonic()))
+
+    def observe(_: Progress) -> str | None:
+        number = int(largest(comm, received[0][0] if received else 0))
+        return f"Stopped by {signal.Signals(number).name}." if number else None
+
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGINT, signal.SIGTERM):
+            # A handler that C code has set (None) could not be put back.
+            if signal.getsignal(number) not in (None, signal.SIG_IGN):
+                previous[number] = signal.signal(number, handle)
+    try:
+        yield observe
+    finally:
+        restore()

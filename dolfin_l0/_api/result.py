@@ -1,0 +1,162 @@
+"""What a run returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from .._backend.arrays import Floats
+from .._backend.matrices import assemble
+from .._backend.solvers import Solver
+from .._constraint.subspace import Subspace
+from .._methods.monitor import Monitor, Outcome, Record
+from .._methods.problem import Problem
+from . import output, plotting
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The solution and how it was found. Scalars are the same on every rank.
+
+    Attributes:
+        u: The function that was passed in, holding the solution.
+        objective: f(u), without any penalty.
+        K: The budget.
+        support: A DG0 function: 1 on the cells where u varies (is not zero, for
+            ``sparse="value"``), 0 elsewhere.
+        support_measure: The volume of those cells.
+        multiplier: The P1 function -B⁻¹∇f(u), for the mass matrix B; zero at Dirichlet dofs.
+        lower_bound: A proven bound on the global minimum on this mesh, or None.
+        converged: Whether the method ran to its end with a support within K.
+        message: Why it ended.
+        history: A record for each iteration.
+        solver: The KSPs that solved the subproblems, such as ``"cg+hypre"``.
+        pde_solves: The number of linear state and adjoint solves.
+        timings: The seconds spent in each stage, on the slowest rank.
+    """
+
+    u: fem.Function
+    objective: float
+    K: float
+    support: fem.Function
+    support_measure: float
+    multiplier: fem.Function
+    lower_bound: float | None
+    converged: bool
+    message: str
+    history: tuple[Record, ...]
+    solver: str
+    pde_solves: int
+    timings: Mapping[str, float]
+    # Copies, so that files and pictures still show this result after u is solved for again.
+    _fields: dict[str, fem.Function] = field(default_factory=dict)
+
+    @property
+    def iterations(self) -> int:
+        """The number of iterations."""
+        return len(self.history)
+
+    @property
+    def gap(self) -> float | None:
+        """How far f can be above the global minimum, relative to max(|f|, |lower_bound|)."""
+        if self.lower_bound is None:
+            return None
+        size = max(abs(self.objective), abs(self.lower_bound))
+        return (self.objective - self.lower_bound) / size if size else 0.0
+
+    def summary(self) -> str:
+        """A few lines for a person to read."""
+        bound = "none" if self.gap is None else f"{self.lower_bound:.8g} (gap {self.gap:.2%})"
+        solves = f", {self.pde_solves} PDE solves" if self.pde_solves else ""
+        return (
+            f"objective    {self.objective:.8g}\n"
+            f"lower bound  {bound}\n"
+            f"support      {self.support_measure:.6g} of K = {self.K:.6g}\n"
+            f"work         {self.iterations} iterations{solves}, "
+            f"{sum(self.timings.values()):.2f} s, solver {self.solver}\n"
+            f"{'converged' if self.converged else 'STOPPED':<13}{self.message}"
+        )
+
+    __str__ = summary
+
+    def __repr__(self) -> str:
+        return (
+            f"Result(objective={self.objective:.8g}, support_measure={self.support_measure:.6g}, "
+            f"converged={self.converged})"
+        )
+
+    def write(self, path: str | PathLike[str]) -> None:
+        """Write ``u``, ``support``, ``multiplier`` and any ``state`` for ParaView. Collective.
+
+        Args:
+            path: Ends in ``.xdmf``, ``.pvd`` (VTK) or ``.bp`` (VTX). Folders are created.
+        """
+        with output.open_series(path, self.u.function_space.mesh) as series:
+            series.write(self._fields)
+
+    def plot(
+        self, path: str | PathLike[str] | None = None, *, field: str = "u", title: str | None = None
+    ) -> None:
+        """Draw a field with PyVista, its flat cells shaded darker. Collective.
+
+        Args:
+            path: The picture to write, such as ``u.png``. None opens a window on rank 0.
+            field: ``"u"``, ``"multiplier"`` or ``"state"``.
+            title: A caption.
+        """
+        plotting.plot_field(self._fields, field, path, title)
+
+    def plot_convergence(self, path: str | PathLike[str] | None = None) -> None:
+        """Draw f, and ψ where it is recorded, over the iterations. Collective."""
+        plotting.plot_history(self.u.function_space.mesh.comm, self.history, self.lower_bound, path)
+
+
+def build_result(
+    problem: Problem, u: fem.Function, K: float, outcome: Outcome, monitor: Monitor
+) -> Result:
+    """Store the outcome in u, and derive the rest."""
+    grid, model, x = problem.grid, problem.model, outcome.x
+    with monitor.stage("result"):
+        objective = model.value(x)
+        fields: dict[str, Any] = {
+            "u": grid.write(x, fem.Function(grid.V, name="u")),
+            "support": grid.indicator(outcome.support, "support"),
+            "multiplier": grid.write(
+                _multiplier(problem, x), fem.Function(grid.V, name="multiplier")
+            ),
+            **model.fields(x),
+        }
+        grid.write(x, u)
+    everyone = grid.comm.allgather(monitor.timings)
+    return Result(
+        u=u,
+        objective=objective,
+        K=K,
+        support=fields["support"],
+        support_measure=grid.measure(outcome.support, K),
+        multiplier=fields["multiplier"],
+        lower_bound=None if outcome.lower_bound is None else min(outcome.lower_bound, objective),
+        converged=outcome.converged,
+        message=outcome.message,
+        history=tuple(monitor.progress.history),
+        solver=", ".join(problem.solvers_used) or "none",
+        pde_solves=model.pde_solves,
+        timings={name: max(times[name] for times in everyone) for name in monitor.timings},
+        _fields=fields,
+    )
+
+
+def _multiplier(problem: Problem, x: Floats) -> Floats:
+    V = problem.grid.V
+    space = problem.space
+    if problem.floats:
+        space = Subspace(problem.constraint, np.where(problem.prescribed, 0.0, np.nan))
+    if space.size == 0:
+        return np.zeros_like(x)
+    B = assemble(fem.form(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx))
+    solver = Solver({"ksp_type": "cg", "pc_type": "jacobi"}, space.restrict(B))
+    return space.P @ solver.solve(-space.P.transposed_times(problem.model.gradient(x)), 1e-11)

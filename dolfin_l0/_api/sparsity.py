@@ -1,0 +1,82 @@
+"""The constraint's operators, for users who study the method or build on it."""
+
+from typing import Literal
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from .._backend.arrays import Floats, Mask
+from .._backend.collective import together
+from .._constraint.subspace import EdgeMatrix, Subspace
+from . import checks
+
+
+class Sparsity:
+    """The paper's w, φ, ψ, M and M_I on a P1 space. Every method is collective.
+
+    Cell arrays have one entry for each cell that the rank owns, in the mesh's order.
+
+    Args:
+        V: A P1 space on a simplex mesh.
+        sparse: As in `minimize`.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, sparse: Literal["gradient", "value"] = "gradient"):
+        self._grid = checks.grid_of_space(V, "V")
+        self._constraint = checks.constraint_on(self._grid, sparse)
+
+    @property
+    def volumes(self) -> Floats:
+        """The cell volumes ν."""
+        return self._grid.volumes.copy()
+
+    def w(self, u: fem.Function) -> Floats:
+        """D2 (D1 u)²: for each cell, the sum of the squared differences along its edges."""
+        return self._constraint.w(self._differences(u))
+
+    def support_measure(self, u: fem.Function) -> float:
+        """The volume of the cells on which u is not exactly flat."""
+        return self._grid.measure(self._constraint.support(checks.vector_of(u, self._grid, "u")))
+
+    def largest(self, values: Floats, K: float) -> Mask:
+        """The cells with the largest non-negative ``values``, as many as fit K."""
+        values = self._cell_array(values, "values")
+        return self._constraint.largest(values, self._budget(K))
+
+    def phi(self, u: fem.Function, K: float) -> float:
+        """The penalty φ(u): Σ ν w over the cells outside the largest-K set."""
+        w = self.w(u)
+        return self._constraint.outside(w, self.largest(w, K))
+
+    def psi(self, u: fem.Function, K: float) -> float:
+        """ψ(u): the same with absolute differences in place of their squares."""
+        return self._constraint.psi(self._differences(u), self._budget(K))
+
+    def M(self) -> PETSc.Mat:
+        """The matrix with uᵀMu = Σ ν w(u), on all dofs."""
+        return self.M_I(np.ones(len(self._grid.cells)))
+
+    def M_I(self, I: Mask) -> PETSc.Mat:
+        """The matrix with uᵀM_I u = Σ ν w(u) over the cells that the mask ``I`` marks."""
+        grid = self._grid
+        weights = self._constraint.D2_transposed(grid.volumes * (self._cell_array(I, "I") != 0))
+        everything = Subspace(self._constraint, np.full((grid.n, grid.m), np.nan))
+        return EdgeMatrix(everything).matrix(weights).mat
+
+    def _budget(self, K: float) -> int:
+        return self._grid.budget(checks.checked_budget(K, self._grid))
+
+    def _differences(self, u: fem.Function) -> Floats:
+        return self._constraint.D1(checks.vector_of(u, self._grid, "u"))
+
+    def _cell_array(self, values: Floats, name: str) -> Floats:
+        with together(self._grid.comm):
+            values = np.asarray(values, dtype=np.float64)
+            if values.shape != self._grid.volumes.shape or not (values >= 0).all():
+                raise ValueError(
+                    f"{name} must have one non-negative entry for each of the "
+                    f"{len(self._grid.cells)} owned cells; got shape {values.shape}."
+                )
+        return values

@@ -1,0 +1,139 @@
+"""The paper's nodal conditions for B-stationarity."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from dolfinx import fem
+
+from .._backend.arrays import Floats, Mask
+from .._backend.collective import anywhere, largest, total
+from .._backend.matrices import Matrix
+from .._methods.exchange import pulls
+from .._methods.problem import Problem
+from . import checks
+from .guard import borrowing
+
+
+@dataclass(frozen=True)
+class Stationarity:
+    """The report of `check_stationarity`; true if ``stationary`` is.
+
+    Residuals are sums of absolute values, relative to the terms that make up ∇f.
+
+    Attributes:
+        stationary: Whether u is feasible and meets every condition that was checked.
+        conclusive: Whether that settles the question. With slack left, the conditions checked
+            are necessary only.
+        feasible: Whether u meets the Dirichlet data, and its exact support fits K.
+        exactly_feasible: Whether, in addition, no further cell would fit.
+        support_measure: The volume of the exact support.
+        slack: K less that volume.
+        vertex_residual: ∇f at the vertices that touch no flat cell.
+        region_residual: The sums of ∇f over the flat regions that no Dirichlet value holds.
+        slack_residual: ∇f at the vertices that the slack could set free.
+        criticality: The part of ∇f that no multiplier of the form (M - M_I) v balances, for the
+            largest-K set I. It has a meaning for infeasible u too, such as the results of `DCA`.
+        message: The conclusion in words.
+    """
+
+    stationary: bool
+    conclusive: bool
+    feasible: bool
+    exactly_feasible: bool
+    support_measure: float
+    slack: float
+    vertex_residual: float
+    region_residual: float
+    slack_residual: float
+    criticality: float
+    message: str
+
+    def __bool__(self) -> bool:
+        return self.stationary
+
+    def __str__(self) -> str:
+        return self.message
+
+
+def check_stationarity(
+    objective: Any,
+    u: fem.Function,
+    K: float,
+    bcs: Iterable[fem.DirichletBC] = (),
+    *,
+    sparse: Literal["gradient", "value"] = "gradient",
+    tol: float = 1e-7,
+) -> Stationarity:
+    """Test whether no feasible direction lowers f at u to first order. Collective.
+
+    That holds if and only if ∇f sums to zero over every connected set of vertices that can be
+    shifted within the budget. Without slack these sets are the single free vertices and the flat
+    regions. Nothing is changed. ``tol`` bounds the residuals; the rest is as in `minimize`.
+    """
+    grid = checks.grid_of(u)
+    K, x = checks.checked_budget(K, grid), checks.vector_of(u, grid, "u")
+    with borrowing(u, objective, keep=False):
+        return _report(checks.problem_of(objective, u, grid, bcs, sparse, start=x), x, K, tol)
+
+
+def _report(problem: Problem, x: Floats, K: float, tol: float) -> Stationarity:
+    grid, constraint, comm = problem.grid, problem.constraint, problem.comm
+    budget, support = grid.budget(K), constraint.support(x)
+    measure, slack = grid.measure(support, K), budget - grid.count(support)
+    violation = np.abs(x - problem.guess)
+    meets_data = largest(comm, violation) <= 1e-13 * largest(comm, np.abs(x))
+    feasible = meets_data and slack >= 0
+    saturated = not anywhere(comm, grid.units[~support] <= slack)
+
+    scale = _scale(problem, x)
+    pull, cost = pulls(problem, x, support)
+    vertices = total(comm, pull[cost == 0]) / scale
+    regions = max(_unbalanced(problem, x, support) / scale - vertices, 0.0)
+    affordable = total(comm, pull[(cost > 0) & (cost <= slack)]) / scale
+    largest_K = constraint.largest(constraint.w(constraint.D1(x)), budget)
+    criticality = _unbalanced(problem, x, largest_K) / scale
+    worst = max(vertices, regions, affordable)
+    stationary = feasible and worst <= tol
+    conclusive = not stationary or saturated or total(comm, pull) <= tol * scale
+
+    if not meets_data:
+        message = "Not feasible: u does not meet the Dirichlet data."
+    elif not feasible:
+        message = f"Not feasible: the exact support, {measure:.6g}, exceeds K = {K:.6g}."
+    elif not stationary:
+        place = {
+            affordable: "at vertices that the slack could set free",
+            regions: "in sum over a flat region",
+            vertices: "at the free vertices",
+        }[worst]
+        message = f"Not B-stationary: ∇f does not vanish {place} (residual {worst:.2g})."
+    elif conclusive:
+        reason = "no further cell fits K" if saturated else "∇f vanishes"
+        message = f"B-stationary: the nodal conditions hold and {reason}."
+    else:
+        message = (
+            "The necessary conditions for B-stationarity hold, and no single vertex gains from "
+            f"the slack of {K - measure:.3g}. Shifting a larger part of a region was not tried."
+        )
+    return Stationarity(
+        stationary, conclusive, feasible, feasible and saturated, measure, K - measure,
+        vertices, regions, affordable, criticality, message,
+    )  # fmt: skip
+
+
+def _scale(problem: Problem, x: Floats) -> float:
+    """The size of the terms that cancel in ∇f, with a floor for their rounding."""
+    hessian = problem.model.hessian(x)
+    terms = np.abs(problem.model.gradient(x)) + np.abs(hessian @ x)
+    if isinstance(hessian, Matrix):
+        terms += 1e-7 * np.abs(hessian.diagonal() * x)
+    return total(problem.comm, terms) or 1.0
+
+
+def _unbalanced(problem: Problem, x: Floats, support: Mask) -> float:
+    space = problem.flat_off(support)
+    if space.size == 0:
+        return 0.0
+    return total(problem.comm, np.abs(space.P.transposed_times(problem.model.gradient(x))))

@@ -1,0 +1,94 @@
+"""The trade-off between the objective and the budget."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any, Literal
+
+from dolfinx import fem
+
+from .._methods.default import Default
+from .._methods.monitor import Monitor, Point, Record
+from . import checks, plotting
+from .guard import borrowing
+from .minimize import warn_if_short, watch
+from .result import Result, build_result
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """A sequence of results, one for each K in the order given, each with a ``u`` of its own."""
+
+    results: tuple[Result, ...]
+
+    def __len__(self) -> int:
+        return len(self.results)
+
+    def __iter__(self) -> Iterator[Result]:
+        return iter(self.results)
+
+    def __getitem__(self, index: int) -> Result:
+        return self.results[index]
+
+    def __str__(self) -> str:
+        rows = [f"{'K':>12} {'support':>12} {'objective':>15} {'gap':>8}"]
+        for r in self:
+            gap = "" if r.gap is None else f"{r.gap:.2%}"
+            note = "" if r.converged else "  stopped short"
+            rows.append(f"{r.K:12.6g} {r.support_measure:12.6g} {r.objective:15.8g} {gap:>8}{note}")
+        return "\n".join(rows)
+
+    def plot(self, path: str | PathLike[str] | None = None) -> None:
+        """Draw f and its lower bound against K, to a file or a window. Collective."""
+        comm = self[0].u.function_space.mesh.comm
+        columns = zip(*((r.K, r.objective, r.lower_bound) for r in self), strict=True)
+        K, objectives, bounds = columns
+        plotting.plot_tradeoff(comm, K, objectives, bounds, path)
+
+
+def sweep(
+    objective: Any,
+    u: fem.Function,
+    Ks: Iterable[float],
+    *,
+    bcs: Iterable[fem.DirichletBC] = (),
+    sparse: Literal["gradient", "value"] = "gradient",
+    petsc_options: Mapping[str, Any] | None = None,
+    callback: Callable[[Record], Any] | None = None,
+    progress: bool = False,
+    time_limit: float | None = None,
+) -> Sweep:
+    """Run the default method for several budgets, and leave u as it was. Collective.
+
+    The budgets share the forms, the matrices, the unconstrained solution and its solver. They
+    are solved in rising order, each with the last solution as a candidate, so f never rises with
+    K. A run that is stopped ends the sweep, which then lacks the larger budgets.
+
+    The arguments are those of `minimize`.
+    """
+    grid = checks.grid_of(u)
+    if not isinstance(Ks, Iterable):
+        raise TypeError(f"Ks must be a sequence of budgets; got {Ks!r}.")
+    budgets = [checks.checked_budget(K, grid) for K in Ks]
+    if not budgets:
+        raise ValueError("Ks is empty. Give at least one budget.")
+    results: dict[float, Result] = {}
+    watched = Monitor(grid.comm, 0.0)
+    with borrowing(u, objective, keep=False), ExitStack() as stack:
+        watch(watched, stack, grid, u, callback, progress, time_limit)
+        problem = checks.problem_of(objective, u, grid, bcs, sparse, petsc_options)
+        method, previous = Default(problem), None
+        for K in sorted(set(budgets)):
+            monitor = Monitor(grid.comm, K)
+            monitor.observers, monitor.alarms = watched.observers, watched.alarms
+            monitor.progress.best = previous
+            outcome = method.run(K, None, monitor)
+            results[K] = build_result(
+                problem, fem.Function(grid.V, name=u.name), K, outcome, monitor
+            )
+            warn_if_short(results[K])
+            if monitor.stopped:
+                break
+            previous = Point(problem.anchored(outcome.x), results[K].objective)
+    return Sweep(tuple(results[K] for K in budgets if K in results))

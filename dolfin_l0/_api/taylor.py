@@ -1,0 +1,100 @@
+"""Taylor tests of an objective's derivatives."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from .._backend.arrays import Floats
+from .._backend.collective import dot, largest
+from .._objectives.build import build_model
+from . import checks
+from .guard import borrowing
+
+
+@dataclass(frozen=True)
+class TaylorTest:
+    """The report of `taylor_test`; true if ``passed`` is.
+
+    An order is infinite if the remainder is nothing but rounding, as the Hessian's is for a
+    quadratic f.
+
+    Attributes:
+        steps: The step lengths t.
+        gradient_remainders: |f(u + t d) - f(u) - t ∇f·d|.
+        hessian_remainders: The same less ½ t² dᵀHd; None without a Hessian.
+        gradient_order: The observed order of the first; 2 if the gradient is right.
+        hessian_order: That of the second; 3 if the Hessian is right.
+    """
+
+    steps: tuple[float, ...]
+    gradient_remainders: tuple[float, ...]
+    hessian_remainders: tuple[float, ...] | None
+    gradient_order: float
+    hessian_order: float | None
+
+    @property
+    def passed(self) -> bool:
+        """Whether the orders are at least 1.8 and 2.7."""
+        return self.gradient_order >= 1.8 and (
+            self.hessian_order is None or self.hessian_order >= 2.7
+        )
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __str__(self) -> str:
+        hessian = "not given" if self.hessian_order is None else f"order {self.hessian_order:.2f}"
+        verdict = "passed" if self.passed else "FAILED"
+        return f"Taylor test {verdict}: gradient order {self.gradient_order:.2f}, Hessian {hessian}"
+
+
+def taylor_test(
+    objective: Any, u: fem.Function, direction: fem.Function | None = None
+) -> TaylorTest:
+    """Compare an objective's derivatives at u with its values nearby. Collective.
+
+    Args:
+        objective: Anything that `minimize` takes.
+        u: The point, which is left as it is.
+        direction: The direction d. The default is random, of the size of u, or 1 if u is zero.
+    """
+    grid = checks.grid_of(u)
+    comm, x = grid.comm, checks.vector_of(u, grid, "u")
+    if direction is None:
+        d = np.random.default_rng(comm.rank).uniform(0.2, 1, len(x)) * (
+            largest(comm, np.abs(x)) or 1.0
+        )
+    else:
+        d = checks.vector_of(direction, grid, "direction")
+    steps = 0.1 * 0.5 ** np.arange(14)
+    with borrowing(u, objective, keep=False):
+        model = build_model(objective, u, grid)
+        model.check(x)
+        start, slope = model.value(x), dot(comm, model.gradient(x), d)
+        if not math.isfinite(start + slope):
+            raise ValueError("objective or its derivative is NaN or infinite at u.")
+        hessian = model.exact_hessian(x)
+        bend = None if hessian is None else dot(comm, hessian @ d, d)
+        values = np.array([model.value(x + t * d) for t in steps])
+    first = values - start - steps * slope
+    rounding = 1e-12 * (abs(start) + np.abs(values))
+    second = None if bend is None else np.abs(first - 0.5 * steps**2 * bend)
+    return TaylorTest(
+        tuple(steps.tolist()),
+        tuple(np.abs(first).tolist()),
+        None if second is None else tuple(second.tolist()),
+        _order(np.abs(first), rounding),
+        None if second is None else _order(second, rounding),
+    )
+
+
+def _order(remainders: Floats, rounding: Floats) -> float:
+    """The median order over the last three halvings that stand clear of the rounding."""
+    finite = np.isfinite(remainders)
+    clear = remainders[finite & (remainders > 30 * rounding)][-4:]
+    if len(clear) < 2:
+        return math.inf if finite.any() else math.nan
+    return float(np.median(np.log2(clear[:-1] / clear[1:])))

@@ -1,0 +1,15 @@
+"""Differences between DOLFINx 0.9, 0.10 and 0.11."""
+
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+
+def contains(V: fem.FunctionSpace, bc: fem.DirichletBC) -> bool:
+    """Whether a boundary condition acts on V or on a subspace of it."""
+    space = bc.function_space
+    return bool(V._cpp_object.contains(getattr(space, "_cpp_object", space)))
+
+
+def geometry_degree(mesh: Mesh) -> int:
+    """The polynomial degree of the cells' shape."""
+    return int(mesh.ufl_domain().ufl_coordinate_element().degree)

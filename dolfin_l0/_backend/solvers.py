@@ -1,0 +1,174 @@
+"""Linear solves with a PETSc KSP: the default options, and failures as exceptions."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from petsc4py import PETSc
+
+from .arrays import Floats
+from .matrices import Action, Matrix
+
+Options = Mapping[str, Any]
+
+_PREFIX = "dolfin_l0_"
+_REASONS = {
+    value: name
+    for name, value in vars(PETSc.KSP.ConvergedReason).items()
+    if name.startswith("DIVERGED")
+}
+
+
+class SolverError(RuntimeError):
+    """A linear or nonlinear solve failed."""
+
+
+RECYCLING = {
+    "ksp_guess_type": "fischer",
+    "ksp_guess_fischer_model": "2,8",
+    "ksp_norm_type": "unpreconditioned",  # a good guess then needs no preconditioning at all
+}
+"""Start each solve from the best combination of the previous solutions."""
+
+
+def multigrid(tdim: int, *, contrast: bool = False) -> dict[str, Any]:
+    """CG with BoomerAMG where PETSc has hypre, and with GAMG where it has not.
+
+    Coefficients of high ``contrast`` need slower coarsening.
+    """
+    if PETSc.Sys.hasExternalPackage("hypre"):
+        return {
+            "ksp_type": "cg",
+            "pc_type": "hypre",
+            "pc_hypre_type": "boomeramg",
+            "pc_hypre_boomeramg_coarsen_type": "HMIS",
+            "pc_hypre_boomeramg_interp_type": "ext+i",
+            "pc_hypre_boomeramg_P_max": 4,
+            "pc_hypre_boomeramg_strong_threshold": 0.25 if tdim < 3 else 0.5,
+            "pc_hypre_boomeramg_agg_nl": int(not contrast),
+            "pc_hypre_boomeramg_no_CF": True,
+            "pc_hypre_boomeramg_relax_type_down": "l1-Gauss-Seidel",
+            "pc_hypre_boomeramg_relax_type_up": "backward-l1-Gauss-Seidel",
+        }
+    return {
+        "ksp_type": "cg",
+        "pc_type": "gamg",
+        "pc_gamg_threshold": 0.02 if tdim < 3 else 0.01,
+        "pc_gamg_aggressive_coarsening": int(not contrast),
+        "pc_gamg_coarse_eq_limit": 400,
+        "pc_gamg_reuse_interpolation": False,
+        "mg_levels_ksp_max_it": 1,
+    }
+
+
+def factorization(ranks: int, kind: str, *, pivoting: bool = False) -> dict[str, Any] | None:
+    """A sparse ``"lu"`` or ``"cholesky"`` factorization, or None if this PETSc has none."""
+    options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": kind}
+    if ranks == 1 and not pivoting:
+        return options | {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0.0}
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        return options | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+    if PETSc.Sys.hasExternalPackage("superlu_dist"):
+        return options | {"pc_type": "lu", "pc_factor_mat_solver_type": "superlu_dist"}
+    return None
+
+
+def overridden(defaults: Options, user: Options) -> dict[str, Any]:
+    """The user's options on top of the defaults that still make sense beside them."""
+    if user.get("pc_type", defaults["pc_type"]) != defaults["pc_type"]:
+        defaults = {"ksp_type": "cg" if defaults["ksp_type"] == "preonly" else defaults["ksp_type"]}
+    return {**defaults, **user}
+
+
+class Solver:
+    """A KSP whose options stay out of PETSc's global database between calls.
+
+    Attributes:
+        truncated: Whether the last solve ended short of its tolerance, as its caller allowed.
+    """
+
+    def __init__(self, options: Options, matrix: Matrix, action: Action | None = None):
+        self.truncated = False
+        self._options = dict(options)
+        self._ksp = PETSc.KSP().create(matrix.mat.comm)
+        self._ksp.setOptionsPrefix(_PREFIX)
+        self._ksp.setTolerances(atol=1e-300, max_it=2000)
+        self._x, self._b = matrix.mat.createVecs()
+        self.set_operator(matrix, action)
+        with self._own_options():
+            self._ksp.setFromOptions()
+        if action is not None and self._ksp.getType() == "preonly":
+            self._ksp.setType("cg")  # a factorization of the matrix does not invert the action
+        if self._ksp.getType() == "cg" and "ksp_norm_type" not in options:
+            self._ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+
+    @property
+    def name(self) -> str:
+        """The Krylov method and the preconditioner, as PETSc reports them."""
+        return f"{self._ksp.getType()}+{self._ksp.getPC().getType()}"
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether the preconditioner is a full factorization."""
+        return self._ksp.getPC().getType() in ("lu", "cholesky")
+
+    def set_operator(self, matrix: Matrix, action: Action | None = None) -> None:
+        """Solve with ``matrix`` from now on, or with ``action`` preconditioned by ``matrix``."""
+        operator = matrix.mat
+        if action is not None:
+            operator = PETSc.Mat().createPython(operator.getSizes(), action, comm=operator.comm)
+            operator.setUp()
+        self._ksp.setOperators(operator, matrix.mat)
+        self._action = action
+        self._fresh = True
+
+    def solve(
+        self, b: Floats, rtol: float, *, transpose: bool = False, truncate: int | None = None
+    ) -> Floats:
+        """Solve to the relative tolerance ``rtol``, unless the options name another.
+
+        With ``truncate``, the result serves as a descent direction only: CG may end after that
+        many iterations, or at negative curvature.
+        """
+        ksp = self._ksp
+        if "ksp_rtol" not in self._options:
+            ksp.setTolerances(rtol=rtol)
+        may_truncate = truncate is not None and "ksp_max_it" not in self._options
+        if "ksp_max_it" not in self._options:
+            ksp.setTolerances(max_it=truncate or 2000)
+        self._b.array_w[:] = b
+        run = ksp.solveTranspose if transpose else ksp.solve
+        if self._fresh:
+            with self._own_options():  # multigrid reads its levels' options during set-up
+                run(self._b, self._x)
+            self._fresh = False
+        else:
+            run(self._b, self._x)
+        if self._action is not None and self._action.error is not None:
+            raise self._action.error
+        reason = _REASONS.get(ksp.getConvergedReason())
+        self.truncated = reason is not None
+        harmless = ("DIVERGED_MAX_IT", "DIVERGED_ITS", "DIVERGED_INDEFINITE_MAT")
+        if reason is not None and not (may_truncate and reason in harmless):
+            raise SolverError(
+                f"The linear solver {self.name} failed with {reason} after "
+                f"{ksp.getIterationNumber()} iterations. Check that the problem is convex and "
+                "bounded below, or choose another solver with petsc_options."
+            )
+        return self._x.array_r.copy()
+
+    @contextmanager
+    def _own_options(self) -> Iterator[None]:
+        database = PETSc.Options(_PREFIX)
+        added = [key for key in self._options if not database.hasName(key)]
+        for key in added:
+            database[key] = self._options[key]
+        try:
+            yield
+        except PETSc.Error as error:
+            raise SolverError(
+                f"PETSc could not run the solver with the options {self._options}: {error}"
+            ) from None
+        finally:
+            for key in added:
+                del database[key]

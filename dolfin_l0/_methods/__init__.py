@@ -1,0 +1,1 @@
+"""Layer 2: starts, the DC iteration, the exact finish and bounds."""

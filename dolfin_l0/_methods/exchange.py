@@ -1,0 +1,89 @@
+"""Local improvement of a support: release the vertices that pull hardest, and cut back."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._backend.arrays import Floats, Mask
+from .._backend.collective import anywhere, total
+from .._backend.matrices import Matrix
+from .._constraint.selection import largest_set
+from .finish import round_off, settle
+from .monitor import Point
+from .problem import Problem
+
+
+def pulls(problem: Problem, x: Floats, support: Mask) -> tuple[Floats, Floats]:
+    """For each owned vertex, |∇f| there and the volume that setting it free would add."""
+    grid = problem.grid
+    gradient = problem.model.gradient(x).reshape(problem.fixed.shape)
+    pull = np.abs(np.where(problem.prescribed, 0.0, gradient)).sum(axis=1)
+    return pull, grid.around(grid.units * ~support)
+
+
+def widened(problem: Problem, x: Floats, extra: int) -> Mask | None:
+    """The support of x and the cells around the most promising vertices, within ``extra``."""
+    grid, model = problem.grid, problem.model
+    support = problem.constraint.support(x)
+    pull, cost = pulls(problem, x, support)
+    curvature = grid.mass
+    if model.assembled:
+        hessian = model.hessian(x)
+        assert isinstance(hessian, Matrix)
+        diagonal = hessian.diagonal().reshape(problem.fixed.shape).sum(axis=1)
+        curvature = np.maximum(
+            diagonal, 1e-6 * total(grid.comm, diagonal) * grid.mass / grid.volume
+        )
+    noise = 1e-14 * total(grid.comm, pull)
+    eligible = np.flatnonzero((cost > 0) & (cost <= extra) & (pull > noise) & (curvature > 0))
+    merit = pull[eligible] ** 2 / (curvature[eligible] * cost[eligible])
+    # Each cell counts for all its vertices. Dividing keeps the sums within the integers' range.
+    weights = -(-cost[eligible] // 4)
+    chosen = largest_set(grid.comm, merit, weights, grid.numbers[eligible], -(-extra // 4))
+    if not anywhere(grid.comm, chosen):
+        return None
+    released = np.zeros(grid.n, dtype=bool)
+    released[eligible[chosen]] = True
+    return support | grid.touching(released)
+
+
+def spend(problem: Problem, point: Point, budget: int, rounds: int = 100) -> Point:
+    """Use up the budget that is left, until no vertex that f pulls at can be afforded."""
+    grid = problem.grid
+    for _ in range(rounds):
+        slack = budget - grid.count(problem.constraint.support(point.x))
+        support = widened(problem, point.x, slack)
+        if support is None or grid.count(support) > budget:
+            break
+        wider = settle(problem, problem.flat_off(support), point.x)
+        if wider is None or not wider.objective < point.objective:
+            break
+        point = wider
+    return point
+
+
+def exchanged(
+    problem: Problem,
+    best: Point,
+    budget: int,
+    metric: Floats | None,
+    rounds: int,
+    poll: Callable[[], None] = lambda: None,
+) -> Point:
+    """Overspend, minimize and round off again, by ever smaller amounts."""
+    grid, first = problem.grid, best.objective
+    smallest = (grid.tdim + 1) * grid.total_units // grid.cell_count
+    extra = budget // 8 + 4 * smallest
+    for _ in range(rounds):
+        poll()
+        slack = budget - grid.count(problem.constraint.support(best.x))
+        support = widened(problem, best.x, min(slack + extra, grid.total_units))
+        wide = None if support is None else settle(problem, problem.flat_off(support), best.x, 1e-3)
+        trial = None if wide is None else round_off(problem, wide.x, budget, metric)
+        trial = best if trial is None else spend(problem, trial, budget, 2)
+        if not best.objective - trial.objective > 1e-2 * (first - best.objective):
+            extra //= 2
+        best = trial if trial.objective < best.objective else best
+        if extra < smallest // 2:
+            break
+    return best

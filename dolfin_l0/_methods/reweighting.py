@@ -1,0 +1,2 @@
+def reweight(*a):
+    pass

@@ -1,0 +1,94 @@
+"""An objective given as a UFL functional of u."""
+
+import ufl
+from dolfinx import fem
+
+from .._backend.arrays import Floats
+from .._backend.collective import dot
+from .._backend.matrices import Matrix, assemble
+from .._constraint.differences import Constraint
+from .._constraint.grid import Grid
+from . import forms
+from .curvature import cell_curvature
+from .model import Curvature, Model
+
+
+class Functional(Model):
+    """Assembles f and its derivatives at each point."""
+
+    assembled = True
+
+    def __init__(self, J: ufl.Form, u: fem.Function, grid: Grid):
+        self._u, self._grid = u, grid
+        dJ = forms.derivative(J, u)
+        self._d2J = forms.with_lean_quadrature(forms.derivative(dJ, u))
+        self._forms = [fem.form(form) for form in (J, dJ, self._d2J)]
+
+    def value(self, x: Floats) -> float:
+        self._grid.write(x, self._u)
+        return forms.scalar(self._forms[0])
+
+    def gradient(self, x: Floats) -> Floats:
+        self._grid.write(x, self._u)
+        return forms.vector(self._forms[1])
+
+    def hessian(self, x: Floats) -> Matrix:
+        self._grid.write(x, self._u)
+        return assemble(self._forms[2])
+
+    def curvature(self, x: Floats, constraint: Constraint) -> Curvature | None:
+        self._grid.write(x, self._u)
+        return cell_curvature(self._d2J, constraint)
+
+
+class Quadratic(Functional):
+    """Assembles once, and evaluates the Taylor expansion about that point from then on."""
+
+    quadratic = True
+
+    def __init__(self, J: ufl.Form, u: fem.Function, grid: Grid):
+        super().__init__(J, u, grid)
+        self._A = assemble(self._forms[2])
+        self._origin: Floats | None = None
+        self._last: tuple[Floats, Floats] | None = None
+
+    def value(self, x: Floats) -> float:
+        gradient = self.gradient(x)
+        change = 0.5 * dot(self._grid.comm, gradient + self._slope, x - self._origin)
+        if abs(self._level + change) < 1e-4 * abs(change):  # too many digits cancel
+            self._expand_about(x)
+            return self._level
+        return self._level + change
+
+    def gradient(self, x: Floats) -> Floats:
+        if self._origin is None:
+            self._expand_about(x)
+        # Vectors are never changed in place, so the same object has the same gradient.
+        if self._last is None or self._last[0] is not x:
+            self._last = (x, self._slope + self._A @ (x - self._origin))
+        return self._last[1]
+
+    def hessian(self, x: Floats) -> Matrix:
+        return self._A
+
+    def _expand_about(self, x: Floats) -> None:
+        self._origin, self._last = x, None
+        self._level, self._slope = super().value(x), super().gradient(x)
+
+
+def functional(J: ufl.Form, u: fem.Function, grid: Grid) -> Functional:
+    """Check a functional, and recognize a quadratic one."""
+    forms.check_form(J, "objective", 0)
+    if not forms.depends(J, u):
+        raise ValueError(
+            "objective does not depend on u. Build it from the fem.Function that is passed as u."
+        )
+    J = forms.with_fixed_quadrature(J)
+    d2J = forms.derivative(forms.derivative(J, u), u)
+    if d2J.empty():
+        raise ValueError(
+            "objective has no second derivative in u: it is linear or piecewise linear. It must "
+            "be smooth and bounded below; add a term such as 0.5 * alpha * u**2 * dx."
+        )
+    general = forms.depends(d2J, u) or forms.has_kinks(J, u)
+    return (Functional if general else Quadratic)(J, u, grid)

@@ -1,0 +1,78 @@
+"""What the methods know about an objective."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from dolfinx import fem
+
+from .._backend.arrays import Floats
+from .._backend.matrices import Action, Matrix
+from .._constraint.differences import Constraint
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """The Hessian cell by cell, split into a gradient energy and a rest.
+
+    Attributes:
+        metric: Weights ω such that Σₑ ω[i, e] (D1 u)ₑ² / ν[i] is twice the energy density of
+            cell i. For ½∫a|∇u|² that is a|∇u|².
+        stiffness: For each cell, its gradient energy relative to the rest: about (l/h)² for a
+            diffusion length l, and below 1 for a data fit.
+        convex: Whether every cell's Hessian is positive semidefinite.
+        separable: Whether both parts are, each on its own.
+    """
+
+    metric: Floats
+    stiffness: Floats
+    convex: bool
+    separable: bool
+
+
+class Model(ABC):
+    """An objective f as a function of the vector of owned values. Every call is collective.
+
+    Attributes:
+        quadratic: Whether the Hessian is constant.
+        assembled: Whether `hessian` gives a sparse matrix, not just an action.
+    """
+
+    quadratic = False
+    assembled = False
+
+    @abstractmethod
+    def value(self, x: Floats) -> float:
+        """f(x), which is not finite where f cannot be evaluated."""
+
+    @abstractmethod
+    def gradient(self, x: Floats) -> Floats:
+        """The partial derivatives ∇f(x)."""
+
+    @abstractmethod
+    def hessian(self, x: Floats) -> Matrix | Action:
+        """The Hessian at x, or a positive semidefinite stand-in. Valid until x changes."""
+
+    def exact_hessian(self, x: Floats) -> Matrix | Action | None:
+        """The Hessian itself, if it is known."""
+        return self.hessian(x)
+
+    def sparse_part(self, x: Floats) -> Matrix | None:
+        """The part of a Hessian action that has a sparse matrix, for preconditioning."""
+        return None
+
+    def curvature(self, x: Floats, constraint: Constraint) -> Curvature | None:
+        """The Hessian cell by cell, if it is a sum over cells."""
+        return None
+
+    def check(self, x: Floats) -> None:
+        """Raise if the objective cannot be used, judging at the starting point x."""
+        return None
+
+    def fields(self, x: Floats) -> dict[str, fem.Function]:
+        """Bring the functions that depend on u up to date with x, and return copies of them."""
+        return {}
+
+    @property
+    def pde_solves(self) -> int:
+        """The number of linear state and adjoint solves so far."""
+        return 0

@@ -1,0 +1,148 @@
+"""Meshes, problems and checks for the tests. Everything here is collective."""
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+WORLD = MPI.COMM_WORLD
+GHOST_MODES = [mesh.GhostMode.none, mesh.GhostMode.shared_facet]
+
+
+def unit_mesh(dim, n, comm=WORLD, **options):
+    create = [mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube][dim - 1]
+    return create(comm, *[n] * dim, **options)
+
+
+def from_arrays(points, cells, comm=WORLD, ranks=None):
+    """A mesh from arrays that all ranks have. ``ranks`` says where each cell goes."""
+    name = {2: "interval", 3: "triangle", 4: "tetrahedron"}[cells.shape[1]]
+    element = ufl.Mesh(basix.ufl.element("Lagrange", name, 1, shape=(points.shape[1],)))
+    if ranks is None:
+        ranks = np.arange(len(cells)) * comm.size // len(cells)
+    if comm.rank > 0:
+        points, cells, ranks = points[:0], cells[:0], ranks[:0]
+
+    def partitioner(*_):
+        graph = dolfinx.graph.adjacencylist(np.array(ranks, dtype=np.int32).reshape(-1, 1))
+        return getattr(graph, "_cpp_object", graph)
+
+    return mesh.create_mesh(
+        comm, cells=cells.astype(np.int64), x=points, e=element, partitioner=partitioner
+    )
+
+
+def arrays(dim, n):
+    """The points and cells of a unit mesh."""
+    serial = unit_mesh(dim, n, MPI.COMM_SELF)
+    V = fem.functionspace(serial, ("Lagrange", 1))
+    return V.tabulate_dof_coordinates()[:, :dim].copy(), V.dofmap.list.copy()
+
+
+def with_empty_rank(dim, n):
+    """A unit mesh of which rank 0 has no cell, if there is another rank."""
+    points, cells = arrays(dim, n)
+    ranks = 1 + np.arange(len(cells)) * (WORLD.size - 1) // len(cells)
+    return from_arrays(points, cells, ranks=ranks % WORLD.size)
+
+
+def layouts(dim, n):
+    """A unit mesh in both ghost modes, and with an empty rank."""
+    return [*(unit_mesh(dim, n, ghost_mode=mode) for mode in GHOST_MODES), with_empty_rank(dim, n)]
+
+
+def p1(domain, values=None, shape=()):
+    u = fem.Function(fem.functionspace(domain, ("Lagrange", 1, shape)))
+    if values is not None:
+        u.interpolate(values)
+    return u
+
+
+def like(u, values):
+    function = fem.Function(u.function_space)
+    function.interpolate(values)
+    return function
+
+
+def nodal(u, values):
+    """A function like u from values that are ordered like the mesh's input points."""
+    function, domain = fem.Function(u.function_space), u.function_space.mesh
+    nodes = (
+        domain.geometry.dofmaps[0]
+        if hasattr(domain.geometry, "dofmaps") and not callable(domain.geometry.dofmaps)
+        else domain.geometry.dofmap
+    )
+    numbers = np.asarray(domain.geometry.input_global_indices)[nodes]
+    function.x.array.reshape(-1, *u.ufl_shape)[u.function_space.dofmap.list] = values[numbers]
+    function.x.scatter_forward()
+    return function
+
+
+def boundary_dofs(V):
+    topology = V.mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    return fem.locate_dofs_topological(V, topology.dim - 1, mesh.exterior_facet_indices(topology))
+
+
+def dirichlet(u, values=None, where=None):
+    V = u.function_space
+    dofs = boundary_dofs(V) if where is None else fem.locate_dofs_geometrical(V, where)
+    return fem.dirichletbc(fem.Function(V) if values is None else like(u, values), dofs)
+
+
+def dirichlet_energy(u):
+    return 0.5 * ufl.inner(ufl.grad(u), ufl.grad(u)) * ufl.dx
+
+
+def poisson(domain):
+    """The model problem's objective, unknown and conditions."""
+    u, x = p1(domain), ufl.SpatialCoordinate(domain)
+    g = 10 * x[0] * ufl.sin(5 * x[0]) * (ufl.sin(7 * x[1]) if len(x) > 1 else 1)
+    return dirichlet_energy(u) - g * u * ufl.dx, u, [dirichlet(u)]
+
+
+def integral(form):
+    compiled = fem.form(form)
+    return compiled.mesh.comm.allreduce(fem.assemble_scalar(compiled))
+
+
+def peak(u):
+    return u.function_space.mesh.comm.allreduce(np.abs(u.x.array).max(initial=0), MPI.MAX)
+
+
+def owned_cells(domain):
+    return domain.topology.index_map(domain.topology.dim).size_local
+
+
+def cell_values(u):
+    """For each owned cell, the values at its vertices."""
+    V = u.function_space
+    cells = V.dofmap.list[: owned_cells(V.mesh)].reshape(-1, V.mesh.topology.dim + 1)
+    return u.x.array.reshape(-1, V.dofmap.index_map_bs)[cells]
+
+
+def varying(u, sparse="gradient"):
+    """The DG0 indicator of the exact support."""
+    values = cell_values(u)
+    marker = fem.Function(fem.functionspace(u.function_space.mesh, ("DG", 0)))
+    reference = values[:, :1] if sparse == "gradient" else 0
+    marker.x.array[: len(values)] = (values != reference).any(axis=(1, 2))
+    marker.x.scatter_forward()
+    return marker
+
+
+def assert_feasible(result, K, bcs=(), sparse="gradient"):
+    """Bit for bit: flat off the support, within budget, on the data, with current ghosts."""
+    u, comm = result.u, result.u.function_space.mesh.comm
+    marker, expected = varying(u, sparse), u.x.array.copy()
+    for bc in bcs:
+        bc.set(expected)
+    before = u.x.array.copy()
+    u.x.scatter_forward()
+    same = [(marker.x.array, result.support.x.array), (expected, before), (u.x.array, before)]
+    assert all(comm.allreduce(np.array_equal(*pair), MPI.LAND) for pair in same)
+    assert result.support_measure <= K
+    assert np.isclose(integral(marker * ufl.dx), result.support_measure, rtol=1e-10, atol=0)
