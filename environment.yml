@@ -17,6 +17,7 @@ dependencies:
   - python-gmsh
   - tqdm
   - pillow
+  - pypng
   - tifffile
   - pytest
   - pip

@@ -12,10 +12,12 @@ import ufl
 from dolfinx import fem, mesh
 
 
-def energy(u: fem.Function) -> ufl.Form:
-    """The objective, on any mesh; without a second coordinate, g has no factor in y."""
+def energy(u: fem.Function, load: float | None = None) -> ufl.Form:
+    """The objective, on any mesh, or with a constant ``load``. On a line, g has no factor in y."""
     x = ufl.SpatialCoordinate(u.function_space.mesh)
     g = 10 * x[0] * ufl.sin(5 * x[0]) * (ufl.sin(7 * x[1]) if len(x) > 1 else 1)
+    if load is not None:
+        g = fem.Constant(u.function_space.mesh, load)
     return 0.5 * ufl.inner(ufl.grad(u), ufl.grad(u)) * ufl.dx - g * u * ufl.dx
 
 

@@ -17,6 +17,8 @@ except ImportError as _error:
 if tuple(map(int, _dolfinx.__version__.split(".")[:2])) < (0, 9):
     raise ImportError(f"dolfin_l0 needs DOLFINx 0.9 or later; this is {_dolfinx.__version__}.")
 
+from ._api.denoise import denoise
+from ._api.meshes import MeshFile, read_mesh
 from ._api.minimize import ConvergenceWarning, minimize
 from ._api.result import Result
 from ._api.sparsity import Sparsity
@@ -36,6 +38,7 @@ __all__ = [
     "DCA",
     "ConvergenceWarning",
     "InfeasibleError",
+    "MeshFile",
     "Objective",
     "PDEConstrained",
     "Record",
@@ -46,7 +49,9 @@ __all__ = [
     "Sweep",
     "TaylorTest",
     "check_stationarity",
+    "denoise",
     "minimize",
+    "read_mesh",
     "sweep",
     "taylor_test",
 ]

@@ -100,6 +100,7 @@ def minimize(
             outcome = Default(problem).run(K, start, monitor)
         else:
             outcome = run_dca(problem, K, method, start, monitor)
+        monitor.save()
         result = build_result(problem, u, K, outcome, monitor)
         del problem, monitor  # so that their PETSc objects are freed within this call
     if output is not None:

@@ -3,6 +3,8 @@
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from .arrays import Ints
+
 
 def contains(V: fem.FunctionSpace, bc: fem.DirichletBC) -> bool:
     """Whether a boundary condition acts on V or on a subspace of it."""
@@ -13,3 +15,9 @@ def contains(V: fem.FunctionSpace, bc: fem.DirichletBC) -> bool:
 def geometry_degree(mesh: Mesh) -> int:
     """The polynomial degree of the cells' shape."""
     return int(mesh.ufl_domain().ufl_coordinate_element().degree)
+
+
+def cell_nodes(mesh: Mesh) -> Ints:
+    """For each cell, the rows of ``mesh.geometry.x`` that shape it, its vertices first."""
+    maps = getattr(mesh.geometry, "dofmaps", None)
+    return maps[0] if isinstance(maps, list) else mesh.geometry.dofmap

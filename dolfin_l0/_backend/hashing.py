@@ -1,5 +1,7 @@
 """Pseudo-random numbers that are a function of their key, and so of no partition."""
 
+from mpi4py import MPI
+
 import numpy as np
 
 from .arrays import Floats, Ints
@@ -16,3 +18,16 @@ def scrambled(keys: Ints) -> Ints:
 def noise(keys: Ints, seed: int) -> Floats:
     """For each key a number that is uniform in [-1, 1]."""
     return scrambled(scrambled(keys) + seed) / 2.0**63
+
+
+def row_keys(rows: Ints) -> Ints:
+    """One 64-bit key for each row of integers."""
+    keys = np.zeros(len(rows), dtype=np.int64)
+    for column in rows.T:
+        keys = scrambled(keys + column)
+    return keys
+
+
+def checksum(comm: MPI.Comm, rows: Ints) -> int:
+    """A number that depends on all ranks' rows, but not on their order or distribution."""
+    return int(comm.allreduce(int(row_keys(rows).sum())) % 2**64)

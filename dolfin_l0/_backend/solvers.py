@@ -30,6 +30,9 @@ RECYCLING = {
 }
 """Start each solve from the best combination of the previous solutions."""
 
+# Chebyshev smoothing rests on an eigenvalue estimate, and turns indefinite if that is too low.
+_GAUSS_SEIDEL = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
+
 
 def multigrid(tdim: int, *, contrast: bool = False) -> dict[str, Any]:
     """CG with BoomerAMG where PETSc has hypre, and with GAMG where it has not.
@@ -58,7 +61,7 @@ def multigrid(tdim: int, *, contrast: bool = False) -> dict[str, Any]:
         "pc_gamg_coarse_eq_limit": 400,
         "pc_gamg_reuse_interpolation": False,
         "mg_levels_ksp_max_it": 1,
-    }
+    } | (_GAUSS_SEIDEL if contrast else {})
 
 
 def factorization(ranks: int, kind: str, *, pivoting: bool = False) -> dict[str, Any] | None:

@@ -1,6 +1,6 @@
 """The default method: a start that suits the objective, local improvement, an exact finish."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -121,7 +121,7 @@ class _Run:
                     self._round(method.unconstrained.point.x, project=True)
             if "reweighting" in kinds and self._begin("reweighting"):
                 with monitor.stage("reweighting"):
-                    reweight(self._problem, self._budget, self._projection, monitor)
+                    reweight(self._problem, self._K, partial(self._round, project=True), monitor)
         self._begin("improvement")
         with monitor.stage("improvement"):
             if self._progress.best is None:
@@ -131,6 +131,10 @@ class _Run:
                 raise self._none_found()
             if "fit" in kinds and self._projection is not None:
                 descend(self._projection, 1.0, 12 if grid.cell_count < 200_000 else 3, monitor)
+            elif "reweighting" in kinds and self._projection is not None:
+                descend(
+                    self._projection, self._projection.reach(self._progress.best.x), 40, monitor
+                )
             if "fit" not in kinds or "relaxation" in kinds or grid.cell_count < 3000:
                 if method.metric is not None:
                     self._reheat(method.metric)
@@ -235,7 +239,7 @@ class _Run:
             inactive = self._notes.get("inactive")
             space = problem.space if inactive else problem.flat_off(constraint.support(best.x))
             subproblem = Subproblem(problem, space, changing=not inactive)
-            x = subproblem.solve(best.x, EXACT)
+            x = subproblem.solve(space.project(best.x), EXACT)
             self._monitor.record(Point(x, problem.model.value(x)), feasible=True)
         except Stopped:  # too late to matter
             pass

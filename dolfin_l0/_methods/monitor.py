@@ -66,6 +66,7 @@ class Progress:
         history: The records so far.
         latest: The last iterate.
         cells: One value for each cell, where the last iterate's stage has some.
+        anchor: The vector from which the stage would take up its work again.
         best: The best feasible point.
         notes: Plain values that stages keep, by name.
     """
@@ -73,6 +74,7 @@ class Progress:
     history: list[Record] = field(default_factory=list)
     latest: Floats | None = None
     cells: Floats | None = None
+    anchor: Floats | None = None
     best: Point | None = None
     notes: dict[str, Any] = field(default_factory=dict)
 
@@ -92,7 +94,7 @@ class Monitor:
         progress: The state of the run, which may come from a checkpoint.
         observers: Called after each iteration.
         alarms: Called then too, and within long iterations.
-        on_stop: Called before an observer or alarm ends the run.
+        saver: Stores the progress, if there is a checkpoint.
         timings: The seconds spent in each stage.
         stopped: Whether an observer or alarm has ended the run.
     """
@@ -101,7 +103,7 @@ class Monitor:
         self.progress = Progress()
         self.observers: list[Observer] = []
         self.alarms: list[Observer] = []
-        self.on_stop: Callable[[Progress], None] | None = None
+        self.saver: Callable[[Progress], None] | None = None
         self.timings: dict[str, float] = {}
         self.stopped = False
         self._comm, self._K = comm, K
@@ -152,9 +154,13 @@ class Monitor:
         if self.progress.latest is not None:
             self._stop_if([alarm(self.progress) for alarm in self.alarms])
 
+    def save(self) -> None:
+        """Bring the checkpoint up to date."""
+        if self.saver is not None and self.progress.latest is not None:
+            self.saver(self.progress)
+
     def _stop_if(self, reasons: list[str | None]) -> None:
         for reason in filter(None, reasons):
             self.stopped = True
-            if self.on_stop is not None:
-                self.on_stop(self.progress)
+            self.save()
             raise Stopped(reason)

@@ -3,7 +3,8 @@
 import numpy as np
 
 from .._backend.arrays import Floats
-from .._backend.collective import largest
+from .._backend.collective import largest, total
+from .exchange import pulls
 from .finish import settle
 from .monitor import Monitor, Point
 from .potts.partition import Partition
@@ -36,6 +37,14 @@ class Projection:
             self._weights * self._scale, self._problem.grid.m
         )
         return self._settled(adjust(self._partition(target, x), self._budget, self._gamma))
+
+    def reach(self, x: Floats) -> float:
+        """The step length at which the hardest pull moves a vertex by a third of a typical jump."""
+        problem = self._problem
+        pull, _ = pulls(problem, x, problem.constraint.support(x))
+        sizes = np.abs(problem.constraint.D1(x)).sum(axis=1)
+        jump = total(problem.comm, sizes) / max(total(problem.comm, sizes > 0), 1)
+        return jump / 3 / (largest(problem.comm, pull / (self._weights * self._scale)) or 1.0)
 
     def _partition(self, target: Floats, start: Floats) -> Partition:
         fixed, prescribed = self._problem.fixed, self._problem.prescribed

@@ -42,6 +42,7 @@ class Subproblem:
         self._hessian: Matrix | None = None
         self._edge_matrix: EdgeMatrix | None = None
         self._stale = True
+        self._truncated = False
 
     def penalize(self, weights: Floats | None) -> None:
         """Use these weights on the edges from now on."""
@@ -69,37 +70,51 @@ class Subproblem:
         first = 0.0
         for _ in range(steps):
             gradient = model.gradient(x) + slope
-            tolerance = rtol if model.quadratic else max(rtol, 1e-3)
-            try:
-                step = self.correction(x, gradient, tolerance)
-            except SolverError:
-                # A Hessian may be singular at a point, as that of |∇u|⁴ is at zero.
-                if self.problem.petsc_options or not model.assembled:
-                    raise
-                step = np.zeros_like(x)
+            step, newton = self._direction(
+                x, gradient, rtol if model.quadratic else max(rtol, 1e-3)
+            )
             decrement = -dot(comm, gradient, step)
-            if not decrement > 0:
-                step = self._steepest_descent(gradient)
-                decrement = -dot(comm, gradient, step)
-                if decrement == 0:
-                    return x
-                newton = False
-            else:
-                newton, first = True, max(first, decrement)
-            bend = self._penalty_times(step)
-            length, noise = self._line_search(x, step, decrement, slope, bend)
-            x, slope = x + length * step, slope + length * bend
-            if decrement <= noise and (newton or length == 0):
+            if decrement == 0:
                 return x
-            if length == 0:
-                break
-            if not model.quadratic and length != 1:
-                first = 0.0  # far from the minimum, the decrement says nothing about the error
-            elif newton and decrement * (tolerance**2 if model.quadratic else 1) <= rtol**2 * first:
-                if not model.quadratic or not self._truncated:
+            bend = self._penalty_times(step)
+            if model.quadratic and newton:  # CG has minimized along the step
+                x, slope = x + step, slope + bend
+                if not self._truncated:
                     return x
+                continue
+            start = model.value(x)
+            length, moved = self._line_search(x, step, decrement, slope, bend)
+            if length == 0:
+                # No decrease is fine if the step is lost in the rounding of x or of f.
+                lost = largest(comm, np.abs(step)) <= 1e-10 * largest(comm, np.abs(x))
+                self.converged = lost or decrement < 1e-15 * abs(start)
+                return x
+            x, slope = moved, slope + length * bend
+            if not (newton and length == 1):
+                first = 0.0  # far from the minimum, the decrement says nothing about the error
+            elif decrement <= max(rtol**2 * first, 1e-20 * abs(start)):
+                return x
+            elif largest(comm, np.abs(step)) <= 1e-12 * largest(comm, np.abs(x)):
+                return x
+            else:
+                first = max(first, decrement)
         self.converged = False
         return x
+
+    def _direction(self, x: Floats, gradient: Floats, rtol: float) -> tuple[Floats, bool]:
+        """A descent direction, and whether it is Newton's."""
+        problem = self.problem
+        try:
+            step = self.correction(x, gradient, rtol)
+        except SolverError:
+            # A Hessian may be singular at one point, as that of |∇u|⁴ is at zero.
+            # A solver that is itself at fault fails below as well.
+            if problem.model.quadratic:
+                raise
+        else:
+            if dot(problem.comm, gradient, step) < 0:
+                return step, True
+        return self._steepest_descent(gradient), False
 
     def correction(self, x: Floats, gradient: Floats, rtol: float) -> Floats:
         """The Newton step at x for ``gradient``."""
@@ -189,33 +204,28 @@ class Subproblem:
 
     def _line_search(
         self, x: Floats, step: Floats, decrement: float, slope: Floats, bend: Floats
-    ) -> tuple[float, float]:
-        """A step length with sufficient decrease or 0, and the rounding error of such a test."""
+    ) -> tuple[float, Floats]:
+        """A step length with sufficient decrease, or 0, and the point that it leads to."""
         model, comm = self.problem.model, self.problem.comm
         start = model.value(x)
         linear, quadratic = dot(comm, slope, step), 0.5 * dot(comm, bend, step)
-        if model.quadratic:  # CG has minimized along the step
-            return 1.0, 1e-22 * abs(start)
 
-        def change(t: float) -> float:
-            result = model.value(x + t * step) - start + t * (linear + t * quadratic)
-            return result if math.isfinite(result) else math.inf
+        def trial(t: float) -> tuple[float, Floats]:
+            point = x + t * step
+            change = model.value(point) - start + t * (linear + t * quadratic)
+            return change if math.isfinite(change) else math.inf, point
 
-        length, gain = 1.0, change(1.0)
-        if decrement < 1e-11 * abs(start) and abs(gain) < 1e-10 * abs(start):
-            return 1.0, 1e-17 * abs(start)  # the values of f no longer resolve the progress
-        if gain < -0.6 * decrement:
-            for _ in range(200):
-                if not (further := change(2 * length)) < gain:
-                    break
-                length, gain = 2 * length, further
-        for _ in range(120):
-            if gain <= -1e-2 * length * decrement:
-                return length, 0.0
+        length, (change, point) = 1.0, trial(1.0)
+        if decrement < 1e-11 * abs(start) and abs(change) < 1e-10 * abs(start):
+            return length, point  # the values of f no longer resolve the progress
+        if change < -0.6 * decrement:  # f bends less than the Hessian says
+            while (further := trial(2 * length))[0] < change:
+                length, (change, point) = 2 * length, further
+                if length > 1e60:
+                    raise SolverError("The objective seems to be unbounded below.")
+        while change > -1e-2 * length * decrement:
             length *= 0.5 if length > 1e-2 else 0.1
-            if length * decrement < 1e-16 * abs(start):
-                break
-            gain = change(length)
-        # No decrease: converged only if the step is lost in the rounding of x.
-        lost = largest(comm, np.abs(step)) <= 1e-10 * largest(comm, np.abs(x))
-        return 0.0, math.inf if lost else 0.0
+            if length * decrement < 1e-16 * abs(start) or length < 1e-60:
+                return 0.0, x
+            change, point = trial(length)
+        return length, point

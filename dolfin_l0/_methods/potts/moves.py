@@ -54,6 +54,17 @@ def stars(cells: Ints, n: int) -> tuple[Ints, Ints]:
 
 
 @kernel
+def constant_cells(cells: Ints, values: Floats) -> Mask:
+    """The cells whose vertices have equal rows of ``values``."""
+    flat = np.ones(len(cells), dtype=np.bool_)
+    for i in range(len(cells)):
+        for corner in range(1, cells.shape[1]):
+            for k in range(values.shape[1]):
+                flat[i] &= values[cells[i, corner], k] == values[cells[i, 0], k]
+    return flat
+
+
+@kernel
 def flat_cells(cells: Ints, labels: Ints, rim: Mask) -> Mask:
     """The cells with one label. The vertices of the others are marked in ``rim``."""
     flat = np.empty(len(cells), dtype=np.bool_)

@@ -50,12 +50,7 @@ class Partition:
 
     def restart(self, values: Floats) -> None:
         """Take the regions on which ``values`` are constant."""
-        local, cells = self._patch.local(values), self._patch.cells
-        flat = np.ones(len(cells), dtype=bool)
-        for column in local.T:
-            for corner in cells.T[1:]:
-                flat &= column[corner] == column[cells[:, 0]]
-        self._adopt(flat)
+        self._adopt(moves.constant_cells(self._patch.cells, self._patch.local(values)))
 
     @property
     def values(self) -> Floats:

@@ -1,0 +1,64 @@
+"""The command line and the reporting that the demos share."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from mpi4py import MPI
+
+import dolfin_l0 as l0
+
+comm = MPI.COMM_WORLD
+
+
+def say(*parts: object) -> None:
+    """Print on rank 0."""
+    if comm.rank == 0:
+        print(*parts, flush=True)
+
+
+def parser(
+    doc: str | None, n: int | None = None, K: float | None = None
+) -> argparse.ArgumentParser:
+    """A parser with --out, and with --n and --K if they are given defaults."""
+    result = argparse.ArgumentParser(
+        description=doc, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    if n is not None:
+        result.add_argument(
+            "--n", type=_positive, default=n, help="cells along a side, 1/h (default %(default)s)"
+        )
+    if K is not None:
+        result.add_argument("--K", type=float, default=K, help="the budget (default %(default)s)")
+    result.add_argument(
+        "--out", type=Path, default=Path("out"), help="output folder (default %(default)s)"
+    )
+    if comm.rank > 0:
+        warnings.simplefilter("ignore")  # rank 0 shows the same warnings
+    return result
+
+
+def _positive(text: str) -> int:
+    if int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be at least 1; got {text}")
+    return int(text)
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """End on bad input with its message, once, in place of a traceback from each rank."""
+    try:
+        yield
+    except (ValueError, ImportError, l0.SolverError) as error:
+        sys.exit(f"error: {error}" if comm.rank == 0 else 1)
+
+
+def report(result: l0.Result, stem: Path, suffix: str = ".xdmf") -> None:
+    """Print the summary, and write a ParaView file and a picture."""
+    say(result.summary())
+    result.write(stem.with_suffix(suffix))
+    result.plot(stem.with_suffix(".png"))
+    say(f"wrote {stem.with_suffix(suffix)} and {stem.with_suffix('.png')}")

@@ -1,0 +1,65 @@
+"""Deblur a picture through l0.Objective, with a forward model that DOLFINx knows nothing about."""
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, mesh
+from scipy.ndimage import gaussian_filter
+
+import dolfin_l0 as l0
+
+import cli
+from picture_files import example_picture, save_side_by_side
+
+args = cli.parser(__doc__, n=64).parse_args()
+n, comm = args.n, MPI.COMM_WORLD
+V = fem.functionspace(mesh.create_unit_square(comm, n - 1, n - 1), ("Lagrange", 1))
+u = fem.Function(V)
+# One vertex for each pixel.
+pixels = tuple(np.rint(V.tabulate_dof_coordinates()[:, :2] * (n - 1)).astype(int).T)
+owned = V.dofmap.index_map.size_local
+
+
+def picture_of(function: fem.Function) -> np.ndarray:
+    """The whole picture on every rank, which is fine for a small one."""
+    picture = np.zeros((n, n))
+    picture[pixels[0][:owned], pixels[1][:owned]] = function.x.array[:owned]
+    return comm.allreduce(picture)
+
+
+def blur(picture: np.ndarray) -> np.ndarray:
+    """A Gaussian blur, which is its own adjoint."""
+    return gaussian_filter(picture, n / 32, mode="reflect")
+
+
+class Deblurring:
+    """f(u) = ½ ‖blur(u) - data‖²."""
+
+    quadratic = True
+
+    def __init__(self, data: np.ndarray):
+        self.data = data
+
+    def value(self, u: fem.Function) -> float:
+        return 0.5 * np.sum((blur(picture_of(u)) - self.data) ** 2)
+
+    def gradient(self, u: fem.Function) -> np.ndarray:
+        return blur(blur(picture_of(u)) - self.data)[pixels]
+
+    def hessian(self, u: fem.Function, direction: fem.Function) -> np.ndarray:
+        return blur(blur(picture_of(direction)))[pixels]
+
+
+truth = example_picture(n)
+data = blur(truth) + 0.01 * np.random.default_rng(0).standard_normal((n, n))
+u.x.array[:] = truth[pixels]
+K = l0.Sparsity(V).support_measure(u)
+
+cli.say(l0.taylor_test(Deblurring(data), u))
+result = l0.minimize(Deblurring(data), u, K, progress=True, output=args.out / "deblur.xdmf")
+cli.say(result.summary())
+sharp = picture_of(u)
+for name, picture in (("data", data), ("result", sharp)):
+    cli.say(f"PSNR of the {name}: {-10 * np.log10(np.mean((picture - truth) ** 2)):.1f} dB")
+if comm.rank == 0:
+    save_side_by_side(args.out / "deblur.png", {"truth": truth, "data": data, "result": sharp})

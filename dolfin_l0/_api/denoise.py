@@ -1,0 +1,126 @@
+"""Piecewise constant fits to signals, images and volumes."""
+
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._backend.arrays import Floats, Ints
+from .._methods.potts.lattice import fit_lattice
+
+_MOST_SAMPLES = 2**24
+_MOST_VALUES = 2**26
+
+
+def denoise(
+    image: ArrayLike,
+    K: float,
+    channel_axis: int | None = None,
+    weights: ArrayLike | None = None,
+    *,
+    return_labels: bool = False,
+) -> Any:
+    """Minimize ½ Σ weights |u - image|² over the u that vary on at most the share K of the cells.
+
+    Each sample is a vertex. In 1-D the cells are the gaps between samples, so K = k / (n - 1)
+    allows k jumps, and the result is the global optimum. In 2-D each square of four pixels is
+    cut along the diagonal from [i, j] to [i + 1, j + 1]; in 3-D each box is cut into six
+    tetrahedra around its main diagonal. Axes of length 1 are ignored. No MPI is involved.
+
+    Args:
+        image: An array with one, two or three axes besides the channels, of at most 2²⁴ samples
+            and 2²⁶ values. It is not changed. Masked samples are missing.
+        K: The share, from 0 to 1.
+        channel_axis: The axis of the colours or channels, which share one set of regions.
+        weights: A weight for each sample, 1 by default. Zero marks a missing sample, which may be
+            NaN and is filled in.
+        return_labels: Also return the regions.
+
+    Returns:
+        A float64 array of the image's shape, in its units. With ``return_labels``, a pair of that
+        and an integer array without the channel axis, which numbers the regions from 0.
+    """
+    if isinstance(K, bool) or not isinstance(K, Real):
+        raise TypeError(f"K must be a real number; got {K!r}.")
+    if not 0 <= float(K) <= 1:
+        raise ValueError(f"K = {K} must lie between 0 and 1. It is the share of cells that vary.")
+    array = _channels_last(np.asanyarray(image), channel_axis)
+    shape = array.shape[:-1]
+    mass = _checked_weights(weights, shape, channel_axis) * ~np.ma.getmaskarray(array).any(axis=-1)
+    if not mass.any():
+        raise ValueError("weights are all zero, or all samples masked: there is nothing to fit.")
+    data = np.array(np.ma.getdata(array), dtype=np.float64, order="C")
+    if (bad := ~np.isfinite(data).all(axis=-1) & (mass > 0)).any():
+        raise ValueError(
+            f"image is NaN or infinite at {bad.sum()} weighted samples, the first at "
+            f"{np.argwhere(bad)[0].tolist()}. Give them the weight 0 to have them filled in."
+        )
+    if not mass.all():
+        from scipy.ndimage import distance_transform_edt
+
+        nearest = distance_transform_edt(mass == 0, return_distances=False, return_indices=True)
+        data = data[tuple(nearest)]
+
+    data, mass = data.reshape(mass.size, -1), mass.ravel() / mass.max()
+    labels = fit_lattice(data, mass, tuple(n for n in shape if n > 1), float(K))
+    fit = _means(data, mass, labels).reshape(array.shape)
+    fit = fit[..., 0] if channel_axis is None else np.moveaxis(fit, -1, channel_axis)
+    return (fit, labels.reshape(shape)) if return_labels else fit
+
+
+def _channels_last(array: Floats, channel_axis: int | None) -> Floats:
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"image must hold real numbers; its dtype is {array.dtype}.")
+    if channel_axis is None:
+        moved = array[..., None]
+    elif isinstance(channel_axis, Integral) and -array.ndim <= channel_axis < array.ndim:
+        moved = np.moveaxis(array, channel_axis, -1)
+    else:
+        raise ValueError(f"channel_axis = {channel_axis!r} is not an axis of shape {array.shape}.")
+    if not 2 <= moved.ndim <= 4 or array.size == 0:
+        raise ValueError(
+            "image must have one, two or three non-empty axes besides channel_axis; its shape is "
+            f"{array.shape} and channel_axis is {channel_axis}."
+        )
+    if array.size > _MOST_VALUES or array.size // moved.shape[-1] > _MOST_SAMPLES:
+        raise ValueError(
+            f"image of shape {array.shape} exceeds the limit of {_MOST_SAMPLES:,} samples (4096² or "
+            f"256³) and {_MOST_VALUES:,} values. Crop it, or use minimize on a mesh under MPI."
+        )
+    return moved
+
+
+def _checked_weights(weights: ArrayLike | None, shape: tuple[int, ...], axis: int | None) -> Floats:
+    if weights is None:
+        return np.ones(shape)
+    mass = np.asarray(weights)
+    if mass.dtype.kind not in "biuf":
+        raise TypeError(f"weights must hold real numbers; their dtype is {mass.dtype}.")
+    if not (np.isfinite(mass) & (mass >= 0)).all():
+        raise ValueError("weights must be finite and not negative.")
+    if axis is not None and mass.ndim == len(shape) + 1:
+        channels = np.moveaxis(mass, axis, 0)
+        if (channels != channels[0]).any():
+            raise ValueError(
+                "weights differ between the channels. Give one weight for each sample."
+            )
+        mass = channels[0]
+    if mass.ndim and (
+        mass.ndim != len(shape)
+        or any(a not in (1, b) for a, b in zip(mass.shape, shape, strict=True))
+    ):
+        raise ValueError(f"weights must have the shape {shape} of the samples; got {mass.shape}.")
+    return np.broadcast_to(mass, shape).astype(np.float64)
+
+
+def _means(data: Floats, weights: Floats, labels: Ints) -> Floats:
+    """Each sample's weighted region mean, taken about one member so that constants stay exact."""
+    member = np.empty(labels.max() + 1, dtype=np.int64)
+    member[labels] = np.arange(len(labels))
+    member[labels[weights > 0]] = np.flatnonzero(weights)
+    mass = np.bincount(labels, weights)
+    means = data[member]
+    for column, mean in zip(data.T, means.T, strict=True):
+        mean += np.bincount(labels, weights * (column - mean[labels])) / np.where(mass > 0, mass, 1)
+    return means[labels]
