@@ -57,7 +57,21 @@ def plot_field(
             if mesh.topology.dim == 1 and not np.ptp(points[:, 1:], axis=0).any():
                 _draw_line(points[:, 0], values, cells, varies, name, title, path)
             else:
-                _draw_mesh(points, values, cells, varies, name, title, path)
+                with _quiet_vtk():
+                    _draw_mesh(points, values, cells, varies, name, title, path)
+
+
+@contextmanager
+def _quiet_vtk() -> Iterator[None]:
+    """Without a display, VTK warns about the X server before it renders off screen."""
+    require("pyvista", "plot")
+    base = require("vtkmodules.vtkCommonCore", "plot").vtkObject
+    previous = base.GetGlobalWarningDisplay()
+    base.SetGlobalWarningDisplay(previous and _has_display())
+    try:
+        yield
+    finally:
+        base.SetGlobalWarningDisplay(previous)
 
 
 def _piece(function: fem.Function, support: fem.Function) -> tuple[Floats, Floats, Ints, Mask]:
@@ -108,14 +122,18 @@ def _draw_mesh(
     grid = pyvista.UnstructuredGrid({pyvista.CellType[kind]: cells}, points)
     grid.point_data[name], grid.cell_data["varies"] = values, varies.astype(np.int8)
     plotter = pyvista.Plotter(off_screen=path is not None, window_size=(1000, 800))
-    if kind == "TETRA":  # look inside, through three cuts
+    if kind == "TETRA":  # look inside, through three cuts that meet at the extreme value
         plotter.add_mesh(grid.outline(), color="black")
-        grid = grid.slice_orthogonal(*(np.array(grid.center) + 1e-4)).combine()
+        extreme = np.abs(values - np.median(values))
+        x, y, z = 0.999 * points[extreme == extreme.max()].mean(axis=0) + 1e-3 * np.array(
+            grid.center
+        )
+        grid = grid.slice_orthogonal(x=x, y=y, z=z).combine()
     colours = require("matplotlib", "plot").colormaps["coolwarm"]
     darker = require("matplotlib.colors", "plot").ListedColormap(
         colours(np.linspace(0, 1, 256))[:, :3] * _SHADE
     )
-    bar = {"title": name, "color": "black", "fmt": "%.3g", "position_x": 0.2}
+    bar = {"title": name, "color": "black", "fmt": "%.3g", "vertical": True, "position_y": 0.25}
     marked = grid.cell_data["varies"] > 0
     for chosen, cmap in ((marked, colours), (~marked, darker)):
         if chosen.any():
@@ -134,7 +152,6 @@ def _draw_mesh(
     if title:
         plotter.add_text(title, color="black", font_size=13)
     plotter.view_vector((-0.55, -1.0, 0.85), viewup=(0, 0, 1))
-    plotter.camera.zoom(1.15)
     plotter.show(screenshot=path) if path else plotter.show()
     plotter.close()
 

@@ -9,7 +9,8 @@ from dolfinx import fem
 
 from .._backend.arrays import Floats, Mask
 from .._backend.collective import together
-from .._constraint.subspace import EdgeMatrix, Subspace
+from .._constraint.edge_matrix import EdgeMatrix
+from .._constraint.subspace import Subspace
 from . import checks
 
 
@@ -52,7 +53,7 @@ class Sparsity:
 
     def psi(self, u: fem.Function, K: float) -> float:
         """ψ(u): the same with absolute differences in place of their squares."""
-        return self._constraint.psi(self._differences(u), self._budget(K))
+        return self._constraint.w_and_psi(self._differences(u), self._budget(K))[1]
 
     def M(self) -> PETSc.Mat:
         """The matrix with uᵀMu = Σ ν w(u), on all dofs."""

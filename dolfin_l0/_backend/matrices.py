@@ -15,7 +15,7 @@ from dolfinx import fem
 from dolfinx.fem import petsc as fem_petsc
 
 from .arrays import Floats, Ints
-from .links import Link, offsets
+
 
 
 def release(comm: MPI.Comm) -> None:
@@ -66,11 +66,8 @@ class Matrix:
     def entries(self) -> tuple[Ints, Ints, Floats]:
         """The global rows and columns, and the values, of the owned rows' entries."""
         pointers, columns, values = self.mat.getValuesCSR()
-        return (
-            np.repeat(np.arange(*self.mat.getOwnershipRange()), np.diff(pointers)),
-            columns,
-            values,
-        )
+        rows = np.arange(*self.mat.getOwnershipRange(), dtype=columns.dtype)
+        return np.repeat(rows, np.diff(pointers)), columns, values
 
     def add_to_diagonal(self, values: Floats) -> None:
         """Add ``values`` to the diagonal, in place."""
@@ -84,45 +81,6 @@ def assemble(form: fem.Form, bcs: list[fem.DirichletBC] | None = None) -> Matrix
     mat = fem_petsc.assemble_matrix(form, bcs=bcs or [])
     mat.assemble()
     return Matrix(mat)
-
-
-class Pattern:
-    """Builds matrices of local size ``shape`` with entries at the global ``(rows, columns)``.
-
-    Repeated positions add up, also across ranks, and negative ones are left out. This is PETSc's
-    COO assembly, which the petsc4py beside DOLFINx 0.9 does not expose.
-    """
-
-    def __init__(self, comm: MPI.Comm, shape: tuple[int, int], rows: Ints, columns: Ints):
-        self._comm, self._shape = comm, shape
-        starts, width = offsets(comm, shape[0]), max(comm.allreduce(shape[1]), 1)
-        first, end = starts[comm.rank : comm.rank + 2]
-        keys = rows.astype(np.int64) * width + columns
-        valid = (rows >= 0) & (columns >= 0)
-        mine = valid & (rows >= first) & (rows < end)
-        away = np.flatnonzero(valid & ~mine)
-        self._away = away[np.argsort(rows[away], kind="stable")]
-        cuts = np.searchsorted(rows[self._away], starts[1:-1])
-        received = comm.alltoall(np.split(keys[self._away], cuts))
-
-        stored, places = np.unique(np.concatenate([keys[mine], *received]), return_inverse=True)
-        self._pointers = np.searchsorted(stored, np.arange(first, end + 1) * width)
-        self._pointers = self._pointers.astype(PETSc.IntType)
-        self._columns = (stored % width).astype(PETSc.IntType)
-        self._places = np.full(len(rows), len(stored))  # one past the end takes all the others
-        own, *asked = np.split(places, np.cumsum([mine.sum(), *map(len, received)])[:-1])
-        self._places[mine] = own
-        layout = offsets(comm, len(stored))
-        answers = comm.alltoall([layout[comm.rank] + place for place in asked])
-        self._link = Link(comm, layout, np.concatenate(answers))
-
-    def matrix(self, values: Floats) -> Matrix:
-        """A new matrix with one value for each position given."""
-        data = np.bincount(self._places, values, len(self._columns) + 1)[:-1].astype(np.float64)
-        self._link.combine(values[self._away], data)
-        size = [(count, None) for count in self._shape]
-        csr = (self._pointers, self._columns, data)
-        return Matrix(PETSc.Mat().createAIJ(size, csr=csr, comm=self._comm))
 
 
 class Action:

@@ -25,19 +25,16 @@ class SolverError(RuntimeError):
 
 RECYCLING = {
     "ksp_guess_type": "fischer",
-    "ksp_guess_fischer_model": "2,8",
+    "ksp_guess_fischer_model": "1,12",
     "ksp_norm_type": "unpreconditioned",  # a good guess then needs no preconditioning at all
 }
 """Start each solve from the best combination of the previous solutions."""
-
-# Chebyshev smoothing rests on an eigenvalue estimate, and turns indefinite if that is too low.
-_GAUSS_SEIDEL = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
 
 
 def multigrid(tdim: int, *, contrast: bool = False) -> dict[str, Any]:
     """CG with BoomerAMG where PETSc has hypre, and with GAMG where it has not.
 
-    Coefficients of high ``contrast`` need slower coarsening.
+    ``contrast`` is for matrices with strongly varying weights, each of which serves few solves.
     """
     if PETSc.Sys.hasExternalPackage("hypre"):
         return {
@@ -48,20 +45,26 @@ def multigrid(tdim: int, *, contrast: bool = False) -> dict[str, Any]:
             "pc_hypre_boomeramg_interp_type": "ext+i",
             "pc_hypre_boomeramg_P_max": 4,
             "pc_hypre_boomeramg_strong_threshold": 0.25 if tdim < 3 else 0.5,
-            "pc_hypre_boomeramg_agg_nl": int(not contrast),
+            "pc_hypre_boomeramg_agg_nl": 1,
             "pc_hypre_boomeramg_no_CF": True,
             "pc_hypre_boomeramg_relax_type_down": "l1-Gauss-Seidel",
             "pc_hypre_boomeramg_relax_type_up": "backward-l1-Gauss-Seidel",
         }
-    return {
+    options = {
         "ksp_type": "cg",
         "pc_type": "gamg",
-        "pc_gamg_threshold": 0.02 if tdim < 3 else 0.01,
-        "pc_gamg_aggressive_coarsening": int(not contrast),
+        "pc_gamg_threshold": 0.02,
+        "pc_gamg_aggressive_coarsening": 1,
         "pc_gamg_coarse_eq_limit": 400,
         "pc_gamg_reuse_interpolation": False,
         "mg_levels_ksp_max_it": 1,
-    } | (_GAUSS_SEIDEL if contrast else {})
+    }
+    if contrast:
+        # Chebyshev smoothing rests on an eigenvalue estimate, and is indefinite if that is low.
+        options |= {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
+        if tdim == 3:  # smoothing the aggregates would cost more than all the iterations
+            options["pc_gamg_agg_nsmooths"] = 0
+    return options
 
 
 def factorization(ranks: int, kind: str, *, pivoting: bool = False) -> dict[str, Any] | None:
@@ -111,9 +114,18 @@ class Solver:
         return f"{self._ksp.getType()}+{self._ksp.getPC().getType()}"
 
     @property
+    def iterations(self) -> int:
+        """The number of iterations of the last solve."""
+        return int(self._ksp.getIterationNumber())
+
+    @property
     def is_direct(self) -> bool:
         """Whether the preconditioner is a full factorization."""
         return self._ksp.getPC().getType() in ("lu", "cholesky")
+
+    def keep_preconditioner_for(self, matrix: Matrix) -> None:
+        """Solve with ``matrix`` from now on, but do not set the preconditioner up again."""
+        self._ksp.setOperators(matrix.mat, self._ksp.getOperators()[1])
 
     def set_operator(self, matrix: Matrix, action: Action | None = None) -> None:
         """Solve with ``matrix`` from now on, or with ``action`` preconditioned by ``matrix``."""

@@ -6,7 +6,7 @@ import basix
 import numpy as np
 
 from .._backend.arrays import Floats, Ints, Mask, kernel
-from .._backend.collective import total
+from .._backend.collective import dot
 from .grid import Grid
 from .selection import largest_set
 
@@ -82,12 +82,12 @@ class Constraint:
 
     def outside(self, values: Floats, cells: Mask) -> float:
         """Σ ν values over the other cells. Unlike a difference of two norms, it cannot cancel."""
-        return total(self.grid.comm, _sum_outside(self.grid.volumes, values, cells))
+        return dot(self.grid.comm, self.grid.volumes, values * ~cells)
 
-    def psi(self, differences: Floats, budget: int) -> float:
-        """The paper's feasibility measure ψ: φ with absolute values in place of squares."""
-        sizes = self.D2(_lengths(differences))
-        return self.outside(sizes, self.largest(sizes, budget))
+    def w_and_psi(self, differences: Floats, budget: int) -> tuple[Floats, float]:
+        """w, and the feasibility measure ψ: φ with absolute values in place of squares."""
+        w, sizes = _both_sums(self.edges, differences)
+        return w, self.outside(sizes, self.largest(sizes, budget))
 
     @cached_property
     def _unweighted(self) -> Floats:
@@ -139,18 +139,25 @@ def _cell_sums(edges: Ints, values: Floats, metric: Floats) -> Floats:
 
 
 @kernel
+def _both_sums(edges: Ints, differences: Floats) -> tuple[Floats, Floats]:
+    squares, sizes = np.zeros(len(edges)), np.zeros(len(edges))
+    for k in range(differences.shape[1]):
+        for i in range(len(edges)):
+            square = size = 0.0
+            for e in range(edges.shape[1]):
+                difference = differences[np.uint32(edges[i, e]), k]
+                square += difference * difference
+                size += abs(difference)
+            squares[i] += square
+            sizes[i] += size
+    return squares, sizes
+
+
+@kernel
 def _edge_sums(edges: Ints, values: Floats, metric: Floats, count: int) -> Floats:
     result = np.zeros(count)
     weighted = len(metric) > 0
     for i in range(len(edges)):
         for e in range(edges.shape[1]):
             result[np.uint32(edges[i, e])] += metric[i, e] * values[i] if weighted else values[i]
-    return result
-
-
-@kernel
-def _sum_outside(volumes: Floats, values: Floats, cells: Mask) -> float:
-    result = 0.0
-    for i in range(len(values)):
-        result += 0.0 if cells[i] else volumes[i] * values[i]
     return result

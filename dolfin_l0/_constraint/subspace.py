@@ -2,12 +2,15 @@
 
 from functools import cached_property
 
+from petsc4py import PETSc
+
 import numpy as np
 
 from .._backend.arrays import Floats, Mask
 from .._backend.collective import anywhere
 from .._backend.links import offsets
-from .._backend.matrices import Matrix, Pattern
+from .._backend.matrices import Matrix
+from .._backend.pattern import Pattern
 from .differences import Constraint
 from .regions import Regions
 
@@ -26,6 +29,7 @@ class Subspace:
         conflicts: The owned vertices of regions that would need two values at once.
         consistent: Whether no rank has a conflict. If one has, the space is empty.
         size: The global number of unknowns.
+        columns: For each owned vertex and component, the global number of its unknown, or -1.
     """
 
     def __init__(self, constraint: Constraint, fixed: Floats, support: Mask | None = None):
@@ -50,6 +54,8 @@ class Subspace:
         starts = offsets(grid.comm, int(leads.sum()))
         self.size = int(starts[-1])
         self.columns = np.where(leads, starts[rank] + np.cumsum(leads).reshape(leads.shape) - 1, -1)
+        self.columns = self.columns.astype(PETSc.IntType)
+        self._selects = support is None
         if self.regions is not None:
             self.columns = self.regions.spread(self.columns)
         if support is not None:  # a support seldom spreads evenly over the ranks
@@ -64,7 +70,7 @@ class Subspace:
         first = grid.starts[grid.comm.rank] * grid.m
         shape = (self.free.size, self.local_size)
         columns = self.columns.ravel()[rows]
-        return Pattern(grid.comm, shape, first + rows, columns).matrix(np.ones(len(rows)))
+        return Pattern(grid.comm, shape, [(first + rows, columns)]).matrix([np.ones(len(rows))])
 
     @cached_property
     def mass(self) -> Floats:
@@ -80,47 +86,9 @@ class Subspace:
 
     def restrict(self, matrix: Matrix) -> Matrix:
         """Pᵀ matrix P."""
+        if self._selects:
+            rows = matrix.mat.getOwnershipRange()[0] + np.flatnonzero(self.free)
+            kept = PETSc.IS().createGeneral(rows.astype(PETSc.IntType), comm=self._grid.comm)
+            return Matrix(matrix.mat.createSubMatrix(kept, kept))
         product = matrix.mat.ptap(self.P.mat)
         return Matrix(product.duplicate(copy=True))  # the product holds on to its work space
-
-
-class EdgeMatrix:
-    """Builds Pᵀ D1ᵀ diag(weights) D1 P + diag(shift) + base, with the pattern set up once."""
-
-    def __init__(self, space: Subspace, base: Matrix | None = None):
-        grid, ends = space.constraint.grid, space.constraint.ends
-        unknowns = grid.local(space.columns, ground=-1)
-        first, second = unknowns[ends[:, 0]], unknowns[ends[:, 1]]
-        self._edges, components = np.nonzero(first != second)
-        first, second = first[self._edges, components], second[self._edges, components]
-        # Adding up the diagonal here halves the pattern.
-        self._diagonal = [(ends[self._edges, k] * grid.m + components) for k in (0, 1)]
-        self._rows = unknowns.size
-        self._touched = np.flatnonzero(self._add_up(np.ones(len(first))))
-        self._own = offsets(grid.comm, space.local_size)[grid.comm.rank] + np.arange(
-            space.local_size
-        )
-        diagonal = np.concatenate([unknowns.ravel()[self._touched], self._own])
-        rows, columns, self._base = (self._own[:0],) * 3 if base is None else base.entries()
-        self._pattern = Pattern(
-            grid.comm,
-            (space.local_size, space.local_size),
-            np.concatenate([first, second, diagonal, rows]),
-            np.concatenate([second, first, diagonal, columns]),
-        )
-
-    def rebase(self, base: Matrix) -> None:
-        """Take over the values of a base with the same pattern."""
-        self._base = base.entries()[2]
-
-    def matrix(self, weights: Floats, shift: Floats | None = None) -> Matrix:
-        """A new matrix for these weights."""
-        weights = weights[self._edges]
-        diagonal = self._add_up(weights)[self._touched]
-        shift = np.zeros(len(self._own)) if shift is None else shift
-        values = np.concatenate([-weights, -weights, diagonal, shift, self._base])
-        return self._pattern.matrix(values)
-
-    def _add_up(self, weights: Floats) -> Floats:
-        first, second = (np.bincount(rows, weights, self._rows) for rows in self._diagonal)
-        return first + second

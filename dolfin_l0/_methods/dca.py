@@ -109,11 +109,11 @@ def _iterate(
     I = constraint.largest(constraint.w(D1u), grid.budget(K_at(len(history))))
     for k in range(len(history), options.max_iterations):
         # 2ρ (M - M_I) u, from the cells outside I so that nothing cancels
-        slope = constraint.D1_transposed(constraint.D2_transposed(nu * ~I), D1u) * (2 * rho)
+        slope = 2 * rho * constraint.D1_transposed(constraint.D2_transposed(nu * ~I), D1u)
         u = subproblem.solve(u, _STEP_RTOL, slope=slope)
         D1u = constraint.D1(u)
-        I, phi = _next_set(problem, constraint.w(D1u), K_at(k + 1), I if K_at(k) == K else None)
-        psi = constraint.psi(D1u, grid.budget(K))
+        w, psi = constraint.w_and_psi(D1u, grid.budget(K))
+        I, phi = _next_set(problem, w, K_at(k + 1), I if K_at(k) == K else None)
         monitor.record(Point(u, f.value(u)), K=K_at(k + 1), phi=phi, psi=psi)
         if K_at(k) == K and (rule := _rule_met(problem, options, u, history)):
             return subproblem.converged, rule

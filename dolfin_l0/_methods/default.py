@@ -10,7 +10,7 @@ from .._backend.solvers import SolverError
 from .._objectives.model import Curvature
 from .bound import Unconstrained
 from .exchange import exchanged, spend
-from .finish import InfeasibleError, forced_cells, round_off
+from .finish import InfeasibleError, density, forced_cells, round_off
 from .monitor import Monitor, Outcome, Point, Stopped
 from .problem import Problem
 from .projection import Projection, descend
@@ -138,12 +138,21 @@ class _Run:
             if "fit" not in kinds or "relaxation" in kinds or grid.cell_count < 3000:
                 if method.metric is not None:
                     self._reheat(method.metric)
-                rounds = 24 if grid.cell_count < 50_000 else 3
-                best = self._progress.best
-                best = exchanged(
-                    self._problem, best, self._budget, method.metric, rounds, monitor.poll
-                )
-                monitor.record(best, feasible=True)
+                self._exchange()
+
+    def _exchange(self) -> None:
+        problem, metric, best = self._problem, self._method.metric, self._progress.best
+        assert best is not None
+        best, rounds, negligible = spend(problem, best, self._budget), 24, -1.0
+        if problem.grid.cell_count > 50_000 and metric is None:
+            rounds = 4
+        elif problem.grid.cell_count > 50_000:
+            energy = dot(problem.comm, problem.grid.volumes, density(problem, best.x, metric))
+            negligible = 3e-4 * energy
+        best = exchanged(
+            problem, best, self._budget, metric, rounds, self._monitor.poll, negligible
+        )
+        self._monitor.record(best, feasible=True)
 
     def _is_trivial(self) -> bool:
         """Deal with a budget that buys no cell, or all that the unconstrained minimizer needs."""

@@ -69,8 +69,9 @@ def exchanged(
     metric: Floats | None,
     rounds: int,
     poll: Callable[[], None] = lambda: None,
+    negligible: float = -1.0,
 ) -> Point:
-    """Overspend, minimize and round off again, by ever smaller amounts."""
+    """Overspend, minimize and round off again, by ever smaller amounts, while gains matter."""
     grid, first = problem.grid, best.objective
     smallest = (grid.tdim + 1) * grid.total_units // grid.cell_count
     extra = budget // 8 + 4 * smallest
@@ -81,9 +82,10 @@ def exchanged(
         wide = None if support is None else settle(problem, problem.flat_off(support), best.x, 1e-3)
         trial = None if wide is None else round_off(problem, wide.x, budget, metric)
         trial = best if trial is None else spend(problem, trial, budget, 2)
-        if not best.objective - trial.objective > 1e-2 * (first - best.objective):
+        gain = max(best.objective - trial.objective, 0.0)
+        if gain <= 1e-2 * (first - best.objective):
             extra //= 2
-        best = trial if trial.objective < best.objective else best
-        if extra < smallest // 2:
+        best = trial if gain > 0 else best
+        if extra < smallest // 2 or gain <= negligible:
             break
     return best

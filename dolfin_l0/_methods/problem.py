@@ -15,7 +15,7 @@ from .._constraint.subspace import Subspace
 from .._objectives.model import Curvature, Model
 
 # Up to these numbers of unknowns, by dimension, a factorization beats setting up multigrid.
-_DIRECT = {1: 2_000_000, 2: 20_000, 3: 3_000}
+_DIRECT = {1: 2_000_000, 2: 10_000, 3: 3_000}
 
 
 class Problem:

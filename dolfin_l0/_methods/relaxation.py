@@ -78,7 +78,7 @@ class Relaxation:
     def _continue(self, exponents: Floats) -> Iterator[None]:
         subproblem = None
         for k, q in enumerate(exponents):
-            if subproblem is None or k % 4 == 0:
+            if subproblem is None or k % 5 == 0:
                 subproblem = (
                     self._freeze() or subproblem or Subproblem(self._problem, self._problem.space)
                 )
@@ -92,7 +92,8 @@ class Relaxation:
         softness = theta**q
         stiffness, update = np.zeros(len(active)), np.zeros(len(active))
         stiffness[active] = 1 / np.maximum(softness, 1e-6 * self._floor) - 1
-        subproblem.penalize(problem.constraint.D2_transposed(stiffness, self._metric))
+        weights = problem.constraint.D2_transposed(stiffness, self._metric)
+        subproblem.penalize(weights, similar=q < 1.3)
         self.x = subproblem.solve(self.x, _RTOL, steps=3)
         energy = density(problem, self.x, self._metric)
         # At the optimum this rate is the same on all cells with 0 < θ < 1.

@@ -8,11 +8,15 @@ from .._backend.arrays import Floats
 from .._backend.collective import anywhere, dot, largest
 from .._backend.matrices import Action, Matrix, release
 from .._backend.solvers import Solver, SolverError
-from .._constraint.subspace import EdgeMatrix, Subspace
+from .._constraint.edge_matrix import EdgeMatrix
+from .._constraint.subspace import Subspace
 from .problem import Problem
 
 EXACT = 1e-10
 """The relative tolerance, in the energy norm, of a solve that counts as exact."""
+
+
+_CHEAP = 8  # iterations; multigrid costs about 20 to set up
 
 
 class Subproblem:
@@ -42,11 +46,11 @@ class Subproblem:
         self._hessian: Matrix | None = None
         self._edge_matrix: EdgeMatrix | None = None
         self._stale = True
-        self._truncated = False
+        self._truncated = self._lagging = False
 
-    def penalize(self, weights: Floats | None) -> None:
-        """Use these weights on the edges from now on."""
-        self._weights, self._stale = weights, True
+    def penalize(self, weights: Floats, *, similar: bool = False) -> None:
+        """Use these edge weights from now on. If ``similar``, the old preconditioner may do."""
+        self._weights, self._stale, self._lagging = weights, True, similar
 
     def solve(
         self, x: Floats, rtol: float, *, slope: Floats | None = None, steps: int = 100
@@ -175,6 +179,13 @@ class Subproblem:
             self._solver = Solver(self._options, matrix, action)
             if self._solver.name not in problem.solvers_used:
                 problem.solvers_used.append(self._solver.name)
+        elif (
+            self._lagging
+            and action is None
+            and self._solver.iterations <= _CHEAP
+            and not (self._solver.is_direct or problem.petsc_options)
+        ):
+            self._solver.keep_preconditioner_for(matrix)
         else:
             self._solver.set_operator(matrix, action)
         self._stale = False

@@ -108,7 +108,7 @@ class StateEquation:
     def _candidates(self) -> list[solvers.Options]:
         V, ranks = self._y.function_space, self._comm.size
         tdim = V.mesh.topology.dim
-        iterative = solvers.multigrid(tdim, contrast=True) | {
+        iterative = solvers.multigrid(tdim) | {
             "ksp_type": "gmres",
             "ksp_gmres_restart": 100,
         }

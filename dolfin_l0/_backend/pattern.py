@@ -1,0 +1,107 @@
+"""Assembly of PETSc matrices from lists of positions and values.
+
+This is PETSc's COO assembly, which the petsc4py beside DOLFINx 0.9 does not expose.
+"""
+
+from collections.abc import Sequence
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from .arrays import Floats, Ints, kernel
+from .links import Link, offsets
+from .matrices import Matrix
+
+
+class Pattern:
+    """Builds matrices of local size ``shape`` with entries at given global positions.
+
+    Repeated positions add up, also across ranks, and negative ones are left out.
+
+    Args:
+        comm: The ranks that share the matrices.
+        shape: This rank's numbers of rows and of columns.
+        parts: Pairs of rows and columns. `matrix` takes one array of values for each pair.
+    """
+
+    def __init__(self, comm: MPI.Comm, shape: tuple[int, int], parts: Sequence[tuple[Ints, Ints]]):
+        self._comm, self._shape = comm, shape
+        starts = offsets(comm, shape[0])
+        first, end = starts[comm.rank : comm.rank + 2]
+        rows, columns = (np.concatenate(side, dtype=PETSc.IntType) for side in zip(*parts, strict=True))
+        count, self._cuts = len(rows), np.cumsum([len(part[0]) for part in parts])[:-1]
+
+        away = np.flatnonzero(((rows < first) | (rows >= end)) & (rows >= 0) & (columns >= 0))
+        away = away[np.argsort(rows[away], kind="stable")]
+        positions = np.column_stack([rows[away], columns[away]])
+        received = comm.alltoall(np.split(positions, np.searchsorted(rows[away], starts[1:-1])))
+        if any(map(len, received)):
+            rows = np.concatenate([rows, *(part[:, 0] for part in received)])
+            columns = np.concatenate([columns, *(part[:, 1] for part in received)])
+        self._pointers, self._columns, places = _compress(rows, columns, first, shape[0])
+
+        # The values' buffer ends with a slot for each entry of another rank's rows.
+        stored = len(self._columns)
+        places[away] = stored + np.arange(len(away))
+        self._places, self._slots = places[:count], stored + len(away)
+        layout = offsets(comm, stored)
+        asked = np.split(places[count:], np.cumsum([len(part) for part in received])[:-1])
+        answers = comm.alltoall([layout[comm.rank] + part.astype(np.int64) for part in asked])
+        self._link = Link(comm, layout, np.concatenate(answers))
+
+    def matrix(self, parts: Sequence[Floats]) -> Matrix:
+        """A new matrix with these values."""
+        data, stored = np.zeros(self._slots), len(self._columns)
+        for places, values in zip(np.split(self._places, self._cuts), parts, strict=True):
+            add_at(data, places, values)
+        self._link.combine(data[stored:], data[:stored])
+        size = [(count, None) for count in self._shape]
+        csr = (self._pointers, self._columns, data[:stored])
+        return Matrix(PETSc.Mat().createAIJ(size, csr=csr, comm=self._comm))
+
+
+@kernel
+def add_at(sums: Floats, places: Ints, values: Floats) -> None:
+    """``sums[places] += values``, with repeats, and without the negative places."""
+    for k in range(len(places)):
+        if places[k] >= 0:
+            sums[places[k]] += values[k]
+
+
+@kernel
+def _compress(rows: Ints, columns: Ints, first: int, count: int) -> tuple[Ints, Ints, Ints]:
+    """Compressed rows for the ``count`` rows from ``first``, and each entry's place or -1."""
+    ends = np.zeros(count + 1, dtype=np.int64)
+    for k in range(len(rows)):
+        if 0 <= rows[k] - first < count and columns[k] >= 0:
+            ends[rows[k] - first + 1] += 1
+    ends = np.cumsum(ends)
+    order = np.empty(ends[-1], dtype=rows.dtype)
+    for k in range(len(rows)):
+        if 0 <= rows[k] - first < count and columns[k] >= 0:
+            order[ends[rows[k] - first]] = k
+            ends[rows[k] - first] += 1
+
+    pointers, places = np.zeros(count + 1, dtype=rows.dtype), np.full(len(rows), -1, dtype=rows.dtype)
+    stored = begin = 0
+    for row in range(count):
+        end = ends[row]
+        if end - begin > 100:  # the row of a large flat region
+            order[begin:end] = order[begin:end][np.argsort(columns[order[begin:end]], kind="mergesort")]
+        for i in range(begin + 1, end):
+            k, j = order[i], i
+            while j > begin and columns[order[j - 1]] > columns[k]:
+                order[j] = order[j - 1]
+                j -= 1
+            order[j] = k
+        previous = -1
+        for i in range(begin, end):
+            k = order[i]
+            if columns[k] != previous:
+                previous = order[stored] = columns[k]  # the entries up to i are no longer needed
+                stored += 1
+            places[k] = stored - 1
+        pointers[row + 1], begin = stored, end
+    return pointers, order[:stored].copy(), places
