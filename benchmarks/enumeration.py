@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import dolfin_l0 as l0
+
 from common import say
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))

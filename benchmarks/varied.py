@@ -18,9 +18,10 @@ from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 
 import dolfin_l0 as l0
-from common import say
 from dolfin_l0._api import checks
 from dolfin_l0._methods.finish import round_off
+
+from common import say
 from model_problem import energy, gmsh_square, sphere, zero_on_boundary
 
 comm = MPI.COMM_WORLD

@@ -13,6 +13,7 @@ from dolfinx.fem.petsc import assemble_matrix
 from ufl import dx, grad, inner
 
 import dolfin_l0 as l0
+
 from model_problem import zero_on_boundary
 
 Shape = Callable[[np.ndarray], np.ndarray]

@@ -15,6 +15,8 @@ import numpy as np
 
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+_NOT_FINITE = re.compile(r"[+-]?(nan|inf(inity)?)|n/?a|#[\w/]+[!?]?", re.I)
+_SUMMARY = re.compile(r"(grand )?total|summe?|mean|average", re.I)
 _AXIS_NAMES = re.compile(
     r"(t|x|i|n|time\w*|index|sample|date\w*|pos\w*|zeit|unnamed)?(\W.*)?", re.I
 )
@@ -44,9 +46,13 @@ def read_signal(
             )
         _check_marks([(line, cells[c]) for line, cells in rows for c in chosen], decimal)
         values = np.array([[_number(cells[c], line) for c in chosen] for line, cells in rows])
-        if not columns and len(chosen) > 1 and chosen[0] == 0 and _is_axis(values[:, 0], header):
-            note("column 1 is taken as the time axis; --columns chooses otherwise")
-            values = values[:, 1:]
+        names = [header[c] if c < len(header) else None for c in chosen]
+        axes = [k for k, name in enumerate(names) if _is_axis(values[:, k], name, chosen[k] == 0)]
+        if not columns and len(chosen) > 1 and axes:
+            note(
+                f"column {chosen[axes[0]] + 1} is taken as the time axis; --columns overrides that"
+            )
+            values = np.delete(values, axes[0], axis=1)
     except (ValueError, csv.Error) as reason:
         raise ValueError(f"'{path}' cannot be read as a signal: {reason}.") from None
     return values
@@ -70,7 +76,11 @@ def _table(
 ) -> tuple[list[str], list[Row]]:
     """The last heading row, and the data rows with their line numbers."""
     lines = [(k + 1, line.strip(" \n")) for k, line in enumerate(io.StringIO(text, newline=None))]
-    lines = [(k, line) for k, line in lines if line.strip(' \t,;|"') and not line.startswith("#")]
+    lines = [
+        (k, line)
+        for k, line in lines
+        if line.strip(' \t,;|"') and not re.match(r"#(?![A-Z/0]+[!?]?(\W|$))", line)
+    ]
     body = [re.sub(r'"[^"]*"', "0", line) for _, line in lines[len(lines) // 2 :]]
     delimiter = _delimiter(body, decimal)
     rows = [
@@ -87,46 +97,53 @@ def _table(
         raise ValueError("it has no rows")
     width = int(np.bincount([len(cells) for _, cells in rows[len(rows) // 2 :]]).argmax())
     numeric = _numeric_columns([row for row in rows if len(row[1]) == width])
-
-    def is_heading(cells: list[str]) -> bool:
-        wanted = [cells[c] if c < len(cells) else "" for c in numeric]
-        words = [
-            cell for cell in wanted if cell.lower() not in _MISSING and not _NUMBER.fullmatch(cell)
-        ]
-        if any(_NUMBER.fullmatch(cell) for cell in wanted) and not words:
-            return False
-        # A first sample such as "12 kg" is an error to report, not a heading to skip.
-        return any(
-            re.search(r"[^\W\d_]", cell)
-            and not re.match(r"[-+.]?\d", cell)
-            and cell.lower() not in _MISSING
-            for cell in words or cells[:1] * (len(cells) < width or not any(wanted))
-        )
-
-    first = next((k for k, (_, cells) in enumerate(rows) if not is_heading(cells)), len(rows))
+    first = _first_sample(rows, numeric)
     if first:
         note(f"skipped the heading up to line {rows[first - 1][0]}")
     header, rows = rows[first - 1][1] if first else [], rows[first:]
-    if (
-        delimiter == ","
-        and decimal is None
-        and len(header) != 2
-        and all(re.fullmatch(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?", line) for line in body)
-    ):
+    if delimiter == "," and decimal is None and len(header) != 2 and _are_comma_numbers(body):
         raise ValueError(
             f"line {rows[0][0]}, '{','.join(rows[0][1])}', may be two columns or one number with a "
             "decimal comma. Say which with --decimal . or --decimal ,"
         )
     for line, cells in rows:
+        if any(_SUMMARY.fullmatch(cell.rstrip(":")) for cell in cells):
+            raise ValueError(f"line {line} is a summary, not a sample. Remove it")
         if len(cells) <= max(numeric) or any(cells[width:]):
             raise ValueError(f"line {line} has {len(cells)} columns where the others have {width}")
     return header, [(line, (cells + [""] * width)[:width]) for line, cells in rows]
+
+
+def _first_sample(rows: list[Row], numeric: list[int]) -> int:
+    """The row after the last of the leading rows that have words, but no number, in its place."""
+    first = 0
+    for k, (_, cells) in enumerate(rows):
+        wanted = [cells[c] for c in numeric if c < len(cells) and cells[c]]
+        numbers = sum(
+            bool(_NUMBER.fullmatch(cell) or _NOT_FINITE.fullmatch(cell)) for cell in wanted
+        )
+        # A mistyped number such as 1.O is no word, and is reported later.
+        words = any(re.search(r"^\W*[^\W\d_]|[^\W\d_]{3}|^-$", cell) for cell in wanted or cells)
+        if not words or (wanted and numbers == len(wanted) and len(cells) > max(numeric)):
+            break
+        if not numbers or len(cells) <= max(numeric):
+            first = k + 1
+    if first == len(rows):
+        raise ValueError(f"line {rows[-1][0]} and those before it are not plain numbers")
+    return first
+
+
+def _are_comma_numbers(lines: list[str]) -> bool:
+    return all(re.fullmatch(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?", line) for line in lines)
 
 
 def _delimiter(body: list[str], decimal: str | None) -> str:
     for mark in ";\t|":
         if 2 * sum(mark in line for line in body) > len(body):
             return mark
+    if decimal is None and _are_comma_numbers(body):
+        # Two columns of integers would have a comma on every line, and no leading zeros.
+        decimal = "," if any(not re.search(r",([1-9]|0$)", line) for line in body) else None
     if decimal != "," and any("," in line for line in body):
         spaced = all(
             re.fullmatch(r"[-+\deE]+(,[-+\deE]+)?( +[-+\deE]+(,[-+\deE]+)?)+", line)
@@ -143,7 +160,7 @@ def _numeric_columns(rows: list[Row]) -> list[int]:
         filled = [cell for cell in column[len(column) // 2 :] if cell.lower() not in _MISSING]
         # Anything that starts like a number, other than a date or a time, has to be one.
         if 2 * sum(
-            bool(re.match(r"\W{0,2}\d", cell)) and not re.match(r"\d+([-/.]\w+[-/.]\d|:\d)", cell)
+            bool(re.match(r"\W{0,2}\d", cell)) and not re.match(r"\d+([-/. ]\w+[-/. ]\d|:\d)", cell)
             for cell in filled
         ) > len(filled):
             chosen.append(c)
@@ -185,7 +202,8 @@ def _number(cell: str, line: int) -> float:
     return float(cell.replace(",", "."))
 
 
-def _is_axis(column: np.ndarray, header: list[str]) -> bool:
-    steps = np.diff(column)
-    named = bool(header) and _AXIS_NAMES.fullmatch(header[0]) is not None
-    return bool((steps > 0).all() and (named or len(steps) > 8 or np.allclose(steps, steps[:1])))
+def _is_axis(column: np.ndarray, name: str | None, first: bool) -> bool:
+    steps = np.diff(column[~np.isnan(column)])
+    named = name is not None and _AXIS_NAMES.fullmatch(name) is not None
+    likely = first and (len(steps) > 8 or np.allclose(steps, steps[:1]))
+    return bool((steps > 0).all() and (named or likely))

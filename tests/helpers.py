@@ -1,5 +1,11 @@
 """Meshes, problems and checks for the tests. Everything here is collective."""
 
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -8,6 +14,9 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
+from dolfin_l0._backend.compat import cell_nodes
+
+ROOT = Path(__file__).resolve().parents[1]
 WORLD = MPI.COMM_WORLD
 GHOST_MODES = [mesh.GhostMode.none, mesh.GhostMode.shared_facet]
 
@@ -70,11 +79,7 @@ def like(u, values):
 def nodal(u, values):
     """A function like u from values that are ordered like the mesh's input points."""
     function, domain = fem.Function(u.function_space), u.function_space.mesh
-    nodes = (
-        domain.geometry.dofmaps[0]
-        if hasattr(domain.geometry, "dofmaps") and not callable(domain.geometry.dofmaps)
-        else domain.geometry.dofmap
-    )
+    nodes = cell_nodes(domain)
     numbers = np.asarray(domain.geometry.input_global_indices)[nodes]
     function.x.array.reshape(-1, *u.ufl_shape)[u.function_space.dofmap.list] = values[numbers]
     function.x.scatter_forward()
@@ -146,3 +151,32 @@ def assert_feasible(result, K, bcs=(), sparse="gradient"):
     assert all(comm.allreduce(np.array_equal(*pair), MPI.LAND) for pair in same)
     assert result.support_measure <= K
     assert np.isclose(integral(marker * ufl.dx), result.support_measure, rtol=1e-10, atol=0)
+
+
+def launch(ranks, *arguments, **options):
+    """Start Python in new processes. Call from a serial test only."""
+    launcher = shutil.which(
+        "mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    )
+    command = [launcher, "-n", str(ranks)] if ranks > 1 else []
+    paths = os.pathsep.join([str(ROOT), str(ROOT / "tests"), os.environ.get("PYTHONPATH", "")])
+    return subprocess.Popen(
+        [*command, sys.executable, *map(str, arguments)],
+        env=os.environ | {"PYTHONPATH": paths},
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        **options,
+    )
+
+
+def finish(process, code=0, timeout=1200):
+    """The output of a launched process, which must end with ``code``."""
+    try:
+        output = process.communicate(timeout=timeout)[0]
+    except subprocess.TimeoutExpired:
+        process.kill()
+        raise
+    assert process.returncode == code, output
+    return output

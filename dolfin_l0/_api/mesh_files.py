@@ -3,6 +3,11 @@
 import contextlib
 import copy
 import io
+import os
+import pickle
+import re
+import subprocess
+import sys
 import tempfile
 import xml.etree.ElementTree as ET
 from dataclasses import dataclass, field
@@ -32,11 +37,15 @@ class Block:
 
 @dataclass
 class Contents:
-    """The points, the cell blocks, and the names of tags as ``name: (tag, dim)``."""
+    """The points, the cell blocks, and the names of tags as ``name: (tag, dim)``.
+
+    ``has_surfaces`` says that the file lists geometric surfaces, whether or not it has their cells.
+    """
 
     points: Floats
     blocks: list[Block]
     names: dict[str, tuple[int, int]] = field(default_factory=dict)
+    has_surfaces: bool = False
 
 
 def read_file(path: Path) -> Contents:
@@ -95,6 +104,8 @@ def _read_gmsh(meshio: Any, path: Path) -> Contents:
             # meshio fails on format 4.1 if only some elements are in a physical group.
             return _read_with_gmsh(clean)
     contents = _contents(mesh)
+    entities = re.search(rb"\$Entities\s+\d+ \d+ (\d+)", text)
+    contents.has_surfaces = entities is not None and int(entities[1]) > 0
     # Format 4.1 lists an entity once, whatever the number of its groups; meshio tags the first.
     for name, (tag, dim) in contents.names.items():
         for block, rows in zip(list(contents.blocks), mesh.cell_sets.get(name, []), strict=False):
@@ -146,26 +157,46 @@ def _read_xdmf(meshio: Any, path: Path) -> Contents:
             name, _, dataset = item.text.strip().rpartition(":")
             item.text = f"{(path.parent / name).resolve()}:{dataset}"
         item.attrib.setdefault("Precision", "8")
-    parts = []
     with tempfile.TemporaryDirectory() as folder:
+        files = []
         for grid in grids:
             if grid.find("Geometry") not in (None, geometry):
                 continue  # another mesh, or a later time
             single = ET.Element("Xdmf", Version="3.0")
             target = ET.SubElement(ET.SubElement(single, "Domain"), "Grid")
-            for child in (geometry, *grid):
-                if child.tag in ("Topology", "Attribute", "Information") or len(target) == 0:
-                    target.append(copy.deepcopy(child))
+            kept = [
+                child for child in grid if child.tag in ("Topology", "Attribute", "Information")
+            ]
+            target.extend(copy.deepcopy(child) for child in (geometry, *kept))
             for topology in target.iter("Topology"):  # meshio knows one spelling only
                 kind = topology.attrib.pop("TopologyType", None) or topology.attrib["Type"]
-                topology.set(
-                    "Type", {"PolyLine": "Polyline", "PolyVertex": "Polyvertex"}.get(kind, kind)
-                )
-            ET.ElementTree(single).write(Path(folder, "grid.xdmf"))
-            mesh = meshio.xdmf.read(Path(folder, "grid.xdmf"))
-            if parts and len(mesh.cell_data) == 1:  # DOLFINx leaves the tags' type unstated
-                mesh.cell_data = {"name_to_read": next(iter(mesh.cell_data.values()))}
-            parts.append(_contents(mesh))
-    return Contents(
-        parts[0].points, [block for part in parts for block in part.blocks], parts[0].names
+                topology.set("Type", kind.capitalize() if kind.startswith("Poly") else kind)
+            files.append(Path(folder, f"{len(files)}.xdmf"))
+            ET.ElementTree(single).write(files[-1])
+        mesh, *tagged = _read_apart(files)
+    for part in tagged:
+        if len(part.cell_data) == 1:  # DOLFINx leaves the tags' type unstated
+            part.cell_data = {_TAG_FIELDS[0]: next(iter(part.cell_data.values()))}
+    contents = _contents(mesh)
+    contents.blocks += [block for part in tagged for block in _contents(part).blocks]
+    return contents
+
+
+def _read_apart(files: list[Path]) -> list[Any]:
+    """Run meshio in another process: h5py cannot load beside the HDF5 of the DOLFINx wheel."""
+    script = (
+        "import meshio, pickle, sys\n"
+        "with open(sys.argv[1], 'wb') as file:\n"
+        "    pickle.dump([meshio.xdmf.read(name) for name in sys.argv[2:]], file)"
     )
+    # Without the launcher's variables, a parallel h5py does not try to join this MPI job.
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(("OMPI_", "PMI"))}
+    result = files[0].with_suffix(".pickle")
+    command = [sys.executable, "-c", script, result, *files]
+    run = subprocess.run(
+        command, env=environment, cwd=result.parent, capture_output=True, text=True
+    )
+    if run.returncode:
+        reason = run.stderr.strip().rpartition("\n")[2]
+        raise (ImportError if reason.startswith("ModuleNotFound") else ValueError)(reason)
+    return list(pickle.loads(result.read_bytes()))

@@ -127,6 +127,11 @@ def _clean(contents: Contents) -> _Cleaned:
     tdim = max((block.dim for block in blocks), default=0)
     if tdim == 0:
         raise ValueError("it has no cells")
+    if tdim == 1 and contents.has_surfaces:
+        raise ValueError(
+            "it has lines only, although its geometry has surfaces. Gmsh saves just the cells in "
+            "physical groups, so add a Physical Surface"
+        )
     top = [block for block in blocks if block.dim == tdim]
     if not all(block.simplex for block in top):
         kinds = ", ".join(sorted({block.kind for block in top}))
@@ -179,9 +184,3 @@ def _check_cells(points: Floats, cells: Ints) -> None:
     counts = np.unique(np.concatenate(sides), return_counts=True)[1]
     if counts.max() > 2:
         raise ValueError(f"{np.sum(counts > 2)} of its facets belong to more than two cells")
-    if tdim == 1 and points.shape[1] > 1:
-        warnings.warn(
-            "The mesh has lines only. If it should have triangles: Gmsh saves just the cells in "
-            "physical groups, so add a Physical Surface.",
-            stacklevel=4,
-        )

@@ -17,7 +17,6 @@ from dolfinx.fem import petsc as fem_petsc
 from .arrays import Floats, Ints
 
 
-
 def release(comm: MPI.Comm) -> None:
     """Free the PETSc objects that all ranks have dropped. Collective."""
     if comm.size > 1:

@@ -30,7 +30,9 @@ class Pattern:
         self._comm, self._shape = comm, shape
         starts = offsets(comm, shape[0])
         first, end = starts[comm.rank : comm.rank + 2]
-        rows, columns = (np.concatenate(side, dtype=PETSc.IntType) for side in zip(*parts, strict=True))
+        rows, columns = (
+            np.concatenate(side, dtype=PETSc.IntType) for side in zip(*parts, strict=True)
+        )
         count, self._cuts = len(rows), np.cumsum([len(part[0]) for part in parts])[:-1]
 
         away = np.flatnonzero(((rows < first) | (rows >= end)) & (rows >= 0) & (columns >= 0))
@@ -84,12 +86,17 @@ def _compress(rows: Ints, columns: Ints, first: int, count: int) -> tuple[Ints, 
             order[ends[rows[k] - first]] = k
             ends[rows[k] - first] += 1
 
-    pointers, places = np.zeros(count + 1, dtype=rows.dtype), np.full(len(rows), -1, dtype=rows.dtype)
+    pointers, places = (
+        np.zeros(count + 1, dtype=rows.dtype),
+        np.full(len(rows), -1, dtype=rows.dtype),
+    )
     stored = begin = 0
     for row in range(count):
         end = ends[row]
         if end - begin > 100:  # the row of a large flat region
-            order[begin:end] = order[begin:end][np.argsort(columns[order[begin:end]], kind="mergesort")]
+            order[begin:end] = order[begin:end][
+                np.argsort(columns[order[begin:end]], kind="mergesort")
+            ]
         for i in range(begin + 1, end):
             k, j = order[i], i
             while j > begin and columns[order[j - 1]] > columns[k]:

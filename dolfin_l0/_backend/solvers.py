@@ -56,7 +56,7 @@ def multigrid(tdim: int, *, contrast: bool = False) -> dict[str, Any]:
         "pc_gamg_threshold": 0.02,
         "pc_gamg_aggressive_coarsening": 1,
         "pc_gamg_coarse_eq_limit": 400,
-        "pc_gamg_reuse_interpolation": False,
+        "pc_gamg_reuse_interpolation": True,
         "mg_levels_ksp_max_it": 1,
     }
     if contrast:
@@ -123,9 +123,16 @@ class Solver:
         """Whether the preconditioner is a full factorization."""
         return self._ksp.getPC().getType() in ("lu", "cholesky")
 
-    def keep_preconditioner_for(self, matrix: Matrix) -> None:
-        """Solve with ``matrix`` from now on, but do not set the preconditioner up again."""
-        self._ksp.setOperators(matrix.mat, self._ksp.getOperators()[1])
+    def update_operator(self, matrix: Matrix) -> None:
+        """Solve with a similar ``matrix`` of the same pattern, and keep what set-up can be kept.
+
+        GAMG keeps its interpolation and redoes the coarse matrices. Other preconditioners stay.
+        """
+        old = self._ksp.getOperators()[1]
+        if self._ksp.getPC().getType() == "gamg":
+            matrix.mat.copy(old, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        else:
+            self._ksp.setOperators(matrix.mat, old)
 
     def set_operator(self, matrix: Matrix, action: Action | None = None) -> None:
         """Solve with ``matrix`` from now on, or with ``action`` preconditioned by ``matrix``."""

@@ -56,7 +56,7 @@ class Grid(Patch):
 
     def budget(self, K: float) -> int:
         """K in the integer ``units``."""
-        if K >= self.volume * (1 - _WHOLE):
+        if self.volume * (1 - _WHOLE) <= K:
             return self.total_units
         return int(K * (1 + _ROUNDING) / self._unit)
 

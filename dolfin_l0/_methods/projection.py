@@ -28,7 +28,7 @@ class Projection:
     def nearest(self, x: Floats, monitor: Monitor) -> Point | None:
         """Project x, then minimize f over the regions' values."""
         attempts = 3 if self._problem.grid.cell_count < 3000 else 1
-        return self._settled(search(self._partition(x, x), self._budget, attempts, monitor.poll))
+        return self._settled(search(self._partition(x, x), attempts, monitor.poll))
 
     def step(self, x: Floats, length: float) -> Point | None:
         """The same for a gradient step from the feasible x, starting from the regions of x."""
@@ -36,7 +36,7 @@ class Projection:
         target = x - length * gradient / np.repeat(
             self._weights * self._scale, self._problem.grid.m
         )
-        return self._settled(adjust(self._partition(target, x), self._budget, self._gamma))
+        return self._settled(adjust(self._partition(target, x), self._gamma))
 
     def reach(self, x: Floats) -> float:
         """The step length at which the hardest pull moves a vertex by a third of a typical jump."""
@@ -50,7 +50,9 @@ class Projection:
         fixed, prescribed = self._problem.fixed, self._problem.prescribed
         data = np.where(prescribed, fixed, target.reshape(fixed.shape))
         weights = np.where(prescribed.any(axis=1), np.inf, self._weights)
-        return Partition(self._patch, self._units, data, weights, start.reshape(fixed.shape))
+        return Partition(
+            self._patch, self._units, data, weights, start.reshape(fixed.shape), self._budget
+        )
 
     def _settled(self, fit: Fit | None) -> Point | None:
         if fit is None:

@@ -93,7 +93,7 @@ class Relaxation:
         stiffness, update = np.zeros(len(active)), np.zeros(len(active))
         stiffness[active] = 1 / np.maximum(softness, 1e-6 * self._floor) - 1
         weights = problem.constraint.D2_transposed(stiffness, self._metric)
-        subproblem.penalize(weights, similar=q < 1.3)
+        subproblem.penalize(weights, similar=True)
         self.x = subproblem.solve(self.x, _RTOL, steps=3)
         energy = density(problem, self.x, self._metric)
         # At the optimum this rate is the same on all cells with 0 < θ < 1.

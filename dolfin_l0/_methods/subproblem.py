@@ -96,9 +96,7 @@ class Subproblem:
             x, slope = moved, slope + length * bend
             if not (newton and length == 1):
                 first = 0.0  # far from the minimum, the decrement says nothing about the error
-            elif decrement <= max(rtol**2 * first, 1e-20 * abs(start)):
-                return x
-            elif largest(comm, np.abs(step)) <= 1e-12 * largest(comm, np.abs(x)):
+            elif decrement <= max(rtol**2 * first, 1e-20 * abs(start)) or largest(comm, np.abs(step)) <= 1e-12 * largest(comm, np.abs(x)):
                 return x
             else:
                 first = max(first, decrement)
@@ -185,7 +183,7 @@ class Subproblem:
             and self._solver.iterations <= _CHEAP
             and not (self._solver.is_direct or problem.petsc_options)
         ):
-            self._solver.keep_preconditioner_for(matrix)
+            self._solver.update_operator(matrix)
         else:
             self._solver.set_operator(matrix, action)
         self._stale = False

@@ -50,8 +50,8 @@ def fit_lattice(data: Floats, weights: Floats, shape: tuple[int, ...], K: float)
         return _fit_line(data, weights, exact, budget)
     patch = Patch(MPI.COMM_SELF, len(data), np.empty(0, dtype=np.int64), cells)
     units = np.ones(len(cells), dtype=np.int64)
-    partition = Partition(patch, units, data, np.maximum(weights, 1e-9), data)
-    fit = search(partition, budget, 3 if len(cells) < 40_000 else 1)
+    partition = Partition(patch, units, data, np.maximum(weights, 1e-9), data, budget)
+    fit = search(partition, 3 if len(cells) < 40_000 else 1)
     assert fit is not None  # nothing is pinned
     return components(cells, constant_cells(cells, fit.values), len(data))[0]
 

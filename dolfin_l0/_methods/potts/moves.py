@@ -2,7 +2,9 @@
 
 A region has a ``mass``, the sum of its vertices' weights, and a ``mean``. An infinite weight pins
 a vertex and its region to the vertex's value. ``slack`` is the volume that may still be spent: no
-move overdraws it, and a search that starts in debt ends as soon as the debt is paid.
+move overdraws it, and a search that starts in debt ends as soon as the debt is paid. ``surplus``
+is the volume whose saving is still worth gamma. Without that cap, an object whose outline is a
+little too long for the budget would vanish, where it only has to shrink.
 """
 
 from typing import NamedTuple
@@ -80,6 +82,20 @@ def flat_cells(cells: Ints, labels: Ints, rim: Mask) -> Mask:
 
 
 @kernel
+def spread(cells: Ints, flat: Mask, values: Floats) -> Floats:
+    """For each vertex, its own value plus the mean values of the flat cells around it."""
+    result = values.copy()
+    for i in range(len(cells)):
+        if flat[i]:
+            mean = 0.0
+            for corner in range(cells.shape[1]):
+                mean += values[np.uint32(cells[i, corner])]
+            for corner in range(cells.shape[1]):
+                result[np.uint32(cells[i, corner])] += mean / cells.shape[1]
+    return result
+
+
+@kernel
 def moments(labels: Ints, data: Floats, weights: Floats, count: int) -> Floats:
     """By label: the number of vertices, their weight, and their weighted data.
 
@@ -126,7 +142,14 @@ def _shift(mass: Floats, mean: Floats, a: int, weight: float, source: Floats, ro
 
 @kernel
 def merge(
-    graph: Graph, state: State, rim: Mask, ours: Mask, gamma: float, hope: float, slack: int
+    graph: Graph,
+    state: State,
+    rim: Mask,
+    ours: Mask,
+    gamma: float,
+    hope: float,
+    slack: int,
+    surplus: int,
 ) -> None:
     """Let each region in turn merge with the neighbour that gains most, if one gains.
 
@@ -178,8 +201,9 @@ def merge(
             b = neighbours[j]
             distance = _distance(mean, a, mean, b)
             cost = 0.5 * distance / (1 / mass[a] + 1 / mass[b]) if distance > 0 else 0.0
-            if cost < lowest * interface[b] and ours[a if mass[a] <= mass[b] else b]:
-                best, lowest, freed = b, cost / interface[b], interface[b]
+            worth = min(interface[b], surplus)
+            if cost < lowest * worth and ours[a if mass[a] <= mass[b] else b]:
+                best, lowest, freed = b, cost / worth, interface[b]
             interface[b] = 0.0
         if best < 0:
             continue
@@ -209,6 +233,7 @@ def sweep(
     heat: Floats,
     seed: int,
     slack: int,
+    surplus: int,
     sweeps: int,
 ) -> None:
     """Move each active vertex to its best neighbouring region, or out on its own.
@@ -261,7 +286,10 @@ def sweep(
                 b = choices[j]
                 if b != a and held - bonus[b] <= max(slack, 0):
                     energy = 0.5 * _distance(data, v, mean, b) / (1 / weight + 1 / mass[b])
-                    energy -= gamma * bonus[b] + scale * heat[(noise + 2 + j) & mask]
+                    energy -= (
+                        gamma * min(bonus[b], held + max(surplus, 0))
+                        + scale * heat[(noise + 2 + j) & mask]
+                    )
                     if energy < lowest:
                         best, lowest, gained = b, energy, bonus[b]
                 bonus[b] = 0
@@ -286,6 +314,7 @@ def sweep(
             for entry in range(first[v], first[v + 1]):
                 for corner in range(corners):
                     active[cells[star[entry], corner]] = True
+            surplus -= gained - held
             if slack < UNLIMITED:
                 slack += gained - held
                 if in_debt and slack >= 0:

@@ -26,14 +26,17 @@ class Partition:
         data: One row for each owned vertex.
         weights: Positive weights; infinite for vertices that must keep their data.
         start: Like ``data``.
+        budget: The support to end with, in ``units``.
 
     Attributes:
         support: The volume of the cells that vary, as of the last `regroup`.
     """
 
-    def __init__(self, patch: Patch, units: Ints, data: Floats, weights: Floats, start: Floats):
+    def __init__(
+        self, patch: Patch, units: Ints, data: Floats, weights: Floats, start: Floats, budget: int
+    ):
         self.comm: MPI.Comm = patch.comm
-        self._patch = patch
+        self._patch, self.budget = patch, budget
         self._graph = moves.Graph(
             patch.cells, units, *moves.stars(patch.cells, patch.n), data, weights
         )
@@ -67,6 +70,16 @@ class Partition:
         """The weighted half sum of squares."""
         return total(self.comm, moves.misfit(self._graph, self._state))
 
+    def split(self, steps: int) -> None:
+        """Cut the regions where their residual, smoothed within them, changes its sign."""
+        patch, graph, flat = self._patch, self._graph, ~self._varying
+        weights = np.where(np.isinf(graph.weights), 0.0, graph.weights)
+        residual = weights * (graph.data - self.values).sum(axis=1)
+        counts = moves.spread(patch.cells, flat, np.ones(patch.ground))[: patch.n]
+        for _ in range(steps):
+            residual = moves.spread(patch.cells, flat, patch.local(residual))[: patch.n] / counts
+        self.restart(np.column_stack([self.values, residual > 0]))
+
     def price(self, share: float) -> float:
         """The gamma at which about this share of the cells that vary would be flattened."""
         patch, graph = self._patch, self._graph
@@ -84,7 +97,14 @@ class Partition:
     def merge(self, gamma: float, hope: float, slack: int | None = None) -> None:
         """One pass of region merging."""
         moves.merge(
-            self._graph, self._state, self._rim, self._ours, gamma, hope, self._share(slack)
+            self._graph,
+            self._state,
+            self._rim,
+            self._ours,
+            gamma,
+            hope,
+            self._share(slack),
+            self._surplus,
         )
 
     def sweep(
@@ -101,7 +121,16 @@ class Partition:
         heat = temperature * self._gumbel
         share = self._share(slack)
         moves.sweep(
-            self._graph, self._state, active, self._movable, gamma, heat, seed, share, sweeps
+            self._graph,
+            self._state,
+            active,
+            self._movable,
+            gamma,
+            heat,
+            seed,
+            share,
+            self._surplus,
+            sweeps,
         )
 
     def regroup(self) -> None:
@@ -109,6 +138,11 @@ class Partition:
         flat = moves.flat_cells(self._patch.cells, self._state.labels, self._rim)
         flat[self._left] = False
         self._adopt(flat)
+
+    @property
+    def _surplus(self) -> int:
+        """This rank's part of the support that is worth saving: to a little below the budget."""
+        return max(self.support - int(0.97 * self.budget), 0) // self.comm.size + 1
 
     def _share(self, slack: int | None) -> int:
         """This rank's part of the slack. Small change goes to the ranks in turn."""

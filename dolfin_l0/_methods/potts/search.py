@@ -1,8 +1,8 @@
 """The schedule that takes a partition to the budget.
 
 The price ``gamma`` of a unit of support rises until the partition nearly fits, annealing then
-shapes its boundaries, and a last phase meets the budget exactly. A merge cannot be undone, so the
-second half is repeated from the overlay of the best partition with an earlier, finer one.
+shapes its boundaries, and a last phase meets the budget exactly. A merge cannot be undone, so further
+attempts start from the best partition with its regions split up again.
 """
 
 from collections.abc import Callable
@@ -13,9 +13,10 @@ import numpy as np
 from ..._backend.arrays import Floats
 from .partition import Partition
 
-_FINE = 3.0  # the multiple of the budget at which coarsening slows down, and restarts
+_FINE = 3.0  # the multiple of the budget at which coarsening slows down
 _SURPLUS = 1.06  # annealing shortens the boundaries, so it starts above the budget
 _ROUNDS = 10
+_SMOOTHING = (40, 8, 2)  # steps of it, for the splits of the further attempts
 _RANGE = 1e60  # of gamma; only pinned regions that must differ resist that much
 
 
@@ -29,28 +30,28 @@ class Fit:
 
 
 def search(
-    partition: Partition, budget: int, attempts: int, report: Callable[[], None] = lambda: None
+    partition: Partition, attempts: int, report: Callable[[], None] = lambda: None
 ) -> Fit | None:
     """The best of several attempts, or None if pinned values keep the support above budget."""
+    budget = partition.budget
     if partition.support <= budget:
         return Fit(partition.values, partition.misfit, 0.0)
     # The cheapest share of the cells is given up at once, well short of what has to go.
-    start = partition.price(0.55 * (1 - budget / partition.support) ** 2)
+    start = 0.3 * partition.price(0.55 * (1 - budget / partition.support) ** 2)
     limit = start * _RANGE
-    fine_gamma = _coarsen(partition, _FINE * budget, start, limit, report, careful=False)
-    fine, best = partition.values, None
+    best = None
     for attempt in range(attempts):
         if best is not None:
-            partition.restart(np.hstack([fine, best.values]))
-        elif attempt:
-            partition.restart(fine)
-        gamma = _coarsen(partition, _SURPLUS * budget, fine_gamma, limit, report, careful=True)
-        gamma = _anneal(partition, budget, gamma, report)
-        fit = meet(partition, budget, gamma, limit)
-        if fit is not None and (best is None or fit.misfit < best.misfit):
+            partition.restart(best.values)
+            partition.split(_SMOOTHING[(attempt - 1) % len(_SMOOTHING)])
+            start = best.gamma / 8
+        gamma = _coarsen(partition, _FINE * budget, start, limit, report, careful=False)
+        gamma = _coarsen(partition, _SURPLUS * budget, gamma, limit, report, careful=True)
+        fit = _meet(partition, _anneal(partition, gamma, report), limit)
+        if fit is None or fit.misfit == 0:
+            return fit or best
+        if best is None or fit.misfit < best.misfit:
             best = fit
-        if best is not None and best.misfit == 0:
-            break
     return best
 
 
@@ -69,18 +70,22 @@ def _coarsen(
         before = partition.support
         for _ in range(1 if careful else 2):
             partition.merge(gamma, 1.0, slack=int(target) - before)
-        partition.sweep(gamma, 0.6 if careful else 0.3, sweeps=12 if careful else 5)
+        partition.sweep(gamma, 0.6, sweeps=12 if careful else 5)
+        if careful:
+            partition.sweep(gamma, everywhere=True)
         partition.regroup()
         report()
         growth = base if partition.support < 0.99 * before else min(max(growth, base) ** 1.15, 1e3)
     return gamma
 
 
-def _anneal(partition: Partition, budget: int, gamma: float, report: Callable[[], None]) -> float:
-    for k, t in enumerate(np.linspace(0, 1, _ROUNDS)):
+def _anneal(partition: Partition, gamma: float, report: Callable[[], None]) -> float:
+    budget = partition.budget
+    for t in np.linspace(0, 1, _ROUNDS):
         if partition.support > budget:
             partition.merge(0.8 * gamma, 0.5 * (1 - t), slack=budget - partition.support)
-        partition.sweep(gamma, 0.9 - 0.7 * t, sweeps=20, everywhere=k % 5 == 0)
+        partition.sweep(gamma, 0.9 - 0.7 * t, sweeps=20)
+        partition.sweep(gamma, everywhere=True)  # brings back outliers that the heat dissolved
         partition.regroup()
         report()
         target = budget * (1 + (_SURPLUS - 1) * (1 - t))
@@ -88,9 +93,9 @@ def _anneal(partition: Partition, budget: int, gamma: float, report: Callable[[]
     return gamma
 
 
-def meet(partition: Partition, budget: int, gamma: float, limit: float) -> Fit | None:
+def _meet(partition: Partition, gamma: float, limit: float) -> Fit | None:
     """Raise the price until the support fits, then lower it to spend what is left."""
-    growth = 1.03
+    budget, growth = partition.budget, 1.03
     while partition.support > budget:
         if gamma > limit:
             return None
@@ -113,11 +118,11 @@ def meet(partition: Partition, budget: int, gamma: float, limit: float) -> Fit |
     return best
 
 
-def adjust(partition: Partition, budget: int, gamma: float) -> Fit | None:
+def adjust(partition: Partition, gamma: float) -> Fit | None:
     """Adapt a partition that fits to slightly changed data, starting at the price gamma."""
     gamma = gamma or partition.price(0.1)
     for temperature in (0.3, 0.2, 0.1):
         partition.sweep(gamma, temperature, sweeps=8)
         partition.regroup()
-        gamma *= min(max((partition.support + 1) / (budget + 1), 0.7), 1.4) ** 2
-    return meet(partition, budget, gamma, gamma * _RANGE)
+        gamma *= min(max((partition.support + 1) / (partition.budget + 1), 0.7), 1.4) ** 2
+    return _meet(partition, gamma, gamma * _RANGE)

@@ -1,0 +1,23 @@
+# .ci/python finds an interpreter that has DOLFINx, or sets one up in .venv, and runs it.
+RUN = bash .ci/python
+RANKS ?= 2
+
+.PHONY: demo test test-debian lint benchmark
+
+demo:
+	$(RUN) demos --ranks $(RANKS) demos/poisson.py $(ARGS)
+
+test:
+	$(RUN) test -m pytest $(ARGS)
+
+# Debian 13's DOLFINx 0.9, with hypre. Needs root.
+test-debian:
+	bash .ci/debian13 $(ARGS)
+
+lint:
+	$(RUN) lint -m ruff check .
+	$(RUN) lint -m ruff format --check .
+	$(RUN) lint -m mypy
+
+benchmark:
+	$(RUN) demos benchmarks/speed.py $(ARGS)

@@ -1,0 +1,116 @@
+"""The readers of demos/denoise.py."""
+
+import numpy as np
+import pytest
+
+from picture_files import read_picture
+from signal_files import read_signal
+
+SIGNAL = [1.5, -0.25, 3.0, 2.75]
+PLAIN = "1.5\n-0.25\n3\n2.75\n"
+TIMED = "t,y\n0,1.5\n1,-0.25\n2,3\n3,2.75\n"
+GERMAN = TIMED.replace(",", ";").replace(".", ",")
+
+
+def read(tmp_path, content, **options):
+    (tmp_path / "a.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_signal(tmp_path / "a.csv", note=lambda _: None, **options)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        PLAIN,
+        TIMED,
+        GERMAN,
+        PLAIN.encode("utf-8-sig"),
+        TIMED.encode("utf-16"),
+        ("Größe in °C\n" + PLAIN).encode("cp1252"),
+        "Run 12, March\n\n" + TIMED,
+        "2024 export\n" + PLAIN,
+        "sep=;\n" + GERMAN,
+        "rate,100\n" + TIMED.replace("y\n", "y\n-,-\n"),
+        "y,time\n1.5,0\n-0.25,1\n3,2\n2.75,3\n",
+        GERMAN.replace("\n", "\r\n"),
+        TIMED.replace("\n", "\r"),
+        TIMED.replace(",", "\t"),
+        TIMED.replace(",", "   "),
+        TIMED.replace("\n", ",\n"),
+        "value\n" + PLAIN.replace(".", ","),
+        '"1,5"\n"-0,25"\n"3"\n"2,75"\n',
+        "day,y\n" + "".join(f"2024-03-0{k + 1},{y}\n" for k, y in enumerate(SIGNAL)),
+    ],
+)
+def test_spellings_of_one_signal(tmp_path, content):
+    assert read(tmp_path, content).tolist() == [[y] for y in SIGNAL]
+
+
+def test_channels_and_gaps(tmp_path):
+    values = read(tmp_path, "a,b\n2,1.5\n,3\n1,NA\n")
+    assert np.array_equal(values, [[2, 1.5], [np.nan, 3], [1, np.nan]], equal_nan=True)
+    assert read(tmp_path, TIMED, columns=[1]).ravel().tolist() == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("1,5\n2,25\n0,5\n", "two columns or one number"),
+        ("1.5\n2.5\noops\n3.5\n4\n", "line 3 has 'oops'"),
+        ("t;y\n0;1.234,5\n1;2,5\n", "mixes decimal marks"),
+        ('"1,234"\n"2,500"\n', "thousands"),
+        ("1.0,2\n3.0,4\n5.0\n7.0,8\n9.0,1\n", "line 3 has 1 columns"),
+        ("", "no rows"),
+        ("day,y\nMon,1.5\nTue,2\nTotal,3.5\n", "line 4 is a summary"),
+        ("#DIV/0!\n1.5\n2.5\n", "line 1 has"),
+        ("a\nb\n", "no column of numbers"),
+    ],
+)
+def test_doubtful_signals_are_refused(tmp_path, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, content)
+
+
+def test_the_decimal_mark_settles_the_doubt(tmp_path):
+    assert read(tmp_path, "1,5\n2,25\n0,5\n", decimal=",").tolist() == [[1.5], [2.25], [0.5]]
+    assert read(tmp_path, "1,5\n2,25\n0,5\n", decimal=".").shape == (3, 2)
+
+
+def test_pictures(tmp_path):
+    Image, png = pytest.importorskip("PIL.Image"), pytest.importorskip("png")
+    deep = np.random.default_rng(0).integers(0, 2**16, (4, 6, 4), dtype=np.uint16)
+    rgba, path = (deep >> 8).astype(np.uint8), tmp_path / "a.png"
+
+    def reread(image, **options):
+        image.save(path, **options)
+        return read_picture(path)
+
+    assert np.array_equal(reread(Image.fromarray(rgba[..., 0])).values, rgba[..., 0] / 255)
+    assert np.array_equal(reread(Image.fromarray(deep[..., 0])).values, deep[..., 0] / 65535)
+    for channels in (slice(None), slice(2, None)):
+        samples = reread(Image.fromarray(rgba[..., channels].copy()))
+        assert np.array_equal(np.atleast_3d(samples.values), rgba[..., channels][..., :-1] / 255)
+        assert np.array_equal(samples.weights, rgba[..., 3] / 255)
+    palette = Image.fromarray(rgba[..., :3].copy()).quantize(8)
+    assert np.array_equal(reread(palette).values, np.asarray(palette.convert("RGB")) / 255)
+    exif = Image.Exif()
+    exif[274] = 6
+    assert np.array_equal(
+        reread(Image.fromarray(rgba[..., 0]), exif=exif).values, np.rot90(rgba[..., 0], -1) / 255
+    )
+    png.from_array(deep[..., :3].reshape(4, -1), "RGB;16").save(path)
+    assert np.array_equal(read_picture(path).values, deep[..., :3] / 65535)
+    path.write_bytes(path.read_bytes()[:60])
+    with pytest.raises(ValueError, match="cannot be read"):
+        read_picture(path)
+
+
+def test_tiff_stacks(tmp_path):
+    tifffile, Image = pytest.importorskip("tifffile"), pytest.importorskip("PIL.Image")
+    stack = np.random.default_rng(0).integers(0, 2**16, (5, 6, 7), dtype=np.uint16)
+    tifffile.imwrite(tmp_path / "a.tif", stack)
+    first, *others = map(Image.fromarray, stack)
+    first.save(tmp_path / "b.tif", save_all=True, append_images=others, compression="tiff_lzw")
+    for name in ("a.tif", "b.tif"):
+        samples = read_picture(tmp_path / name)
+        assert np.array_equal(samples.values, stack / 65535)
+        assert samples.channel_axis is None

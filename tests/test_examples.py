@@ -1,0 +1,104 @@
+"""Every demo, and the code in the README and the manual, runs."""
+
+import re
+import runpy
+import sys
+import warnings
+
+import numpy as np
+import pytest
+
+from helpers import ROOT, WORLD, arrays, finish, launch
+
+# The arguments, and a file that the demo must leave.
+DEMOS = {
+    "poisson": ("--n 12 --method dca --K 0.4 --iterates", "poisson.png"),
+    "compare_methods": ("--n 8 --K 0.5", "compare_dca.xdmf"),
+    "sweep_budget": ("--n 8 --K 0.5 1", "sweep.png"),
+    "cube": ("--n 3 --K 0.9", "cube.png"),
+    "membrane": ("--n 6 --K 0.6", "membrane.xdmf"),
+    "inverse_source": ("--n 10", "inverse_source.xdmf"),
+    "heating": ("--n 6 --K 0.3", "heating_state.png"),
+    "inclusion": ("--n 6", "inclusion.xdmf"),
+    "actuators": ("--n 8 --K 0.3", "actuators.xdmf"),
+    "surface": ("--refinements 2", "surface.png"),
+    "deblur": ("--n 12", "deblur.png"),
+    "denoise": ("", "example_denoised.png"),
+    "reproduce_paper": ("--n 8", "paper/penalty_psi.png"),
+}
+SHARED = {"cli", "model_problem", "planted", "picture_files", "signal_files"}
+ON_TWO_RANKS = {"poisson", "heating", "actuators", "surface", "deblur"}
+
+
+@pytest.fixture
+def demo(monkeypatch, folder):
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, "--out", str(folder), *map(str, arguments)])
+        try:
+            with warnings.catch_warnings():
+                runpy.run_path(str(ROOT / "demos" / f"{name}.py"), run_name="__main__")
+        except SystemExit as end:
+            if "needs the package gmsh" in str(end):
+                pytest.skip(str(end))
+            return end.code or 0
+        return 0
+
+    return run
+
+
+def test_no_demo_is_left_out():
+    assert {path.stem for path in (ROOT / "demos").glob("*.py")} == DEMOS.keys() | SHARED
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.parallel] * (n in ON_TWO_RANKS)) for n in DEMOS]
+)
+def test_demo(demo, folder, name):
+    arguments, product = DEMOS[name]
+    assert demo(name, *arguments.split()) == 0
+    WORLD.barrier()
+    assert (folder / product).stat().st_size > 0
+
+
+def test_poisson_on_a_mesh_file(demo, folder, capsys):
+    points, cells = arrays(2, 6)
+    side = np.flatnonzero(abs(points[:, 0]) < 1e-9)
+    side = side[np.argsort(points[side, 1])]
+    blocks = [("line", np.column_stack([side[:-1], side[1:]])), ("triangle", cells)]
+    tags = {"tags": [np.full(6, 3), np.zeros(72, dtype=int)]}
+    pytest.importorskip("meshio").write_points_cells(
+        folder / "a.vtu", np.pad(points, [(0, 0), (0, 1)]), blocks, cell_data=tags
+    )
+    assert demo("poisson", "--mesh", folder / "a.vtu", "--dirichlet", 3, "--load", 1, "--K", 1) == 0
+    objective = float(re.search(r"objective +(\S+)", capsys.readouterr().out)[1])
+    assert objective == pytest.approx(-1 / 6, rel=0.01)
+    assert "no boundary 'top'" in demo("poisson", "--mesh", folder / "a.vtu", "--dirichlet", "top")
+
+
+def test_denoise_reads_signals_and_arrays(demo, folder):
+    (folder / "a.csv").write_text(
+        "Zeit;Wert\r\n0;1,0\r\n1;1,5\r\n2;\r\n3;7\r\n4;8\r\n", "utf-8-sig"
+    )
+    assert demo("denoise", folder / "a.csv", "--jumps", 1) == 0
+    assert np.loadtxt(folder / "a_denoised.csv")[[0, 1, 3, 4]].tolist() == [1.25, 1.25, 7.5, 7.5]
+    np.save(folder / "b.npy", np.arange(24).reshape(2, 3, 4))
+    assert demo("denoise", folder / "b.npy", "--K", 0) == 0
+    assert np.allclose(np.load(folder / "b_denoised.npy"), 11.5)
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+
+
+def test_readme_on_two_ranks(tmp_path):
+    (tmp_path / "example.py").write_text(code_of(ROOT / "README.md"))
+    assert "converged" in finish(launch(2, "example.py", cwd=tmp_path))
+    assert list(tmp_path.glob("out/*.xdmf"))
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in sorted((ROOT / "docs").glob("*.md")) if code_of(p)], ids=lambda p: p.stem
+)
+def test_manual(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(compile(code_of(page), str(page), "exec"), {"__name__": "__main__"})

@@ -1,0 +1,109 @@
+"""A call leaves the user's script as it found it."""
+
+import gc
+import logging
+import resource
+import signal
+import threading
+
+from petsc4py import PETSc
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+
+import dolfin_l0 as l0
+
+from helpers import WORLD, dirichlet, dirichlet_energy, finish, launch, p1, poisson, unit_mesh
+
+
+@pytest.mark.parallel
+def test_quiet_and_without_traces(capfd, caplog):
+    J, u, bcs = poisson(unit_mesh(1, 3000))
+    PETSc.Options()["ksp_type"] = "gmres"
+
+    def state():
+        handlers = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
+        return PETSc.Options().getAll(), handlers, repr(J), u.name, np.geterr()
+
+    before = state()
+    with caplog.at_level(logging.INFO, "dolfin_l0"):
+        result = l0.minimize(J, u, 0.3, bcs=bcs, petsc_options={"ksp_type": "cg"})
+    assert state() == before
+    del PETSc.Options()["ksp_type"]
+    assert capfd.readouterr() == ("", "")
+    lines = [record for record in caplog.records if record.name == "dolfin_l0"]
+    assert len(lines) == (result.iterations if WORLD.rank == 0 else 0)
+    assert "gmres" not in result.solver
+
+
+@pytest.mark.three_ranks
+def test_subcommunicators_solve_different_problems():
+    comm = WORLD.Split(WORLD.rank % 2)
+    u, K = p1(unit_mesh(1, 4000, comm)), 0.2 + 0.3 * (WORLD.rank % 2)
+    result = l0.minimize(dirichlet_energy(u) - u * ufl.dx, u, K, bcs=[dirichlet(u)])
+    assert result.objective == pytest.approx(-(1 - (1 - K) ** 3) / 24, rel=2e-3)
+
+
+def test_a_changed_constant_is_picked_up():
+    u = p1(unit_mesh(1, 20))
+    load = fem.Constant(u.function_space.mesh, 1.0)
+    J = dirichlet_energy(u) - load * u * ufl.dx
+    first = l0.minimize(J, u, 0.5, bcs=[dirichlet(u)]).objective
+    load.value = 3
+    assert l0.minimize(J, u, 0.5, bcs=[dirichlet(u)]).objective == pytest.approx(9 * first)
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("method", [l0.DCA(), None], ids=["dca", "default"])
+def test_an_exception_in_one_callback_ends_all_ranks(method):
+    J, u, bcs = poisson(unit_mesh(2, 6))
+
+    def fail(record):
+        if record.iteration == 2 and WORLD.rank == WORLD.size - 1:
+            raise ZeroDivisionError("mine")
+
+    with pytest.raises(ZeroDivisionError, match="mine"):
+        l0.minimize(J, u, 0.3, bcs=bcs, method=method, callback=fail)
+    assert not u.x.array.any()
+
+
+def test_works_outside_the_main_thread():
+    J, u, bcs = poisson(unit_mesh(1, 10))
+    results = []
+    thread = threading.Thread(target=lambda: results.append(l0.minimize(J, u, 1, bcs=bcs)))
+    thread.start()
+    thread.join()
+    assert results[0].converged
+
+
+def test_optional_packages_load_only_when_used():
+    code = "import sys, dolfin_l0; print({'pyvista', 'matplotlib', 'meshio', 'gmsh', 'tqdm'} & set(sys.modules))"
+    assert finish(launch(1, "-c", code)).strip() == "set()"
+
+
+def free_communicators():
+    """The handle of the next communicator, which rises while others are left open."""
+    probes = [WORLD.Dup() for _ in range(40)]
+    highest = max(probe.py2f() & 0xFFFFF for probe in probes)
+    for probe in reversed(probes):
+        probe.Free()
+    return highest
+
+
+@pytest.mark.parallel
+@pytest.mark.filterwarnings("ignore::dolfin_l0.ConvergenceWarning")
+def test_many_solves_leak_nothing():
+    J, u, bcs = poisson(unit_mesh(2, 16))
+
+    def solve(count):
+        for k in range(count):
+            method = l0.DCA() if k % 2 else None
+            l0.minimize(J, u, 0.3, bcs=bcs, method=method, callback=lambda record: True)
+        gc.collect()
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, free_communicators()
+
+    (memory, handle), (later_memory, later_handle) = solve(10), solve(40)
+    assert later_handle <= handle + 5
+    assert later_memory - memory < 2000  # kB

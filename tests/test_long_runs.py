@@ -1,0 +1,160 @@
+"""Checkpoints, signals and time limits."""
+
+import os
+import signal
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import ufl
+
+import dolfin_l0 as l0
+
+from helpers import ROOT, WORLD, assert_feasible, dirichlet, finish, launch, poisson, unit_mesh
+from planted import planted
+
+short = pytest.mark.filterwarnings("ignore::dolfin_l0.ConvergenceWarning")
+STORED = Path(__file__).parent / "data"
+
+
+def stop_at(iteration):
+    return lambda record: record.iteration == iteration
+
+
+@short
+@pytest.mark.parallel
+@pytest.mark.parametrize(("method", "iteration"), [(None, 3), (None, 45), (l0.DCA(), 20)])
+def test_resume_continues_where_it_stopped(folder, method, iteration):
+    J, u, bcs = poisson(unit_mesh(1, 4000))
+    whole = l0.minimize(J, u, 0.2, bcs=bcs, method=method)
+    options = {"bcs": bcs, "method": method, "checkpoint": folder / "run.l0"}
+    first = l0.minimize(J, u, 0.2, callback=stop_at(iteration), **options)
+    seen = []
+    second = l0.minimize(J, u, 0.2, callback=seen.append, **options)
+    assert not first.converged and second.converged
+    assert seen[0].iteration == iteration + 1
+    assert second.history[:iteration] == first.history
+    assert second.objective == pytest.approx(whole.objective, rel=5e-3)
+    assert method or second.lower_bound == pytest.approx(whole.lower_bound, rel=5e-3)
+
+
+@short
+def test_resume_with_a_state_equation(folder):
+    problem = planted(unit_mesh(2, 16))
+    arguments, path = (problem.objective, problem.u, problem.K), folder / "run.l0"
+    whole = l0.minimize(*arguments)
+    l0.minimize(*arguments, checkpoint=path, callback=stop_at(150))
+    resumed = l0.minimize(*arguments, checkpoint=path)
+    assert resumed.objective == pytest.approx(whole.objective, rel=5e-3)
+    assert resumed.pde_solves < 0.8 * whole.pde_solves
+
+
+@pytest.mark.three_ranks
+def test_format_1_still_opens(folder):
+    """The file is from a serial run that was stopped after 3 iterations. Never regenerate it."""
+    J, u, bcs = poisson(unit_mesh(1, 64))
+    if WORLD.rank == 0:
+        (folder / "run.l0").write_bytes((STORED / "format_1.l0").read_bytes())
+    WORLD.barrier()
+    seen = []
+    with pytest.warns(l0.ConvergenceWarning):
+        result = l0.minimize(
+            J,
+            u,
+            0.25,
+            bcs=bcs,
+            checkpoint=folder / "run.l0",
+            callback=lambda r: seen.append(r) or True,
+        )
+    assert seen[0].iteration == 4
+    assert_feasible(result, 0.25, bcs)
+
+
+@short
+@pytest.mark.parallel
+def test_foreign_and_damaged_checkpoints_are_refused(folder):
+    J, u, bcs = poisson(unit_mesh(2, 8))
+    path = folder / "run.l0"
+    arguments = {"objective": J, "u": u, "K": 0.3, "bcs": bcs, "checkpoint": path}
+    l0.minimize(**arguments, callback=stop_at(2))
+    good = path.read_bytes()
+    other = dict(zip(("objective", "u", "bcs"), poisson(unit_mesh(2, 9)), strict=True))
+    for change, content, message in (
+        ({"K": 0.4}, good, "K = 0.3"),
+        (other, good, "another mesh"),
+        ({"objective": J - u * ufl.dx}, good, "had f ="),
+        ({"bcs": [dirichlet(u, lambda x: 1 + 0 * x[0])]}, good, "Dirichlet values"),
+        ({"method": l0.DCA()}, good, "another method"),
+        ({}, good[:-9], "cut short"),
+        ({}, good[:-1] + b"\x01", "damaged"),
+        ({}, good.replace(b'"version": 1', b'"version": 9'), "version 9"),
+        ({}, b"my notes", "not a dolfin-l0 checkpoint"),
+    ):
+        WORLD.barrier()
+        if WORLD.rank == 0:
+            path.write_bytes(content)
+        WORLD.barrier()
+        with pytest.raises(ValueError, match=message):
+            l0.minimize(**arguments | change)
+        assert path.read_bytes() == content
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_on_one_rank_stops_all_with_a_feasible_point(number):
+    J, u, bcs = poisson(unit_mesh(2, 16))
+    original = signal.signal(number, handler := lambda *_: pytest.fail("not intercepted"))
+
+    def interrupt(record):
+        if record.iteration == 5 and WORLD.rank == WORLD.size - 1:
+            signal.raise_signal(number)
+
+    with pytest.warns(l0.ConvergenceWarning, match=number.name):
+        result = l0.minimize(J, u, 0.3, bcs=bcs, callback=interrupt)
+    assert signal.signal(number, original) is handler
+    assert result.iterations == 5 and result.objective < 0
+    assert_feasible(result, 0.3, bcs)
+
+
+@pytest.mark.parallel
+def test_time_limit():
+    J, u, bcs = poisson(unit_mesh(2, 16))
+    with pytest.warns(l0.ConvergenceWarning, match="time limit"):
+        result = l0.minimize(J, u, 0.3, bcs=bcs, time_limit=0)
+    assert result.iterations == 1
+    assert_feasible(result, 0.3, bcs)
+
+
+WORKER = """
+import os, sys
+import dolfin_l0 as l0
+from helpers import WORLD, poisson, unit_mesh
+J, u, bcs = poisson(unit_mesh(2, 80))
+seen = []
+def announce(record):
+    seen.append(record.iteration)
+    if WORLD.rank == 0 and record.iteration >= int(sys.argv[2]):
+        print(os.getpid(), flush=True)
+result = l0.minimize(J, u, 0.1, bcs=bcs, checkpoint=sys.argv[1], checkpoint_interval=0, callback=announce)
+if WORLD.rank == 0:
+    print(result.objective, seen[0])
+"""
+
+
+def test_killed_runs_resume(tmp_path):
+    J, u, bcs = poisson(unit_mesh(2, 80))
+    whole, random, path = (
+        l0.minimize(J, u, 0.1, bcs=bcs),
+        np.random.default_rng(0),
+        tmp_path / "run.l0",
+    )
+    moments = np.sort(random.choice(np.arange(1, whole.iterations - 12), 5, replace=False))
+    for moment in moments:
+        with launch(1, "-c", WORKER, path, moment, cwd=ROOT) as process:
+            pid = int(process.stdout.readline())
+            time.sleep(random.uniform(0, 0.03))
+            os.kill(pid, signal.SIGKILL)
+    objective, first = finish(launch(2, "-c", WORKER, path, 10**6, cwd=ROOT)).split()[-2:]
+    assert int(first) > moments[-1]
+    assert float(objective) == pytest.approx(whole.objective, rel=5e-3)

@@ -1,0 +1,128 @@
+"""ParaView files, read back with VTK's and ADIOS2's own readers, and pictures."""
+
+import dolfinx
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+
+import dolfin_l0 as l0
+
+from helpers import WORLD, dirichlet, p1, poisson, unit_mesh
+
+pytestmark = pytest.mark.parallel
+
+
+def solved(dim=2, **options):
+    J, u, bcs = poisson(unit_mesh(dim, (30, 10, 5)[dim - 1]))
+    return l0.minimize(J, u, 0.7, bcs=bcs, method=l0.DCA(beta=0.8), **options)
+
+
+def by_position(points, values):
+    return dict(
+        zip(
+            map(tuple, np.pad(points, [(0, 0), (0, 3 - points.shape[1])]).round(6) + 0.0),
+            values,
+            strict=True,
+        )
+    )
+
+
+def assert_same(function, points, values):
+    expected = {}
+    coordinates = function.function_space.tabulate_dof_coordinates()
+    for part in WORLD.allgather(by_position(coordinates, function.x.array)):
+        expected |= part
+    found = by_position(np.asarray(points, dtype=float), np.ravel(values))
+    assert found.keys() == expected.keys()
+    assert np.allclose([found[key] for key in expected], list(expected.values()), atol=1e-12)
+
+
+def read(path, time=0.0):
+    pyvista = pytest.importorskip("pyvista")
+    if path.suffix == ".pvd":
+        reader = pyvista.get_reader(path)
+        reader.set_active_time_value(time)
+        return reader.read()[0]
+    reader = pytest.importorskip("vtkmodules.vtkIOXdmf2").vtkXdmfReader()
+    reader.SetFileName(str(path))
+    reader.UpdateInformation()
+    reader.UpdateTimeStep(time)
+    return pyvista.wrap(reader.GetOutputDataObject(0))
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+@pytest.mark.parametrize("suffix", [".xdmf", ".pvd"])
+def test_fields_read_back(folder, suffix, dim):
+    path = folder / "new folder" / f"result{suffix}"
+    result = solved(dim)
+    kept = result.u.copy()
+    result.u.x.array[:] = 0  # as a later solve would
+    result.write(path)
+    WORLD.barrier()
+    grid = read(path)
+    assert_same(kept, grid.points, grid.point_data["u"])
+    assert_same(result.multiplier, grid.points, grid.point_data["multiplier"])
+    centres = [grid.get_cell(k).points.mean(axis=0) for k in range(grid.n_cells)]
+    assert_same(result.support, centres, grid.cell_data["support"])
+
+
+@pytest.mark.skipif(not dolfinx.has_adios2, reason="DOLFINx without ADIOS2")
+def test_vtx_has_one_kind_of_field(folder):
+    result = solved(output=folder / "result.bp")
+    WORLD.barrier()
+    assert (folder / "result.bp").is_dir()
+    with pytest.importorskip("adios2").FileReader(str(folder / "result.bp")) as file:
+        schema = file.read_attribute_string("vtk.xml")
+        points, u, support = (
+            np.concatenate([file.read(name, block_id=rank) for rank in range(WORLD.size)])
+            for name in ("geometry", "u", "support")
+        )
+    assert "CellData" not in str(schema)
+    assert_same(result.u, points, u)
+    assert_same(result.support, points.reshape(-1, 3, 3).mean(axis=1), support[::3])
+
+
+@pytest.mark.parametrize("suffix", [".xdmf", ".pvd"])
+def test_iterates_form_a_time_series(folder, suffix):
+    J, u, bcs = poisson(unit_mesh(2, 6))
+    seen = []
+    with pytest.warns(l0.ConvergenceWarning):
+        method, path = l0.DCA(max_iterations=4), folder / f"steps{suffix}"
+        l0.minimize(
+            J,
+            u,
+            0.3,
+            bcs=bcs,
+            method=method,
+            iterates=path,
+            callback=lambda _: seen.append(u.copy()),
+        )
+    WORLD.barrier()
+    for step in (1, 4):
+        grid = read(path, step)
+        assert_same(seen[step - 1], grid.points, grid.point_data["u"])
+
+
+def test_the_state_is_written_too(folder):
+    u = p1(domain := unit_mesh(2, 4))
+    y = fem.Function(fem.functionspace(domain, ("Lagrange", 2)))
+    v = ufl.TestFunction(y.function_space)
+    F = (ufl.inner(ufl.grad(y), ufl.grad(v)) - u * v) * ufl.dx
+    objective = l0.PDEConstrained((y - 1) ** 2 * ufl.dx, F, state=y, bcs=[dirichlet(y)])
+    l0.minimize(objective, u, 0, output=folder / "control.xdmf")
+    WORLD.barrier()
+    grid = read(folder / "control.xdmf")
+    assert_same(p1(domain, y), grid.points, grid.point_data["state"])
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_pictures_show_something(folder, dim):
+    image = pytest.importorskip("PIL.Image")
+    result = solved(dim)
+    result.plot(folder / "u.png", title="u")
+    result.plot_convergence(folder / "convergence.png")
+    for name in ("u.png", "convergence.png"):
+        assert np.asarray(image.open(folder / name).convert("L")).std() > 10
+    with pytest.raises(ValueError, match="field must be"):
+        result.plot(folder / "u.png", field="state")

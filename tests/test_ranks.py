@@ -1,0 +1,23 @@
+"""Runs the marked tests again under mpiexec."""
+
+import pytest
+
+from helpers import ROOT, finish, launch
+
+
+@pytest.mark.parametrize(("ranks", "markers"), [(2, "parallel or three_ranks"), (3, "three_ranks")])
+def test_on_several_ranks(ranks, markers):
+    # With `-m mpi4py` and -x, the first rank to fail takes the others down instead of hanging them.
+    arguments = [
+        "-m",
+        "mpi4py",
+        "-m",
+        "pytest",
+        "-x",
+        "-q",
+        "-p",
+        "no:cacheprovider",
+        "-m",
+        markers,
+    ]
+    assert finish(launch(ranks, *arguments, cwd=ROOT)).count(" passed") == ranks
