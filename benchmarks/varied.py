@@ -21,7 +21,7 @@ import dolfin_l0 as l0
 from dolfin_l0._api import checks
 from dolfin_l0._methods.finish import round_off
 
-from common import say
+from common import head, row
 from model_problem import energy, gmsh_square, sphere, zero_on_boundary
 
 comm = MPI.COMM_WORLD
@@ -90,8 +90,7 @@ def finished(J: ufl.Form, u: fem.Function, bcs: list[fem.DirichletBC], K: float)
 
 def compare() -> None:
     """Print the comparison."""
-    say("| problem | DCA, finished | default | lower bound | accepted | perturbed one rejected |")
-    say("| --- " * 6 + "|")
+    head("problem", "DCA, finished", "default", "lower bound", "accepted", "perturbed: rejected")
     for name, J, u, bcs, K, rho in cases():
         u.x.array[:] = 0
         l0.minimize(J, u, K, bcs=bcs, method=l0.DCA(rho=rho, max_iterations=600))
@@ -102,17 +101,12 @@ def compare() -> None:
         u.x.array[:] *= 1.001
         rejected = not l0.check_stationarity(J, u, K, bcs).stationary
         bound = "none" if result.lower_bound is None else f"{result.lower_bound:.5g}"
-        say(
-            f"| {name} | {theirs:.5g} | {result.objective:.5g} | {bound} | {accepted} | {rejected} |"
-        )
+        row(name, theirs, result.objective, bound, accepted, rejected)
 
 
 def stages() -> None:
-    """Print each stage's f as a share of the default's improvement on K = 0 or the bound."""
-    say(
-        "| problem | unconstrained, rounded | continuation, rounded | 30 DC steps, rounded | default |"
-    )
-    say("| --- " * 5 + "|")
+    """Print f after rounding at each stage."""
+    head("problem", "unconstrained", "continuation", "continuation and 30 DC steps", "default")
     for name, J, u, bcs, K, _ in cases():
         u.x.array[:] = 0
         sparsity = l0.Sparsity(u.function_space)
@@ -136,7 +130,7 @@ def stages() -> None:
             l0.minimize(J, u, K, bcs=bcs, initial=start, method=l0.DCA(rho, None, max_iterations=6))
             start.x.array[:] = u.x.array
         stepped = finished(J, u, bcs, K)
-        say(f"| {name} | {plain:.5g} | {rounded:.5g} | {stepped:.5g} | {result.objective:.5g} |")
+        row(name, plain, rounded, stepped, result.objective)
 
 
 if __name__ == "__main__":

@@ -37,7 +37,7 @@ class Deblurring:
 
     quadratic = True
 
-    def __init__(self, data: np.ndarray):
+    def __init__(self, data: np.ndarray) -> None:
         self.data = data
 
     def value(self, u: fem.Function) -> float:

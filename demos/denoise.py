@@ -91,9 +91,8 @@ with cli.plain_errors():
 
     fit, labels = l0.denoise(data, K, -1, weights, return_labels=True)
     f = 0.5 * np.nansum(weights[..., None] * (fit - data) ** 2)
-    print(
-        f"{' x '.join(map(str, weights.shape))} samples, {data.shape[-1]} channel(s), {np.sum(weights == 0)} missing"
-    )
+    shape, missing = " x ".join(map(str, weights.shape)), np.sum(weights == 0)
+    print(f"{shape} samples, {data.shape[-1]} channel(s), {missing} missing")
     print(f"{labels.max() + 1} regions, f = {f:.9g}")
     np.save(args.out / f"{stem}.npy", fit[..., 0] if axis is None else np.moveaxis(fit, -1, axis))
     np.save(args.out / f"{stem}_labels.npy", labels)

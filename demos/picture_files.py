@@ -85,7 +85,8 @@ def _read_tiff(path: Path) -> tuple[np.ndarray, bool]:
         if not (plain and upright):
             if page.samplesperpixel > 1 and page.bitspersample > 8:
                 raise ValueError(
-                    f"'{path}' has deep colour that is rotated or compressed. Install imagecodecs, or save it plainly."
+                    f"'{path}' has deep colour that is rotated or compressed. Install "
+                    "imagecodecs, or save it plainly."
                 )
             return _read_frames(path)
         array, axes = series.asarray(), series.axes

@@ -9,7 +9,7 @@ try:
 except ImportError as _error:
     raise ImportError(
         f"dolfin_l0 needs DOLFINx 0.9 to 0.11 with PETSc, but: {_error}. To get it, do one of:\n"
-        '  pip install ".[wheels]"                 (in the dolfin-l0 folder; Python 3.12 or later)\n'
+        '  pip install ".[wheels]"                 (in this project; Python 3.12 or later)\n'
         "  conda env create -f environment.yml    (conda-forge; includes hypre)\n"
         "  apt install python3-dolfinx            (Debian 13)"
     ) from _error

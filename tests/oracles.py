@@ -23,7 +23,7 @@ def p1_matrices(points, cells, diffusion=1.0, reaction=0.0):
 
 
 def minimum_on(A, b, cells, flat, fixed, grounded=False):
-    """The minimum of ½ uᵀAu - b·u over the u that are flat on ``flat``; ``fixed`` is NaN if free."""
+    """The minimum of ½ uᵀAu - b·u over u flat on ``flat``; ``fixed`` is NaN if free."""
     n, fixed = len(b), fixed.copy()
     if grounded:
         if np.nan_to_num(fixed[cells[flat]]).any():

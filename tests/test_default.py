@@ -70,7 +70,7 @@ def test_disk_has_its_closed_form():
 @pytest.mark.parallel
 def test_tied_gradients_form_one_band():
     u = p1(unit_mesh(2, 90))
-    result = solve(dirichlet_energy(u), u, 0.2, [dirichlet(u, lambda x: x[0], ends)])
+    result = solve(dirichlet_energy(u), u, 0.2, [dirichlet(u, lambda x: x[0].round(9), ends)])
     assert result.objective == pytest.approx(1 / 0.4, rel=0.1)
     assert result.lower_bound == pytest.approx(1 / 0.4, rel=0.01)
 
@@ -184,15 +184,21 @@ def test_extreme_budgets():
 def test_infeasible_data_are_named():
     u = p1(unit_mesh(2, 10), lambda x: 7 + 0 * x[0])
     with pytest.raises(
-        l0.InfeasibleError, match=r"force a support of at least 0\.115, more than K = 0\.1"
+        l0.InfeasibleError, match=r"force a support of at least 0\.1, more than K = 0\.05"
     ):
-        l0.minimize(dirichlet_energy(u), u, 0.1, bcs=[dirichlet(u, lambda x: x[0])])
+        l0.minimize(dirichlet_energy(u), u, 0.05, bcs=[dirichlet(u, lambda x: x[0].round(9))])
     with pytest.raises(l0.InfeasibleError, match=r"No function was found.*K = 0\.09"):
-        l0.minimize(dirichlet_energy(u), u, 0.09, bcs=[dirichlet(u, lambda x: x[0], ends)])
+        l0.minimize(dirichlet_energy(u), u, 0.09, bcs=[dirichlet(u, lambda x: x[0].round(9), ends)])
     assert np.allclose(u.x.array, 7)
     assert solve(
-        dirichlet_energy(u), u, 0.1, [dirichlet(u, lambda x: x[0], ends)]
+        dirichlet_energy(u), u, 0.1, [dirichlet(u, lambda x: x[0].round(9), ends)]
     ).objective == pytest.approx(5)
+
+
+def test_rounding_in_the_data_is_pointed_out():
+    u = p1(unit_mesh(2, 6))
+    bc = dirichlet(u, lambda x: 1 + 1e-15 * (x[0] > 0.4))
+    assert "differ by rounding" in solve(dirichlet_energy(u), u, 0.4, [bc]).message
 
 
 def test_a_feasible_start_is_never_made_worse():

@@ -79,7 +79,8 @@ def test_works_outside_the_main_thread():
 
 
 def test_optional_packages_load_only_when_used():
-    code = "import sys, dolfin_l0; print({'pyvista', 'matplotlib', 'meshio', 'gmsh', 'tqdm'} & set(sys.modules))"
+    optional = {"pyvista", "matplotlib", "meshio", "gmsh", "tqdm"}
+    code = f"import sys, dolfin_l0; print({optional} & set(sys.modules))"
     assert finish(launch(1, "-c", code)).strip() == "set()"
 
 

@@ -136,7 +136,8 @@ def announce(record):
     seen.append(record.iteration)
     if WORLD.rank == 0 and record.iteration >= int(sys.argv[2]):
         print(os.getpid(), flush=True)
-result = l0.minimize(J, u, 0.1, bcs=bcs, checkpoint=sys.argv[1], checkpoint_interval=0, callback=announce)
+saving = {"checkpoint": sys.argv[1], "checkpoint_interval": 0}
+result = l0.minimize(J, u, 0.1, bcs=bcs, callback=announce, **saving)
 if WORLD.rank == 0:
     print(result.objective, seen[0])
 """

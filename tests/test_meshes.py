@@ -136,7 +136,7 @@ def test_flat_mesh_with_unused_nodes_lines_and_two_parts(folder, suffix):
     left = np.flatnonzero(abs(points[:, 0]) < 1e-9)
     left = left[np.argsort(points[left, 1])]
     lines = np.column_stack([left[:-1], left[1:]])
-    points = np.pad(np.vstack([[[9, 9]], points, points + [2, 0]]), [(0, 0), (0, 1)])
+    points = np.pad(np.vstack([[[9, 9]], points, np.add(points, [2, 0])]), [(0, 0), (0, 1)])
     blocks = [("line", lines + 1), ("triangle", np.vstack([cells + 1, cells + 26]))]
     tags = {"markers": [np.full(4, 5), np.zeros(64, dtype=int)]}
     file = l0.read_mesh(meshio_file(folder / f"a{suffix}", points, blocks, cell_data=tags))

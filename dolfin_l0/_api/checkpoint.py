@@ -31,7 +31,7 @@ class Checkpoint:
         problem: Problem,
         K: float,
         method: DCA | None,
-    ):
+    ) -> None:
         self._problem, self._interval, self._K = problem, interval, K
         comm = self._comm = problem.comm
         self._path = writable(comm, path, "checkpoint")

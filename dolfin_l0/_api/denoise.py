@@ -85,8 +85,8 @@ def _channels_last(array: Floats, channel_axis: int | None) -> Floats:
         )
     if array.size > _MOST_VALUES or array.size // moved.shape[-1] > _MOST_SAMPLES:
         raise ValueError(
-            f"image of shape {array.shape} exceeds the limit of {_MOST_SAMPLES:,} samples (4096² or "
-            f"256³) and {_MOST_VALUES:,} values. Crop it, or use minimize on a mesh under MPI."
+            f"image of shape {array.shape} exceeds the limit of {_MOST_SAMPLES:,} samples "
+            f"(4096² or 256³) and {_MOST_VALUES:,} values. Crop it, or use minimize under MPI."
         )
     return moved
 

@@ -148,7 +148,7 @@ def _read_with_gmsh(path: Path) -> Contents:
 
 
 def _read_xdmf(meshio: Any, path: Path) -> Contents:
-    """meshio reads one grid only, while DOLFINx writes one for the mesh and one for each tag set."""
+    """meshio reads one grid only, while DOLFINx writes another for each set of tags."""
     root = ET.parse(path).getroot()
     grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
     geometry = next(root.iter("Geometry"))
@@ -158,7 +158,7 @@ def _read_xdmf(meshio: Any, path: Path) -> Contents:
             item.text = f"{(path.parent / name).resolve()}:{dataset}"
         item.attrib.setdefault("Precision", "8")
     with tempfile.TemporaryDirectory() as folder:
-        files = []
+        files: list[Path] = []
         for grid in grids:
             if grid.find("Geometry") not in (None, geometry):
                 continue  # another mesh, or a later time
@@ -192,7 +192,7 @@ def _read_apart(files: list[Path]) -> list[Any]:
     # Without the launcher's variables, a parallel h5py does not try to join this MPI job.
     environment = {k: v for k, v in os.environ.items() if not k.startswith(("OMPI_", "PMI"))}
     result = files[0].with_suffix(".pickle")
-    command = [sys.executable, "-c", script, result, *files]
+    command = [sys.executable, "-c", script, *map(str, (result, *files))]
     run = subprocess.run(
         command, env=environment, cwd=result.parent, capture_output=True, text=True
     )

@@ -31,7 +31,7 @@ class MeshFile:
         tags: All facet tags.
     """
 
-    def __init__(self, mesh: dmesh.Mesh, facets: dict[int, Ints], names: dict[str, int]):
+    def __init__(self, mesh: dmesh.Mesh, facets: dict[int, Ints], names: dict[str, int]) -> None:
         self.mesh, self.names, self._facets = mesh, names, facets
         self.tags = tuple(sorted(facets))
 

@@ -1,6 +1,5 @@
 """The main entry point."""
 
-import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
@@ -140,5 +139,5 @@ def warn_if_short(result: Result) -> None:
 
 
 def _check_seconds(value: Any, name: str) -> None:
-    if not (isinstance(value, Real) and 0 <= value <= math.inf):
+    if not (isinstance(value, Real) and float(value) >= 0):
         raise ValueError(f"{name} must be a number of seconds, 0 or more; got {value!r}.")

@@ -11,6 +11,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
 from dolfinx import fem
 
 from .._backend.collective import anywhere, largest, together
@@ -61,7 +62,7 @@ def user_callback(callback: Callable[[Record], Any], grid: Grid, u: fem.Function
         with together(grid.comm):
             answer = callback(progress.history[-1])
         # Not any true value: `lambda record: file.write(...)` is not asking to stop.
-        stop = answer is True or (getattr(answer, "dtype", None) == bool and bool(answer.all()))
+        stop = answer is True or answer is np.True_
         return "Stopped by the callback." if anywhere(grid.comm, stop) else None
 
     return observe

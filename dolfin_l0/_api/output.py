@@ -75,7 +75,7 @@ def _interpolated(function: fem.Function, family: str, degree: int) -> fem.Funct
 
 
 class _Xdmf:
-    def __init__(self, path: Path, mesh: Mesh):
+    def __init__(self, path: Path, mesh: Mesh) -> None:
         self._path, self._mesh = path, mesh
         self._file = io.XDMFFile(mesh.comm, path, "w")
         self._file.write_mesh(mesh)
@@ -91,7 +91,7 @@ class _Xdmf:
                 self._join_grids()
 
     def _join_grids(self) -> None:
-        """DOLFINx gives each function a grid of its own, which ParaView shows as separate blocks."""
+        """DOLFINx gives each function its own grid, which ParaView shows as separate blocks."""
         tree = ET.parse(self._path)
         (domain,) = tree.getroot()
         mesh, *functions = domain
@@ -112,7 +112,7 @@ class _Xdmf:
 
 
 class _Vtk:
-    def __init__(self, path: Path, mesh: Mesh):
+    def __init__(self, path: Path, mesh: Mesh) -> None:
         self._mesh = mesh
         self._file = io.VTKFile(mesh.comm, path, "w")
 
@@ -126,7 +126,7 @@ class _Vtk:
 class _Vtx:
     """ParaView cannot read a VTX file that mixes DG0 and P1, so all fields go out as DG1."""
 
-    def __init__(self, path: Path, mesh: Mesh):
+    def __init__(self, path: Path, mesh: Mesh) -> None:
         self._path, self._mesh = path, mesh
         self._writer: io.VTXWriter | None = None
         self._functions: list[fem.Function] = []

@@ -11,7 +11,7 @@ from dolfinx import fem
 
 from .._backend.arrays import Floats
 from .._backend.matrices import assemble
-from .._backend.solvers import Solver
+from .._backend.solvers import JACOBI, Solver
 from .._constraint.subspace import Subspace
 from .._methods.monitor import Monitor, Outcome, Record
 from .._methods.problem import Problem
@@ -158,5 +158,5 @@ def _multiplier(problem: Problem, x: Floats) -> Floats:
     if space.size == 0:
         return np.zeros_like(x)
     B = assemble(fem.form(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx))
-    solver = Solver({"ksp_type": "cg", "pc_type": "jacobi"}, space.restrict(B))
+    solver = Solver(JACOBI, space.restrict(B))
     return space.P @ solver.solve(-space.P.transposed_times(problem.model.gradient(x)), 1e-11)

@@ -24,7 +24,9 @@ class Sparsity:
         sparse: As in `minimize`.
     """
 
-    def __init__(self, V: fem.FunctionSpace, sparse: Literal["gradient", "value"] = "gradient"):
+    def __init__(
+        self, V: fem.FunctionSpace, sparse: Literal["gradient", "value"] = "gradient"
+    ) -> None:
         self._grid = checks.grid_of_space(V, "V")
         self._constraint = checks.constraint_on(self._grid, sparse)
 

@@ -32,7 +32,7 @@ class Link:
         targets: The entry that each local copy stands for. Repeats are allowed.
     """
 
-    def __init__(self, comm: MPI.Comm, starts: Ints, targets: Ints):
+    def __init__(self, comm: MPI.Comm, starts: Ints, targets: Ints) -> None:
         self._count = len(targets)
         self._targets = targets
         self._forest = None

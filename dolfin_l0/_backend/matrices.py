@@ -26,7 +26,7 @@ def release(comm: MPI.Comm) -> None:
 class Matrix:
     """A distributed sparse matrix; ``A @ x`` takes and gives the owned entries."""
 
-    def __init__(self, mat: PETSc.Mat):
+    def __init__(self, mat: PETSc.Mat) -> None:
         self.mat = mat
 
     @cached_property
@@ -85,7 +85,7 @@ def assemble(form: fem.Form, bcs: list[fem.DirichletBC] | None = None) -> Matrix
 class Action:
     """A symmetric operator known only by its product, as the context of a PETSc shell matrix."""
 
-    def __init__(self, product: Callable[[Floats], Floats]):
+    def __init__(self, product: Callable[[Floats], Floats]) -> None:
         self._product = product
         self.error: BaseException | None = None
 

@@ -26,7 +26,9 @@ class Pattern:
         parts: Pairs of rows and columns. `matrix` takes one array of values for each pair.
     """
 
-    def __init__(self, comm: MPI.Comm, shape: tuple[int, int], parts: Sequence[tuple[Ints, Ints]]):
+    def __init__(
+        self, comm: MPI.Comm, shape: tuple[int, int], parts: Sequence[tuple[Ints, Ints]]
+    ) -> None:
         self._comm, self._shape = comm, shape
         starts = offsets(comm, shape[0])
         first, end = starts[comm.rank : comm.rank + 2]

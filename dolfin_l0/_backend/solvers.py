@@ -23,6 +23,9 @@ class SolverError(RuntimeError):
     """A linear or nonlinear solve failed."""
 
 
+JACOBI = {"ksp_type": "cg", "pc_type": "jacobi"}
+"""All that a mass matrix needs."""
+
 RECYCLING = {
     "ksp_guess_type": "fischer",
     "ksp_guess_fischer_model": "1,12",
@@ -67,15 +70,21 @@ def multigrid(tdim: int, *, contrast: bool = False) -> dict[str, Any]:
     return options
 
 
-def factorization(ranks: int, kind: str, *, pivoting: bool = False) -> dict[str, Any] | None:
-    """A sparse ``"lu"`` or ``"cholesky"`` factorization, or None if this PETSc has none."""
-    options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": kind}
-    if ranks == 1 and not pivoting:
-        return options | {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0.0}
+def small_factorization(ranks: int, kind: str) -> dict[str, Any]:
+    """PETSc's own ``"lu"`` or ``"cholesky"``, without pivoting. Each rank factors a whole copy."""
+    options = {"pc_type": kind, "pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0.0}
+    if ranks > 1:
+        options = {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in options.items()}
+    return {"ksp_type": "preonly"} | options
+
+
+def distributed_lu() -> dict[str, Any] | None:
+    """A parallel LU factorization with pivoting, if this PETSc has one."""
+    options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "lu"}
     if PETSc.Sys.hasExternalPackage("mumps"):
         return options | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
     if PETSc.Sys.hasExternalPackage("superlu_dist"):
-        return options | {"pc_type": "lu", "pc_factor_mat_solver_type": "superlu_dist"}
+        return options | {"pc_factor_mat_solver_type": "superlu_dist"}
     return None
 
 
@@ -93,7 +102,7 @@ class Solver:
         truncated: Whether the last solve ended short of its tolerance, as its caller allowed.
     """
 
-    def __init__(self, options: Options, matrix: Matrix, action: Action | None = None):
+    def __init__(self, options: Options, matrix: Matrix, action: Action | None = None) -> None:
         self.truncated = False
         self._options = dict(options)
         self._ksp = PETSc.KSP().create(matrix.mat.comm)
@@ -121,7 +130,7 @@ class Solver:
     @property
     def is_direct(self) -> bool:
         """Whether the preconditioner is a full factorization."""
-        return self._ksp.getPC().getType() in ("lu", "cholesky")
+        return self._ksp.getPC().getType() in ("lu", "cholesky", "redundant")
 
     def update_operator(self, matrix: Matrix) -> None:
         """Solve with a similar ``matrix`` of the same pattern, and keep what set-up can be kept.

@@ -36,7 +36,7 @@ def store(comm: MPI.Comm, path: Path, header: dict[str, Any], tables: list[Table
     head = _MAGIC + len(text).to_bytes(8, "little") + text
     partial = path.with_name(path.name + ".partial")
     with together(comm):
-        file = MPI.File.Open(comm, str(partial), MPI.MODE_WRONLY | MPI.MODE_CREATE)
+        file = MPI.File.Open(MPI.Intracomm(comm), str(partial), MPI.MODE_WRONLY | MPI.MODE_CREATE)
     try:
         with together(comm):
             file.Set_size(len(head) + 8 * sum(rows * columns for rows, columns in shapes))
@@ -58,7 +58,7 @@ def store(comm: MPI.Comm, path: Path, header: dict[str, Any], tables: list[Table
 class Stored:
     """A file that `store` wrote. Raises ValueError if it is none, or damaged."""
 
-    def __init__(self, comm: MPI.Comm, path: Path):
+    def __init__(self, comm: MPI.Comm, path: Path) -> None:
         self._comm, self._path = comm, path
         with together(comm), path.open("rb") as file:
             if file.read(len(_MAGIC)) != _MAGIC:
@@ -77,10 +77,10 @@ class Stored:
         first, end = (rows * rank // comm.size for rank in (comm.rank, comm.rank + 1))
         position = self._start + 8 * (sum(r * c for r, c in shapes[:index]) + first * columns)
         with together(comm):
-            block = np.fromfile(self._path, "<i8", (end - first) * columns, offset=position)
-            if len(block) != (end - first) * columns:
+            words = np.fromfile(self._path, "<i8", (end - first) * columns, offset=position)
+            if len(words) != (end - first) * columns:
                 raise ValueError("it is cut short")
-        block = block.astype(np.int64).reshape(-1, columns)
+        block = words.astype(np.int64).reshape(-1, columns)
         if checksum(comm, block) != self.header["checksums"][index]:
             raise ValueError("its data are damaged")
         # Rows and requests meet on the rank that their key names.

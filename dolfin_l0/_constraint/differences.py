@@ -24,7 +24,7 @@ class Constraint:
         corners: For each edge of the reference cell, its vertices there.
     """
 
-    def __init__(self, grid: Grid, sparse: str):
+    def __init__(self, grid: Grid, sparse: str) -> None:
         self.grid = grid
         self.grounded = sparse == "value"
         count = len(grid.cells)

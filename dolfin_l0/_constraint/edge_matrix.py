@@ -12,7 +12,7 @@ from .subspace import Subspace
 class EdgeMatrix:
     """Builds Pᵀ D1ᵀ diag(weights) D1 P + diag(shift) + base, with the pattern set up once."""
 
-    def __init__(self, space: Subspace, base: Matrix | None = None):
+    def __init__(self, space: Subspace, base: Matrix | None = None) -> None:
         grid, ends = space.constraint.grid, space.constraint.ends
         unknowns = grid.local(space.columns, ground=-1)
         first, second = unknowns[ends[:, 0]], unknowns[ends[:, 1]]

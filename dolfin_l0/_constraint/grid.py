@@ -21,7 +21,7 @@ class Grid(Patch):
     A *vector* is the flat array of the ``n * m`` owned values of a function with m components.
     """
 
-    def __init__(self, V: fem.FunctionSpace):
+    def __init__(self, V: fem.FunctionSpace) -> None:
         mesh, vertices = V.mesh, V.dofmap.index_map
         self.V = V
         self.tdim: int = mesh.topology.dim

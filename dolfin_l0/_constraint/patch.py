@@ -23,7 +23,7 @@ class Patch:
         cells: The local numbers of each cell's vertices.
     """
 
-    def __init__(self, comm: MPI.Comm, n: int, ghosts: Ints, cells: Ints):
+    def __init__(self, comm: MPI.Comm, n: int, ghosts: Ints, cells: Ints) -> None:
         self.comm, self.n, self.cells = comm, n, cells
         self.ground = n + len(ghosts)
         self.starts = offsets(comm, n)

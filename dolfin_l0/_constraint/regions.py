@@ -21,7 +21,7 @@ class Regions:
         count: The number of regions that this rank sees.
     """
 
-    def __init__(self, patch: Patch, flat: Mask):
+    def __init__(self, patch: Patch, flat: Mask) -> None:
         self._patch = patch
         self.labels, self.count = components(patch.cells, flat, patch.ground)
         if patch.comm.size == 1:

@@ -32,7 +32,7 @@ class Subspace:
         columns: For each owned vertex and component, the global number of its unknown, or -1.
     """
 
-    def __init__(self, constraint: Constraint, fixed: Floats, support: Mask | None = None):
+    def __init__(self, constraint: Constraint, fixed: Floats, support: Mask | None = None) -> None:
         self.constraint = constraint
         grid = self._grid = constraint.grid
         self.regions: Regions | None = None

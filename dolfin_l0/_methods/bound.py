@@ -26,7 +26,7 @@ from .subproblem import Subproblem
 class Unconstrained:
     """The minimizer without a budget, and the solver that found it."""
 
-    def __init__(self, problem: Problem):
+    def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self.subproblem = Subproblem(problem, problem.space, changing=False)
         x = self.subproblem.solve(problem.guess, 1e-6)

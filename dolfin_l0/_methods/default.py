@@ -9,8 +9,9 @@ from .._backend.collective import anywhere, dot
 from .._backend.solvers import SolverError
 from .._objectives.model import Curvature
 from .bound import Unconstrained
+from .cuts import staircases
 from .exchange import exchanged, spend
-from .finish import InfeasibleError, density, forced_cells, round_off
+from .finish import InfeasibleError, density, forced_cells, round_off, rounding_hint, settle
 from .monitor import Monitor, Outcome, Point, Stopped
 from .problem import Problem
 from .projection import Projection, descend
@@ -22,7 +23,7 @@ from .subproblem import EXACT, Subproblem
 class Default:
     """The part of the work that serves every K."""
 
-    def __init__(self, problem: Problem):
+    def __init__(self, problem: Problem) -> None:
         self.problem = problem
 
     @cached_property
@@ -51,6 +52,7 @@ class Default:
             kinds.add("relaxation")
         if grid.measure(stiffness < 100) > 0.5 * grid.volume or not kinds:
             kinds.add("fit")
+        self.problem.mass_like = kinds == {"fit"} and not anywhere(grid.comm, stiffness > 1)
         return kinds
 
     @cached_property
@@ -82,7 +84,7 @@ class Default:
 class _Run:
     """One K. Stages note in the progress that they are done, so that a resumed run skips them."""
 
-    def __init__(self, method: Default, K: float, monitor: Monitor):
+    def __init__(self, method: Default, K: float, monitor: Monitor) -> None:
         self._method, self._problem, self._K, self._monitor = method, method.problem, K, monitor
         self._budget = method.problem.grid.budget(K)
         self._progress = monitor.progress
@@ -95,6 +97,7 @@ class _Run:
             raise InfeasibleError(
                 f"The Dirichlet data force a support of at least {grid.measure(forced):.6g}, more "
                 f"than K = {self._K:.6g}. Raise K, refine the mesh at the boundary, or change bcs."
+                + rounding_hint(problem)
             )
         try:
             self._search(initial)
@@ -125,8 +128,7 @@ class _Run:
         self._begin("improvement")
         with monitor.stage("improvement"):
             if self._progress.best is None:
-                latest = self._progress.latest
-                self._round(self._problem.guess if latest is None else latest, project=True)
+                self._find_feasible()
             if self._progress.best is None:
                 raise self._none_found()
             if "fit" in kinds and self._projection is not None:
@@ -139,6 +141,17 @@ class _Run:
                 if method.metric is not None:
                     self._reheat(method.metric)
                 self._exchange()
+
+    def _find_feasible(self) -> None:
+        problem, latest = self._problem, self._progress.latest
+        x = problem.guess if latest is None else latest
+        self._round(x, project=True)
+        for candidate in staircases(problem, x):
+            support = problem.constraint.support(candidate)
+            if problem.grid.count(support) <= self._budget:
+                point = settle(problem, problem.flat_off(support), candidate)
+                if point is not None:
+                    self._monitor.record(point, feasible=True)
 
     def _exchange(self) -> None:
         problem, metric, best = self._problem, self._method.metric, self._progress.best
@@ -204,7 +217,7 @@ class _Run:
         """Restart the continuation near the best point, as often as the mesh's size affords."""
         problem, progress = self._problem, self._progress
         attempts = min(60_000 // problem.grid.cell_count, 24)
-        if problem.grid.cell_count < 200 or not problem.model.quadratic:
+        if problem.grid.cell_count < 200 or problem.grid.tdim == 1 or not problem.model.quadratic:
             attempts = min(attempts, 8)
         for seed in range(self._notes.get("reheated", 0), attempts):
             assert progress.best is not None
@@ -224,7 +237,7 @@ class _Run:
         if point is not None:
             monitor.record(point, feasible=True)
         if (project or point is None) and self._projection is not None:
-            point = self._projection.nearest(x, monitor)
+            point = self._projection.nearest(x, monitor, "fit" in self._method.kinds)
             if point is not None:
                 monitor.record(point, feasible=True)
 
@@ -254,7 +267,7 @@ class _Run:
             pass
         except SolverError as reason:
             return self._salvage(reason)
-        message = "f is minimal on the support found."
+        message = "f is minimal on the support found." + rounding_hint(problem)
         if not subproblem.converged:
             message = "The last solve did not converge: u is feasible, but not stationary."
         return self._outcome(x, subproblem.converged, message)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from .._backend.arrays import Floats, Mask
+from .._backend.collective import anywhere, largest
 from .._constraint.subspace import Subspace
 from .monitor import Point
 from .problem import Problem
@@ -23,6 +24,15 @@ def forced_cells(problem: Problem) -> Mask:
     constraint = problem.constraint
     differences = np.nan_to_num(constraint.D1(problem.fixed.ravel()))
     return constraint.D2((differences != 0).any(axis=1).astype(float)) > 0
+
+
+def rounding_hint(problem: Problem) -> str:
+    """A sentence for Dirichlet data whose rounding errors cost budget, or nothing."""
+    sizes = np.abs(np.nan_to_num(problem.constraint.D1(problem.fixed.ravel())))
+    height = largest(problem.comm, np.abs(np.nan_to_num(problem.fixed)))
+    if not anywhere(problem.comm, (sizes > 0) & (sizes < 1e-14 * height)):
+        return ""
+    return " Some Dirichlet values differ by rounding only, which costs budget: round them."
 
 
 def select(problem: Problem, x: Floats, scores: Floats, budget: int) -> Subspace | None:

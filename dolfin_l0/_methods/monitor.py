@@ -99,7 +99,7 @@ class Monitor:
         stopped: Whether an observer or alarm has ended the run.
     """
 
-    def __init__(self, comm: MPI.Comm, K: float):
+    def __init__(self, comm: MPI.Comm, K: float) -> None:
         self.progress = Progress()
         self.observers: list[Observer] = []
         self.alarms: list[Observer] = []

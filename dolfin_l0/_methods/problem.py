@@ -15,7 +15,7 @@ from .._constraint.subspace import Subspace
 from .._objectives.model import Curvature, Model
 
 # Up to these numbers of unknowns, by dimension, a factorization beats setting up multigrid.
-_DIRECT = {1: 2_000_000, 2: 10_000, 3: 3_000}
+_DIRECT = {1: 50_000, 2: 10_000, 3: 3_000}
 
 
 class Problem:
@@ -29,6 +29,7 @@ class Problem:
         parts: The connected parts of the mesh.
         loose: The owned values in parts that have no Dirichlet data.
         floats: Whether f ignores a constant added to u on some part.
+        mass_like: Set if every subproblem is as well conditioned as a mass matrix.
         solvers_used: The names of the KSPs that ran.
     """
 
@@ -39,12 +40,13 @@ class Problem:
         fixed: Floats,
         guess: Floats,
         petsc_options: solvers.Options | None,
-    ):
+    ) -> None:
         self.model, self.constraint, self.fixed = model, constraint, fixed
         grid = self.grid = constraint.grid
         self.comm = grid.comm
         self.petsc_options = dict(petsc_options or {})
         self.solvers_used: list[str] = []
+        self.mass_like = False
         self._roughness: float | None = None
         self.prescribed: Mask = ~np.isnan(fixed)
         self.guess = np.where(np.isnan(fixed.ravel()), guess, fixed.ravel())
@@ -112,10 +114,11 @@ class Problem:
 
     def options(self, unknowns: int, *, changing: bool, repeated: bool) -> dict[str, Any]:
         """KSP options for a subproblem whose matrix is or is not ``changing`` with each solve."""
-        defaults = None
-        if changing and unknowns <= _DIRECT[self.grid.tdim]:
-            defaults = solvers.factorization(self.comm.size, "cholesky")
-        defaults = defaults or solvers.multigrid(self.grid.tdim, contrast=changing)
+        defaults = solvers.multigrid(self.grid.tdim, contrast=changing)
+        if self.mass_like:
+            defaults = dict(solvers.JACOBI)
+        elif changing and unknowns <= _DIRECT[self.grid.tdim]:
+            defaults = solvers.small_factorization(self.comm.size, "cholesky")
         if repeated:
             defaults |= solvers.RECYCLING
         return solvers.overridden(defaults, self.petsc_options)

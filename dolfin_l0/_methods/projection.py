@@ -15,7 +15,7 @@ from .problem import Problem
 class Projection:
     """Fits piecewise constant functions within ``budget``, where a vertex counts ``weights``."""
 
-    def __init__(self, problem: Problem, budget: int, weights: Floats):
+    def __init__(self, problem: Problem, budget: int, weights: Floats) -> None:
         self._problem, self._budget = problem, budget
         self._patch, self._units = problem.grid.overlapped(problem.grid.units)
         self._weights = np.maximum(
@@ -25,9 +25,9 @@ class Projection:
         self._scale = largest(problem.comm, weights) or 1.0
         self._gamma = 0.0
 
-    def nearest(self, x: Floats, monitor: Monitor) -> Point | None:
+    def nearest(self, x: Floats, monitor: Monitor, thorough: bool) -> Point | None:
         """Project x, then minimize f over the regions' values."""
-        attempts = 3 if self._problem.grid.cell_count < 3000 else 1
+        attempts = 3 if thorough and self._problem.grid.cell_count < 40_000 else 1
         return self._settled(search(self._partition(x, x), attempts, monitor.poll))
 
     def step(self, x: Floats, length: float) -> Point | None:

@@ -27,7 +27,9 @@ _MOST_CONVEX_STEPS = 60
 class Relaxation:
     """The iterate (x, θ) for one budget K, with the cell energies of ``metric``."""
 
-    def __init__(self, problem: Problem, metric: Floats, K: float, x: Floats, theta: Floats | None):
+    def __init__(
+        self, problem: Problem, metric: Floats, K: float, x: Floats, theta: Floats | None
+    ) -> None:
         self._problem, self._metric = problem, metric
         grid = problem.grid
         self._K = max(K, -largest(grid.comm, -grid.volumes))

@@ -20,8 +20,8 @@ _RTOL = 0.1
 _DECADES = 10  # how far μ may move from its first estimate
 _BISECTIONS = 4
 # Pairs of p and of the smoothing ε, which is relative to a typical difference on the support.
-_CONVEX = [(1.0, eps) for eps in np.geomspace(0.1, 3e-3, 10)]
-_CONCAVE = list(zip(np.linspace(0.96, 0, 24), np.geomspace(1e-2, 1e-3, 24), strict=True))
+_CONVEX = np.column_stack([np.ones(10), np.geomspace(0.1, 3e-3, 10)])
+_CONCAVE = np.column_stack([np.linspace(0.96, 0, 24), np.geomspace(1e-2, 1e-3, 24)])
 
 
 def reweight(
@@ -66,7 +66,7 @@ def reweight(
 class _Path:
     """Reweighted least squares on the space of all admissible functions."""
 
-    def __init__(self, problem: Problem, K: float, monitor: Monitor):
+    def __init__(self, problem: Problem, K: float, monitor: Monitor) -> None:
         self._problem, self._K, self._monitor = problem, K, monitor
         self._subproblem = Subproblem(problem, problem.space)
         self._scale = 0.0
@@ -81,9 +81,7 @@ class _Path:
         gain = f.value(problem.guess) - point.objective
         return x, 0.1 * gain / variation if variation > 0 and gain > 0 else 0.0
 
-    def follow(
-        self, x: Floats, weight: float, steps: list[tuple[float, float]], fixed_scale: bool = False
-    ) -> Floats:
+    def follow(self, x: Floats, weight: float, steps: Floats, fixed_scale: bool = False) -> Floats:
         """Take one reweighted step for each pair of p and ε."""
         problem = self._problem
         for k, (p, eps) in enumerate(steps):

@@ -37,7 +37,7 @@ class Subproblem:
 
     def __init__(
         self, problem: Problem, space: Subspace, *, changing: bool = True, repeated: bool = False
-    ):
+    ) -> None:
         self.problem, self.space = problem, space
         self.converged = True
         self._options = problem.options(space.size, changing=changing, repeated=repeated)
@@ -96,7 +96,9 @@ class Subproblem:
             x, slope = moved, slope + length * bend
             if not (newton and length == 1):
                 first = 0.0  # far from the minimum, the decrement says nothing about the error
-            elif decrement <= max(rtol**2 * first, 1e-20 * abs(start)) or largest(comm, np.abs(step)) <= 1e-12 * largest(comm, np.abs(x)):
+            elif decrement <= max(rtol**2 * first, 1e-20 * abs(start)) or largest(
+                comm, np.abs(step)
+            ) <= 1e-12 * largest(comm, np.abs(x)):
                 return x
             else:
                 first = max(first, decrement)
@@ -160,6 +162,7 @@ class Subproblem:
         if isinstance(hessian, Action):
             matrix, action = self._matrix_free(x, hessian)
         elif self._weights is None:
+            assert self._hessian is not None
             matrix = self._hessian
         else:
             matrix = self._penalized(self._weights)

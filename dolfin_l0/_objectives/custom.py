@@ -39,7 +39,7 @@ class Objective(Protocol):
 class Custom(Model):
     """Calls an `Objective`, and checks what comes back."""
 
-    def __init__(self, objective: Objective, u: fem.Function, grid: Grid):
+    def __init__(self, objective: Objective, u: fem.Function, grid: Grid) -> None:
         self._objective: Any = objective
         self._u, self._grid = u, grid
         self._direction = fem.Function(grid.V)

@@ -18,7 +18,7 @@ class Functional(Model):
 
     assembled = True
 
-    def __init__(self, J: ufl.Form, u: fem.Function, grid: Grid):
+    def __init__(self, J: ufl.Form, u: fem.Function, grid: Grid) -> None:
         self._u, self._grid = u, grid
         dJ = forms.derivative(J, u)
         self._d2J = forms.with_lean_quadrature(forms.derivative(dJ, u))
@@ -46,7 +46,7 @@ class Quadratic(Functional):
 
     quadratic = True
 
-    def __init__(self, J: ufl.Form, u: fem.Function, grid: Grid):
+    def __init__(self, J: ufl.Form, u: fem.Function, grid: Grid) -> None:
         super().__init__(J, u, grid)
         self._A = assemble(self._forms[2])
         self._origin: Floats | None = None

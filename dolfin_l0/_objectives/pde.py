@@ -66,7 +66,9 @@ class PDEConstrained:
 class _Blocks:
     """The second derivatives of a functional in (y, u). Constant ones are assembled once."""
 
-    def __init__(self, L: ufl.Form, y: fem.Function, u: fem.Function, *others: fem.Function):
+    def __init__(
+        self, L: ufl.Form, y: fem.Function, u: fem.Function, *others: fem.Function
+    ) -> None:
         L_y, L_u = forms.derivative(L, y), forms.derivative(L, u)
         blocks = [
             forms.derivative(first, second) for first, second in ((L_y, y), (L_y, u), (L_u, u))
@@ -82,7 +84,7 @@ class _Blocks:
 class _Operator:
     """A bilinear form's matrix, assembled again only if it depends on one of ``variables``."""
 
-    def __init__(self, form: ufl.Form, *variables: fem.Function):
+    def __init__(self, form: ufl.Form, *variables: fem.Function) -> None:
         self.constant = not forms.depends(form, *variables)
         self._form = None if form.empty() else fem.form(forms.with_lean_quadrature(form))
         self._matrix: Matrix | None = None
@@ -96,7 +98,7 @@ class _Operator:
 class Reduced(Model):
     """f(u) = J(y(u), u). With the adjoint p and L = J + F(y, u; p), ∇f = ∂L/∂u."""
 
-    def __init__(self, objective: PDEConstrained, u: fem.Function, grid: Grid):
+    def __init__(self, objective: PDEConstrained, u: fem.Function, grid: Grid) -> None:
         y = self._y = objective.state
         self._u, self._grid = u, grid
         if y is u or y.function_space.mesh is not grid.V.mesh:

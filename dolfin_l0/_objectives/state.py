@@ -14,6 +14,7 @@ from .._backend.solvers import Solver, SolverError
 from . import forms
 
 _RTOL = 1e-12
+_SMALL = 10_000  # unknowns; up to here, a parallel factorization does not pay
 _DIRECT_IN_3D = 60_000  # unknowns; beyond, the fill-in of a factorization is too costly
 
 
@@ -33,7 +34,7 @@ class StateEquation:
         u: fem.Function,
         bcs: list[fem.DirichletBC],
         options: solvers.Options,
-    ):
+    ) -> None:
         self._y, self._bcs, self._options = y, bcs, options
         self._comm = y.function_space.mesh.comm
         dofs = y.function_space.dofmap
@@ -90,7 +91,7 @@ class StateEquation:
         for choice in self._candidates():
             self._choice, self._solvers = choice, None
             try:
-                matrix = self._linearize()
+                matrix = self._factorize()
                 scale = np.abs(matrix.diagonal())  # the rows may be in different units
                 scale = np.sqrt(np.where(scale > 0, scale, largest(self._comm, scale) or 1.0))
                 misfit = matrix @ self._solve(b * scale, False) / scale - b
@@ -106,30 +107,24 @@ class StateEquation:
         )
 
     def _candidates(self) -> list[solvers.Options]:
+        """The solvers to try, the fastest first."""
         V, ranks = self._y.function_space, self._comm.size
         tdim = V.mesh.topology.dim
-        iterative = solvers.multigrid(tdim) | {
-            "ksp_type": "gmres",
-            "ksp_gmres_restart": 100,
-        }
-        direct = [
-            solvers.factorization(ranks, "lu", pivoting=pivoting) for pivoting in (False, True)
-        ]
         size = V.dofmap.index_map.size_global * V.dofmap.index_map_bs
-        large = tdim == 3 and size > _DIRECT_IN_3D and not V.ufl_element().is_mixed
-        order = [iterative, *direct] if large else [*direct, iterative][: 2 if any(direct) else 3]
-        defaults = [options for options in order if options is not None]
-        if self._options:
-            return [
-                solvers.overridden(
-                    defaults[-1] if V.ufl_element().is_mixed else defaults[0], self._options
-                )
-            ]
-        return list(defaults)
+        iterative = solvers.multigrid(tdim) | {"ksp_type": "gmres", "ksp_gmres_restart": 100}
+        order = [solvers.distributed_lu() or iterative]
+        if not V.ufl_element().is_mixed:  # saddle points need pivoting
+            if tdim == 3 and size > _DIRECT_IN_3D:
+                order.insert(0, iterative)
+            elif size <= _SMALL or (ranks == 1 and tdim < 3):
+                order.insert(0, solvers.small_factorization(ranks, "lu"))
+        return [solvers.overridden(order[0], self._options)] if self._options else list(order)
 
-    def _linearize(self) -> Matrix | None:
-        if self.constant and self._solvers is not None:
-            return None
+    def _linearize(self) -> None:
+        if not self.constant or self._solvers is None:
+            self._factorize()
+
+    def _factorize(self) -> Matrix:
         assert self._choice is not None
         self._solvers = None
         release(self._comm)

@@ -34,12 +34,11 @@ class Partition:
 
     def __init__(
         self, patch: Patch, units: Ints, data: Floats, weights: Floats, start: Floats, budget: int
-    ):
+    ) -> None:
         self.comm: MPI.Comm = patch.comm
         self._patch, self.budget = patch, budget
-        self._graph = moves.Graph(
-            patch.cells, units, *moves.stars(patch.cells, patch.n), data, weights
-        )
+        first, star = moves.stars(patch.cells, patch.n)
+        self._graph = moves.Graph(patch.cells, units, first, star, data, weights)
         self._pinned = np.flatnonzero(np.isinf(weights))
         self._any_pinned = anywhere(self.comm, len(self._pinned) > 0)
         self._round = 0

@@ -1,8 +1,8 @@
 """The schedule that takes a partition to the budget.
 
 The price ``gamma`` of a unit of support rises until the partition nearly fits, annealing then
-shapes its boundaries, and a last phase meets the budget exactly. A merge cannot be undone, so further
-attempts start from the best partition with its regions split up again.
+shapes its boundaries, and a last phase meets the budget exactly. A merge cannot be undone, so
+further attempts start from the best partition with its regions split up again.
 """
 
 from collections.abc import Callable
