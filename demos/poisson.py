@@ -48,10 +48,9 @@ with cli.plain_errors():
 
     V = fem.functionspace(domain, ("Lagrange", 1))
     u = fem.Function(V, name="u")
-    if args.dirichlet:
-        facets = file.facets(
-            [int(w) if w.isdigit() and w not in file.names else w for w in args.dirichlet]
-        )
+    if args.mesh:
+        tags = args.dirichlet and [int(w) if w.isdigit() else w for w in args.dirichlet]
+        facets = file.facets(tags)
         bc = fem.dirichletbc(
             0.0, fem.locate_dofs_topological(V, domain.topology.dim - 1, facets), V
         )

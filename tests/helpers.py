@@ -88,6 +88,8 @@ def nodal(u, values):
 
 def boundary_dofs(V):
     topology = V.mesh.topology
+    if topology.dim == 1:  # DOLFINx takes the ends of each rank's part for exterior facets
+        return fem.locate_dofs_geometrical(V, lambda x: np.isclose(abs(x[0] - 0.5), 0.5))
     topology.create_connectivity(topology.dim - 1, topology.dim)
     return fem.locate_dofs_topological(V, topology.dim - 1, mesh.exterior_facet_indices(topology))
 

@@ -97,7 +97,9 @@ def test_readme_on_two_ranks(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in sorted((ROOT / "docs").glob("*.md")) if code_of(p)], ids=lambda p: p.stem
+    "page",
+    [p for p in sorted((ROOT / "docs").glob("*.md")) if code_of(p)],
+    ids=lambda page: page.stem,
 )
 def test_manual(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

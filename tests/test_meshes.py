@@ -167,6 +167,8 @@ def test_files_that_dolfinx_wrote(folder, dim):
     WORLD.barrier()
     file = l0.read_mesh(folder / "a.xdmf")
     assert [size(file), size(file, 4)] == pytest.approx([1, 1])
+    owned = file.mesh.topology.index_map(dim - 1).size_local
+    assert WORLD.allreduce(np.sum(file.facets() < owned)) == (2, 12, 108)[dim - 1]
 
 
 def test_invalid_cells_are_refused(folder):

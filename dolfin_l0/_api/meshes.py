@@ -31,9 +31,11 @@ class MeshFile:
         tags: All facet tags.
     """
 
-    def __init__(self, mesh: dmesh.Mesh, facets: dict[int, Ints], names: dict[str, int]) -> None:
+    def __init__(
+        self, mesh: dmesh.Mesh, facets: dict[int | None, Ints], names: dict[str, int]
+    ) -> None:
         self.mesh, self.names, self._facets = mesh, names, facets
-        self.tags = tuple(sorted(facets))
+        self.tags = tuple(sorted(tag for tag in facets if tag is not None))
 
     def facets(self, boundaries: Boundary | Iterable[Boundary] | None = None) -> Ints:
         """This rank's facets with these tags or names, for `fem.locate_dofs_topological`.
@@ -41,13 +43,13 @@ class MeshFile:
         None stands for the whole boundary. A facet may be in several groups.
         """
         if boundaries is None:
-            return dmesh.exterior_facet_indices(self.mesh.topology)
+            return self._facets[None].copy()
         chosen = [np.empty(0, dtype=np.int32)]
         for boundary in (
             [boundaries] if isinstance(boundaries, int | str | np.integer) else boundaries
         ):
             tag = self.names.get(boundary) if isinstance(boundary, str) else int(boundary)
-            if tag not in self._facets:
+            if tag is None or tag not in self._facets:
                 named = {tag: f" ({name})" for name, tag in self.names.items()}
                 known = ", ".join(f"{tag}{named.get(tag, '')}" for tag in self.tags)
                 raise ValueError(
@@ -62,7 +64,7 @@ class MeshFile:
 class _Cleaned:
     points: Floats
     cells: Ints
-    facet_keys: dict[int, Ints]
+    facet_keys: dict[int | None, Ints]
     names: dict[str, int]
     curved: bool
 
@@ -151,11 +153,11 @@ def _clean(contents: Contents) -> _Cleaned:
     extent = np.ptp(points, axis=0)
     while points.shape[1] > tdim and np.abs(points[:, -1]).max() <= 1e-13 * extent.max():
         points = points[:, :-1]
-    _check_cells(points, cells)
+    boundary = _checked_boundary(points, cells)
 
     numbers = np.full(len(contents.points), -1)
     numbers[used] = np.arange(len(used))
-    facet_keys: dict[int, Ints] = {}
+    facet_keys: dict[int | None, Ints] = {}
     for block in blocks:
         if block.dim == tdim - 1 and block.simplex and block.tags is not None:
             keys = row_keys(np.sort(numbers[block.nodes[:, :tdim]], axis=1))
@@ -163,12 +165,15 @@ def _clean(contents: Contents) -> _Cleaned:
                 facet_keys[tag] = np.append(facet_keys.get(tag, keys[:0]), keys[block.tags == tag])
     if set(facet_keys) == {0}:  # what Gmsh writes if there are no physical groups
         facet_keys = {}
+    # In 1-D, DOLFINx would count the ends of each rank's part as exterior facets.
+    facet_keys[None] = boundary
     names = {name: tag for name, (tag, dim) in contents.names.items() if dim == tdim - 1}
     curved = any(block.nodes.shape[1] > tdim + 1 for block in top)
     return _Cleaned(np.ascontiguousarray(points), cells, facet_keys, names, curved)
 
 
-def _check_cells(points: Floats, cells: Ints) -> None:
+def _checked_boundary(points: Floats, cells: Ints) -> Ints:
+    """The keys of the exterior facets, if the cells form a valid mesh."""
     tdim = cells.shape[1] - 1
     if points.shape[1] < tdim:
         raise ValueError(f"its {tdim}-D cells have only {points.shape[1]} coordinates")
@@ -181,6 +186,7 @@ def _check_cells(points: Floats, cells: Ints) -> None:
         centre = points[cells[flat.argmax()]].mean(axis=0).round(6).tolist()
         raise ValueError(f"{flat.sum()} of its cells have zero volume, the first at {centre}")
     sides = [row_keys(np.sort(np.delete(cells, k, axis=1), axis=1)) for k in range(tdim + 1)]
-    counts = np.unique(np.concatenate(sides), return_counts=True)[1]
+    keys, counts = np.unique(np.concatenate(sides), return_counts=True)
     if counts.max() > 2:
         raise ValueError(f"{np.sum(counts > 2)} of its facets belong to more than two cells")
+    return keys[counts == 1]

@@ -217,8 +217,10 @@ class _Run:
         """Restart the continuation near the best point, as often as the mesh's size affords."""
         problem, progress = self._problem, self._progress
         attempts = min(60_000 // problem.grid.cell_count, 24)
-        if problem.grid.cell_count < 200 or problem.grid.tdim == 1 or not problem.model.quadratic:
+        if problem.grid.cell_count < 200 or not problem.model.quadratic:
             attempts = min(attempts, 8)
+        elif problem.grid.tdim == 1:  # there are no bands that would have to close
+            attempts = 0
         for seed in range(self._notes.get("reheated", 0), attempts):
             assert progress.best is not None
             x = reheated(problem, metric, self._K, progress.best.x, seed)
