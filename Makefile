@@ -7,12 +7,14 @@ RANKS ?= 2
 demo:
 	$(RUN) demos --ranks $(RANKS) demos/poisson.py $(ARGS)
 
+# The serial tests share two cores. Then the marked ones run again on two and three ranks.
 test:
-	$(RUN) test -m pytest $(ARGS)
+	$(RUN) test -m pytest -n 2 --ignore tests/test_ranks.py
+	$(RUN) test -m pytest tests/test_ranks.py
 
 # Debian 13's DOLFINx 0.9, with hypre. Needs root.
 test-debian:
-	bash .ci/debian13 $(ARGS)
+	bash .ci/debian13
 
 lint:
 	$(RUN) lint -m ruff check .

@@ -20,4 +20,5 @@ dependencies:
   - pypng
   - tifffile
   - pytest
+  - pytest-xdist
   - pip

@@ -1,11 +1,31 @@
 """What the benchmarks share. Importing this makes the demos' modules importable."""
 
+import os
 import sys
+import tempfile
 from pathlib import Path
 
 from mpi4py import MPI
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "demos"))
+
+
+def child_environment() -> dict[str, str]:
+    """The environment for a measurement in a new process: one thread for each rank."""
+    return os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+
+
+def petsc_log() -> str:
+    """PETSc's -log_view as it stands. Collective."""
+    from petsc4py import PETSc
+
+    comm = MPI.COMM_WORLD
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(comm.bcast(folder), "log")
+        viewer = PETSc.Viewer().createASCII(str(path), comm=comm)
+        PETSc.Log.view(viewer)
+        viewer.destroy()
+        return comm.bcast(path.read_text() if comm.rank == 0 else None)
 
 
 def say(*parts: object) -> None:

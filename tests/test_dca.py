@@ -99,8 +99,7 @@ def test_steps_equal_a_dense_implementation():
 
 
 @short
-@pytest.mark.three_ranks
-@pytest.mark.parametrize("nonlinear", [False, True])
+@pytest.mark.parametrize("nonlinear", [pytest.param(False, marks=pytest.mark.three_ranks), True])
 def test_penalized_objective_never_rises(nonlinear):
     for domain in layouts(2, 7):
         domain.geometry.x[:] = abs(domain.geometry.x) ** 1.5

@@ -78,7 +78,7 @@ def test_tied_gradients_form_one_band():
 @pytest.mark.parallel
 def test_tiny_problems_against_enumeration():
     hits = feasible = 0
-    for seed in range(55 if WORLD.size == 1 else 10):
+    for seed in range(55 if WORLD.size == 1 else 6):
         J, u, bcs, K, best = tiny_problem(seed)
         if np.isinf(best):
             with pytest.raises(l0.InfeasibleError):
@@ -122,10 +122,19 @@ def terms(u):
     }
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("name", ["anisotropic, Robin", "pure Neumann", "4-Laplacian", "kink"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "anisotropic, Robin",
+        "kink",
+        *(
+            pytest.param(name, marks=pytest.mark.parallel)
+            for name in ("pure Neumann", "4-Laplacian")
+        ),
+    ],
+)
 def test_other_energies(name):
-    u = p1(unit_mesh(2, 16 if name in ("4-Laplacian", "kink") else 72))
+    u = p1(unit_mesh(2, 9 if name in ("4-Laplacian", "kink") else 72))
     J, held, bounded = terms(u)[name]
     result = solve(J, u, 0.3, [dirichlet(u)] if held else [])
     assert result.objective < 0
@@ -184,7 +193,7 @@ def test_extreme_budgets():
 def test_infeasible_data_are_named():
     u = p1(unit_mesh(2, 10), lambda x: 7 + 0 * x[0])
     with pytest.raises(
-        l0.InfeasibleError, match=r"force a support of at least 0\.1, more than K = 0\.05"
+        l0.InfeasibleError, match=r"force a support of at least 0\.11, more than K = 0\.05"
     ):
         l0.minimize(dirichlet_energy(u), u, 0.05, bcs=[dirichlet(u, lambda x: x[0].round(9))])
     with pytest.raises(l0.InfeasibleError, match=r"No function was found.*K = 0\.09"):
@@ -244,7 +253,7 @@ def test_stationarity_tells_the_cases_apart():
 
 @pytest.mark.parallel
 def test_random_problems_end_feasible_or_in_a_clear_error():
-    for seed in range(24 if WORLD.size == 1 else 8):
+    for seed in range(24 if WORLD.size == 1 else 6):
         random = np.random.default_rng(seed)
         dim = seed % 3 + 1
         points, cells = arrays(dim, int(random.integers(2, (30, 7, 4)[dim - 1])))

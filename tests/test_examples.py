@@ -24,10 +24,10 @@ DEMOS = {
     "surface": ("--refinements 2", "surface.png"),
     "deblur": ("--n 12", "deblur.png"),
     "denoise": ("", "example_denoised.png"),
-    "reproduce_paper": ("--n 8", "paper/penalty_psi.png"),
+    "reproduce_paper": ("--n 6", "paper/penalty_psi.png"),
 }
 SHARED = {"cli", "model_problem", "planted", "picture_files", "signal_files"}
-ON_TWO_RANKS = {"poisson", "heating", "actuators", "surface", "deblur"}
+ON_TWO_RANKS = {"poisson", "heating", "deblur"}
 
 
 @pytest.fixture

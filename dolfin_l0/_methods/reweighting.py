@@ -84,10 +84,11 @@ class _Path:
     def follow(self, x: Floats, weight: float, steps: Floats, fixed_scale: bool = False) -> Floats:
         """Take one reweighted step for each pair of p and ε."""
         problem = self._problem
-        for k, (p, eps) in enumerate(steps):
+        floor = 1e-3 * self._typical(self._w(x))
+        for p, eps in steps:
             w = self._w(x)
-            if k == 0 or not fixed_scale:
-                self._scale = self._typical(w) or self._scale
+            if not fixed_scale:  # the floor is for a weight that flattens x altogether
+                self._scale = max(self._typical(w), floor)
             stiffness = weight / self._scale * (w / self._scale**2 + eps**2) ** (p / 2 - 1)
             self._subproblem.penalize(
                 problem.constraint.D2_transposed(problem.grid.volumes * stiffness)

@@ -174,8 +174,11 @@ class Subproblem:
                 "The Hessian is zero, negative or not finite on its diagonal. The objective must "
                 "be smooth, convex and bounded below."
             )
-        if anywhere(problem.comm, diagonal == 0):
-            matrix.add_to_diagonal(top * (diagonal == 0))  # unknowns that f ignores stay put
+        shift = top * (diagonal == 0)  # unknowns that f ignores stay put
+        if self._weights is not None and anywhere(problem.comm, problem.loose):
+            shift += 1e-14 * diagonal  # a stiff penalty must not round away what holds a constant
+        if anywhere(problem.comm, shift):
+            matrix.add_to_diagonal(shift)
         if self._solver is None:
             self._solver = Solver(self._options, matrix, action)
             if self._solver.name not in problem.solvers_used:

@@ -36,9 +36,14 @@ def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
             key = (integral.integral_type(), integral.subdomain_id())
             degrees[key] = max(degrees[key], estimate_total_polynomial_degree(integral.integrand()))
 
+    tags = {i.integral_type(): i.subdomain_data() for i in integrals if i.subdomain_data()}
+
     def pinned(integral: ufl.Integral) -> ufl.Integral:
         degree = degrees[integral.integral_type(), integral.subdomain_id()]
-        return integral.reconstruct(metadata={"quadrature_degree": degree, **integral.metadata()})
+        metadata = {"quadrature_degree": degree, **integral.metadata()}
+        # DOLFINx 0.9 refuses a plain dx ahead of a tagged dx(1), unless both carry the tags.
+        data = integral.subdomain_data() or tags.get(integral.integral_type())
+        return integral.reconstruct(metadata=metadata, subdomain_data=data)
 
     return ufl.Form([pinned(integral) for integral in integrals])
 

@@ -1,0 +1,88 @@
+"""l0.denoise beside Pottslab, at the budget of Pottslab's result, on scikit-image's pictures.
+
+python benchmarks/pictures.py            # quality and time at 512², about five minutes
+python benchmarks/pictures.py --growth   # time and memory against size
+"""
+
+import argparse
+import resource
+import time
+
+import numpy as np
+import pottslab
+from skimage import data as pictures
+from skimage.transform import resize
+
+import dolfin_l0 as l0
+from dolfin_l0._methods.potts.lattice import lattice_cells
+
+from common import head, row
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--growth", action="store_true")
+parser.add_argument("--size", type=int, default=512)
+args = parser.parse_args()
+random = np.random.default_rng(0)
+
+
+def picture(name: str, size: int) -> np.ndarray:
+    """A square picture with values in [0, 1] and a channel axis."""
+    return np.atleast_3d(resize(getattr(pictures, name)(), (size, size)))
+
+
+def share(image: np.ndarray) -> float:
+    """The share of the triangles on which a picture varies."""
+    corners = image.reshape(-1, image.shape[-1])[lattice_cells(image.shape[:-1])]
+    return float((corners != corners[:, :1]).any(axis=(1, 2)).mean())
+
+
+def timed(function: object, *arguments: object) -> tuple[np.ndarray, float]:
+    """A call's result and duration."""
+    start = time.perf_counter()
+    return function(*arguments), time.perf_counter() - start
+
+
+def quality() -> None:
+    """The comparison. Pottslab's gamma is 0.02 or 0.05 for each channel."""
+    head("picture", "noise", "K", "f against Pottslab", "PSNR", "Pottslab's", "s", "Pottslab's")
+    changes = []
+    for name in ("camera", "coins", "moon", "astronaut", "chelsea", "coffee"):
+        for noise, gamma in ((0.05, 0.02), (0.1, 0.05)):
+            clean = picture(name, args.size)
+            noisy = clean + noise * random.standard_normal(clean.shape)
+            theirs, their_time = timed(pottslab.min_l2_potts_2d, noisy, gamma * clean.shape[2])
+            theirs = np.atleast_3d(theirs)
+            fit, our_time = timed(l0.denoise, noisy, share(theirs), -1)
+            assert share(fit) <= share(theirs)
+            changes.append(np.sum((fit - noisy) ** 2) / np.sum((theirs - noisy) ** 2) - 1)
+            psnr = (f"{-10 * np.log10(np.mean((u - clean) ** 2)):.1f}" for u in (fit, theirs))
+            row(
+                name,
+                noise,
+                f"{share(theirs):.3f}",
+                f"{changes[-1]:+.1%}",
+                *psnr,
+                f"{our_time:.1f}",
+                f"{their_time:.1f}",
+            )
+    print(f"\nmean {np.mean(changes):+.1%}")
+
+
+def growth() -> None:
+    """Sizes rise, so that the process's peak memory is each one's."""
+    head("input", "s", "µs a sample", "peak MB")
+
+    def measure(name: str, clean: np.ndarray, K: float) -> None:
+        seconds = timed(l0.denoise, clean + 0.1 * random.standard_normal(clean.shape), K)[1]
+        memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1000
+        row(name, f"{seconds:.1f}", f"{1e6 * seconds / clean.size:.1f}", memory)
+
+    measure("100,000 samples, 50 jumps", random.random(51).repeat(1961)[:100_000], 50 / 99_999)
+    for size in (512, 1024, 2048):
+        measure(f"{size}²", picture("camera", size)[..., 0], 0.05)
+    measure("128³", np.linalg.norm(np.indices((128,) * 3) - 60.0, axis=0) // 30 / 4, 0.04)
+
+
+for warm_up in (random.random(50), random.random((20, 20))):
+    l0.denoise(warm_up, 0.1)
+growth() if args.growth else quality()
