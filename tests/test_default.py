@@ -118,6 +118,7 @@ def terms(u):
         ),
         "pure Neumann": (slope * dx - load, False, True),
         "4-Laplacian": (slope**2 * dx - load, True, False),
+        "3-Laplacian": (slope**1.5 * dx - load, True, False),
         "kink": (slope * dx + ufl.max_value(u, 0) ** 2 * 50 * dx - load, True, False),
     }
 
@@ -126,6 +127,7 @@ def terms(u):
     "name",
     [
         "anisotropic, Robin",
+        "3-Laplacian",
         "kink",
         *(
             pytest.param(name, marks=pytest.mark.parallel)
@@ -134,13 +136,21 @@ def terms(u):
     ],
 )
 def test_other_energies(name):
-    u = p1(unit_mesh(2, 9 if name in ("4-Laplacian", "kink") else 72))
+    u = p1(unit_mesh(2, 72 if name in ("anisotropic, Robin", "pure Neumann") else 9))
     J, held, bounded = terms(u)[name]
     result = solve(J, u, 0.3, [dirichlet(u)] if held else [])
     assert result.objective < 0
     assert result.gap < 0.06 if bounded else result.lower_bound is None
     if name == "pure Neumann":
         assert abs(integral(u * dx)) < 1e-12
+
+
+def test_submesh_with_an_objective_on_its_boundary_only():
+    whole = unit_mesh(2, 8)
+    half = mesh.create_submesh(whole, 2, mesh.locate_entities(whole, 2, lambda x: x[0] < 0.51))[0]
+    u = p1(half)
+    J = (u - ufl.SpatialCoordinate(half)[1]) ** 2 * ufl.ds
+    assert solve(J, u, 0.13).objective < 0.2 * solve(J, u, 0).objective
 
 
 def test_surface_and_volume():

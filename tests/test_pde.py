@@ -108,6 +108,14 @@ def test_planted_source_is_recovered():
     assert l0.check_stationarity(problem.objective, problem.u, problem.K)
 
 
+def test_multigrid_preconditions_the_reduced_hessian():
+    objective, u = state_problem("convection", unit_mesh(2, 24))
+    start = like(u, lambda x: x[0])
+    direct = l0.minimize(objective, u, 0.9, initial=start).objective
+    result = l0.minimize(objective, u, 0.9, initial=start, petsc_options={"pc_type": "gamg"})
+    assert result.objective == pytest.approx(direct, rel=1e-2)
+
+
 def test_mixed_state_observed_on_the_boundary():
     domain = unit_mesh(2, 5)
     cell = domain.basix_cell()

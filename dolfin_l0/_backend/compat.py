@@ -1,9 +1,11 @@
 """Differences between DOLFINx 0.9, 0.10 and 0.11."""
 
+import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from .arrays import Ints
+from .collective import anywhere
 
 
 def contains(V: fem.FunctionSpace, bc: fem.DirichletBC) -> bool:
@@ -15,6 +17,18 @@ def contains(V: fem.FunctionSpace, bc: fem.DirichletBC) -> bool:
 def geometry_degree(mesh: Mesh) -> int:
     """The polynomial degree of the cells' shape."""
     return int(mesh.ufl_domain().ufl_coordinate_element().degree)
+
+
+def input_cell_numbers(mesh: Mesh) -> Ints:
+    """The cells' numbers in the input. A submesh has none, and gets its global numbers."""
+    cells = mesh.topology.index_map(mesh.topology.dim)
+    try:
+        numbers = np.array(mesh.topology.original_cell_index, dtype=np.int64)
+    except RuntimeError:
+        numbers = np.empty(0, dtype=np.int64)
+    if anywhere(mesh.comm, len(numbers) < cells.size_local):
+        return np.arange(*cells.local_range, dtype=np.int64)
+    return numbers
 
 
 def cell_nodes(mesh: Mesh) -> Ints:

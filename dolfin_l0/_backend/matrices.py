@@ -72,6 +72,7 @@ class Matrix:
         """Add ``values`` to the diagonal, in place."""
         left = self._vectors[1]
         left.array_w[:] = values
+        self.mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         self.mat.setDiagonal(left, PETSc.InsertMode.ADD_VALUES)
 
 

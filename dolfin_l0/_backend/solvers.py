@@ -112,6 +112,8 @@ class Solver:
         self.set_operator(matrix, action)
         with self._own_options():
             self._ksp.setFromOptions()
+        if action is not None:  # or multigrid would smooth with the costly action
+            self._ksp.getPC().setUseAmat(False)
         if action is not None and self._ksp.getType() == "preonly":
             self._ksp.setType("cg")  # a factorization of the matrix does not invert the action
         if self._ksp.getType() == "cg" and "ksp_norm_type" not in options:

@@ -8,6 +8,7 @@ from dolfinx import fem
 
 from .._backend.arrays import Floats, Ints, Mask
 from .._backend.collective import anywhere, largest, totals
+from .._backend.compat import input_cell_numbers
 from .patch import Patch
 
 # A set fits K if it does up to the rounding of the volumes, so that K = 50 h² buys 50 h².
@@ -36,9 +37,7 @@ class Grid(Patch):
         )
         self.cell_count: int = cells.size_global
         # Ties are broken by the cell's number in the input, which no partition changes.
-        self.cell_ids: Ints = np.array(mesh.topology.original_cell_index[:count], dtype=np.int64)
-        if anywhere(self.comm, len(self.cell_ids) != count):  # submeshes have no such numbers
-            self.cell_ids = cells.local_range[0] + np.arange(count, dtype=np.int64)
+        self.cell_ids: Ints = input_cell_numbers(mesh)[:count]
 
         self._DG0 = fem.functionspace(mesh, ("DG", 0))
         self._cell_dofs: Ints = self._DG0.dofmap.list[:count].ravel()

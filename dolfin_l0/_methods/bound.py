@@ -30,6 +30,8 @@ class Unconstrained:
         self._problem = problem
         self.subproblem = Subproblem(problem, problem.space, changing=False)
         x = self.subproblem.solve(problem.guess, 1e-6)
+        if problem.model.value(problem.guess) > 1e4 * abs(problem.model.value(x)):
+            x = self.subproblem.solve(x, 1e-6)  # a large offset has used up the tolerance
         self.point = Point(x, problem.model.value(x))
 
     def energy(self, residual: Floats) -> float:

@@ -133,7 +133,7 @@ class Problem:
             if model.quadratic:
                 change = hessian @ shift
             else:  # the Hessian of a term like u⁴ may vanish at this one point only
-                height = max(1.0, largest(self.comm, np.abs(x)))
+                height = 0.7549 * max(1.0, largest(self.comm, np.abs(x)))
                 change = (model.gradient(x + height * shift) - gradient) / height
             response[:, k] = self.parts.reduce(change.reshape(shape)[:, k])
         assert hasattr(hessian, "diagonal")

@@ -1,10 +1,12 @@
 """An objective given as a UFL functional of u."""
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
 from .._backend.arrays import Floats
-from .._backend.collective import dot
+from .._backend.collective import all_finite, dot, largest
+from .._backend.hashing import noise
 from .._backend.matrices import Matrix, assemble
 from .._constraint.differences import Constraint
 from .._constraint.grid import Grid
@@ -34,11 +36,23 @@ class Functional(Model):
 
     def hessian(self, x: Floats) -> Matrix:
         self._grid.write(x, self._u)
-        return assemble(self._forms[2])
+        matrix = assemble(self._forms[2])
+        if not all_finite(self._grid.comm, matrix.diagonal()):
+            self._grid.write(self._nudged(x), self._u)
+            matrix = assemble(self._forms[2])
+        return matrix
 
     def curvature(self, x: Floats, constraint: Constraint) -> Curvature | None:
-        self._grid.write(x, self._u)
-        return cell_curvature(self._d2J, constraint)
+        self._grid.write(self._nudged(x), self._u)
+        curvature = cell_curvature(self._d2J, constraint)
+        finite = curvature is not None and all_finite(self._grid.comm, curvature.metric)
+        return curvature if finite else None
+
+    def _nudged(self, x: Floats) -> Floats:
+        """A point next to x with no flat cell, on which the Hessian of |∇u|³ would be 0/0."""
+        grid = self._grid
+        size = 1e-12 * (largest(grid.comm, np.abs(x)) or 1.0)
+        return x + size * noise(grid.starts[grid.comm.rank] * grid.m + np.arange(len(x)), 0)
 
 
 class Quadratic(Functional):
