@@ -71,7 +71,12 @@ u = model_problem(disk)[1]
 for K in (0.3, 1.0):
     exact = -np.pi * (1 - (1 - K / np.pi) ** 2) / 16
     against(
-        "disk, 19,900 vertices", energy(u, 1.0), u, [zero_on_boundary(u.function_space)], K, exact
+        f"disk, {u.function_space.dofmap.index_map.size_global} vertices",
+        energy(u, 1.0),
+        u,
+        [zero_on_boundary(u.function_space)],
+        K,
+        exact,
     )
 
 for name, domain in (

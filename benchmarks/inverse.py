@@ -58,7 +58,7 @@ def peer(method: str, case: Planted) -> None:
     for weight in np.geomspace(30, 3e-3, 9) * case.true_objective / case.K / height**2:
         for eps in np.geomspace(0.1, 1e-3, 15) if method == "total variation" else [None]:
             w = constraint.w(constraint.D1(x)) / height**2
-            stiffness = weight * nu * (100 if eps is None else 1 / np.sqrt(w + eps**2))
+            stiffness = weight * nu * (3 if eps is None else 1 / np.sqrt(w + eps**2))
             subproblem.penalize(constraint.D2_transposed(stiffness))
             x = subproblem.solve(x, 1e-3 if eps is None else 0.1, steps=5 if eps is None else 1)
         # Nothing is exactly flat, so count differences above 1 % of the source's height.

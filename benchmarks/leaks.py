@@ -5,6 +5,7 @@
 Memory is read from /proc, so this needs Linux.
 """
 
+import gc
 import re
 from pathlib import Path
 
@@ -56,6 +57,7 @@ calls = [
 head("solves", "resident MB", "live PETSc objects", "highest communicator handle")
 for count in range(1, 221):
     calls[count % 4]()
-    if count % 100 == 20:
+    if count % 50 == 20:
+        gc.collect()
         pages = int(Path("/proc/self/statm").read_text().split()[1])
         row(count, f"{pages * 4096 / 1e6:.1f}", live_objects(), highest_handle())

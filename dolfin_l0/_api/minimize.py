@@ -10,8 +10,9 @@ from typing import Any, Literal
 from dolfinx import fem
 
 from .._constraint.grid import Grid
+from .._methods.analysis import Analysis
 from .._methods.dca import DCA, run_dca
-from .._methods.default import Default
+from .._methods.default import run_default
 from .._methods.monitor import Monitor, Record
 from . import checks, observers
 from .checkpoint import Checkpoint
@@ -96,7 +97,7 @@ def minimize(
             monitor.observers.append(stack.enter_context(observers.time_series(iterates, grid)))
         start = None if start is None else problem.guess
         if method is None:
-            outcome = Default(problem).run(K, start, monitor)
+            outcome = run_default(Analysis(problem), K, start, monitor)
         else:
             outcome = run_dca(problem, K, method, start, monitor)
         monitor.save()

@@ -8,7 +8,8 @@ from typing import Any, Literal
 
 from dolfinx import fem
 
-from .._methods.default import Default
+from .._methods.analysis import Analysis
+from .._methods.default import run_default
 from .._methods.monitor import Monitor, Point, Record
 from . import checks, plotting
 from .guard import borrowing
@@ -78,12 +79,12 @@ def sweep(
     with borrowing(u, objective, keep=False), ExitStack() as stack:
         watch(watched, stack, grid, u, callback, progress, time_limit)
         problem = checks.problem_of(objective, u, grid, bcs, sparse, petsc_options)
-        method, previous = Default(problem), None
+        analysis, previous = Analysis(problem), None
         for K in sorted(set(budgets)):
             monitor = Monitor(grid.comm, K)
             monitor.observers, monitor.alarms = watched.observers, watched.alarms
             monitor.progress.best = previous
-            outcome = method.run(K, None, monitor)
+            outcome = run_default(analysis, K, None, monitor)
             results[K] = build_result(
                 problem, fem.Function(grid.V, name=u.name), K, outcome, monitor
             )

@@ -7,86 +7,33 @@ import numpy as np
 from .._backend.arrays import Floats
 from .._backend.collective import anywhere, dot
 from .._backend.solvers import SolverError
-from .._objectives.model import Curvature
-from .bound import Unconstrained
+from .analysis import Analysis
 from .cuts import staircases
 from .exchange import exchanged, spend
 from .finish import InfeasibleError, density, forced_cells, round_off, rounding_hint, settle
 from .monitor import Monitor, Outcome, Point, Stopped
-from .problem import Problem
 from .projection import Projection, descend
 from .relaxation import Relaxation, reheated
 from .reweighting import reweight
 from .subproblem import EXACT, Subproblem
 
 
-class Default:
-    """The part of the work that serves every K."""
-
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-
-    @cached_property
-    def unconstrained(self) -> Unconstrained:
-        """The minimizer without a budget."""
-        return Unconstrained(self.problem)
-
-    @cached_property
-    def curvature(self) -> Curvature | None:
-        """The Hessian cell by cell, at the unconstrained minimizer if that matters."""
-        problem = self.problem
-        if not problem.model.assembled:
-            return None
-        fixed_hessian = problem.model.quadratic or problem.constraint.grounded
-        return problem.curvature(problem.guess if fixed_hessian else self.unconstrained.point.x)
-
-    @cached_property
-    def kinds(self) -> set[str]:
-        """Which starts suit f: one for gradient energies, one for data fits, one for the rest."""
-        grid = self.problem.grid
-        if self.problem.constraint.grounded or self.curvature is None:
-            return {"reweighting"}
-        stiffness = self.curvature.stiffness
-        kinds = set()
-        if grid.measure(stiffness > 1) > 0.05 * grid.volume:
-            kinds.add("relaxation")
-        if grid.measure(stiffness < 100) > 0.5 * grid.volume or not kinds:
-            kinds.add("fit")
-        self.problem.mass_like = kinds == {"fit"} and not anywhere(grid.comm, stiffness > 1)
-        return kinds
-
-    @cached_property
-    def metric(self) -> Floats | None:
-        """The cell energies, with a floor where the Hessian has none to stiffen."""
-        if "relaxation" not in self.kinds:
-            return None
-        assert self.curvature is not None
-        problem, metric = self.problem, self.curvature.metric
-        nu = problem.grid.volumes
-        unit = nu / problem.squared_widths
-        level = metric.mean(axis=1) / unit
-        mean = dot(problem.comm, nu, np.abs(level)) / problem.grid.volume
-        weak = level <= (0.0 if problem.model.quadratic else 1e-3 * mean)
-        if not anywhere(problem.comm, weak):
-            return metric
-        return np.where(weak[:, None], 1e-3 * mean * unit[:, None], metric)
-
-    @property
-    def convex(self) -> bool:
-        """Whether f is proven to be convex."""
-        return self.problem.model.quadratic and self.curvature is not None and self.curvature.convex
-
-    def run(self, K: float, initial: Floats | None, monitor: Monitor) -> Outcome:
-        """Solve for one K. A feasible point that the monitor holds already is a candidate."""
-        return _Run(self, K, monitor).solve(initial)
+def run_default(analysis: Analysis, K: float, initial: Floats | None, monitor: Monitor) -> Outcome:
+    """Solve for one K. A feasible point that the monitor holds already is a candidate."""
+    return _Run(analysis, K, monitor).solve(initial)
 
 
 class _Run:
     """One K. Stages note in the progress that they are done, so that a resumed run skips them."""
 
-    def __init__(self, method: Default, K: float, monitor: Monitor) -> None:
-        self._method, self._problem, self._K, self._monitor = method, method.problem, K, monitor
-        self._budget = method.problem.grid.budget(K)
+    def __init__(self, analysis: Analysis, K: float, monitor: Monitor) -> None:
+        self._analysis, self._problem, self._K, self._monitor = (
+            analysis,
+            analysis.problem,
+            K,
+            monitor,
+        )
+        self._budget = analysis.problem.grid.budget(K)
         self._progress = monitor.progress
         self._notes = monitor.progress.notes
 
@@ -107,12 +54,12 @@ class _Run:
             return self._finish()
 
     def _search(self, initial: Floats | None) -> None:
-        method, monitor, grid = self._method, self._monitor, self._problem.grid
+        analysis, monitor = self._analysis, self._monitor
         with monitor.stage("start"):
-            kinds = method.kinds
+            kinds = analysis.kinds
             if self._is_trivial():
                 return
-        if "relaxation" in kinds and (initial is None or self._separable):
+        if "relaxation" in kinds and (initial is None or analysis.separable):
             self._relax(sharpen=initial is None)
         if initial is not None:
             if self._begin("initial"):
@@ -121,26 +68,30 @@ class _Run:
         else:
             if "fit" in kinds and self._begin("fit"):
                 with monitor.stage("fit"):
-                    self._round(method.unconstrained.point.x, project=True)
+                    self._round(analysis.unconstrained.point.x, project=True)
             if "reweighting" in kinds and self._begin("reweighting"):
                 with monitor.stage("reweighting"):
                     reweight(self._problem, self._K, partial(self._round, project=True), monitor)
         self._begin("improvement")
         with monitor.stage("improvement"):
-            if self._progress.best is None:
-                self._find_feasible()
-            if self._progress.best is None:
-                raise self._none_found()
-            if "fit" in kinds and self._projection is not None:
-                descend(self._projection, 1.0, 12 if grid.cell_count < 200_000 else 3, monitor)
-            elif "reweighting" in kinds and self._projection is not None:
-                descend(
-                    self._projection, self._projection.reach(self._progress.best.x), 40, monitor
-                )
-            if "fit" not in kinds or "relaxation" in kinds or grid.cell_count < 3000:
-                if method.metric is not None:
-                    self._reheat(method.metric)
-                self._exchange()
+            self._improve()
+
+    def _improve(self) -> None:
+        analysis, progress, cells = self._analysis, self._progress, self._problem.grid.cell_count
+        if progress.best is None:
+            self._find_feasible()
+        if progress.best is None:
+            raise self._none_found()
+        kinds = analysis.kinds
+        projection = None if kinds == {"relaxation"} else self._projection
+        if projection is not None and "fit" in kinds:
+            descend(projection, 1.0, 12 if cells < 200_000 else 3, self._monitor)
+        elif projection is not None:
+            descend(projection, projection.reach(progress.best.x), 40, self._monitor)
+        if analysis.metric is not None:
+            self._reheat(analysis.metric)
+        if kinds != {"fit"} or cells < 3000:
+            self._exchange()
 
     def _find_feasible(self) -> None:
         problem, latest = self._problem, self._progress.latest
@@ -154,7 +105,7 @@ class _Run:
                     self._monitor.record(point, feasible=True)
 
     def _exchange(self) -> None:
-        problem, metric, best = self._problem, self._method.metric, self._progress.best
+        problem, metric, best = self._problem, self._analysis.metric, self._progress.best
         assert best is not None
         best, rounds, negligible = spend(problem, best, self._budget), 24, -1.0
         if problem.grid.cell_count > 50_000 and metric is None:
@@ -169,12 +120,12 @@ class _Run:
 
     def _is_trivial(self) -> bool:
         """Deal with a budget that buys no cell, or all that the unconstrained minimizer needs."""
-        problem, method, grid = self._problem, self._method, self._problem.grid
+        problem, analysis, grid = self._problem, self._analysis, self._problem.grid
         if not anywhere(grid.comm, grid.units <= self._budget):
             point = round_off(problem, problem.guess, self._budget)
             self._notes["exhaustive"] = True
-        elif self._budget == grid.total_units or "reweighting" not in method.kinds:
-            point = method.unconstrained.point
+        elif self._budget == grid.total_units or "reweighting" not in analysis.kinds:
+            point = analysis.unconstrained.point
             if grid.count(problem.constraint.support(point.x)) > self._budget:
                 return False
             self._notes["inactive"] = self._budget == grid.total_units
@@ -191,22 +142,16 @@ class _Run:
             begun.append(name)
         return begun[-1] == name
 
-    @property
-    def _separable(self) -> bool:
-        method, curvature = self._method, self._method.curvature
-        assert curvature is not None
-        return method.convex and curvature.separable and method.metric is curvature.metric
-
     def _relax(self, sharpen: bool) -> None:
-        method, monitor, progress = self._method, self._monitor, self._progress
-        assert method.metric is not None
+        analysis, monitor, progress = self._analysis, self._monitor, self._progress
+        assert analysis.metric is not None
         with monitor.stage("relaxation"):
-            x = method.unconstrained.point.x
+            x = analysis.unconstrained.point.x
             if progress.cells is not None and progress.latest is not None:
                 x = progress.latest
-            relaxation = Relaxation(self._problem, method.metric, self._K, x, progress.cells)
+            relaxation = Relaxation(self._problem, analysis.metric, self._K, x, progress.cells)
             if self._begin("relaxation"):
-                prover = method.unconstrained if self._separable else None
+                prover = analysis.unconstrained if analysis.separable else None
                 self._notes["bound"] = relaxation.solve_convex(monitor, prover)
         if sharpen and self._begin("continuation"):
             with monitor.stage("continuation"):
@@ -235,11 +180,11 @@ class _Run:
         """Record the feasible points near x: by its largest cells, and by a piecewise fit."""
         problem, monitor = self._problem, self._monitor
         x = problem.space.project(x)
-        point = round_off(problem, x, self._budget, self._method.metric)
+        point = round_off(problem, x, self._budget, self._analysis.metric)
         if point is not None:
             monitor.record(point, feasible=True)
         if (project or point is None) and self._projection is not None:
-            point = self._projection.nearest(x, monitor, "fit" in self._method.kinds)
+            point = self._projection.nearest(x, monitor, "fit" in self._analysis.kinds)
             if point is not None:
                 monitor.record(point, feasible=True)
 
@@ -249,8 +194,8 @@ class _Run:
         if problem.constraint.grounded:
             return None
         weights = grid.mass
-        if "fit" in self._method.kinds:  # the lumped Hessian
-            hessian = problem.model.hessian(self._method.unconstrained.point.x)
+        if "fit" in self._analysis.kinds:  # the lumped Hessian
+            hessian = problem.model.hessian(self._analysis.unconstrained.point.x)
             weights = (hessian @ np.ones(grid.n * grid.m)).reshape(grid.n, grid.m).mean(axis=1)
         return Projection(problem, self._budget, weights)
 
@@ -280,7 +225,7 @@ class _Run:
         with self._monitor.stage("finish"):
             if progress.latest is not None and not progress.history[-1].feasible:
                 try:
-                    point = round_off(problem, progress.latest, self._budget, self._method.metric)
+                    point = round_off(problem, progress.latest, self._budget, self._analysis.metric)
                 except SolverError:
                     point = None
                 if point is not None:
@@ -296,13 +241,13 @@ class _Run:
         )
 
     def _outcome(self, x: Floats, converged: bool, message: str) -> Outcome:
-        problem, method = self._problem, self._method
+        problem, analysis = self._problem, self._analysis
         x = problem.centred(x)
         bounds = [self._notes.get("bound")]
-        if method.convex and converged and self._notes.get("exhaustive"):
+        if analysis.convex and converged and self._notes.get("exhaustive"):
             bounds.append(problem.model.value(x))
-        elif method.convex and converged and not problem.constraint.grounded:
-            bounds.append(method.unconstrained.bound())
+        elif analysis.convex and converged and not problem.constraint.grounded:
+            bounds.append(analysis.unconstrained.bound())
         bound = max((b for b in bounds if b is not None), default=None)
         return Outcome(x, problem.constraint.support(x), converged, message, bound)
 

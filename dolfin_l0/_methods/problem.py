@@ -9,10 +9,11 @@ import numpy as np
 from .._backend import solvers
 from .._backend.arrays import Floats, Mask
 from .._backend.collective import all_finite, anywhere, dot, largest
+from .._backend.matrices import Matrix
 from .._constraint.differences import Constraint
 from .._constraint.regions import Regions
 from .._constraint.subspace import Subspace
-from .._objectives.model import Curvature, Model
+from .._objectives.model import Model
 
 # Up to these numbers of unknowns, by dimension, a factorization beats setting up multigrid.
 _DIRECT = {1: 50_000, 2: 10_000, 3: 3_000}
@@ -80,10 +81,6 @@ class Problem:
         """Those of them that are flat outside ``support``."""
         return Subspace(self.constraint, self.fixed, support)
 
-    def curvature(self, x: Floats) -> Curvature | None:
-        """The Hessian cell by cell."""
-        return self.model.curvature(x, self.constraint)
-
     def roughness(self, x: Floats) -> float:
         """The Hessian action's response to noise, relative to the mass matrix's."""
         if self._roughness is None:
@@ -136,7 +133,7 @@ class Problem:
                 height = 0.7549 * max(1.0, largest(self.comm, np.abs(x)))
                 change = (model.gradient(x + height * shift) - gradient) / height
             response[:, k] = self.parts.reduce(change.reshape(shape)[:, k])
-        assert hasattr(hessian, "diagonal")
+        assert isinstance(hessian, Matrix)
         noise = 1e-14 * self.parts.reduce(np.abs(hessian.diagonal()).reshape(shape))
         invisible = noise if model.quadratic else noise + 1e-14 * sizes
         self._floating = self.loose & (np.abs(response) <= invisible)

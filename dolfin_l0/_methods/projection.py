@@ -18,11 +18,8 @@ class Projection:
     def __init__(self, problem: Problem, budget: int, weights: Floats) -> None:
         self._problem, self._budget = problem, budget
         self._patch, self._units = problem.grid.overlapped(problem.grid.units)
-        self._weights = np.maximum(
-            weights / (largest(problem.comm, weights) or 1.0),
-            1e-9 * problem.grid.mass / largest(problem.comm, problem.grid.mass),
-        )
-        self._scale = largest(problem.comm, weights) or 1.0
+        self._scale, mass = largest(problem.comm, weights) or 1.0, problem.grid.mass
+        self._weights = np.maximum(weights / self._scale, 1e-9 * mass / largest(problem.comm, mass))
         self._gamma = 0.0
 
     def nearest(self, x: Floats, monitor: Monitor, thorough: bool) -> Point | None:

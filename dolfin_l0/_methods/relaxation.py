@@ -70,14 +70,14 @@ class Relaxation:
     def sharpen(self, monitor: Monitor) -> None:
         """Raise q from 1 to 2, slowly at first. Small problems afford more steps."""
         notes = monitor.progress.notes
-        steps = int(np.clip(2400 / self._problem.grid.cell_count ** (1 / 2.6), 16, 40))
-        for _ in self._continue(
-            1 + (np.arange(notes.setdefault("sharpened", 0), steps) / (steps - 1)) ** 1.7
-        ):
+        steps = int(np.clip(2400 * self._problem.grid.cell_count**-0.385, 16, 40))
+        remaining = np.linspace(0, 1, steps)[notes.setdefault("sharpened", 0) :]
+        for _ in self.follow(1 + remaining**1.7):
             notes["sharpened"] += 1
             self._record(monitor, self._problem.model.value(self.x))
 
-    def _continue(self, exponents: Floats) -> Iterator[None]:
+    def follow(self, exponents: Floats) -> Iterator[None]:
+        """Take one step for each q, yielding after each."""
         subproblem = None
         for k, q in enumerate(exponents):
             if subproblem is None or k % 5 == 0:
@@ -162,6 +162,6 @@ def reheated(problem: Problem, metric: Floats, K: float, x: Floats, seed: int) -
     shake = np.exp((1.0, 1.6, 2.4)[seed % 3] * noise(grid.cell_ids, seed))
     theta = np.clip(grid.local(share)[grid.cells].mean(axis=1) * shake, 1e-2, 1)
     relaxation = Relaxation(problem, metric, K, x, theta)
-    for _ in relaxation._continue(1 + np.linspace(0.05, 1, 20) ** 0.6):
+    for _ in relaxation.follow(1 + np.linspace(0.05, 1, 20) ** 0.6):
         pass
     return relaxation.x

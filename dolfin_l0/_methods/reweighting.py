@@ -47,7 +47,7 @@ def reweight(
     while search["next"] > 0:
         weight = search["next"]
         convex = path.follow(x, weight, _CONVEX)
-        sparse = path.follow(convex, weight, _CONCAVE, fixed_scale=True)
+        sparse = path.follow(convex, weight, _CONCAVE)
         size = path.support(sparse)
         round_off(sparse)
         if size > 0:  # a flat function would stay flat under any weight
@@ -81,13 +81,13 @@ class _Path:
         gain = f.value(problem.guess) - point.objective
         return x, 0.1 * gain / variation if variation > 0 and gain > 0 else 0.0
 
-    def follow(self, x: Floats, weight: float, steps: Floats, fixed_scale: bool = False) -> Floats:
+    def follow(self, x: Floats, weight: float, steps: Floats) -> Floats:
         """Take one reweighted step for each pair of p and ε."""
         problem = self._problem
         floor = 1e-3 * self._typical(self._w(x))
         for p, eps in steps:
             w = self._w(x)
-            if not fixed_scale:  # the floor is for a weight that flattens x altogether
+            if p == 1:  # the floor is for a weight that flattens x altogether
                 self._scale = max(self._typical(w), floor)
             stiffness = weight / self._scale * (w / self._scale**2 + eps**2) ** (p / 2 - 1)
             self._subproblem.penalize(
