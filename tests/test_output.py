@@ -35,7 +35,9 @@ def assert_same(function, points, values):
         expected |= part
     found = by_position(np.asarray(points, dtype=float), np.ravel(values))
     assert found.keys() == expected.keys()
-    assert np.allclose([found[key] for key in expected], list(expected.values()), atol=1e-12)
+    assert np.allclose(
+        [found[key] for key in expected], list(expected.values()), rtol=1e-12, atol=1e-14
+    )
 
 
 def read(path, time=0.0):

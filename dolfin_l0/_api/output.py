@@ -106,8 +106,12 @@ class _Xdmf:
             return
         domain.clear()
         if len(steps) > 1:
-            domain = ET.SubElement(domain, "Grid", GridType="Collection", CollectionType="Temporal")
+            domain = ET.SubElement(
+                domain, "Grid", Name="iterates", GridType="Collection", CollectionType="Temporal"
+            )
         domain.extend(steps.values())
+        for item in domain.iter("DataItem"):
+            item.set("Precision", "8")  # or readers take single precision
         tree.write(self._path, xml_declaration=True, encoding="utf-8")
 
 

@@ -133,7 +133,14 @@ def _draw_mesh(
     darker = require("matplotlib.colors", "plot").ListedColormap(
         colours(np.linspace(0, 1, 256))[:, :3] * _SHADE
     )
-    bar = {"title": name, "color": "black", "fmt": "%.3g", "vertical": True, "position_y": 0.25}
+    bar = {
+        "title": name,
+        "color": "black",
+        "fmt": "%.3g",
+        "vertical": True,
+        "position_x": 0.84,
+        "position_y": 0.25,
+    }
     marked = grid.cell_data["varies"] > 0
     for chosen, cmap in ((marked, colours), (~marked, darker)):
         if chosen.any():
