@@ -121,7 +121,7 @@ def _draw_mesh(
         points[:, 2] = 0.45 * (values - low) / (high - low or 1.0)
     grid = pyvista.UnstructuredGrid({pyvista.CellType[kind]: cells}, points)
     grid.point_data[name], grid.cell_data["varies"] = values, varies.astype(np.int8)
-    plotter = pyvista.Plotter(off_screen=path is not None, window_size=(1000, 800))
+    plotter = pyvista.Plotter(off_screen=path is not None, window_size=(1200, 800))
     if kind == "TETRA":  # look inside, through three cuts that meet at the extreme value
         plotter.add_mesh(grid.outline(), color="black")
         extreme = np.abs(values - np.median(values))
@@ -138,7 +138,7 @@ def _draw_mesh(
         "color": "black",
         "fmt": "%.3g",
         "vertical": True,
-        "position_x": 0.84,
+        "position_x": 0.88,
         "position_y": 0.25,
     }
     marked = grid.cell_data["varies"] > 0
