@@ -8,7 +8,7 @@ from .exchange import pulls
 from .finish import settle
 from .monitor import Monitor, Point
 from .potts.partition import Partition
-from .potts.search import Fit, adjust, search
+from .potts.search import Fit, adjust, affordable_attempts, search
 from .problem import Problem
 
 
@@ -24,7 +24,7 @@ class Projection:
 
     def nearest(self, x: Floats, monitor: Monitor, thorough: bool) -> Point | None:
         """Project x, then minimize f over the regions' values."""
-        attempts = 3 if thorough and self._problem.grid.cell_count < 40_000 else 1
+        attempts = affordable_attempts(self._problem.grid.cell_count) if thorough else 1
         return self._settled(search(self._partition(x, x), attempts, monitor.poll))
 
     def step(self, x: Floats, length: float) -> Point | None:

@@ -12,7 +12,7 @@ from ..._constraint.regions import components
 from .line import best_cuts
 from .moves import constant_cells
 from .partition import Partition
-from .search import search
+from .search import affordable_attempts, search
 
 
 def lattice_cells(shape: tuple[int, ...]) -> Ints:
@@ -51,7 +51,7 @@ def fit_lattice(data: Floats, weights: Floats, shape: tuple[int, ...], K: float)
     patch = Patch(MPI.COMM_SELF, len(data), np.empty(0, dtype=np.int64), cells)
     units = np.ones(len(cells), dtype=np.int64)
     partition = Partition(patch, units, data, np.maximum(weights, 1e-9), data, budget)
-    fit = search(partition, 3 if len(cells) < 40_000 else 1)
+    fit = search(partition, affordable_attempts(len(cells)))
     assert fit is not None  # nothing is pinned
     return components(cells, constant_cells(cells, fit.values), len(data))[0]
 

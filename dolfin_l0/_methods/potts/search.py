@@ -2,7 +2,7 @@
 
 The price ``gamma`` of a unit of support rises until the partition nearly fits, annealing then
 shapes its boundaries, and a last phase meets the budget exactly. A merge cannot be undone, so
-further attempts start from the best partition with its regions split up again.
+further attempts start in turn afresh, and from the best partition with its regions split up.
 """
 
 from collections.abc import Callable
@@ -29,6 +29,11 @@ class Fit:
     gamma: float
 
 
+def affordable_attempts(cell_count: int) -> int:
+    """Small problems have few regions, so that one unlucky merge shows; and they are cheap."""
+    return min(max(120_000 // cell_count, 1), 7)
+
+
 def search(
     partition: Partition, attempts: int, report: Callable[[], None] = lambda: None
 ) -> Fit | None:
@@ -38,14 +43,16 @@ def search(
         return Fit(partition.values, partition.misfit, 0.0)
     # The cheapest share of the cells is given up at once, well short of what has to go.
     start = 0.3 * partition.price(0.55 * (1 - budget / partition.support) ** 2)
-    limit = start * _RANGE
-    best = None
+    limit, finest, best = start * _RANGE, partition.values, None
     for attempt in range(attempts):
-        if best is not None:
+        gamma = start
+        if best is not None and attempt % 2:
+            partition.restart(finest)
+        elif best is not None:
             partition.restart(best.values)
-            partition.split(_SMOOTHING[(attempt - 1) % len(_SMOOTHING)])
-            start = best.gamma / 8
-        gamma = _coarsen(partition, _FINE * budget, start, limit, report, careful=False)
+            partition.split(_SMOOTHING[(attempt // 2 - 1) % len(_SMOOTHING)])
+            gamma = best.gamma / 8
+        gamma = _coarsen(partition, _FINE * budget, gamma, limit, report, careful=False)
         gamma = _coarsen(partition, _SURPLUS * budget, gamma, limit, report, careful=True)
         fit = _meet(partition, _anneal(partition, gamma, report), limit)
         if fit is None or fit.misfit == 0:
