@@ -29,6 +29,7 @@ def live_objects() -> int:
     rows = re.findall(
         r"^ *([A-Za-z ]+?) +(\d+) +(\d+)$", text.partition("Object Type")[2], re.MULTILINE
     )
+    assert any(name == "Matrix" for name, _, _ in rows), "the log has another layout"
     return sum(int(made) - int(freed) for name, made, freed in rows if name != "Viewer")
 
 

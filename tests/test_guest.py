@@ -98,7 +98,12 @@ def free_communicators():
 def test_many_solves_leak_nothing():
     J, u, bcs = poisson(unit_mesh(2, 16))
 
+    y, v = fem.Function(u.function_space), ufl.TestFunction(u.function_space)
+    control = l0.PDEConstrained((y - 1) ** 2 * ufl.dx, (y - u) * v * ufl.dx, state=y)
+
     def solve(count):
+        for _ in range(count // 2):
+            l0.minimize(control, u, 1.0)
         for k in range(count):
             method = l0.DCA() if k % 2 else None
             l0.minimize(J, u, 0.3, bcs=bcs, method=method, callback=lambda record: True)

@@ -4,6 +4,7 @@ No object here is part of a reference cycle. So each is dropped as soon as it is
 `release` completes the destruction that petsc4py has to defer in parallel.
 """
 
+import weakref
 from collections.abc import Callable
 from functools import cached_property
 
@@ -84,7 +85,11 @@ def assemble(form: fem.Form, bcs: list[fem.DirichletBC] | None = None) -> Matrix
 
 
 class Action:
-    """A symmetric operator known only by its product, as the context of a PETSc shell matrix."""
+    """A symmetric operator known only by its product.
+
+    Attributes:
+        error: What the product raised while PETSc was calling it.
+    """
 
     def __init__(self, product: Callable[[Floats], Floats]) -> None:
         self._product = product
@@ -93,10 +98,23 @@ class Action:
     def __matmul__(self, x: Floats) -> Floats:
         return self._product(x)
 
+    def shell(self, like: PETSc.Mat) -> PETSc.Mat:
+        """A PETSc matrix that works for as long as this object lives."""
+        mat = PETSc.Mat().createPython(like.getSizes(), _Shell(self), comm=like.comm)
+        mat.setUp()
+        return mat
+
+
+class _Shell:
+    """The reference is weak, since PETSc loses what is dropped during its own garbage cleanup."""
+
+    def __init__(self, action: Action) -> None:
+        self._action = weakref.proxy(action)
+
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """PETSc's entry point. An exception is kept for the caller, and NaN ends the solve."""
+        """An exception is kept for the caller, and NaN ends the solve."""
         try:
-            y.array_w[:] = np.nan if self.error else self._product(x.array_r)
+            y.array_w[:] = np.nan if self._action.error else self._action @ x.array_r
         except BaseException as error:
-            self.error = error
+            self._action.error = error
             y.array_w[:] = np.nan

@@ -147,10 +147,7 @@ class Solver:
 
     def set_operator(self, matrix: Matrix, action: Action | None = None) -> None:
         """Solve with ``matrix`` from now on, or with ``action`` preconditioned by ``matrix``."""
-        operator = matrix.mat
-        if action is not None:
-            operator = PETSc.Mat().createPython(operator.getSizes(), action, comm=operator.comm)
-            operator.setUp()
+        operator = matrix.mat if action is None else action.shell(matrix.mat)
         self._ksp.setOperators(operator, matrix.mat)
         self._action = action
         self._fresh = True
