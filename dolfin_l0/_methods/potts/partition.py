@@ -6,6 +6,8 @@ region belongs to the first rank that sees it, and only that rank may give it aw
 ranks decide the same thing, and the flat cells that they end with define the new regions.
 """
 
+import math
+
 from mpi4py import MPI
 
 import numpy as np
@@ -48,6 +50,9 @@ class Partition:
         self._seam = np.unique(np.nonzero(patch.cells >= patch.n)[0])
         self._seam_owners = patch.owners(patch.numbers[patch.cells[self._seam]])
         self._small_change = 50 * self.comm.size * int(largest(self.comm, units))
+        # A sweep's cost grows with the support, while its many small regions settle sooner.
+        cells = budget * total(self.comm, len(units)) / total(self.comm, units.astype(float))
+        self._haste = min(max(cells / 25_000, 1), 1.8)
         self.restart(start)
 
     def restart(self, values: Floats) -> None:
@@ -117,7 +122,7 @@ class Partition:
         """Move vertices on the regions' rims, or ``everywhere``."""
         active = np.ones_like(self._rim) if everywhere else self._rim.copy()
         seed = int(self._random.integers(2**30))
-        heat = temperature * self._gumbel
+        heat, sweeps = temperature * self._gumbel, math.ceil(sweeps / self._haste)
         share = self._share(slack)
         moves.sweep(
             self._graph,
