@@ -66,14 +66,12 @@ class PDEConstrained:
 class _Blocks:
     """The second derivatives of a functional in (y, u). Constant ones are assembled once."""
 
-    def __init__(
-        self, L: ufl.Form, y: fem.Function, u: fem.Function, *others: fem.Function
-    ) -> None:
+    def __init__(self, L: ufl.Form, y: fem.Function, u: fem.Function) -> None:
         L_y, L_u = forms.derivative(L, y), forms.derivative(L, u)
         blocks = [
             forms.derivative(first, second) for first, second in ((L_y, y), (L_y, u), (L_u, u))
         ]
-        self._blocks = [_Operator(block, y, u, *others) for block in blocks]
+        self._blocks = [_Operator(block, y, u) for block in blocks]
         self.constant = all(block.constant for block in self._blocks)
 
     def assembled(self) -> list[Matrix | None]:
@@ -180,7 +178,7 @@ class Reduced(Model):
         p.x.array[: len(self._adjoint)] = self._adjoint
         p.x.scatter_forward()
         L = J + ufl.replace(F, {F.arguments()[0]: p})
-        return self._action(*_Blocks(L, y, self._u, p).assembled())
+        return self._action(*_Blocks(L, y, self._u).assembled())
 
     def sparse_part(self, x: Floats) -> Matrix | None:
         self._visit(x)
