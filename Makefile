@@ -2,15 +2,18 @@
 RUN = bash .ci/python
 RANKS ?= 2
 
-.PHONY: demo test test-debian lint benchmark
+.PHONY: demo test test-slow test-debian lint benchmark
 
 demo:
 	$(RUN) demos --ranks $(RANKS) demos/poisson.py $(ARGS)
 
 # The serial tests share two cores. Then the marked ones run again on two and three ranks.
 test:
-	$(RUN) test -m pytest -n 2 --ignore tests/test_ranks.py
+	$(RUN) test -m pytest -n 2 -m "not slow" --ignore tests/test_ranks.py
 	$(RUN) test -m pytest tests/test_ranks.py
+
+test-slow:
+	$(RUN) test -m pytest -n 2 -m slow
 
 # Debian 13's DOLFINx 0.9, with hypre. Needs root.
 test-debian:

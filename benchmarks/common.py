@@ -1,13 +1,10 @@
-"""What the benchmarks share. Importing this makes the demos' modules importable."""
+"""What the benchmarks share."""
 
 import os
-import sys
 import tempfile
 from pathlib import Path
 
 from mpi4py import MPI
-
-sys.path.append(str(Path(__file__).resolve().parents[1] / "demos"))
 
 
 def child_environment() -> dict[str, str]:

@@ -16,7 +16,7 @@ from dolfinx import mesh
 
 import dolfin_l0 as l0
 from dolfin_l0._api import checks
-from dolfin_l0._methods.subproblem import Subproblem
+from dolfin_l0._steps.subproblem import Subproblem
 
 from common import head, row
 from planted import Planted, planted

@@ -14,7 +14,7 @@ from skimage import data as pictures
 from skimage.transform import resize
 
 import dolfin_l0 as l0
-from dolfin_l0._methods.potts.lattice import lattice_cells
+from dolfin_l0._methods.arrays.lattice import lattice_cells
 
 from common import head, row
 

@@ -9,7 +9,6 @@ import ufl
 from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 
-import common  # noqa: F401
 from model_problem import gmsh_square
 from planted import Planted, laplacian, planted
 

@@ -2,15 +2,25 @@
 
 from mpi4py import MPI
 
-from dolfinx import mesh
+import ufl
+from dolfinx import fem, mesh
 
 import dolfin_l0 as l0
 
 import cli
-from model_problem import model_problem
 
 args = cli.parser(__doc__, n=96, K=0.1).parse_args()
-J, u, bcs = model_problem(mesh.create_unit_square(MPI.COMM_WORLD, args.n, args.n))
+
+domain = mesh.create_unit_square(MPI.COMM_WORLD, args.n, args.n)
+V = fem.functionspace(domain, ("Lagrange", 1))
+u = fem.Function(V, name="u")
+x = ufl.SpatialCoordinate(domain)
+g = 10 * x[0] * ufl.sin(5 * x[0]) * ufl.sin(7 * x[1])
+J = 0.5 * ufl.inner(ufl.grad(u), ufl.grad(u)) * ufl.dx - g * u * ufl.dx
+
+domain.topology.create_connectivity(1, 2)
+boundary = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(domain.topology))
+bcs = [fem.dirichletbc(0.0, boundary, V)]
 
 for name, method in (("default", None), ("dca", l0.DCA())):
     cli.say(f"\n{name}")

@@ -4,12 +4,12 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem, mesh
+from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
 import dolfin_l0 as l0
 
 import cli
-from picture_files import example_picture, save_side_by_side
 
 args = cli.parser(__doc__, n=64).parse_args()
 n, comm = args.n, MPI.COMM_WORLD
@@ -50,7 +50,11 @@ class Deblurring:
         return blur(blur(picture_of(direction)))[pixels]
 
 
-truth = example_picture(n)
+y, x = np.mgrid[0 : 1 : n * 1j, 0 : 1 : n * 1j]
+truth = np.full((n, n), 0.15)
+truth[(x - 0.35) ** 2 + (y - 0.35) ** 2 < 0.05] = 0.85
+truth[(abs(x - 0.5) < 0.38) & (abs(y - 0.8) < 0.07)] = 0.6
+truth[(x < 0.9) & (y < 0.6) & (x + 0.5 * y > 0.95)] = 0.45
 data = blur(truth) + 0.01 * np.random.default_rng(0).standard_normal((n, n))
 u.x.array[:] = truth[pixels]
 K = l0.Sparsity(V).support_measure(u)
@@ -62,4 +66,10 @@ sharp = picture_of(u)
 for name, picture in (("data", data), ("result", sharp)):
     cli.say(f"PSNR of the {name}: {-10 * np.log10(np.mean((picture - truth) ** 2)):.1f} dB")
 if comm.rank == 0:
-    save_side_by_side(args.out / "deblur.png", {"truth": truth, "data": data, "result": sharp})
+    figure = Figure(figsize=(12, 4.2), layout="constrained")
+    pictures = {"truth": truth, "data": data, "result": sharp}
+    for axes, (title, picture) in zip(figure.subplots(1, 3), pictures.items(), strict=True):
+        axes.imshow(picture, cmap="gray", vmin=0, vmax=1)
+        axes.set_title(title)
+        axes.set_axis_off()
+    figure.savefig(args.out / "deblur.png", dpi=110)

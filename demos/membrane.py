@@ -8,7 +8,6 @@ from dolfinx import fem, mesh
 import dolfin_l0 as l0
 
 import cli
-from model_problem import zero_on_boundary
 
 args = cli.parser(__doc__, n=80, K=0.3).parse_args()
 domain = mesh.create_unit_square(MPI.COMM_WORLD, args.n, args.n)
@@ -19,7 +18,10 @@ x = ufl.SpatialCoordinate(domain)
 area = ufl.sqrt(1 + ufl.inner(ufl.grad(u), ufl.grad(u)))
 pressure = 5 * x[0]
 J = (area - pressure * u) * ufl.dx
-bcs = [zero_on_boundary(V)]
+
+domain.topology.create_connectivity(1, 2)
+boundary = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(domain.topology))
+bcs = [fem.dirichletbc(0.0, boundary, V)]
 
 result = l0.minimize(J, u, args.K, bcs=bcs, progress=True)
 cli.report(result, args.out / "membrane")

@@ -6,16 +6,17 @@ mpiexec -n 2 python demos/poisson.py --mesh part.msh --dirichlet inlet 3 --K 0.5
 
 import logging
 import sys
+import tempfile
 from pathlib import Path
 
 from mpi4py import MPI
 
+import ufl
 from dolfinx import fem, mesh
 
 import dolfin_l0 as l0
 
 import cli
-from model_problem import energy, gmsh_square, zero_on_boundary
 
 parser = cli.parser(__doc__, n=128, K=0.1)
 add = parser.add_argument
@@ -37,30 +38,59 @@ if args.verbose:
     logging.basicConfig(format="%(message)s", stream=sys.stdout)
     logging.getLogger("dolfin_l0").setLevel(logging.INFO)
 
+
+def gmsh_square(n: int) -> mesh.Mesh:
+    """The paper's mesh of the unit square, with target size 1/n."""
+    try:
+        import gmsh
+    except (ImportError, OSError) as error:
+        sys.exit(f"This needs the package gmsh, and on Linux its library libGLU: {error}")
+    with tempfile.TemporaryDirectory() as folder:
+        if MPI.COMM_WORLD.rank == 0:  # which is also the rank that reads
+            gmsh.initialize(readConfigFiles=False, interruptible=False)
+            gmsh.option.setNumber("General.Terminal", 0)
+            gmsh.option.setNumber("Mesh.Binary", 1)
+            geo = gmsh.model.geo
+            corners = [geo.addPoint(x, y, 0, 1 / n) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))]
+            sides = [geo.addLine(corners[i], corners[(i + 1) % 4]) for i in range(4)]
+            geo.addPlaneSurface([geo.addCurveLoop(sides)])
+            geo.synchronize()
+            gmsh.model.mesh.generate(2)
+            gmsh.write(f"{folder}/square.msh")
+            gmsh.finalize()
+        return l0.read_mesh(f"{folder}/square.msh").mesh
+
+
 with cli.plain_errors():
     if args.mesh:
         file = l0.read_mesh(args.mesh)
         domain = file.mesh
     elif args.mesher == "gmsh":
-        domain = gmsh_square(MPI.COMM_WORLD, args.n)
+        domain = gmsh_square(args.n)
     else:
         domain = mesh.create_unit_square(MPI.COMM_WORLD, args.n, args.n)
 
     V = fem.functionspace(domain, ("Lagrange", 1))
     u = fem.Function(V, name="u")
+    x = ufl.SpatialCoordinate(domain)
+    g = 10 * x[0] * ufl.sin(5 * x[0]) * (ufl.sin(7 * x[1]) if len(x) > 1 else 1)
+    if args.load is not None:
+        g = fem.Constant(domain, args.load)
+    J = 0.5 * ufl.inner(ufl.grad(u), ufl.grad(u)) * ufl.dx - g * u * ufl.dx
+
+    tdim = domain.topology.dim
     if args.mesh:
         tags = args.dirichlet and [int(w) if w.isdigit() else w for w in args.dirichlet]
         facets = file.facets(tags)
-        bc = fem.dirichletbc(
-            0.0, fem.locate_dofs_topological(V, domain.topology.dim - 1, facets), V
-        )
     else:
-        bc = zero_on_boundary(V)
+        domain.topology.create_connectivity(tdim - 1, tdim)
+        facets = mesh.exterior_facet_indices(domain.topology)
+    bc = fem.dirichletbc(0.0, fem.locate_dofs_topological(V, tdim - 1, facets), V)
     cli.say(f"{V.dofmap.index_map.size_global} vertices on {domain.comm.size} rank(s)")
 
     path = args.out / f"poisson.{args.format}"
     result = l0.minimize(
-        energy(u, args.load),
+        J,
         u,
         args.K,
         bcs=[bc],

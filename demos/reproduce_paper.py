@@ -6,14 +6,18 @@ meshes, for which the paper has few values; --full uses the paper's own.
 """
 
 import functools
+import sys
+import tempfile
 import warnings
 
 from mpi4py import MPI
 
+import ufl
+from dolfinx import fem, mesh
+
 import dolfin_l0 as l0
 
 import cli
-from model_problem import gmsh_square, model_problem
 
 # 1/h: f, K - support, iterations
 PAPER_MESHES = {
@@ -47,10 +51,42 @@ out = args.out / "paper"
 warnings.simplefilter("ignore", l0.ConvergenceWarning)  # small penalties miss the budget by design
 
 
+def gmsh_square(n: int) -> mesh.Mesh:
+    """The paper's mesh of the unit square, with target size 1/n."""
+    try:
+        import gmsh
+    except (ImportError, OSError) as error:
+        sys.exit(f"This needs the package gmsh, and on Linux its library libGLU: {error}")
+    with tempfile.TemporaryDirectory() as folder:
+        if MPI.COMM_WORLD.rank == 0:  # which is also the rank that reads
+            gmsh.initialize(readConfigFiles=False, interruptible=False)
+            gmsh.option.setNumber("General.Terminal", 0)
+            gmsh.option.setNumber("Mesh.Binary", 1)
+            geo = gmsh.model.geo
+            corners = [geo.addPoint(x, y, 0, 1 / n) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))]
+            sides = [geo.addLine(corners[i], corners[(i + 1) % 4]) for i in range(4)]
+            geo.addPlaneSurface([geo.addCurveLoop(sides)])
+            geo.synchronize()
+            gmsh.model.mesh.generate(2)
+            gmsh.write(f"{folder}/square.msh")
+            gmsh.finalize()
+        return l0.read_mesh(f"{folder}/square.msh").mesh
+
+
 @functools.lru_cache(maxsize=1)
 def problem(n: int) -> tuple:
     """The model problem on the paper's mesh."""
-    return model_problem(gmsh_square(MPI.COMM_WORLD, n))
+    domain = gmsh_square(n)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    u = fem.Function(V, name="u")
+    x = ufl.SpatialCoordinate(domain)
+    g = 10 * x[0] * ufl.sin(5 * x[0]) * ufl.sin(7 * x[1])
+    J = 0.5 * ufl.inner(ufl.grad(u), ufl.grad(u)) * ufl.dx - g * u * ufl.dx
+
+    domain.topology.create_connectivity(1, 2)
+    boundary = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(domain.topology))
+    bcs = [fem.dirichletbc(0.0, boundary, V)]
+    return J, u, bcs
 
 
 def solve(n: int, K: float = 0.1, method: l0.DCA | None = None) -> l0.Result:

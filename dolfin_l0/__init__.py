@@ -18,7 +18,6 @@ if tuple(map(int, _dolfinx.__version__.split(".")[:2])) < (0, 9):
     raise ImportError(f"dolfin_l0 needs DOLFINx 0.9 or later; this is {_dolfinx.__version__}.")
 
 from ._api.denoise import denoise
-from ._api.meshes import MeshFile, read_mesh
 from ._api.minimize import ConvergenceWarning, minimize
 from ._api.result import Result
 from ._api.sparsity import Sparsity
@@ -26,11 +25,12 @@ from ._api.stationarity import Stationarity, check_stationarity
 from ._api.sweep import Sweep, sweep
 from ._api.taylor import TaylorTest, taylor_test
 from ._backend.solvers import SolverError
+from ._io.meshes import MeshFile, read_mesh
 from ._methods.dca import DCA
-from ._methods.finish import InfeasibleError
-from ._methods.monitor import Record
 from ._objectives.custom import Objective
 from ._objectives.pde import PDEConstrained
+from ._steps.monitor import Record
+from ._steps.rounding import InfeasibleError
 
 __version__ = "0.1.0"
 

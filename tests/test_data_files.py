@@ -1,10 +1,10 @@
-"""The readers of demos/denoise.py."""
+"""The readers of `dolfin-l0 denoise`."""
 
 import numpy as np
 import pytest
 
-from picture_files import read_picture
-from signal_files import read_signal
+from dolfin_l0._io.images import read_picture
+from dolfin_l0._io.tables import read_signal
 
 SIGNAL = [1.5, -0.25, 3.0, 2.75]
 PLAIN = "1.5\n-0.25\n3\n2.75\n"

@@ -26,8 +26,8 @@ DEMOS = {
     "denoise": ("", "example_denoised.png"),
     "reproduce_paper": ("--n 6", "paper/penalty_psi.png"),
 }
-SHARED = {"cli", "model_problem", "planted", "picture_files", "signal_files"}
-ON_TWO_RANKS = {"poisson", "heating", "deblur"}
+SHARED = {"cli"}
+ON_TWO_RANKS = {"poisson", "heating", "deblur", "surface"}
 
 
 @pytest.fixture
@@ -48,6 +48,16 @@ def demo(monkeypatch, folder):
 
 def test_no_demo_is_left_out():
     assert {path.stem for path in (ROOT / "demos").glob("*.py")} == DEMOS.keys() | SHARED
+
+
+def test_demos_stand_alone():
+    ours = {
+        path.stem for folder in ("demos", "benchmarks") for path in (ROOT / folder).glob("*.py")
+    }
+    for name in DEMOS:
+        text = (ROOT / "demos" / f"{name}.py").read_text()
+        assert ours & set(re.findall(r"^\s*(?:from|import) (\w+)", text, re.MULTILINE)) <= SHARED
+        assert not re.search(r"(dolfin_l0|l0)\._", text)
 
 
 @pytest.mark.parametrize(

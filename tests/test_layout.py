@@ -6,17 +6,43 @@ import dolfin_l0 as l0
 
 from helpers import ROOT
 
-LAYERS = ["_api", "_methods", "_objectives", "_constraint", "_backend"]
+LAYERS = ["_api", "_io", "_methods", "_steps", "_objectives", "_constraint", "_backend"]
+PACKAGE = ROOT / "dolfin_l0"
+DEFAULT = PACKAGE / "_methods" / "default"
+
+
+def folders(parent):
+    return {path.parent.name for path in parent.glob("*/__init__.py")}
+
+
+def imports(folder):
+    """Each file, with the parts of each name that it imports from the package."""
+    for path in folder.rglob("*.py"):
+        here = path.relative_to(ROOT).parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                level, module = getattr(node, "level", 0), getattr(node, "module", None)
+                base = [*here[: -level or 0], *(module.split(".") if module else [])]
+                for alias in node.names:
+                    parts = [*base, *alias.name.split(".")]
+                    if parts[0] == "dolfin_l0":
+                        yield path, parts[1:]
 
 
 def test_imports_run_downwards():
+    assert folders(PACKAGE) == set(LAYERS)
     for rank, layer in enumerate(LAYERS):
-        for path in (ROOT / "dolfin_l0" / layer).rglob("*.py"):
-            for node in ast.walk(ast.parse(path.read_text())):
-                if isinstance(node, ast.ImportFrom):
-                    assert (node.module or "").split(".")[0] not in [*LAYERS[:rank], "dolfin_l0"], (
-                        path
-                    )
+        for path, parts in imports(PACKAGE / layer):
+            assert parts[0] in LAYERS[rank:], path
+
+
+def test_no_strategy_imports_another():
+    strategies = folders(DEFAULT)
+    assert strategies >= {"energy", "data_fit", "state_equation"}
+    for path, parts in imports(DEFAULT):
+        if path != DEFAULT / "__init__.py" and parts[:2] == ["_methods", "default"]:
+            own = path.relative_to(DEFAULT).parts[0]
+            assert parts[2] == own or (DEFAULT / f"{parts[2]}.py").exists(), path
 
 
 def test_every_public_name_is_in_the_manual():

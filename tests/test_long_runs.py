@@ -1,8 +1,11 @@
 """Checkpoints, signals and time limits."""
 
+import dataclasses
+import json
 import os
 import signal
 import time
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +14,7 @@ import ufl
 
 import dolfin_l0 as l0
 
+import stored_runs
 from helpers import ROOT, WORLD, assert_feasible, dirichlet, finish, launch, poisson, unit_mesh
 from planted import planted
 
@@ -71,6 +75,38 @@ def test_format_1_still_opens(folder):
     assert_feasible(result, 0.25, bcs)
 
 
+def stored_checkpoints():
+    for archive in sorted(STORED.glob("*.zip")):
+        for path in zipfile.Path(archive).iterdir():
+            quick = path.stem in ("energy.relaxation", "fit.fit", "state+value.reweighting")
+            marks = [pytest.mark.parallel if quick else pytest.mark.slow]
+            yield pytest.param(path, id=f"{archive.stem}-{path.stem}", marks=marks)
+
+
+@pytest.mark.parametrize("stored", list(stored_checkpoints()))
+def test_released_checkpoints_resume_in_every_stage(folder, stored):
+    def history(content):
+        return json.JSONDecoder().raw_decode(content[29:].decode("latin-1"))[0]["history"]
+
+    name = stored.name.split(".")[0]
+    before, arguments = history(stored.read_bytes()), stored_runs.arguments(name)
+    whole = history((stored.parent / f"{name}.done.l0").read_bytes())[-1]["objective"]
+    if WORLD.rank == 0:
+        (folder / "run.l0").write_bytes(stored.read_bytes())
+    WORLD.barrier()
+    result = l0.minimize(**arguments, checkpoint=folder / "run.l0")
+    assert [dataclasses.asdict(record) for record in result.history[: len(before)]] == before
+    assert result.converged and result.support_measure <= 0.3
+    assert result.objective <= whole + 0.05 * abs(whole)
+    for record in before:
+        if record["feasible"]:
+            assert result.objective <= record["objective"] + 1e-9 * abs(whole)
+    passed = {record["stage"] for record in before} - {before[-1]["stage"], "improvement", "finish"}
+    assert not passed & {record.stage for record in result.history[len(before) :]}
+    if name == "energy":
+        assert result.gap < 0.3  # the unconstrained minimum alone leaves twice that
+
+
 @short
 @pytest.mark.parallel
 def test_foreign_and_damaged_checkpoints_are_refused(folder):
@@ -88,7 +124,7 @@ def test_foreign_and_damaged_checkpoints_are_refused(folder):
         ({"method": l0.DCA()}, good, "another method"),
         ({}, good[:-9], "cut short"),
         ({}, good[:-1] + b"\x01", "damaged"),
-        ({}, good.replace(b'"version": 1', b'"version": 9'), "version 9"),
+        ({}, good.replace(b'"version": 2', b'"version": 9'), "version 9"),
         ({}, b"my notes", "not a dolfin-l0 checkpoint"),
     ):
         WORLD.barrier()

@@ -9,7 +9,7 @@ from ufl import dx, grad, inner
 
 import dolfin_l0 as l0
 from dolfin_l0._api import checks
-from dolfin_l0._methods.finish import round_off
+from dolfin_l0._steps.rounding import round_off
 
 import oracles
 from helpers import (

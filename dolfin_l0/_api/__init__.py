@@ -1,1 +1,1 @@
-"""Layer 1: what users call, and the results, files and pictures they get."""
+"""Layer 1: what users call, with its argument checks and results."""

@@ -1,6 +1,7 @@
 """Checks of the arguments, and their translation into a problem."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from numbers import Real
 from typing import Any
 
@@ -13,10 +14,12 @@ from dolfinx import fem, mesh
 from .._backend.arrays import Floats
 from .._backend.collective import all_finite, together
 from .._backend.compat import contains
+from .._backend.matrices import release
 from .._constraint.differences import Constraint
 from .._constraint.grid import Grid
-from .._methods.problem import Problem
 from .._objectives.build import build_model
+from .._objectives.pde import PDEConstrained
+from .._steps.problem import Problem
 
 _SIMPLICES = (mesh.CellType.interval, mesh.CellType.triangle, mesh.CellType.tetrahedron)
 
@@ -83,6 +86,12 @@ def checked_budget(K: Any, grid: Grid) -> float:
     return min(everyone)
 
 
+def check_seconds(value: Any, name: str) -> None:
+    """Raise unless ``value`` is a duration."""
+    if not (isinstance(value, Real) and float(value) >= 0):
+        raise ValueError(f"{name} must be a number of seconds, 0 or more; got {value!r}.")
+
+
 def constraint_on(grid: Grid, sparse: str) -> Constraint:
     """The constraint that ``sparse`` names."""
     if sparse not in ("gradient", "value"):
@@ -109,7 +118,7 @@ def vector_of(function: fem.Function, grid: Grid, name: str) -> Floats:
 
 
 def _dirichlet_values(bcs: Any, grid: Grid) -> Floats:
-    values = np.zeros(grid.ground * grid.m)
+    values = np.zeros(grid.n_local * grid.m)
     prescribed = np.zeros(len(values), dtype=bool)
     with together(grid.comm):
         bcs = list(bcs) if isinstance(bcs, Iterable) else [] if bcs is None else [bcs]
@@ -126,6 +135,21 @@ def _dirichlet_values(bcs: Any, grid: Grid) -> Floats:
         if not np.isfinite(values).all():
             raise ValueError("bcs prescribes NaN or infinite values.")
     return np.where(prescribed, values, np.nan).reshape(-1, grid.m)[: grid.n]
+
+
+@contextmanager
+def restoring(u: fem.Function, objective: Any, *, keep: bool) -> Iterator[None]:
+    """Restore u and any state after an error, and also after success unless ``keep``."""
+    changed = [u, objective.state] if isinstance(objective, PDEConstrained) else [u]
+    saved = [(f, f.x.array.copy()) for f in changed]
+    try:
+        yield
+        if keep:
+            saved.clear()
+        release(u.function_space.mesh.comm)
+    finally:
+        for function, values in saved:
+            function.x.array[:] = values
 
 
 def problem_of(

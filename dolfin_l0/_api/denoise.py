@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._backend.arrays import Floats, Ints
-from .._methods.potts.lattice import fit_lattice
+from .._methods.arrays.lattice import fit_lattice
 
 _MOST_SAMPLES = 2**24
 _MOST_VALUES = 2**26
@@ -106,10 +106,8 @@ def _checked_weights(weights: ArrayLike | None, shape: tuple[int, ...], axis: in
                 "weights differ between the channels. Give one weight for each sample."
             )
         mass = channels[0]
-    if mass.ndim and (
-        mass.ndim != len(shape)
-        or any(a not in (1, b) for a, b in zip(mass.shape, shape, strict=True))
-    ):
+    fits = all(a in (1, b) for a, b in zip(mass.shape, shape, strict=False))
+    if mass.ndim and not (mass.ndim == len(shape) and fits):
         raise ValueError(f"weights must have the shape {shape} of the samples; got {mass.shape}.")
     return np.broadcast_to(mass, shape).astype(np.float64)
 

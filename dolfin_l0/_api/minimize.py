@@ -3,21 +3,18 @@
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
-from numbers import Real
 from os import PathLike
 from typing import Any, Literal
 
 from dolfinx import fem
 
-from .._constraint.grid import Grid
-from .._methods.analysis import Analysis
+from .._io.checkpoint import Checkpoint
+from .._io.paraview import check_output
 from .._methods.dca import DCA, run_dca
 from .._methods.default import run_default
-from .._methods.monitor import Monitor, Record
+from .._methods.default.analysis import Analysis
+from .._steps.monitor import Monitor, Record
 from . import checks, observers
-from .checkpoint import Checkpoint
-from .guard import borrowing
-from .output import check_output
 from .result import Result, build_result
 
 
@@ -77,7 +74,7 @@ def minimize(
     K = checks.checked_budget(K, grid)
     if not isinstance(method, DCA | None):
         raise TypeError(f"method must be None or an instance such as l0.DCA(); got {method!r}.")
-    _check_seconds(checkpoint_interval, "checkpoint_interval")
+    checks.check_seconds(checkpoint_interval, "checkpoint_interval")
     start = None if initial is None else checks.vector_of(initial, grid, "initial")
     if output is not None:
         output = check_output(grid.comm, output, "output")
@@ -87,8 +84,8 @@ def minimize(
             raise ValueError(f"output and iterates are both '{output}'. Give them two names.")
     monitor = Monitor(grid.comm, K)
 
-    with borrowing(u, objective, keep=True), ExitStack() as stack:
-        watch(monitor, stack, grid, u, callback, progress, time_limit)
+    with checks.restoring(u, objective, keep=True), ExitStack() as stack:
+        observers.watch(monitor, stack, grid, u, callback, progress, time_limit)
         with monitor.stage("setup"):
             problem = checks.problem_of(objective, u, grid, bcs, sparse, petsc_options, start)
             if checkpoint is not None:
@@ -109,36 +106,7 @@ def minimize(
     return result
 
 
-def watch(
-    monitor: Monitor,
-    stack: ExitStack,
-    grid: Grid,
-    u: fem.Function,
-    callback: Callable[[Record], Any] | None,
-    progress: bool,
-    time_limit: float | None,
-) -> None:
-    """Attach the observers that the arguments ask for, until ``stack`` closes."""
-    monitor.observers.append(observers.log(grid.comm))
-    if callback is not None:
-        if not callable(callback):
-            raise TypeError(f"callback must be callable; got {callback!r}.")
-        monitor.observers.append(observers.user_callback(callback, grid, u))
-    # Any rank's wish counts, since `progress=comm.rank == 0` is a natural thing to write.
-    if any(grid.comm.allgather(bool(progress))):
-        monitor.observers.append(stack.enter_context(observers.progress_bar(grid.comm)))
-    if time_limit is not None:
-        _check_seconds(time_limit, "time_limit")
-        monitor.alarms.append(observers.deadline(grid.comm, time_limit))
-    monitor.alarms.append(stack.enter_context(observers.interruptions(grid.comm)))
-
-
 def warn_if_short(result: Result) -> None:
     """Warn at the place where the user called."""
     if not result.converged:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
-
-
-def _check_seconds(value: Any, name: str) -> None:
-    if not (isinstance(value, Real) and float(value) >= 0):
-        raise ValueError(f"{name} must be a number of seconds, 0 or more; got {value!r}.")

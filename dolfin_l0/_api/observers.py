@@ -5,7 +5,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +17,35 @@ from dolfinx import fem
 from .._backend.collective import anywhere, largest, together
 from .._backend.optional import require
 from .._constraint.grid import Grid
-from .._methods.monitor import Observer, Progress, Record
-from .output import open_series
+from .._io.paraview import open_series
+from .._steps.monitor import Monitor, Observer, Progress, Record
+from .checks import check_seconds
 
 logger = logging.getLogger("dolfin_l0")
+
+
+def watch(
+    monitor: Monitor,
+    stack: ExitStack,
+    grid: Grid,
+    u: fem.Function,
+    callback: Callable[[Record], Any] | None,
+    progress: bool,
+    time_limit: float | None,
+) -> None:
+    """Attach the observers that the arguments ask for, until ``stack`` closes."""
+    monitor.observers.append(log(grid.comm))
+    if callback is not None:
+        if not callable(callback):
+            raise TypeError(f"callback must be callable; got {callback!r}.")
+        monitor.observers.append(user_callback(callback, grid, u))
+    # Any rank's wish counts, since `progress=comm.rank == 0` is a natural thing to write.
+    if any(grid.comm.allgather(bool(progress))):
+        monitor.observers.append(stack.enter_context(progress_bar(grid.comm)))
+    if time_limit is not None:
+        check_seconds(time_limit, "time_limit")
+        monitor.alarms.append(deadline(grid.comm, time_limit))
+    monitor.alarms.append(stack.enter_context(interruptions(grid.comm)))
 
 
 def log(comm: MPI.Comm) -> Observer:

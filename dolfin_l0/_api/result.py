@@ -13,9 +13,9 @@ from .._backend.arrays import Floats
 from .._backend.matrices import assemble
 from .._backend.solvers import JACOBI, Solver
 from .._constraint.subspace import Subspace
-from .._methods.monitor import Monitor, Outcome, Record
-from .._methods.problem import Problem
-from . import output, plotting
+from .._io import paraview, plotting
+from .._steps.monitor import Monitor, Outcome, Record
+from .._steps.problem import Problem
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -95,7 +95,7 @@ class Result:
         Args:
             path: Ends in ``.xdmf``, ``.pvd`` (VTK) or ``.bp`` (VTX). Folders are created.
         """
-        with output.open_series(path, self.u.function_space.mesh) as series:
+        with paraview.open_series(path, self.u.function_space.mesh) as series:
             series.write(self._fields)
 
     def plot(
@@ -121,13 +121,11 @@ def build_result(
     """Store the outcome in u, and derive the rest."""
     grid, model, x = problem.grid, problem.model, outcome.x
     with monitor.stage("result"):
-        objective = model.value(x)
+        objective, multiplier = model.value(x), _multiplier(problem, x)
         fields: dict[str, Any] = {
             "u": grid.write(x, fem.Function(grid.V, name="u")),
             "support": grid.indicator(outcome.support, "support"),
-            "multiplier": grid.write(
-                _multiplier(problem, x), fem.Function(grid.V, name="multiplier")
-            ),
+            "multiplier": grid.write(multiplier, fem.Function(grid.V, name="multiplier")),
             **model.fields(x),
         }
         grid.write(x, u)
@@ -153,7 +151,7 @@ def build_result(
 def _multiplier(problem: Problem, x: Floats) -> Floats:
     V = problem.grid.V
     space = problem.space
-    if problem.floats:
+    if problem.has_null_space:
         space = Subspace(problem.constraint, np.where(problem.prescribed, 0.0, np.nan))
     if space.size == 0:
         return np.zeros_like(x)

@@ -10,10 +10,9 @@ from dolfinx import fem
 from .._backend.arrays import Floats, Mask
 from .._backend.collective import anywhere, largest, total
 from .._backend.matrices import Matrix
-from .._methods.exchange import pulls
-from .._methods.problem import Problem
+from .._steps.exchange import gradient_sizes
+from .._steps.problem import Problem
 from . import checks
-from .guard import borrowing
 
 
 @dataclass(frozen=True)
@@ -74,7 +73,7 @@ def check_stationarity(
     """
     grid = checks.grid_of(u)
     K, x = checks.checked_budget(K, grid), checks.vector_of(u, grid, "u")
-    with borrowing(u, objective, keep=False):
+    with checks.restoring(u, objective, keep=False):
         return _report(checks.problem_of(objective, u, grid, bcs, sparse, start=x), x, K, tol)
 
 
@@ -88,15 +87,15 @@ def _report(problem: Problem, x: Floats, K: float, tol: float) -> Stationarity:
     saturated = not anywhere(comm, grid.units[~support] <= slack)
 
     scale = _scale(problem, x)
-    pull, cost = pulls(problem, x, support)
-    vertices = total(comm, pull[cost == 0]) / scale
+    slope, cost = gradient_sizes(problem, x, support)
+    vertices = total(comm, slope[cost == 0]) / scale
     regions = max(_unbalanced(problem, x, support) / scale - vertices, 0.0)
-    affordable = total(comm, pull[(cost > 0) & (cost <= slack)]) / scale
+    affordable = total(comm, slope[(cost > 0) & (cost <= slack)]) / scale
     largest_K = constraint.largest(constraint.w(constraint.D1(x)), budget)
     criticality = _unbalanced(problem, x, largest_K) / scale
     worst = max(vertices, regions, affordable)
     stationary = feasible and worst <= tol
-    conclusive = not stationary or saturated or total(comm, pull) <= tol * scale
+    conclusive = not stationary or saturated or total(comm, slope) <= tol * scale
 
     if not meets_data:
         message = "Not feasible: u does not meet the Dirichlet data."

@@ -8,12 +8,12 @@ from typing import Any, Literal
 
 from dolfinx import fem
 
-from .._methods.analysis import Analysis
+from .._io import plotting
 from .._methods.default import run_default
-from .._methods.monitor import Monitor, Point, Record
-from . import checks, plotting
-from .guard import borrowing
-from .minimize import warn_if_short, watch
+from .._methods.default.analysis import Analysis
+from .._steps.monitor import Monitor, Point, Record
+from . import checks, observers
+from .minimize import warn_if_short
 from .result import Result, build_result
 
 
@@ -43,9 +43,7 @@ class Sweep:
     def plot(self, path: str | PathLike[str] | None = None) -> None:
         """Draw f and its lower bound against K, to a file or a window. Collective."""
         comm = self[0].u.function_space.mesh.comm
-        columns = zip(*((r.K, r.objective, r.lower_bound) for r in self), strict=True)
-        K, objectives, bounds = columns
-        plotting.plot_tradeoff(comm, K, objectives, bounds, path)
+        plotting.plot_tradeoff(comm, [(r.K, r.objective, r.lower_bound) for r in self], path)
 
 
 def sweep(
@@ -76,8 +74,8 @@ def sweep(
         raise ValueError("Ks is empty. Give at least one budget.")
     results: dict[float, Result] = {}
     watched = Monitor(grid.comm, 0.0)
-    with borrowing(u, objective, keep=False), ExitStack() as stack:
-        watch(watched, stack, grid, u, callback, progress, time_limit)
+    with checks.restoring(u, objective, keep=False), ExitStack() as stack:
+        observers.watch(watched, stack, grid, u, callback, progress, time_limit)
         problem = checks.problem_of(objective, u, grid, bcs, sparse, petsc_options)
         analysis, previous = Analysis(problem), None
         for K in sorted(set(budgets)):
@@ -85,11 +83,10 @@ def sweep(
             monitor.observers, monitor.alarms = watched.observers, watched.alarms
             monitor.progress.best = previous
             outcome = run_default(analysis, K, None, monitor)
-            results[K] = build_result(
-                problem, fem.Function(grid.V, name=u.name), K, outcome, monitor
-            )
+            own = fem.Function(grid.V, name=u.name)
+            results[K] = build_result(problem, own, K, outcome, monitor)
             warn_if_short(results[K])
             if monitor.stopped:
                 break
-            previous = Point(problem.anchored(outcome.x), results[K].objective)
+            previous = Point(problem.uncentred(outcome.x), results[K].objective)
     return Sweep(tuple(results[K] for K in budgets if K in results))

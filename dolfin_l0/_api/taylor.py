@@ -11,7 +11,6 @@ from .._backend.arrays import Floats
 from .._backend.collective import dot, largest
 from .._objectives.build import build_model
 from . import checks
-from .guard import borrowing
 
 
 @dataclass(frozen=True)
@@ -38,9 +37,8 @@ class TaylorTest:
     @property
     def passed(self) -> bool:
         """Whether the orders are at least 1.8 and 2.7."""
-        return self.gradient_order >= 1.8 and (
-            self.hessian_order is None or self.hessian_order >= 2.7
-        )
+        hessian = self.hessian_order is None or self.hessian_order >= 2.7
+        return self.gradient_order >= 1.8 and hessian
 
     def __bool__(self) -> bool:
         return self.passed
@@ -64,13 +62,12 @@ def taylor_test(
     grid = checks.grid_of(u)
     comm, x = grid.comm, checks.vector_of(u, grid, "u")
     if direction is None:
-        d = np.random.default_rng(comm.rank).uniform(0.2, 1, len(x)) * (
-            largest(comm, np.abs(x)) or 1.0
-        )
+        size = largest(comm, np.abs(x)) or 1.0
+        d = size * np.random.default_rng(comm.rank).uniform(0.2, 1, len(x))
     else:
         d = checks.vector_of(direction, grid, "direction")
     steps = 0.1 * 0.5 ** np.arange(14)
-    with borrowing(u, objective, keep=False):
+    with checks.restoring(u, objective, keep=False):
         model = build_model(objective, u, grid)
         model.check(x)
         start, slope = model.value(x), dot(comm, model.gradient(x), d)

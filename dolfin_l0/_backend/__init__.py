@@ -1,1 +1,1 @@
-"""Layer 5: PETSc and MPI plumbing, and differences between DOLFINx versions."""
+"""Layer 7: PETSc and MPI plumbing, and differences between DOLFINx versions."""

@@ -88,17 +88,14 @@ def _compress(rows: Ints, columns: Ints, first: int, count: int) -> tuple[Ints, 
             order[ends[rows[k] - first]] = k
             ends[rows[k] - first] += 1
 
-    pointers, places = (
-        np.zeros(count + 1, dtype=rows.dtype),
-        np.full(len(rows), -1, dtype=rows.dtype),
-    )
+    pointers = np.zeros(count + 1, dtype=rows.dtype)
+    places = np.full(len(rows), -1, dtype=rows.dtype)
     stored = begin = 0
     for row in range(count):
         end = ends[row]
         if end - begin > 100:  # the row of a large flat region
-            order[begin:end] = order[begin:end][
-                np.argsort(columns[order[begin:end]], kind="mergesort")
-            ]
+            part = order[begin:end]
+            order[begin:end] = part[np.argsort(columns[part], kind="mergesort")]
         for i in range(begin + 1, end):
             k, j = order[i], i
             while j > begin and columns[order[j - 1]] > columns[k]:

@@ -1,1 +1,1 @@
-"""Layer 4: the constraint. Differences, largest-K selection and flat regions."""
+"""Layer 6: the constraint. Differences, largest-K selection and flat regions."""

@@ -15,7 +15,7 @@ class Constraint:
     """A budget on the cells where some difference of u along an *edge* is not zero.
 
     With ``sparse="gradient"`` the edges are the mesh's. With ``sparse="value"`` each vertex has
-    one edge, to the ground, so that the same code bounds the support of u itself.
+    one edge, to the dummy vertex, so that the same code bounds the support of u itself.
 
     Attributes:
         ends: D1, as the two vertices of each edge that this rank sees.
@@ -26,12 +26,12 @@ class Constraint:
 
     def __init__(self, grid: Grid, sparse: str) -> None:
         self.grid = grid
-        self.grounded = sparse == "value"
+        self.on_values = sparse == "value"
         count = len(grid.cells)
-        if self.grounded:
+        if self.on_values:
             self.edges = grid.cells
-            self.ends = np.full((grid.ground, 2), grid.ground, dtype=np.int32)
-            self.ends[:, 0] = np.arange(grid.ground)
+            self.ends = np.full((grid.n_local, 2), grid.n_local, dtype=np.int32)
+            self.ends[:, 0] = np.arange(grid.n_local)
             return
         mesh = grid.V.mesh
         self.corners = np.array(basix.topology(mesh.basix_cell())[1], dtype=np.int32)
@@ -54,7 +54,7 @@ class Constraint:
 
     def D1_transposed(self, weights: Floats, differences: Floats) -> Floats:
         """The vector D1ᵀ diag(weights) differences."""
-        sums = _divergence(self.ends, weights, differences, self.grid.ground + 1)
+        sums = _divergence(self.ends, weights, differences, self.grid.n_local + 1)
         return self.grid.collect(sums).ravel()
 
     def D2(self, edge_values: Floats, metric: Floats | None = None) -> Floats:

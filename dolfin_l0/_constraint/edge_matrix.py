@@ -14,7 +14,7 @@ class EdgeMatrix:
 
     def __init__(self, space: Subspace, base: Matrix | None = None) -> None:
         grid, ends = space.constraint.grid, space.constraint.ends
-        unknowns = grid.local(space.columns, ground=-1)
+        unknowns = grid.local(space.columns, fill=-1)
         first, second = unknowns[ends[:, 0]], unknowns[ends[:, 1]]
         edges, components = (a.astype(ends.dtype) for a in np.nonzero(first != second))
         first, second = first[edges, components], second[edges, components]

@@ -59,6 +59,10 @@ class Grid(Patch):
             return self.total_units
         return int(K * (1 + _ROUNDING) / self._unit)
 
+    def buys_nothing(self, budget: int) -> bool:
+        """Whether no cell fits the budget."""
+        return not anywhere(self.comm, self.units <= budget)
+
     def admits(self, K: float) -> bool:
         """Whether 0 ≤ K ≤ |Ω|, up to rounding."""
         return bool(0 <= K <= self.volume * (1 + _WHOLE))
@@ -79,7 +83,7 @@ class Grid(Patch):
 
     def around(self, cell_values: Floats) -> Floats:
         """For each owned vertex, the sum of ``cell_values`` over the cells that touch it."""
-        sums = np.zeros(self.ground + 1, dtype=cell_values.dtype)
+        sums = np.zeros(self.n_local + 1, dtype=cell_values.dtype)
         for corner in self.cells.T:
             np.add.at(sums, corner, cell_values)
         return self.collect(sums)

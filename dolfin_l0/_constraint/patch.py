@@ -13,8 +13,8 @@ from .._backend.links import Link, deliver, offsets
 class Patch:
     """Cells and the vertices that they touch: the ``n`` owned ones, then the ghosts.
 
-    A *local array* has one row for each of these vertices and a last row for the *ground*, a
-    vertex outside the mesh with value zero.
+    A *local array* has one row for each of these vertices and a last row for a dummy
+    vertex outside the mesh, number ``n_local``, with value zero.
 
     Args:
         comm: The ranks that share the mesh.
@@ -25,27 +25,27 @@ class Patch:
 
     def __init__(self, comm: MPI.Comm, n: int, ghosts: Ints, cells: Ints) -> None:
         self.comm, self.n, self.cells = comm, n, cells
-        self.ground = n + len(ghosts)
+        self.n_local = n + len(ghosts)
         self.starts = offsets(comm, n)
         self._halo = Link(comm, self.starts, ghosts)
 
-    def local(self, owned: Floats, ground: float = 0) -> Floats:
+    def local(self, owned: Floats, fill: float = 0) -> Floats:
         """Extend an array with one row for each owned vertex to a local array."""
-        result = np.empty((self.ground + 1, *owned.shape[1:]), dtype=owned.dtype)
+        result = np.empty((self.n_local + 1, *owned.shape[1:]), dtype=owned.dtype)
         result[: self.n] = owned
-        result[self.n : self.ground] = self._halo.fetch(result[: self.n])
-        result[self.ground] = ground
+        result[self.n : self.n_local] = self._halo.fetch(result[: self.n])
+        result[self.n_local] = fill
         return result
 
     def collect(self, local: Floats, op: np.ufunc = np.add) -> Floats:
         """Fold the ghost rows of a local array into their owners; returns the owned rows."""
-        self._halo.combine(local[self.n : self.ground], local[: self.n], op)
+        self._halo.combine(local[self.n : self.n_local], local[: self.n], op)
         return local[: self.n]
 
     @cached_property
     def numbers(self) -> Ints:
-        """The global number of each vertex, as a local array with -1 for the ground."""
-        return self.local(self.starts[self.comm.rank] + np.arange(self.n), ground=-1)
+        """The global number of each vertex, as a local array with -1 for the dummy."""
+        return self.local(self.starts[self.comm.rank] + np.arange(self.n), fill=-1)
 
     def owners(self, numbers: Ints) -> Ints:
         """The ranks that own the vertices with these global numbers."""

@@ -23,7 +23,7 @@ class Regions:
 
     def __init__(self, patch: Patch, flat: Mask) -> None:
         self._patch = patch
-        self.labels, self.count = components(patch.cells, flat, patch.ground)
+        self.labels, self.count = components(patch.cells, flat, patch.n_local)
         if patch.comm.size == 1:
             return
         roots = self._by_label(patch.numbers[:-1], np.minimum)

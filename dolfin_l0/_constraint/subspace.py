@@ -37,7 +37,7 @@ class Subspace:
         grid = self._grid = constraint.grid
         self.regions: Regions | None = None
         low = high = fixed
-        if support is not None and constraint.grounded:
+        if support is not None and constraint.on_values:
             zero = np.where(grid.around((~support).astype(np.int32)) > 0, 0.0, np.nan)[:, None]
             low, high = np.fmin(fixed, zero), np.fmax(fixed, zero)
         elif support is not None:

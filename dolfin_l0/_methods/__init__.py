@@ -1,1 +1,1 @@
-"""Layer 2: starts, the DC iteration, the exact finish and bounds."""
+"""Layer 3: the methods. The published one, the default, and the default for arrays."""

@@ -10,9 +10,9 @@ import numpy as np
 from .._backend.arrays import Floats, Mask
 from .._backend.collective import anywhere, dot, largest
 from .._backend.solvers import SolverError
-from .monitor import Monitor, Outcome, Point, Record, Stopped
-from .problem import Problem
-from .subproblem import EXACT, Subproblem
+from .._steps.monitor import Monitor, Outcome, Point, Record, Stopped
+from .._steps.problem import Problem
+from .._steps.subproblem import EXACT, Subproblem
 
 _TOLERANCE = 1e-15  # on ψ and on the change in f
 _STAGNATION = 1e-3  # on the relative change in ψ
@@ -150,14 +150,14 @@ def _rule_met(problem: Problem, options: DCA, u: Floats, history: list[Record]) 
 
 def _check_rho(problem: Problem, rho: float) -> None:
     """M ignores constants. Without Dirichlet data only f holds them, if rounding leaves it."""
-    grid, loose = problem.grid, problem.loose
-    if problem.constraint.grounded or not anywhere(grid.comm, loose):
+    grid, free = problem.grid, problem.without_bcs
+    if problem.constraint.on_values or not anywhere(grid.comm, free):
         return
-    ones = loose.ravel().astype(float)
-    response = (problem.model.hessian(problem.guess) @ ones).reshape(loose.shape)
+    ones = free.ravel().astype(float)
+    response = (problem.model.hessian(problem.guess) @ ones).reshape(free.shape)
     trace = problem.parts.reduce(grid.mass[:, None]) * grid.tdim * (grid.tdim + 1)
     ratio = np.abs(problem.parts.reduce(response)) / (2 * trace)
-    limit = -largest(grid.comm, -ratio[loose & (ratio > 0)]) / 1e-13
+    limit = -largest(grid.comm, -ratio[free & (ratio > 0)]) / 1e-13
     if rho > limit or limit == math.inf:
         advice = f"Choose rho ≤ {limit:.0e}, or use" if limit < math.inf else "Use"
         raise ValueError(

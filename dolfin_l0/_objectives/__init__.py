@@ -1,1 +1,1 @@
-"""Layer 3: objectives, each with a value, a gradient and a Hessian."""
+"""Layer 5: objectives, each with a value, a gradient and a Hessian."""

@@ -25,8 +25,3 @@ def build_model(objective: Any, u: fem.Function, grid: Grid) -> Model:
         "fem.form), a PDEConstrained, or an object with the methods value and gradient; got "
         f"{type(objective).__name__}."
     )
-
-
-def functions_changed_by(objective: Any) -> list[fem.Function]:
-    """The user's functions, other than u, that evaluating the objective overwrites."""
-    return [objective.state] if isinstance(objective, PDEConstrained) else []

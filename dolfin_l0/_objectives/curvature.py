@@ -36,15 +36,11 @@ def cell_curvature(d2J: ufl.Form, constraint: Constraint) -> Curvature | None:
         basis.x.array.reshape(-1, grid.m)[dofs[:, k // grid.m], k % grid.m] = 1
         fem.assemble_vector(column, product)
     corners = np.column_stack(np.triu_indices(grid.tdim + 1, 1)).astype(np.int32)
-    if not constraint.grounded:
+    if not constraint.on_values:
         corners = constraint.corners
     metric, stiffness, convex, separable = _split(columns, dofs.copy(), corners, grid.m)
-    return Curvature(
-        metric,
-        stiffness,
-        not anywhere(grid.comm, not convex),
-        not anywhere(grid.comm, not separable),
-    )
+    convex, separable = (not anywhere(grid.comm, not holds) for holds in (convex, separable))
+    return Curvature(metric, stiffness, convex, separable)
 
 
 @kernel
@@ -82,10 +78,8 @@ def _split(columns: Floats, dofs: Ints, corners: Ints, m: int) -> tuple[Floats, 
                 E[a * m + k, a * m + k] += weight
                 E[b * m + k, b * m + k] += weight
         stiffness[i] = energy / max(constant, noise) if trace > 0 else 0.0
-        if trace > 0 and not (
-            _semidefinite(H, E, 0.0, 1.0, noise, work)
-            and _semidefinite(H, E, 1.0, -1.0, noise, work)
-        ):
+        has_energy = _semidefinite(H, E, 0.0, 1.0, noise, work)
+        if trace > 0 and not (has_energy and _semidefinite(H, E, 1.0, -1.0, noise, work)):
             separable = False
             convex = convex and _semidefinite(H, E, 1.0, 0.0, noise, work)
     return metric, stiffness, convex, separable

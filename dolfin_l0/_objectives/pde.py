@@ -68,10 +68,8 @@ class _Blocks:
 
     def __init__(self, L: ufl.Form, y: fem.Function, u: fem.Function) -> None:
         L_y, L_u = forms.derivative(L, y), forms.derivative(L, u)
-        blocks = [
-            forms.derivative(first, second) for first, second in ((L_y, y), (L_y, u), (L_u, u))
-        ]
-        self._blocks = [_Operator(block, y, u) for block in blocks]
+        pairs = ((L_y, y), (L_y, u), (L_u, u))
+        self._blocks = [_Operator(forms.derivative(*pair), y, u) for pair in pairs]
         self.constant = all(block.constant for block in self._blocks)
 
     def assembled(self) -> list[Matrix | None]:
@@ -113,10 +111,8 @@ class Reduced(Model):
         self._state = StateEquation(F, y, u, list(objective.bcs), objective.petsc_options or {})
         self._symbols = (J, F)
         self._cost = fem.form(J)
-        self._first = [
-            None if d.empty() else fem.form(d)
-            for d in (forms.derivative(J, y), forms.derivative(J, u))
-        ]
+        first = (forms.derivative(J, y), forms.derivative(J, u))
+        self._first = [None if d.empty() else fem.form(d) for d in first]
         self._second = _Blocks(J, y, u)
         self._F_u = _Operator(F_u, y, u)
         self.quadratic = (

@@ -133,9 +133,8 @@ class StateEquation:
             raise SolverError("Its matrix is not finite.")
         forward, backward = Solver(self._choice, matrix), None
         if not forward.is_direct:  # not every preconditioner can be transposed
-            backward = (
-                forward if matrix.is_symmetric() else Solver(self._choice, matrix.transposed())
-            )
+            symmetric = matrix.is_symmetric()
+            backward = forward if symmetric else Solver(self._choice, matrix.transposed())
         self._solvers = (forward, backward)
         return matrix
 
@@ -144,9 +143,8 @@ class StateEquation:
         self.solves += 1
         forward, backward = self._solvers
         solver = backward if adjoint and backward is not None else forward
-        return (
-            solver.solve(b * self._free, _RTOL, transpose=adjoint and backward is None) * self._free
-        )
+        transpose = adjoint and backward is None
+        return solver.solve(b * self._free, _RTOL, transpose=transpose) * self._free
 
     def _defect(self, values: Floats) -> Floats:
         self.store(values)

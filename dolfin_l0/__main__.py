@@ -1,0 +1,3 @@
+from ._api.command import main
+
+main()

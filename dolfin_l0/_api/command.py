@@ -1,0 +1,76 @@
+"""The console command ``dolfin-l0``."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._io.images import Samples, read_samples
+from .._io.paths import writable
+from .._io.plotting import plot_fit
+from .denoise import denoise
+
+_DENOISE = """Fit a piecewise constant signal, picture or volume to FILE: a picture, a TIFF stack, a
+.npy array, or a .csv, .tsv, .txt or .dat signal. Transparent pixels, empty cells and NaN are
+missing samples, and are filled in. Without FILE, a made-up picture is fitted."""
+
+
+def main() -> None:
+    """Run the command line, and end on bad input with its message."""
+    parser = argparse.ArgumentParser(prog="dolfin-l0")
+    commands = parser.add_subparsers(required=True, dest="command")
+    add = commands.add_parser("denoise", help="fit a file", description=_DENOISE).add_argument
+    add("file", nargs="?", type=Path, metavar="FILE")
+    add("--K", type=float, default=0.05, help="the share of cells that vary (default %(default)s)")
+    add("--out", type=Path, default=Path("out"), help="output folder (default %(default)s)")
+    add("--jumps", type=int, help="for a signal: the number of jumps, in place of --K")
+    add("--columns", type=int, nargs="+", help="for a signal: the columns to read, from 1")
+    add("--decimal", choices=[".", ","], help="for a signal: the decimal mark, if it is ambiguous")
+    add("--channel-axis", type=int, help="for .npy: the axis of the channels")
+    args = parser.parse_args()
+    try:
+        if MPI.COMM_WORLD.rank == 0:  # arrays are fitted by one process
+            _denoise(args)
+    except (ValueError, ImportError) as error:
+        sys.exit(f"error: {error}")
+
+
+def _denoise(args: argparse.Namespace) -> None:
+    file, K = args.file, args.K
+    samples = read_samples(file, args.columns, args.decimal, args.channel_axis) if file else _demo()
+    values, axis = samples.values, samples.channel_axis
+    data = values[..., None] if axis is None else np.moveaxis(values, axis, -1)
+    if data.dtype.kind not in "biuf":
+        raise ValueError(f"The array must hold real numbers; its dtype is {data.dtype}.")
+    weights = ~np.isnan(data).any(axis=-1) * (1.0 if samples.weights is None else samples.weights)
+    if args.jumps is not None:
+        if data.ndim != 2 or args.jumps < 0:
+            raise ValueError("--jumps must not be negative, and is for signals. Use --K.")
+        K = min(args.jumps / max(len(data) - 1, 1), 1.0)
+    stem = args.out / f"{file.stem if file else 'example'}_denoised"
+    writable(MPI.COMM_SELF, f"{stem}.npy", "--out")
+
+    fit, labels = denoise(data, K, -1, weights, return_labels=True)
+    f = 0.5 * np.nansum(weights[..., None] * (fit - data) ** 2)
+    shape, missing = " x ".join(map(str, weights.shape)), np.sum(weights == 0)
+    print(f"{shape} samples, {data.shape[-1]} channel(s), {missing} missing")
+    print(f"{labels.max() + 1} regions, f = {f:.9g}")
+    np.save(f"{stem}.npy", fit[..., 0] if axis is None else np.moveaxis(fit, -1, axis))
+    np.save(f"{stem}_labels.npy", labels)
+    if data.ndim == 2:
+        np.savetxt(f"{stem}.csv", fit, delimiter=",")
+    plot_fit(data, fit, Path(f"{stem}.png"))
+    print(f"wrote {stem}.*")
+
+
+def _demo() -> Samples:
+    """A disk, a bar and a triangle on a dark ground, with noise."""
+    y, x = np.mgrid[0:1:192j, 0:1:192j]
+    picture = np.full(x.shape, 0.15)
+    picture[(x - 0.35) ** 2 + (y - 0.35) ** 2 < 0.05] = 0.85
+    picture[(abs(x - 0.5) < 0.38) & (abs(y - 0.8) < 0.07)] = 0.6
+    picture[(x < 0.9) & (y < 0.6) & (x + 0.5 * y > 0.95)] = 0.45
+    return Samples(picture + 0.15 * np.random.default_rng(0).standard_normal(x.shape))

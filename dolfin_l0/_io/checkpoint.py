@@ -1,0 +1,174 @@
+"""Saving a run's progress, and taking it up again on any number of ranks."""
+
+import dataclasses
+import time
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from .._backend.arrays import Floats, Ints
+from .._backend.collective import anywhere, largest
+from .._backend.compat import cell_nodes
+from .._backend.hashing import checksum, row_keys, scrambled
+from .._constraint.grid import Grid
+from .._methods.dca import DCA
+from .._methods.default.energy.relaxation import RelaxationState
+from .._methods.default.state_equation.reweighting import WeightSearch
+from .._steps.monitor import Monitor, Point, Progress, Record
+from .._steps.problem import Problem
+from .paths import writable
+from .storage import Stored, store
+
+VERSION = 2
+# The names of these classes' fields are part of the format.
+_STATES: dict[str, Any] = {"relaxation": RelaxationState, "reweighting": WeightSearch}
+
+
+class Checkpoint:
+    """The file at ``path``, for one problem, budget and method."""
+
+    def __init__(
+        self,
+        path: str | PathLike[str],
+        interval: float,
+        problem: Problem,
+        K: float,
+        method: DCA | None,
+    ) -> None:
+        self._problem, self._interval, self._K = problem, interval, K
+        comm = self._comm = problem.comm
+        self._path = writable(comm, path, "checkpoint")
+        self._vertex_keys, self._cell_keys = _keys(problem.grid)
+        dirichlet = np.column_stack([self._vertex_keys, problem.prescribed])
+        settings = method and ["DCA", float(method.rho), method.beta and float(method.beta)]
+        self._identity = {
+            "mesh": checksum(comm, self._cell_keys[:, None]),
+            "number of components": problem.grid.m,
+            "set of Dirichlet dofs": checksum(comm, dirichlet),
+            "kind of sparsity": "value" if problem.constraint.on_values else "gradient",
+            "method": settings or "default",
+        }
+        self._saved = time.monotonic()
+
+    def attach(self, monitor: Monitor) -> None:
+        """Resume if the file exists, and save from now on."""
+        if self._comm.bcast(self._path.exists()):
+            try:
+                monitor.progress = self._load()
+            except (ValueError, KeyError, TypeError) as reason:
+                raise ValueError(
+                    f"checkpoint = '{self._path}' cannot be resumed: {reason}. It was left as it "
+                    "is. Name another file, or delete it to start afresh."
+                ) from None
+        monitor.saver = self.save
+        monitor.observers.insert(0, self._save_if_due)
+
+    def save(self, progress: Progress) -> None:
+        """Replace the file."""
+        arrays: dict[str, dict[str, Any]] = {"vertices": {"latest": progress.latest}, "cells": {}}
+        if progress.best is not None:
+            arrays["vertices"]["best"] = progress.best.x
+        states: dict[str, dict[str, Any]] = {}
+        for name, kind in _STATES.items():
+            for field in dataclasses.fields(kind) if kind in progress.states else ():
+                value = getattr(progress.states[kind], field.name)
+                if isinstance(value, np.ndarray):
+                    arrays[field.metadata["on"]][f"{name}.{field.name}"] = value
+                else:
+                    states.setdefault(name, {})[field.name] = value
+        shape = self._problem.fixed.shape
+        vectors = [x.reshape(shape) for x in arrays["vertices"].values()]
+        tables = [(self._vertex_keys, np.hstack(vectors))]
+        if arrays["cells"]:
+            tables.append((self._cell_keys, np.column_stack(list(arrays["cells"].values()))))
+        header = {
+            "version": VERSION,
+            "problem": self._identity,
+            "K": self._K,
+            **{place: list(named) for place, named in arrays.items()},
+            "finished": progress.finished,
+            "lower_bound": progress.lower_bound,
+            "states": states,
+            "history": [dataclasses.asdict(record) for record in progress.history],
+        }
+        store(self._comm, self._path, header, tables)
+        self._saved = time.monotonic()
+
+    def _save_if_due(self, progress: Progress) -> None:
+        if anywhere(self._comm, time.monotonic() - self._saved >= self._interval):
+            self.save(progress)
+
+    def _load(self) -> Progress:
+        problem, file = self._problem, Stored(self._comm, self._path)
+        header = _from_format_1(file.header) if file.header["version"] == 1 else file.header
+        self._check_header(header)
+        columns = np.hsplit(file.values(0, self._vertex_keys), len(header["vertices"]))
+        values = [problem.uncentred(x.flatten()) for x in columns]
+        if header["cells"]:
+            values += list(file.values(1, self._cell_keys).T.copy())
+        arrays = dict(zip(header["vertices"] + header["cells"], values, strict=True))
+        history = [Record(**record) for record in header["history"]]
+        latest, best, states = arrays.pop("latest"), arrays.pop("best", None), header["states"]
+        self._check_values(latest, history)
+        for key, array in arrays.items():
+            name, field = key.split(".")
+            states.setdefault(name, {})[field] = array
+        point = None if best is None else Point(best, problem.model.value(best))
+        typed = {_STATES[name]: _STATES[name](**fields) for name, fields in states.items()}
+        return Progress(history, latest, point, header["lower_bound"], header["finished"], typed)
+
+    def _check_header(self, header: dict[str, Any]) -> None:
+        if header["version"] != VERSION:
+            raise ValueError(
+                f"its format is version {header['version']}; this release reads up to {VERSION}"
+            )
+        for name, value in self._identity.items():
+            if header["problem"][name] != value:
+                raise ValueError(f"it belongs to another problem, with another {name}")
+        if abs(header["K"] - self._K) > 1e-10 * self._K:
+            raise ValueError(f"it belongs to another problem, with K = {header['K']}")
+
+    def _check_values(self, x: Floats, history: list[Record]) -> None:
+        """The stored iterate must meet today's Dirichlet data and give the stored objective."""
+        problem = self._problem
+        misfit = np.abs(x - problem.guess)[problem.prescribed.ravel()]
+        if largest(self._comm, misfit) > 1e-12 * largest(self._comm, np.abs(x)):
+            raise ValueError("it belongs to another problem, with other Dirichlet values")
+        then, now = history[-1].objective, problem.model.value(x)
+        if not abs(now - then) <= 1e-7 * abs(then) + 1e-14 * max(abs(r.objective) for r in history):
+            raise ValueError(
+                f"it belongs to another problem: its iterate had f = {then:.9g}, and now {now:.9g}"
+            )
+
+
+def _from_format_1(header: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 has the same tables, and keeps the state of all stages in one dict of notes."""
+    notes = header["notes"]
+    relaxation = {
+        "duals": notes.get("duals", []),
+        "continuation_steps": notes.get("sharpened", 0),
+        "restarts": notes.get("reheated", 0),
+    }
+    return header | {
+        "version": 2,
+        "vertices": [name.replace("anchor", "reweighting.start") for name in header["vectors"]],
+        "cells": ["relaxation.theta"] * (len(header["tables"]) - 1),
+        "finished": notes.get("begun", [])[:-1],
+        "lower_bound": notes.get("bound"),
+        "states": {"relaxation": relaxation, "reweighting": notes.get("weights", {})},
+    }
+
+
+def _keys(grid: Grid) -> tuple[Ints, Ints]:
+    """Keys for the owned vertices and cells, from positions, since numbers follow the partition.
+
+    A vertex's key includes its cells', which tells apart the two sides of a crack.
+    """
+    mesh = grid.V.mesh
+    nodes = cell_nodes(mesh)[: len(grid.cells), : grid.tdim + 1]
+    corners = row_keys((mesh.geometry.x + 0.0).view(np.int64))[nodes]  # + 0.0 turns -0.0 into 0.0
+    cells = scrambled(corners.sum(axis=1))
+    vertices = np.zeros(grid.n_local + 1, dtype=np.int64)
+    np.add.at(vertices, grid.cells.ravel(), scrambled(corners + cells[:, None]).ravel())
+    return scrambled(grid.collect(vertices)), cells

@@ -1,0 +1,215 @@
+"""Pictures, drawn on rank 0: fields with PyVista, curves with Matplotlib."""
+
+import os
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from .._backend.arrays import Floats, Ints, Mask
+from .._backend.collective import together
+from .._backend.optional import require
+from .._steps.monitor import Record
+from .paths import writable
+
+Target = str | PathLike[str] | None
+_SHADE = 0.62
+
+
+class _Field(NamedTuple):
+    points: Floats
+    values: Floats
+    cells: Ints
+    varies: Mask
+
+
+def _has_display() -> bool:
+    return sys.platform != "linux" or bool({"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys())
+
+
+def _checked(comm: MPI.Comm, path: Target, suffixes: Sequence[str]) -> Path | None:
+    if path is not None:
+        return writable(comm, path, "path", suffixes)
+    if not comm.bcast(_has_display()):
+        raise ValueError(
+            "path is None, but there is no display to draw on. Pass a name like u.png."
+        )
+    return None
+
+
+def plot_field(
+    fields: Mapping[str, fem.Function], name: str, path: Target, title: str | None
+) -> None:
+    """Draw a P1 field. A vector field is drawn by its length."""
+    if name not in fields or name == "support":
+        choices = ", ".join(key for key in fields if key != "support")
+        raise ValueError(f"field must be one of {choices}; got {name!r}.")
+    mesh = fields[name].function_space.mesh
+    path = _checked(mesh.comm, path, (".png", ".jpg", ".jpeg"))
+    pieces = mesh.comm.gather(_piece(fields[name], fields["support"]))
+    with together(mesh.comm):
+        if pieces is not None:
+            starts = np.cumsum([0] + [len(piece[0]) for piece in pieces])
+            pieces = [p._replace(cells=p.cells + s) for p, s in zip(pieces, starts, strict=False)]
+            whole = _Field(*map(np.concatenate, zip(*pieces, strict=True)))
+            if mesh.topology.dim == 1 and not np.ptp(whole.points[:, 1:], axis=0).any():
+                _draw_line(whole, name, title, path)
+            else:
+                with _quiet_vtk():
+                    _draw_mesh(whole, name, title, path)
+
+
+@contextmanager
+def _quiet_vtk() -> Iterator[None]:
+    """Without a display, VTK warns about the X server before it renders off screen."""
+    require("pyvista", "plot")
+    base = require("vtkmodules.vtkCommonCore", "plot").vtkObject
+    previous = base.GetGlobalWarningDisplay()
+    base.SetGlobalWarningDisplay(previous and _has_display())
+    try:
+        yield
+    finally:
+        base.SetGlobalWarningDisplay(previous)
+
+
+def _piece(function: fem.Function, support: fem.Function) -> _Field:
+    V = function.function_space
+    count = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
+    values = function.x.array.reshape(-1, V.dofmap.index_map_bs)
+    values = values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1)
+    varies = support.x.array[support.function_space.dofmap.list[:count].ravel()] > 0
+    cells = V.dofmap.list[:count].reshape(count, V.mesh.topology.dim + 1)
+    return _Field(V.tabulate_dof_coordinates(), values, cells.astype(np.int64), varies)
+
+
+def _draw_line(field: _Field, name: str, title: str | None, path: Path | None) -> None:
+    points, values, cells, varies = field
+    with _axes(path) as (axes,):
+        collections = require("matplotlib.collections", "plot")
+        segments = np.stack([points[cells, 0], values[cells]], axis=-1)
+        for chosen, colour, label in ((~varies, "0.25", "flat"), (varies, "tab:orange", "support")):
+            lines = collections.LineCollection(segments[chosen], colors=colour, lw=2, label=label)
+            axes.add_collection(lines)
+        axes.autoscale()
+        axes.set(xlabel="x", ylabel=name, title=title or "")
+        axes.legend()
+
+
+def _draw_mesh(field: _Field, name: str, title: str | None, path: Path | None) -> None:
+    points, values, cells, varies = field
+    pyvista = require("pyvista", "plot")
+    kind = {2: "LINE", 3: "TRIANGLE", 4: "TETRA"}[cells.shape[1]]
+    low, high = values.min(), values.max()
+    points = (points - points.min(axis=0)) / np.ptp(points, axis=0).max()
+    if not points[:, 2].any():  # a planar mesh: draw the graph of the field over it
+        points[:, 2] = 0.45 * (values - low) / (high - low or 1.0)
+    grid = pyvista.UnstructuredGrid({pyvista.CellType[kind]: cells}, points)
+    grid.point_data[name], grid.cell_data["varies"] = values, varies.astype(np.int8)
+    plotter = pyvista.Plotter(off_screen=path is not None, window_size=(1200, 800))
+    if kind == "TETRA":  # look inside, through three cuts that meet at the extreme value
+        plotter.add_mesh(grid.outline(), color="black")
+        extreme = np.abs(values - np.median(values))
+        centre = np.array(grid.center)
+        x, y, z = 0.999 * points[extreme == extreme.max()].mean(axis=0) + 1e-3 * centre
+        grid = grid.slice_orthogonal(x=x, y=y, z=z).combine()
+    colours = require("matplotlib", "plot").colormaps["coolwarm"]
+    shaded = colours(np.linspace(0, 1, 256))[:, :3] * _SHADE
+    darker = require("matplotlib.colors", "plot").ListedColormap(shaded)
+    bar = dict(title=name, color="black", fmt="%.3g", vertical=True)
+    marked = grid.cell_data["varies"] > 0
+    for chosen, cmap in ((marked, colours), (~marked, darker)):
+        if chosen.any():
+            plotter.add_mesh(
+                grid.extract_cells(np.flatnonzero(chosen)),
+                scalars=name,
+                cmap=cmap,
+                clim=(low, high if high > low else low + 1),
+                ambient=0.55,
+                diffuse=0.5,
+                line_width=4,
+                scalar_bar_args=bar | {"position_x": 0.88, "position_y": 0.25},
+                show_scalar_bar=cmap is colours or not marked.any(),
+            )
+    plotter.set_background("white")
+    if title:
+        plotter.add_text(title, color="black", font_size=13)
+    plotter.view_vector((-0.55, -1.0, 0.85), viewup=(0, 0, 1))
+    plotter.show(screenshot=path) if path else plotter.show()
+    plotter.close()
+
+
+@contextmanager
+def _axes(path: Path | None, count: int = 1) -> Iterator[Any]:
+    """Axes on a figure that is saved or shown afterwards. Saving leaves pyplot's state alone."""
+    module = require("matplotlib.figure" if path else "matplotlib.pyplot", "plot")
+    create = module.Figure if path else module.figure
+    figure = create(figsize=(6 * count, 4), layout="constrained")
+    yield figure.subplots(1, count, squeeze=False)[0]
+    figure.savefig(path, dpi=130) if path else module.show()
+
+
+def plot_fit(data: Floats, fit: Floats, path: Path) -> None:
+    """Draw an array and its fit, both with the channels last. Of a volume, the middle slice."""
+    if data.ndim == 2:
+        with _axes(path) as (axes,):
+            axes.plot(data, color="0.7", lw=0.7)
+            axes.plot(fit, drawstyle="steps-mid")
+            axes.set(xlabel="sample")
+        return
+    pair = np.array([a[len(a) // 2] if a.ndim == 4 else a for a in (data, fit)], dtype=float)
+    pair = pair if pair.shape[-1] == 3 else pair.mean(axis=-1)
+    low, high = min(0, np.nanmin(pair)), max(1, np.nanmax(pair))
+    if np.nanquantile(pair[0], 0.05) > -0.3 and np.nanquantile(pair[0], 0.95) < 1.3:
+        low, high = 0, 1
+    with _axes(path, 2) as both:
+        for axes, title, picture in zip(both, ("data", "fit"), pair, strict=True):
+            axes.imshow(np.clip((picture - low) / (high - low), 0, 1), cmap="gray", vmin=0, vmax=1)
+            axes.set_title(title)
+            axes.set_axis_off()
+
+
+def plot_history(
+    comm: MPI.Comm, history: Sequence[Record], bound: float | None, path: Target
+) -> None:
+    """Draw the objective by stage, and ψ if the records have it."""
+    path = _checked(comm, path, (".png", ".pdf", ".svg"))
+    with together(comm):
+        if comm.rank != 0:
+            return
+        psi = [(r.iteration, r.psi) for r in history if r.psi]
+        with _axes(path, 2 if psi else 1) as axes:
+            for stage in dict.fromkeys(r.stage for r in history):
+                points = [(r.iteration, r.objective) for r in history if r.stage == stage]
+                axes[0].plot(*zip(*points, strict=True), ".-", label=stage)
+            if bound is not None:
+                axes[0].axhline(bound, color="black", ls="--", lw=1, label="lower bound")
+            values = [r.objective for r in history]
+            if min(values) > 0 and max(values) > 30 * min(values):
+                axes[0].set_yscale("log")
+            axes[0].set(xlabel="iteration", ylabel="f")
+            axes[0].legend()
+            if psi:
+                axes[1].semilogy(*zip(*psi, strict=True))
+                axes[1].set(xlabel="iteration", ylabel="ψ")
+
+
+def plot_tradeoff(comm: MPI.Comm, rows: Sequence[tuple[Any, ...]], path: Target) -> None:
+    """Draw the objective and its bound against the budget, from rows of K, f and the bound."""
+    path = _checked(comm, path, (".png", ".pdf", ".svg"))
+    with together(comm):
+        if comm.rank != 0:
+            return
+        K, f, bounds = np.array(sorted(rows, key=lambda row: row[0]), dtype=float).T
+        with _axes(path) as (axes,):
+            axes.plot(K, f, "o-", label="f")
+            if not np.isnan(bounds).all():
+                axes.plot(K, bounds, "k--", lw=1, label="lower bound")
+            axes.set(xlabel="K", ylabel="f")
+            axes.legend()

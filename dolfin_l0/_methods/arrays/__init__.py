@@ -1,0 +1,1 @@
+"""Piecewise constant fits to arrays, which need no mesh."""

@@ -1,0 +1,70 @@
+"""What the default method finds out about an objective, once for all budgets."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..._backend.arrays import Floats
+from ..._backend.collective import dot
+from ..._objectives.model import Curvature
+from ..._steps.monitor import Point
+from ..._steps.problem import Problem
+from ..._steps.subproblem import Subproblem
+
+
+class Unconstrained:
+    """The minimizer without a budget, and the solver that found it."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self.subproblem = Subproblem(problem, problem.space, changing=False)
+        x = self.subproblem.solve(problem.guess, 1e-6)
+        if problem.model.value(problem.guess) > 1e4 * abs(problem.model.value(x)):
+            x = self.subproblem.solve(x, 1e-6)  # a large offset has used up the tolerance
+        self.point = Point(x, problem.model.value(x))
+
+    def energy(self, residual: Floats) -> float:
+        """A safe upper estimate of residualᵀ A⁻¹ residual, for the Hessian A."""
+        step = self.subproblem.correction(self.point.x, residual, 1e-2)
+        return 4 * abs(dot(self._problem.comm, residual, step))
+
+    def bound(self) -> float:
+        """The minimum, less what the solve may have left."""
+        return self.point.objective - self.energy(self._problem.model.gradient(self.point.x))
+
+
+class Analysis:
+    """The unconstrained minimizer, the Hessian's structure, and what can be proven."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    @cached_property
+    def unconstrained(self) -> Unconstrained:
+        """The minimizer without a budget."""
+        return Unconstrained(self.problem)
+
+    @cached_property
+    def curvature(self) -> Curvature | None:
+        """The Hessian cell by cell, at the unconstrained minimizer if that matters."""
+        problem = self.problem
+        if not problem.model.assembled:
+            return None
+        fixed_hessian = problem.model.quadratic or problem.constraint.on_values
+        x = problem.guess if fixed_hessian else self.unconstrained.point.x
+        return problem.model.curvature(x, problem.constraint)
+
+    @property
+    def local(self) -> bool:
+        """Whether f is a sum over cells, under a budget on the gradient."""
+        return not self.problem.constraint.on_values and self.curvature is not None
+
+    def lumped_hessian(self) -> Floats:
+        """The Hessian's row sums at the unconstrained minimizer, one for each owned vertex."""
+        grid, hessian = self.problem.grid, self.problem.model.hessian(self.unconstrained.point.x)
+        return (hessian @ np.ones(grid.n * grid.m)).reshape(grid.n, grid.m).mean(axis=1)
+
+    @property
+    def convex(self) -> bool:
+        """Whether f is proven to be convex."""
+        return self.problem.model.quadratic and self.curvature is not None and self.curvature.convex

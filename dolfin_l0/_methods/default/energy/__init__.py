@@ -1,0 +1,83 @@
+"""The strategy for gradient energies."""
+
+from ...._backend.arrays import Floats
+from ...._steps.exchange import exchanged
+from ...._steps.monitor import Monitor
+from ...._steps.projection import Projection
+from ...._steps.rounding import round_off
+from ..analysis import Analysis
+from ..strategy import Strategy
+from .relaxation import Relaxation, RelaxationState, cell_energies, restarted
+
+
+class Energy(Strategy):
+    """Solve a convex relaxation, which also gives the bound, and sharpen it to a support."""
+
+    metric: Floats
+    _relaxation: Relaxation | None = None
+
+    def __init__(self, analysis: Analysis, K: float, monitor: Monitor) -> None:
+        super().__init__(analysis, K, monitor)
+        curvature = analysis.curvature
+        assert curvature is not None
+        self.metric = cell_energies(self.problem, curvature.metric)
+        self._provable = analysis.convex and curvature.separable and self.metric is curvature.metric
+        self._state = monitor.progress.state(RelaxationState)
+
+    def search(self, initial: Floats | None) -> None:
+        self.start(initial)
+        with self.monitor.stage("improvement"):
+            self.ensure_feasible()
+            self.restart()
+            self.exchange(24, self.problem.effort.exchange_tolerance)
+
+    def start(self, initial: Floats | None) -> None:
+        """The stages up to the first feasible point."""
+        if initial is None or self._provable:
+            self.monitor.once("relaxation", self._relax)
+        if initial is None:
+            self.monitor.once("continuation", self._sharpen)
+        else:
+            self.monitor.once("initial", lambda: self.round(initial, project=False))
+
+    def restart(self) -> None:
+        """Repeat the continuation near the best point, as often as the mesh's size affords."""
+        problem, metric, state = self.problem, self.metric, self._state
+        for seed in range(state.restarts, problem.effort.restarts):
+            x = restarted(problem, metric, self.K, self.best.x, seed)
+            point = round_off(problem, x, self.budget, metric)
+            state.restarts = seed + 1
+            self.monitor.propose(point and exchanged(problem, point, self.budget, metric, 3))
+
+    def _relax(self) -> None:
+        prover = self.analysis.unconstrained if self._provable else None
+        self.monitor.progress.lower_bound = self._iterate().solve_convex(self.monitor, prover)
+
+    def _sharpen(self) -> None:
+        x = self._iterate().sharpen(self.monitor)
+        self._state.theta = self._relaxation = None
+        self.round(x, project=False)
+
+    def _iterate(self) -> Relaxation:
+        if self._relaxation is None:
+            x, theta = self.monitor.progress.latest, self._state.theta
+            if x is None or theta is None:
+                x = self.analysis.unconstrained.point.x
+            self._relaxation = Relaxation(self.problem, self.metric, self.K, x, theta)
+        return self._relaxation
+
+
+class EnergyWithFit(Energy):
+    """For an energy whose lower-order terms rule beyond ten cells: a piecewise fit may win."""
+
+    def search(self, initial: Floats | None) -> None:
+        analysis, effort = self.analysis, self.problem.effort
+        self.projection = Projection(self.problem, self.budget, analysis.lumped_hessian)
+        self.start(initial)
+        if initial is None:
+            self.monitor.once("fit", lambda: self.round(analysis.unconstrained.point.x))
+        with self.monitor.stage("improvement"):
+            self.ensure_feasible()
+            self.descend(1.0, effort.fit_steps)
+            self.restart()
+            self.exchange(24, effort.exchange_tolerance)

@@ -1,0 +1,190 @@
+"""The start for gradient energies: from a convex relaxation to a support, by continuation.
+
+Each cell gets a density θ in (0, 1], with Σ ν θ = K, and its gradient energy is divided by θ^q.
+For q = 1 the problem is convex in (u, θ) together, and its flux gives the lower bound. As q rises
+to 2, densities between 0 and 1 stop paying. Cells whose density has collapsed are frozen flat, so
+those steps solve for about the share K / |Ω| of the unknowns.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...._backend.arrays import Floats
+from ...._backend.collective import anywhere, dot, largest, total
+from ...._backend.hashing import noise
+from ...._steps.monitor import Monitor, Point
+from ...._steps.problem import Problem
+from ...._steps.rounding import density, forced_cells
+from ...._steps.subproblem import Subproblem
+from ..analysis import Unconstrained
+from .bound import flux_bound
+
+_RTOL = 0.05  # each solve starts from the last, so loose ones suffice
+_OVERSHOOT = 1.5  # the exponent of the multiplicative update; 2 would oscillate
+_MOST_CONVEX_STEPS = 60
+
+
+@dataclass
+class RelaxationState:
+    """What a resumed run needs: the last iterate's θ, the dual values, and the steps done."""
+
+    theta: Floats | None = field(default=None, metadata={"on": "cells"})
+    duals: list[float] = field(default_factory=list)
+    continuation_steps: int = 0
+    restarts: int = 0
+
+
+def cell_energies(problem: Problem, metric: Floats) -> Floats:
+    """``metric`` itself, or a copy with a floor where the Hessian has no energy to stiffen."""
+    nu = problem.grid.volumes
+    unit = nu / problem.squared_widths
+    level = metric.mean(axis=1) / unit
+    mean = dot(problem.comm, nu, np.abs(level)) / problem.grid.volume
+    weak = level <= (0.0 if problem.model.quadratic else 1e-3 * mean)
+    if not anywhere(problem.comm, weak):
+        return metric
+    return np.where(weak[:, None], 1e-3 * mean * unit[:, None], metric)
+
+
+class Relaxation:
+    """The iterate (x, θ) for one budget K, with the cell energies of ``metric``."""
+
+    def __init__(
+        self, problem: Problem, metric: Floats, K: float, x: Floats, theta: Floats | None
+    ) -> None:
+        self._problem, self._metric = problem, metric
+        grid = problem.grid
+        self._K = max(K, -largest(grid.comm, -grid.volumes))
+        self._floor = 0.1 * min(self._K / grid.volume, 0.1)
+        self._active = np.ones(len(grid.cells), dtype=bool)
+        self._forced = forced_cells(problem)
+        self.x = x
+        if theta is None:
+            theta = self._fit(np.sqrt(density(problem, x, metric)) * self._tie_break(), self._floor)
+        self.theta = theta
+
+    def solve_convex(self, monitor: Monitor, unconstrained: Unconstrained | None) -> float | None:
+        """Iterate with q = 1 until the bound settles. Returns it, if it is asked for."""
+        problem, grid = self._problem, self._problem.grid
+        subproblem = Subproblem(problem, problem.space)
+        accuracy = problem.effort.relaxation_tolerance
+        duals = monitor.progress.state(RelaxationState).duals
+        while True:
+            theta = self.theta
+            energy = self._step(subproblem, 1.0, self._floor)
+            flux = energy / theta**2
+            top = problem.constraint.largest(flux, grid.budget(self._K))
+            penalty = 0.5 * dot(grid.comm, grid.volumes, energy * (2 / theta - 1))
+            scale = 0.5 * dot(grid.comm, grid.volumes, flux * top)
+            objective = problem.model.value(self.x)
+            duals.append(objective + penalty - scale)
+            self._record(monitor, objective)
+            # If the error falls like 1/k, it is k times the last step's progress.
+            k = len(duals)
+            steady = k >= 6 and abs(duals[-1] - duals[-4]) * k / 3 <= accuracy * scale
+            if steady or k >= _MOST_CONVEX_STEPS:
+                break
+        if unconstrained is None:
+            return None
+        return flux_bound(problem, unconstrained, self._metric, self._K, self.x, theta)
+
+    def sharpen(self, monitor: Monitor) -> Floats:
+        """Raise q from 1 to 2, slowly at first, and return x."""
+        state = monitor.progress.state(RelaxationState)
+        steps = self._problem.effort.continuation_steps
+        for _ in self.follow(1 + np.linspace(0, 1, steps)[state.continuation_steps :] ** 1.7):
+            state.continuation_steps += 1
+            self._record(monitor, self._problem.model.value(self.x))
+        return self.x
+
+    def follow(self, exponents: Floats) -> Iterator[None]:
+        """Take one step for each q, yielding after each."""
+        subproblem = None
+        for k, q in enumerate(exponents):
+            if subproblem is None or k % 5 == 0:
+                subproblem = self._freeze() or subproblem
+            subproblem = subproblem or Subproblem(self._problem, self._problem.space)
+            self._step(subproblem, q, 1e-2 * self._floor)
+            yield
+
+    def _step(self, subproblem: Subproblem, q: float, floor: float) -> Floats:
+        """Solve for x, update θ, and return the energy density."""
+        problem, active = self._problem, self._active
+        theta = self.theta[active]
+        softness = theta**q
+        stiffness, update = np.zeros(len(active)), np.zeros(len(active))
+        stiffness[active] = 1 / np.maximum(softness, 1e-6 * self._floor) - 1
+        weights = problem.constraint.D2_transposed(stiffness, self._metric)
+        subproblem.penalize(weights, similar=True)
+        self.x = subproblem.solve(self.x, _RTOL, steps=3)
+        energy = density(problem, self.x, self._metric)
+        # At the optimum this rate is the same on all cells with 0 < θ < 1.
+        rate = energy[active] * (stiffness[active] + 1) ** 2 * softness / theta
+        top = largest(problem.comm, rate)
+        update[active] = theta * (rate / (top or 1.0)) ** (_OVERSHOOT / 2)
+        self.theta = self._fit(update, floor)
+        return energy
+
+    def _freeze(self) -> Subproblem | None:
+        problem, grid = self._problem, self._problem.grid
+        reserve = problem.constraint.largest(self.theta, grid.budget(1.2 * self._K))
+        active = self._active & ((self.theta > 3 * self._floor) | reserve)
+        space = problem.flat_off(active)
+        if not space.consistent:
+            return None
+        x = space.project(self.x)
+        if not np.isfinite(problem.model.value(x)):
+            return None
+        self._active, self.x = active, x
+        return Subproblem(problem, space)
+
+    def _fit(self, shape: Floats, floor: float) -> Floats:
+        """Scale and clip so that Σ ν θ = K. Newton's method approaches the scale from below."""
+        comm = self._problem.comm
+        open_ = self._active & ~self._forced
+        volumes = self._problem.grid.volumes
+        nu, shape = volumes[open_], shape[open_]
+        target = self._K - total(comm, volumes[self._forced])
+        scale, missing = 0.0, target
+        for _ in range(40):
+            rate = dot(comm, nu, shape * (scale * shape < 1))
+            if rate <= 1e-250 * missing or missing < 1e-3 * self._K:
+                break
+            scale += missing / rate
+            missing = target - dot(comm, nu, np.minimum(scale * shape, 1))
+        theta = np.where(self._forced, 1.0, floor)
+        theta[open_] = np.clip(scale * shape, floor, 1)
+        return theta
+
+    def _tie_break(self) -> Floats:
+        """Favour the middle level of x.
+
+        Where the flux is the same everywhere, any density that is constant along the level sets
+        is optimal. The bias then grows into a single band; elsewhere it is soon forgotten.
+        """
+        grid = self._problem.grid
+        level = grid.values(self.x).sum(axis=1)[grid.cells].mean(axis=1)
+        low, high = -largest(grid.comm, -level), largest(grid.comm, level)
+        return 1 + 0.5 * np.exp(-((4 * (level - (low + high) / 2) / (high - low or 1.0)) ** 2))
+
+    def _record(self, monitor: Monitor, objective: float) -> None:
+        monitor.progress.state(RelaxationState).theta = self.theta
+        monitor.record(Point(self.x, objective))
+
+
+def restarted(problem: Problem, metric: Floats, K: float, x: Floats, seed: int) -> Floats:
+    """Blur and shake the support of x, and sharpen it again.
+
+    On a coarse mesh, bands thinner than a cell must either fill one or vanish, and which of them
+    do is a combinatorial choice that a single continuation makes badly.
+    """
+    grid = problem.grid
+    share = grid.around(grid.volumes * problem.constraint.support(x)) / grid.around(grid.volumes)
+    shake = np.exp((1.0, 1.6, 2.4)[seed % 3] * noise(grid.cell_ids, seed))
+    theta = np.clip(grid.local(share)[grid.cells].mean(axis=1) * shake, 1e-2, 1)
+    relaxation = Relaxation(problem, metric, K, x, theta)
+    for _ in relaxation.follow(1 + np.linspace(0.05, 1, 20) ** 0.6):
+        pass
+    return relaxation.x

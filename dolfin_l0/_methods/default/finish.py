@@ -1,0 +1,53 @@
+"""How every strategy ends: f minimal on the best support, or the best point of a stopped run."""
+
+from contextlib import suppress
+
+from ..._backend.arrays import Floats
+from ..._backend.solvers import SolverError
+from ..._steps.exchange import fill_budget
+from ..._steps.monitor import Outcome, Point, Stopped
+from ..._steps.rounding import round_off, rounding_hint
+from ..._steps.subproblem import EXACT, Subproblem
+from .strategy import Strategy
+
+
+def finish(run: Strategy) -> Outcome:
+    """Use up the budget, and solve exactly on that support."""
+    problem, inactive = run.problem, run.budget == run.problem.grid.total_units
+    best = fill_budget(problem, run.best, run.budget)
+    space = problem.space if inactive else problem.flat_off(problem.constraint.support(best.x))
+    subproblem = Subproblem(problem, space, changing=not inactive)
+    x = subproblem.solve(space.project(best.x), EXACT)
+    with suppress(Stopped):  # too late to matter
+        run.monitor.propose(Point(x, problem.model.value(x)))
+    message = "f is minimal on the support found." + rounding_hint(problem)
+    if not subproblem.converged:
+        message = "The last solve did not converge: u is feasible, but not stationary."
+    return _outcome(run, x, subproblem.converged, message)
+
+
+def best_so_far(run: Strategy, reason: Exception) -> Outcome:
+    """The best feasible point of a run that ends early."""
+    progress = run.monitor.progress
+    if progress.latest is not None and not progress.history[-1].feasible:
+        with run.monitor.stage("finish"), suppress(SolverError):
+            if point := round_off(run.problem, progress.latest, run.budget, run.metric):
+                run.monitor.offer(point)
+    if progress.best is not None:
+        message = f"{reason} u is the best feasible point so far."
+        return _outcome(run, progress.best.x, False, message)
+    if progress.latest is None or not isinstance(reason, Stopped):
+        raise reason
+    return _outcome(run, progress.latest, False, f"{reason} No feasible point was found so far.")
+
+
+def _outcome(run: Strategy, x: Floats, converged: bool, message: str) -> Outcome:
+    problem, analysis = run.problem, run.analysis
+    x = problem.centred(x)
+    bounds = [run.monitor.progress.lower_bound]
+    if analysis.convex and converged and problem.grid.buys_nothing(run.budget):
+        bounds.append(problem.model.value(x))
+    elif analysis.convex and converged and not problem.constraint.on_values:
+        bounds.append(analysis.unconstrained.bound())
+    bound = max((b for b in bounds if b is not None), default=None)
+    return Outcome(x, problem.constraint.support(x), converged, message, bound)

@@ -1,0 +1,95 @@
+"""What every strategy of the default method has: one budget, and the stages that all can use."""
+
+from abc import ABC, abstractmethod
+
+from ..._backend.arrays import Floats
+from ..._backend.collective import dot
+from ..._steps.cuts import level_cuts
+from ..._steps.exchange import exchanged, fill_budget
+from ..._steps.monitor import Monitor, Point
+from ..._steps.projection import Projection
+from ..._steps.rounding import density, minimize_on, none_found, round_off
+from .analysis import Analysis
+
+
+class Strategy(ABC):
+    """A search for a good support within K. It records its feasible points with the monitor.
+
+    Attributes:
+        metric: The cell energies by which cells are ranked, if f has any.
+        projection: The piecewise constant fit that makes a function feasible.
+    """
+
+    metric: Floats | None = None
+
+    def __init__(self, analysis: Analysis, K: float, monitor: Monitor) -> None:
+        self.analysis, self.problem, self.K, self.monitor = analysis, analysis.problem, K, monitor
+        self.budget = self.problem.grid.budget(K)
+        self.projection = Projection(self.problem, self.budget)
+
+    @abstractmethod
+    def search(self, initial: Floats | None) -> None:
+        """Run the stages, from ``initial`` if there is one."""
+
+    @property
+    def best(self) -> Point:
+        """The best feasible point so far. Raises `InfeasibleError` if there is none."""
+        if self.monitor.progress.best is None:
+            raise none_found(self.problem, self.K)
+        return self.monitor.progress.best
+
+    def solve_if_trivial(self) -> bool:
+        """Deal with a budget that buys no cell, or all that the unconstrained minimizer needs."""
+        problem, grid = self.problem, self.problem.grid
+        if grid.buys_nothing(self.budget):
+            self.monitor.propose(round_off(problem, problem.guess, self.budget))
+            return True
+        if self.budget < grid.total_units and not self.analysis.local:
+            return False  # an ill-posed problem's unconstrained minimizer is costly, and rough
+        point = self.analysis.unconstrained.point
+        fits = grid.count(problem.constraint.support(point.x)) <= self.budget
+        self.monitor.propose(point if fits else None)
+        return fits
+
+    def round(self, x: Floats, *, project: bool = True) -> None:
+        """Record the feasible points near x: by its largest cells, and by a piecewise fit."""
+        x = self.problem.space.project(x)
+        point = round_off(self.problem, x, self.budget, self.metric)
+        self.monitor.propose(point)
+        if (project or point is None) and not self.problem.constraint.on_values:
+            self.monitor.propose(self.projection.nearest(x, self.monitor))
+
+    def ensure_feasible(self) -> None:
+        """If no stage has found a feasible point, try the last resorts."""
+        problem, progress = self.problem, self.monitor.progress
+        if progress.best is not None:
+            return
+        x = problem.guess if progress.latest is None else progress.latest
+        self.round(x)
+        for candidate in level_cuts(problem, x):
+            support = problem.constraint.support(candidate)
+            if problem.grid.count(support) <= self.budget:
+                self.monitor.propose(minimize_on(problem, problem.flat_off(support), candidate))
+
+    def descend(self, length: float, steps: int) -> None:
+        """Projected gradient steps from the best point, longer after a success, shorter if not."""
+        failures = 0
+        for _ in range(steps):
+            best = self.best
+            self.monitor.propose(self.projection.step(best.x, length))
+            if self.best is not best:
+                length, failures = 1.2 * length, 0
+            elif (failures := failures + 1) == 4:
+                break
+            else:
+                length *= 0.7
+
+    def exchange(self, rounds: int, tolerance: float | None = None) -> None:
+        """Trade cells of the support, until a round gains less than ``tolerance`` of the energy."""
+        problem, budget, metric = self.problem, self.budget, self.metric
+        best, negligible = fill_budget(problem, self.best, budget), -1.0
+        if tolerance is not None:
+            energy = density(problem, best.x, metric)
+            negligible = tolerance * dot(problem.comm, problem.grid.volumes, energy)
+        best = exchanged(problem, best, budget, metric, rounds, self.monitor.poll, negligible)
+        self.monitor.propose(best)

@@ -1,0 +1,32 @@
+"""How much work a problem of a given size gets. Every threshold on the mesh's size is here."""
+
+
+class Effort:
+    """On a coarse mesh single cells show in f, and repeats are cheap. On a fine one, neither."""
+
+    def __init__(self, cells: int, tdim: int, quadratic: bool = True) -> None:
+        # Up to this many unknowns, a factorization beats setting up multigrid.
+        self.direct_unknowns = {1: 50_000, 2: 10_000, 3: 3_000}[tdim]
+        # The bound's relative accuracy: tight while the steps are small factorizations.
+        self.relaxation_tolerance = 2e-3 if cells < 12_000 else 1e-2
+        # From 40, up to about 40,000 cells, down to 16, as a wrong cell matters less and less.
+        self.continuation_steps = int(min(max(2400 * cells**-0.385, 16), 40))
+        # As many continuations as cost one on 60,000 cells. Fewer if there are few supports to
+        # try, or Newton steps to pay for; none on a line, where no band has to close.
+        most = 8 if cells < 200 or not quadratic else 0 if tdim == 1 else 24
+        self.restarts = min(60_000 // cells, most)
+        # As many fits as cost one on 120,000 cells: with few regions, one unlucky merge shows.
+        self.fit_attempts = min(max(120_000 // cells, 1), 7)
+        # Gradient steps after a fit mend the lumping of the Hessian, which fades with h.
+        self.fit_steps = 12 if cells < 200_000 else 3
+        # Exchanges free single vertices, which on larger meshes the fit's own moves do as well.
+        self.exchange_after_fit = cells < 3000
+        # A round of exchanges takes four solves on the support. So on a large mesh they end at
+        # gains far below the gap to the bound or, with no energy to compare with, after a few.
+        self.exchange_tolerance = None if cells <= 50_000 else 3e-4
+        self.exchange_rounds = 24 if cells <= 50_000 else 4
+
+
+def sweep_speed_up(support_cells: float) -> float:
+    """A sweep's cost grows with the support, while its many small regions converge sooner."""
+    return min(max(support_cells / 25_000, 1), 1.8)

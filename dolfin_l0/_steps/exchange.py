@@ -1,0 +1,91 @@
+"""Local improvement of a support: release the vertices at which f is steepest, and cut back."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._backend.arrays import Floats, Mask
+from .._backend.collective import anywhere, total
+from .._backend.matrices import Matrix
+from .._constraint.selection import largest_set
+from .monitor import Point
+from .problem import Problem
+from .rounding import minimize_on, round_off
+
+
+def gradient_sizes(problem: Problem, x: Floats, support: Mask) -> tuple[Floats, Floats]:
+    """For each owned vertex, |∇f| there and the volume that setting it free would add."""
+    grid = problem.grid
+    gradient = problem.model.gradient(x).reshape(problem.fixed.shape)
+    slope = np.abs(np.where(problem.prescribed, 0.0, gradient)).sum(axis=1)
+    return slope, grid.around(grid.units * ~support)
+
+
+def widened(problem: Problem, x: Floats, extra: int) -> Mask | None:
+    """The support of x and the cells around the most promising vertices, within ``extra``."""
+    grid, model = problem.grid, problem.model
+    support = problem.constraint.support(x)
+    slope, cost = gradient_sizes(problem, x, support)
+    curvature = grid.mass
+    if model.assembled:
+        hessian = model.hessian(x)
+        assert isinstance(hessian, Matrix)
+        diagonal = hessian.diagonal().reshape(problem.fixed.shape).sum(axis=1)
+        floor = 1e-6 * total(grid.comm, diagonal) * grid.mass / grid.volume
+        curvature = np.maximum(diagonal, floor)
+    noise = 1e-14 * total(grid.comm, slope)
+    eligible = np.flatnonzero((cost > 0) & (cost <= extra) & (slope > noise) & (curvature > 0))
+    merit = slope[eligible] ** 2 / (curvature[eligible] * cost[eligible])
+    # Each cell counts for all its vertices. Dividing keeps the sums within the integers' range.
+    weights = -(-cost[eligible] // 4)
+    chosen = largest_set(grid.comm, merit, weights, grid.numbers[eligible], -(-extra // 4))
+    if not anywhere(grid.comm, chosen):
+        return None
+    released = np.zeros(grid.n, dtype=bool)
+    released[eligible[chosen]] = True
+    return support | grid.touching(released)
+
+
+def fill_budget(problem: Problem, point: Point, budget: int, rounds: int = 100) -> Point:
+    """Use up the budget that is left, until no vertex at which f slopes can be afforded."""
+    grid = problem.grid
+    for _ in range(rounds):
+        slack = budget - grid.count(problem.constraint.support(point.x))
+        support = widened(problem, point.x, slack)
+        if support is None or grid.count(support) > budget:
+            break
+        wider = minimize_on(problem, problem.flat_off(support), point.x)
+        if wider is None or not wider.objective < point.objective:
+            break
+        point = wider
+    return point
+
+
+def exchanged(
+    problem: Problem,
+    best: Point,
+    budget: int,
+    metric: Floats | None,
+    rounds: int,
+    poll: Callable[[], None] = lambda: None,
+    negligible: float = -1.0,
+) -> Point:
+    """Overspend, minimize and round off again, by ever smaller amounts, while gains matter."""
+    grid, first = problem.grid, best.objective
+    smallest = (grid.tdim + 1) * grid.total_units // grid.cell_count
+    extra = budget // 8 + 4 * smallest
+    for _ in range(rounds):
+        poll()
+        slack = budget - grid.count(problem.constraint.support(best.x))
+        support = widened(problem, best.x, min(slack + extra, grid.total_units))
+        space = None if support is None else problem.flat_off(support)
+        wide = minimize_on(problem, space, best.x, 1e-3)
+        trial = None if wide is None else round_off(problem, wide.x, budget, metric)
+        trial = best if trial is None else fill_budget(problem, trial, budget, 2)
+        gain = max(best.objective - trial.objective, 0.0)
+        if gain <= 1e-2 * (first - best.objective):
+            extra //= 2
+        best = trial if gain > 0 else best
+        if extra < smallest // 2 or gain <= negligible:
+            break
+    return best

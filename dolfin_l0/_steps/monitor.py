@@ -1,0 +1,174 @@
+"""The course of a run: its history, its best point, and the decision to stop."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from .._backend.arrays import Floats, Mask
+from .._backend.collective import largest
+from .._backend.matrices import release
+
+State = TypeVar("State")
+
+
+@dataclass(frozen=True)
+class Record:
+    """One iteration, the same on every rank.
+
+    Attributes:
+        iteration: Its number, from 1.
+        stage: The part of the method that made it.
+        objective: f(u), without any penalty.
+        feasible: Whether u is exactly flat outside a set that fits the budget.
+        seconds: The time since the call began.
+        K: The budget in force, which the K-schedule of `DCA` varies.
+        phi: The penalty φ(u) at that budget. `DCA` only.
+        psi: The feasibility measure ψ(u) at the final budget. `DCA` only.
+    """
+
+    iteration: int
+    stage: str
+    objective: float
+    feasible: bool
+    seconds: float
+    K: float
+    phi: float | None = None
+    psi: float | None = None
+
+
+@dataclass(frozen=True)
+class Point:
+    """A vector and its objective value."""
+
+    x: Floats
+    objective: float
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a method returns."""
+
+    x: Floats
+    support: Mask
+    converged: bool
+    message: str
+    lower_bound: float | None = None
+
+
+@dataclass
+class Progress:
+    """All that a run needs in order to continue.
+
+    Attributes:
+        history: The records so far.
+        latest: The last iterate.
+        best: The best feasible point.
+        lower_bound: A bound that a stage has proven.
+        finished: The stages that need not run again.
+        states: What stages keep for themselves, each in a dataclass of its own.
+    """
+
+    history: list[Record] = field(default_factory=list)
+    latest: Floats | None = None
+    best: Point | None = None
+    lower_bound: float | None = None
+    finished: list[str] = field(default_factory=list)
+    states: dict[type, Any] = field(default_factory=dict)
+
+    def state(self, kind: type[State]) -> State:
+        """The saved state of this kind, which starts with its defaults."""
+        return self.states.setdefault(kind, kind())
+
+
+class Stopped(Exception):
+    """Raised on all ranks when an observer asks for the run to end. Its text says why."""
+
+
+Observer = Callable[[Progress], str | None]
+"""Called collectively after each iteration. A text, the same on all ranks, stops the run."""
+
+
+class Monitor:
+    """Takes each iteration of a method to the observers.
+
+    Attributes:
+        progress: The state of the run, which may come from a checkpoint.
+        observers: Called after each iteration.
+        alarms: Called then too, and within long iterations.
+        saver: Stores the progress, if there is a checkpoint.
+        timings: The seconds spent in each stage.
+        stopped: Whether an observer or alarm has ended the run.
+    """
+
+    def __init__(self, comm: MPI.Comm, K: float) -> None:
+        self.progress = Progress()
+        self.observers: list[Observer] = []
+        self.alarms: list[Observer] = []
+        self.saver: Callable[[Progress], None] | None = None
+        self.timings: dict[str, float] = {}
+        self.stopped = False
+        self._comm, self._K = comm, K
+        self._start = time.perf_counter()
+        self._stage = ""
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Book the block under ``name``, here and in PETSc's ``-log_view``."""
+        start, self._stage = time.perf_counter(), name
+        try:
+            with PETSc.Log.Stage(f"l0 {name}"):
+                yield
+        finally:
+            self.timings[name] = self.timings.get(name, 0.0) + time.perf_counter() - start
+
+    def once(self, name: str, action: Callable[[], None]) -> None:
+        """Run a stage, unless the run that is being resumed has finished it."""
+        if name not in self.progress.finished:
+            with self.stage(name):
+                action()
+            self.progress.finished.append(name)
+
+    def propose(self, point: Point | None) -> None:
+        """Record a feasible point, if one was found."""
+        if point is not None:
+            self.record(point, feasible=True)
+
+    def offer(self, point: Point) -> None:
+        """Keep a feasible point if it is the best so far."""
+        if self.progress.best is None or point.objective < self.progress.best.objective:
+            self.progress.best = point
+
+    def record(self, point: Point, *, feasible: bool = False, **measures: float) -> None:
+        """Note an iteration, and raise `Stopped` if it is to be the last."""
+        progress = self.progress
+        release(self._comm)
+        if feasible:
+            self.offer(point)
+        seconds = largest(self._comm, time.perf_counter() - self._start)
+        measures.setdefault("K", self._K)
+        number = len(progress.history) + 1
+        record = Record(number, self._stage, point.objective, feasible, seconds, **measures)
+        progress.history.append(record)
+        progress.latest = point.x
+        self._stop_if([observer(progress) for observer in self.observers + self.alarms])
+
+    def poll(self) -> None:
+        """Give the alarms a chance within a long iteration."""
+        if self.progress.latest is not None:
+            self._stop_if([alarm(self.progress) for alarm in self.alarms])
+
+    def save(self) -> None:
+        """Bring the checkpoint up to date."""
+        if self.saver is not None and self.progress.latest is not None:
+            self.saver(self.progress)
+
+    def _stop_if(self, reasons: list[str | None]) -> None:
+        for reason in filter(None, reasons):
+            self.stopped = True
+            self.save()
+            raise Stopped(reason)

@@ -1,0 +1,143 @@
+"""The linear algebra of a subproblem: its matrices, and when to set their solver up again."""
+
+import numpy as np
+
+from .._backend.arrays import Floats
+from .._backend.collective import anywhere, largest
+from .._backend.matrices import Action, Matrix, release
+from .._backend.solvers import Solver, SolverError
+from .._constraint.edge_matrix import EdgeMatrix
+from .._constraint.subspace import Subspace
+from .problem import Problem
+
+_CHEAP = 8  # iterations; multigrid costs about 20 to set up
+
+
+class NewtonSystem:
+    """Pᵀ (∇²f + D1ᵀ diag(weights) D1) P on ``space``.
+
+    For a quadratic f, the matrix and its preconditioner are kept until the weights change.
+
+    Args:
+        problem: The objective and the solver options.
+        space: The admissible vectors.
+        changing: Whether each matrix serves a few solves only.
+        repeated: Whether one matrix meets a long series of similar right-hand sides.
+
+    Attributes:
+        truncated: Whether CG ended the last `correction` short of its tolerance.
+    """
+
+    def __init__(
+        self, problem: Problem, space: Subspace, *, changing: bool = True, repeated: bool = False
+    ) -> None:
+        self.problem, self.space = problem, space
+        self._options = problem.options(space.size, changing=changing, repeated=repeated)
+        self._weights: Floats | None = None
+        self._solver: Solver | None = None
+        self._hessian: Matrix | None = None
+        self._edge_matrix: EdgeMatrix | None = None
+        self._stale = True
+        self.truncated = self._lagging = False
+
+    def penalize(self, weights: Floats, *, similar: bool = False) -> None:
+        """Use these edge weights from now on. If ``similar``, the old preconditioner may do."""
+        self._weights, self._stale, self._lagging = weights, True, similar
+
+    def correction(self, x: Floats, gradient: Floats, rtol: float) -> Floats:
+        """The Newton step at x for ``gradient``."""
+        if self.space.size == 0:
+            return np.zeros_like(x)
+        problem, P = self.problem, self.space.P
+        if self._stale or not problem.model.quadratic:
+            self._linearize(x)
+        assert self._solver is not None
+        limit = None if problem.model.assembled else 500 if rtol > 1e-4 else 2000
+        try:
+            step = self._solver.solve(-P.transposed_times(gradient), rtol, truncate=limit)
+        except SolverError:
+            self._solver, self._stale = None, True  # PETSc does not recover from an error
+            raise
+        self.truncated = self._solver.truncated
+        return P @ step
+
+    def _penalized(self, weights: Floats, shift: Floats | None = None) -> Matrix:
+        if self._edge_matrix is None:
+            self._edge_matrix = EdgeMatrix(self.space, self._hessian)
+        return self._edge_matrix.matrix(weights, shift)
+
+    def penalty_times(self, x: Floats) -> Floats:
+        """The product with the penalty's matrix."""
+        if self._weights is None:
+            return np.zeros_like(x)
+        constraint = self.problem.constraint
+        return constraint.D1_transposed(self._weights, constraint.D1(x))
+
+    def _linearize(self, x: Floats) -> None:
+        problem, space = self.problem, self.space
+        model = problem.model
+        release(problem.comm)
+        hessian = model.hessian(x)
+        if self._hessian is None or not model.quadratic:
+            sparse = hessian if isinstance(hessian, Matrix) else model.sparse_part(x)
+            self._hessian = None if sparse is None else space.restrict(sparse)
+            if self._hessian is not None and self._edge_matrix is not None:
+                self._edge_matrix.rebase(self._hessian)
+        action = None
+        if isinstance(hessian, Action):
+            matrix, action = self._matrix_free(x, hessian)
+        elif self._weights is None:
+            assert self._hessian is not None
+            matrix = self._hessian
+        else:
+            matrix = self._penalized(self._weights)
+        diagonal = matrix.diagonal()
+        top = largest(problem.comm, diagonal)
+        # A preconditioner would fail on some ranks only, and the others would wait for them.
+        if anywhere(problem.comm, ~(diagonal >= 0) | np.isinf(diagonal)) or top == 0:
+            raise SolverError(
+                "The Hessian is zero, negative or not finite on its diagonal. The objective must "
+                "be smooth, convex and bounded below."
+            )
+        shift = top * (diagonal == 0)  # unknowns that f ignores stay put
+        if self._weights is not None and anywhere(problem.comm, problem.without_bcs):
+            shift += 1e-14 * diagonal  # a stiff penalty must not round away what holds a constant
+        if anywhere(problem.comm, shift):
+            matrix.add_to_diagonal(shift)
+        if self._solver is None:
+            self._solver = Solver(self._options, matrix, action)
+            if self._solver.name not in problem.solvers_used:
+                problem.solvers_used.append(self._solver.name)
+        elif (
+            self._lagging
+            and action is None
+            and self._solver.iterations <= _CHEAP
+            and not (self._solver.is_direct or problem.petsc_options)
+        ):
+            self._solver.update_operator(matrix)
+        else:
+            self._solver.set_operator(matrix, action)
+        self._stale = False
+
+    def _matrix_free(self, x: Floats, hessian: Action) -> tuple[Matrix, Action]:
+        """The Newton operator, and a sparse matrix that matches it on rough functions."""
+        constraint, P = self.problem.constraint, self.space.P
+        weights = np.zeros(len(constraint.ends)) if self._weights is None else self._weights
+
+        def product(z: Floats) -> Floats:
+            v = P @ z
+            return P.transposed_times(
+                hessian @ v + constraint.D1_transposed(weights, constraint.D1(v))
+            )
+
+        shift = self.problem.roughness(x) * self.space.mass
+        return self._penalized(weights, shift), Action(product)
+
+    def steepest_descent(self, gradient: Floats) -> Floats:
+        """The direction in an H¹-like metric. The line search finds its scale."""
+        problem, P = self.problem, self.space.P
+        grid = problem.grid
+        weights = problem.constraint.D2_transposed(grid.volumes / problem.squared_widths)
+        shift = self.space.mass * grid.volume ** (-2 / grid.tdim)
+        solver = Solver(self._options, EdgeMatrix(self.space).matrix(weights, shift))
+        return P @ solver.solve(-P.transposed_times(gradient), 1e-3)

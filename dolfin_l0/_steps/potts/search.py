@@ -1,0 +1,130 @@
+"""The schedule that takes a partition to the budget.
+
+The price ``gamma`` of a unit of support rises until the partition nearly fits, annealing then
+shapes its boundaries, and a last phase meets the budget exactly. A merge cannot be undone, so
+further attempts start in turn afresh, and from the best partition with its regions split up.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._backend.arrays import Floats
+from .partition import Partition
+
+_FINE = 3.0  # the multiple of the budget at which coarsening slows down
+_SURPLUS = 1.06  # annealing shortens the boundaries, so it starts above the budget
+_ROUNDS = 10
+_SMOOTHING = (40, 8, 2)  # steps of it, for the splits of the further attempts
+_RANGE = 1e60  # of gamma; only pinned regions that must differ resist that much
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A piecewise constant fit within the budget, and the price at which it was found."""
+
+    values: Floats
+    misfit: float
+    gamma: float
+
+
+def search(
+    partition: Partition, attempts: int, report: Callable[[], None] = lambda: None
+) -> Fit | None:
+    """The best of several attempts, or None if pinned values keep the support above budget."""
+    budget = partition.budget
+    if partition.support <= budget:
+        return Fit(partition.values, partition.misfit, 0.0)
+    # The cheapest share of the cells is given up at once, well short of what has to go.
+    start = 0.3 * partition.price(0.55 * (1 - budget / partition.support) ** 2)
+    limit, finest, best = start * _RANGE, partition.values, None
+    for attempt in range(attempts):
+        gamma = start
+        if best is not None and attempt % 2:
+            partition.restart(finest)
+        elif best is not None:
+            partition.restart(best.values)
+            partition.split(_SMOOTHING[(attempt // 2 - 1) % len(_SMOOTHING)])
+            gamma = best.gamma / 8
+        gamma = _coarsen(partition, _FINE * budget, gamma, limit, report, careful=False)
+        gamma = _coarsen(partition, _SURPLUS * budget, gamma, limit, report, careful=True)
+        fit = _meet(partition, _anneal(partition, gamma, report), limit)
+        if fit is None or fit.misfit == 0:
+            return fit or best
+        if best is None or fit.misfit < best.misfit:
+            best = fit
+    return best
+
+
+def _coarsen(
+    partition: Partition,
+    target: float,
+    gamma: float,
+    limit: float,
+    report: Callable[[], None],
+    *,
+    careful: bool,
+) -> float:
+    base, growth = 1.1 if careful else 1.22, 1.0
+    while partition.support > target and gamma < limit:
+        gamma *= growth
+        before = partition.support
+        for _ in range(1 if careful else 2):
+            partition.merge(gamma, 1.0, slack=int(target) - before)
+        partition.sweep(gamma, 0.6, sweeps=12 if careful else 5)
+        if careful:
+            partition.sweep(gamma, everywhere=True)
+        partition.regroup()
+        report()
+        growth = base if partition.support < 0.99 * before else min(max(growth, base) ** 1.15, 1e3)
+    return gamma
+
+
+def _anneal(partition: Partition, gamma: float, report: Callable[[], None]) -> float:
+    budget = partition.budget
+    for t in np.linspace(0, 1, _ROUNDS):
+        if partition.support > budget:
+            partition.merge(0.8 * gamma, 0.5 * (1 - t), slack=budget - partition.support)
+        partition.sweep(gamma, 0.9 - 0.7 * t, sweeps=20)
+        partition.sweep(gamma, everywhere=True)  # brings back outliers that the heat dissolved
+        partition.regroup()
+        report()
+        target = budget * (1 + (_SURPLUS - 1) * (1 - t))
+        gamma *= min(max((partition.support + 1) / (target + 1), 0.7), 1.4) ** 2
+    return gamma
+
+
+def _meet(partition: Partition, gamma: float, limit: float) -> Fit | None:
+    """Raise the price until the support fits, then lower it to spend what is left."""
+    budget, growth = partition.budget, 1.03
+    while partition.support > budget:
+        if gamma > limit:
+            return None
+        partition.sweep(gamma, 0.1, slack=budget - partition.support, sweeps=4)
+        partition.regroup()
+        if partition.support > budget:
+            partition.merge(gamma, float(growth > 1.5), slack=budget - partition.support)
+            partition.regroup()
+            gamma, growth = gamma * growth, min(growth**1.3, 1e3)
+    best, price = Fit(partition.values, partition.misfit, gamma), gamma
+    for k in range(9):
+        slack = max(budget - partition.support, 0)
+        partition.sweep(price, slack=slack, sweeps=3, everywhere=True)
+        partition.regroup()
+        if partition.support <= budget and (misfit := partition.misfit) < best.misfit:
+            best = Fit(partition.values, misfit, gamma)
+        if partition.support >= budget and k > 0:
+            break
+        price *= 0.95 ** (1.8**k)
+    return best
+
+
+def adjust(partition: Partition, gamma: float) -> Fit | None:
+    """Adapt a partition that fits to slightly changed data, starting at the price gamma."""
+    gamma = gamma or partition.price(0.1)
+    for temperature in (0.3, 0.2, 0.1):
+        partition.sweep(gamma, temperature, sweeps=8)
+        partition.regroup()
+        gamma *= min(max((partition.support + 1) / (partition.budget + 1), 0.7), 1.4) ** 2
+    return _meet(partition, gamma, gamma * _RANGE)

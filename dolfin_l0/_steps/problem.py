@@ -1,0 +1,152 @@
+"""What all methods share, whatever K is: objective, constraint, Dirichlet data and solvers."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._backend import solvers
+from .._backend.arrays import Floats, Mask
+from .._backend.collective import all_finite, anywhere, dot, largest
+from .._backend.matrices import Matrix
+from .._constraint.differences import Constraint
+from .._constraint.regions import Regions
+from .._constraint.subspace import Subspace
+from .._objectives.model import Model
+from .effort import Effort
+
+
+class Problem:
+    """Minimize ``model`` subject to ``constraint`` and the Dirichlet values ``fixed``.
+
+    Attributes:
+        fixed: For each owned vertex and component, the prescribed value or NaN. Where f ignores a
+            constant added to u, one vertex is held as well, which changes no value of f.
+        prescribed: Where ``fixed`` holds true Dirichlet data.
+        guess: The point that Newton's method starts from.
+        parts: The connected parts of the mesh.
+        without_bcs: The owned values in parts that have no Dirichlet data.
+        has_null_space: Whether f ignores a constant added to u on some part.
+        solvers_used: The names of the KSPs that ran.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        constraint: Constraint,
+        fixed: Floats,
+        guess: Floats,
+        petsc_options: solvers.Options | None,
+    ) -> None:
+        self.model, self.constraint, self.fixed = model, constraint, fixed
+        grid = self.grid = constraint.grid
+        self.comm = grid.comm
+        self.petsc_options = dict(petsc_options or {})
+        self.solvers_used: list[str] = []
+        self.effort = Effort(grid.cell_count, grid.tdim, model.quadratic)
+        self._jacobi = False
+        self._roughness: float | None = None
+        self.prescribed: Mask = ~np.isnan(fixed)
+        self.guess = np.where(np.isnan(fixed.ravel()), guess, fixed.ravel())
+        model.check(self.guess)
+        value = model.value(self.guess)
+        if not (math.isfinite(value) and all_finite(self.comm, model.gradient(self.guess))):
+            raise ValueError(
+                "objective or its derivative is NaN or infinite at the starting point. Check its "
+                "coefficients and data, or store a guess at which it is finite in u."
+            )
+        self.parts = Regions(grid, np.ones(len(grid.cells), dtype=bool))
+        self.without_bcs: Mask = self.parts.reduce(self.prescribed.astype(np.int32)) == 0
+        self._null_space = np.zeros_like(self.without_bcs)
+        if model.assembled and not constraint.on_values and anywhere(self.comm, self.without_bcs):
+            self._fix_null_space()
+        self.has_null_space = anywhere(self.comm, self._null_space)
+
+    @cached_property
+    def space(self) -> Subspace:
+        """All functions that meet the Dirichlet data."""
+        return Subspace(self.constraint, self.fixed)
+
+    @cached_property
+    def squared_widths(self) -> Floats:
+        """About h² for each cell, the factor between w and |∇u|²."""
+        return self.grid.volumes ** (2 / self.grid.tdim)
+
+    def flat_off(self, support: Mask) -> Subspace:
+        """Those of them that are flat outside ``support``."""
+        return Subspace(self.constraint, self.fixed, support)
+
+    def roughness(self, x: Floats) -> float:
+        """The Hessian action's response to noise, relative to the mass matrix's."""
+        if self._roughness is None:
+            grid = self.grid
+            noise = np.random.default_rng(self.comm.rank).standard_normal(len(x))
+            response = self.model.hessian(x) @ noise
+            if (sparse := self.model.sparse_part(x)) is not None:
+                response = response - sparse @ noise
+            norm = dot(self.comm, noise, noise * np.repeat(grid.mass, grid.m))
+            self._roughness = abs(dot(self.comm, noise, response)) / norm
+        return self._roughness
+
+    def centred(self, x: Floats) -> Floats:
+        """Shift x to mean zero on the parts where f leaves the constant open."""
+        if not self.has_null_space:
+            return x
+        values, mass = x.reshape(self.fixed.shape), self.grid.mass[:, None]
+        mean = self.parts.reduce(mass * values) / self.parts.reduce(mass)
+        return np.where(self._null_space, values - mean, values).ravel()
+
+    def uncentred(self, x: Floats) -> Floats:
+        """Undo `centred`: shift x so that it has the held vertices' values."""
+        if not self.has_null_space:
+            return x
+        values = x.reshape(self.fixed.shape)
+        offset, held = self.parts.spread(values), self.parts.spread(self.fixed)
+        return np.where(self._null_space, values - offset + held, values).ravel()
+
+    def prefer_jacobi(self) -> None:
+        """Declare that every subproblem is as well conditioned as a mass matrix."""
+        self._jacobi = True
+
+    def options(self, unknowns: int, *, changing: bool, repeated: bool) -> dict[str, Any]:
+        """KSP options for a subproblem whose matrix is or is not ``changing`` with each solve."""
+        defaults = solvers.multigrid(self.grid.tdim, contrast=changing)
+        if self._jacobi:
+            defaults = dict(solvers.JACOBI)
+        elif changing and unknowns <= self.effort.direct_unknowns:
+            defaults = solvers.small_factorization(self.comm.size, "cholesky")
+        if repeated:
+            defaults |= solvers.RECYCLING
+        return solvers.overridden(defaults, self.petsc_options)
+
+    def _fix_null_space(self) -> None:
+        shape, model, x = self.fixed.shape, self.model, self.guess
+        hessian, gradient = model.hessian(x), model.gradient(x)
+        sizes = self.parts.reduce(np.abs(gradient).reshape(shape))
+        response = np.empty(shape)
+        for k, shift in enumerate(np.eye(shape[1])):
+            shift = np.tile(shift, shape[0])
+            if model.quadratic:
+                change = hessian @ shift
+            else:  # the Hessian of a term like u⁴ may vanish at this one point only
+                height = 0.7549 * max(1.0, largest(self.comm, np.abs(x)))
+                change = (model.gradient(x + height * shift) - gradient) / height
+            response[:, k] = self.parts.reduce(change.reshape(shape)[:, k])
+        assert isinstance(hessian, Matrix)
+        noise = 1e-14 * self.parts.reduce(np.abs(hessian.diagonal()).reshape(shape))
+        invisible = noise if model.quadratic else noise + 1e-14 * sizes
+        self._null_space = self.without_bcs & (np.abs(response) <= invisible)
+        imbalance = np.abs(self.parts.reduce(gradient.reshape(shape)))
+        rounding = 1e-6 * sizes + noise * largest(self.comm, np.abs(x))
+        unbalanced = self._null_space & (imbalance > rounding)
+        if anywhere(self.comm, unbalanced):
+            raise ValueError(
+                "objective is unbounded below: on a part of the mesh without Dirichlet data, "
+                "adding a constant to u changes it at the steady rate "
+                f"{largest(self.comm, imbalance[unbalanced]):.3g}. Give that part a condition in "
+                "bcs, add a reaction or Robin term, or make its load integrate to zero."
+            )
+        held = self._null_space & self.parts.is_root[:, None]
+        self.fixed = np.where(held, x.reshape(shape), self.fixed)
+        self.without_bcs &= ~self._null_space

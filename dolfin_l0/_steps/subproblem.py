@@ -1,0 +1,116 @@
+"""The smooth problem behind every step: f plus a quadratic penalty, on a subspace."""
+
+import math
+
+import numpy as np
+
+from .._backend.arrays import Floats
+from .._backend.collective import dot, largest
+from .._backend.solvers import SolverError
+from .newton_system import NewtonSystem
+
+EXACT = 1e-10
+"""The relative tolerance, in the energy norm, of a solve that counts as exact."""
+
+
+class Subproblem(NewtonSystem):
+    """Minimize f(x) + ½ Σₑ weights[e] |D1 x|ₑ² over a subspace, by Newton's method.
+
+    Attributes:
+        converged: Whether the last solve met its tolerance.
+    """
+
+    converged = True
+
+    def solve(
+        self, x: Floats, rtol: float, *, slope: Floats | None = None, steps: int = 100
+    ) -> Floats:
+        """Start from x in the space, and reduce the error by the factor ``rtol``.
+
+        Args:
+            x: The start.
+            rtol: The tolerance.
+            slope: The penalty's gradient at x, where a linear term is added to it.
+            steps: The most Newton steps to take.
+        """
+        self.converged = True
+        if self.space.size == 0:
+            return x
+        slope = self.penalty_times(x) if slope is None else slope
+        model, comm = self.problem.model, self.problem.comm
+        if model.quadratic and model.assembled:
+            return x + self.correction(x, model.gradient(x) + slope, rtol)
+
+        first = 0.0
+        for _ in range(min(steps, 4) if model.quadratic else steps):
+            gradient = model.gradient(x) + slope
+            accuracy = rtol if model.quadratic else max(rtol, 1e-3)
+            step, newton = self._direction(x, gradient, accuracy)
+            decrement = -dot(comm, gradient, step)
+            if decrement == 0:
+                return x
+            bend = self.penalty_times(step)
+            if model.quadratic and newton:  # CG has minimized along the step
+                x, slope = x + step, slope + bend
+                if not self.truncated:
+                    return x
+                continue
+            start = model.value(x)
+            length, moved = self._line_search(x, step, decrement, slope, bend)
+            size, height = (largest(comm, np.abs(v)) for v in (step, x))
+            if length == 0:
+                # No decrease is fine if the step is lost in the rounding of x or of f.
+                self.converged = size <= 1e-10 * height or decrement < 1e-15 * abs(start)
+                return x
+            x, slope = moved, slope + length * bend
+            if not (newton and length == 1):
+                first = 0.0  # far from the minimum, the decrement says nothing about the error
+            elif decrement <= max(rtol**2 * first, 1e-20 * abs(start)) or size <= 1e-12 * height:
+                return x
+            else:
+                first = max(first, decrement)
+        self.converged = False
+        return x
+
+    def _direction(self, x: Floats, gradient: Floats, rtol: float) -> tuple[Floats, bool]:
+        """A descent direction, and whether it is Newton's."""
+        problem = self.problem
+        try:
+            step = self.correction(x, gradient, rtol)
+        except SolverError:
+            # A Hessian may be singular at one point, as that of |∇u|⁴ is at zero.
+            # A solver that is itself at fault fails below as well.
+            if problem.model.quadratic:
+                raise
+        else:
+            if dot(problem.comm, gradient, step) < 0:
+                return step, True
+        return self.steepest_descent(gradient), False
+
+    def _line_search(
+        self, x: Floats, step: Floats, decrement: float, slope: Floats, bend: Floats
+    ) -> tuple[float, Floats]:
+        """A step length with sufficient decrease, or 0, and the point that it leads to."""
+        model, comm = self.problem.model, self.problem.comm
+        start = model.value(x)
+        linear, quadratic = dot(comm, slope, step), 0.5 * dot(comm, bend, step)
+
+        def trial(t: float) -> tuple[float, Floats]:
+            point = x + t * step
+            change = model.value(point) - start + t * (linear + t * quadratic)
+            return change if math.isfinite(change) else math.inf, point
+
+        length, (change, point) = 1.0, trial(1.0)
+        if decrement < 1e-11 * abs(start) and abs(change) < 1e-10 * abs(start):
+            return length, point  # the values of f no longer resolve the progress
+        if change < -0.6 * decrement:  # f bends less than the Hessian says
+            while (further := trial(2 * length))[0] < change:
+                length, (change, point) = 2 * length, further
+                if length > 1e60:
+                    raise SolverError("The objective seems to be unbounded below.")
+        while change > -1e-2 * length * decrement:
+            length *= 0.5 if length > 1e-2 else 0.1
+            if length * decrement < 1e-16 * abs(start) or length < 1e-60:
+                return 0.0, x
+            change, point = trial(length)
+        return length, point

@@ -1,0 +1,66 @@
+"""The runs behind the checkpoints in tests/data: one file for each stage of each method.
+
+`python tests/stored_runs.py ARCHIVE` writes them with whichever dolfin_l0 is importable. Do that
+once for each new format, and never again for a released one.
+"""
+
+import sys
+import tempfile
+import warnings
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import ufl
+from ufl import dx, grad, inner
+
+import dolfin_l0 as l0
+
+from helpers import dirichlet, like, p1, poisson, unit_mesh
+
+
+def arguments(name):
+    """The arguments of `minimize` for a run such as "energy" or "energy+initial"."""
+    kind, _, variant = name.partition("+")
+    J, u, bcs = poisson(unit_mesh(2, 8))
+    data = like(u, lambda x: (x[0] + 0.3 * x[1] > 0.6) + 0.1 * np.sin(40 * x[0] * x[1]))
+    if kind == "reaction":
+        J, bcs = J + 25 * u**2 * dx, []
+    elif kind == "fit":
+        J, bcs = 0.5 * (u - data) ** 2 * dx, []
+    elif kind == "state":
+        y, v = p1(u.function_space.mesh), ufl.TestFunction(u.function_space)
+        F = (0.01 * inner(grad(y), grad(v)) + (y - u) * v) * dx
+        J, bcs = l0.PDEConstrained(((y - data) ** 2 + 1e-3 * u**2) * dx, F, state=y), []
+    elif kind == "ramp":
+        bcs = [dirichlet(u, lambda x: x[0], lambda x: abs(x[0] - 0.5) > 0.499)]
+    options = {
+        "initial": {"initial": data},
+        "value": {"sparse": "value"},
+        "dca": {"method": l0.DCA()},
+    }
+    return {"objective": J, "u": u, "K": 0.3, "bcs": bcs} | options.get(variant, {})
+
+
+def write(archive):
+    """Stop each run in the middle of each of its stages, and keep a finished one too."""
+    runs = ["energy", "ramp", "reaction", "fit", "state", "energy+dca", "state+value"]
+    for name in runs + [f"{kind}+initial" for kind in ("energy", "fit", "state")]:
+        history = l0.minimize(**arguments(name)).history
+        stops = {"done": 0}
+        for stage in dict.fromkeys(record.stage for record in history):
+            numbers = [record.iteration for record in history if record.stage == stage]
+            stops[stage] = numbers[(len(numbers) - 1) // 2]
+        for stage, last in stops.items():
+            with tempfile.TemporaryDirectory() as folder:
+                path = Path(folder, "run.l0")
+                l0.minimize(
+                    **arguments(name), checkpoint=path, callback=lambda r, n=last: r.iteration == n
+                )
+                archive.writestr(f"{name}.{stage}.l0", path.read_bytes())
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", l0.ConvergenceWarning)
+    with zipfile.ZipFile(sys.argv[1], "x", zipfile.ZIP_DEFLATED) as file:
+        write(file)
