@@ -8,6 +8,7 @@ dependencies:
   - petsc=*=*real*
   - petsc4py
   - mpich
+  - threadpoolctl
   - numba
   - scipy
   - pyvista

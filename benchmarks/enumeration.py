@@ -1,6 +1,6 @@
 """How often the default finds the global minimum of a tiny problem.
 
-python benchmarks/enumeration.py [COUNT]
+python benchmarks/enumeration.py [COUNT [KIND ...]]
 """
 
 import sys
@@ -13,15 +13,19 @@ import dolfin_l0 as l0
 from common import say
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
-from tiny import tiny_problem
+from tiny import restricted_problem, tiny_problem
 
 count = int(sys.argv[1]) if len(sys.argv) > 1 else 200
-for sparse in ("gradient", "value"):
+for kind in sys.argv[2:] or ("gradient", "value", "bounds", "levels", "cost"):
     excess, infeasible, missed, violations = [], 0, 0, 0
     for seed in range(count):
-        J, u, bcs, K, best = tiny_problem(seed, sparse)
+        if kind in ("gradient", "value"):
+            J, u, bcs, K, best = tiny_problem(seed, kind)
+            options = {"bcs": bcs, "sparse": kind}
+        else:
+            J, u, K, options, best = restricted_problem(seed, kind)
         try:
-            result = l0.minimize(J, u, K, bcs=bcs, sparse=sparse)
+            result = l0.minimize(J, u, K, **options)
         except l0.InfeasibleError:
             infeasible, missed = infeasible + np.isinf(best), missed + np.isfinite(best)
             continue
@@ -30,7 +34,7 @@ for sparse in ("gradient", "value"):
         violations += result.lower_bound is not None and result.lower_bound > best + rounding
         excess.append((result.objective - best) / (abs(best) + 1e-14))
     say(
-        f"sparse={sparse!r}: {count} problems, {infeasible} infeasible and refused, {missed} "
+        f"{kind}: {count} problems, {infeasible} infeasible and refused, {missed} "
         f"feasible but refused; global minimum in {np.sum(np.array(excess) < 1e-7)} of "
         f"{len(excess)}, within 5 % in {np.sum(np.array(excess) < 0.05)}; "
         f"bound above it or f below it in {violations}"

@@ -44,10 +44,15 @@ def state_of(F: ufl.Form, y: fem.Function, bcs: list[fem.DirichletBC]) -> None:
         from dolfinx.nls.petsc import NewtonSolver
 
         solver = NewtonSolver(y.function_space.mesh.comm, NonlinearProblem(F, y, bcs))
-        solver.convergence_criterion, solver.rtol = "incremental", 1e-11
+        solver.convergence_criterion, solver.rtol, solver.atol = "incremental", 1e-10, 0
         solver.solve(y)
     else:
-        options = {"pc_type": "lu", "snes_rtol": 1e-13, "snes_error_if_not_converged": True}
+        options = {
+            "pc_type": "lu",
+            "snes_rtol": 1e-11,
+            "snes_atol": 0,
+            "snes_error_if_not_converged": True,
+        }
         NonlinearProblem(F, y, bcs=bcs, petsc_options=options, petsc_options_prefix="data_").solve()
     y.x.scatter_forward()
 
@@ -55,9 +60,12 @@ def state_of(F: ufl.Form, y: fem.Function, bcs: list[fem.DirichletBC]) -> None:
 def noisy(y: fem.Function, level: float, seed: int = 0) -> fem.Function:
     """A P1 function plus Gaussian nodal noise of ``level`` max|y|, whatever the partition."""
     domain, V = y.function_space.mesh, y.function_space
-    noise = np.random.default_rng(seed).standard_normal(V.dofmap.index_map.size_global)
+    noise = np.random.default_rng(seed).standard_normal(
+        (V.dofmap.index_map.size_global, V.dofmap.index_map_bs)
+    )
     # Rank the vertices by position, which no partition changes.
-    points = V.tabulate_dof_coordinates().round(12) @ [1e6, 1e3 * np.sqrt(2), np.sqrt(3)]
+    extent = domain.comm.allreduce(np.abs(domain.geometry.x).max(initial=0), MPI.MAX)
+    points = (V.tabulate_dof_coordinates() / extent).round(12) @ [1e6, 1e3 * np.sqrt(2), np.sqrt(3)]
     everywhere = np.sort(
         np.concatenate(domain.comm.allgather(points[: V.dofmap.index_map.size_local]))
     )
@@ -65,7 +73,9 @@ def noisy(y: fem.Function, level: float, seed: int = 0) -> fem.Function:
     data = fem.Function(V, name="data")
     data.x.array[:] = (
         y.x.array
-        + level * height * noise[np.searchsorted(everywhere, points).clip(max=len(noise) - 1)]
+        + level
+        * height
+        * noise[np.searchsorted(everywhere, points).clip(max=len(noise) - 1)].ravel()
     )
     data.x.scatter_forward()
     return data
@@ -75,11 +85,12 @@ def noisy(y: fem.Function, level: float, seed: int = 0) -> fem.Function:
 class Planted:
     """A problem, the source that made its data, and that source's support and objective."""
 
-    objective: l0.PDEConstrained
+    objective: l0.PDEConstrained | l0.LeastSquares
     u: fem.Function
     truth: fem.Function
     K: float
     true_objective: float
+    bounds: tuple[float, float] | None = None
 
     def error(self, u: fem.Function) -> float:
         """The relative L² distance to the true source."""

@@ -28,6 +28,7 @@ from ._backend.solvers import SolverError
 from ._io.meshes import MeshFile, read_mesh
 from ._methods.dca import DCA
 from ._objectives.custom import Objective
+from ._objectives.least_squares import LeastSquares
 from ._objectives.pde import PDEConstrained
 from ._steps.monitor import Record
 from ._steps.rounding import InfeasibleError
@@ -38,6 +39,7 @@ __all__ = [
     "DCA",
     "ConvergenceWarning",
     "InfeasibleError",
+    "LeastSquares",
     "MeshFile",
     "Objective",
     "PDEConstrained",

@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+from scipy.optimize import lsq_linear
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
@@ -47,9 +48,40 @@ def minimum_on(A, b, cells, flat, fixed, grounded=False):
     return 0.5 * u @ A @ u - b @ u
 
 
+def bounded_minimum(A, b, cells, costs, K, lower, upper):
+    """The minimum within bounds, over every support that has no room for a further cell."""
+    best, root = np.inf, np.linalg.cholesky(A + 1e-13 * np.diag(A.diagonal())).T
+    for support in _full_supports(costs, K):
+        flat = cells[~support]
+        links = (np.ones(flat.size), (np.repeat(flat[:, 0], cells.shape[1]), flat.ravel()))
+        labels = connected_components(coo_matrix(links, A.shape))[1]
+        P = labels[:, None] == np.arange(labels.max() + 1)
+        low = np.where(P, lower[:, None], -np.inf).max(axis=0)
+        high = np.where(P, upper[:, None], np.inf).min(axis=0)
+        if (low <= high).all():
+            z, free = np.where(low == high, low, 0), low < high
+            if free.any():
+                target = np.linalg.solve(root.T, b) - root @ P @ z
+                z[free] = lsq_linear(
+                    root @ P[:, free], target, (low[free], high[free]), "bvls", 1e-14
+                ).x
+            best = min(best, 0.5 * (P @ z) @ A @ (P @ z) - b @ (P @ z))
+    return best
+
+
+def discrete_minimum(A, b, cells, costs, K, fixed, levels):
+    """The minimum over every choice of a level at each vertex."""
+    u = np.array(list(itertools.product(*(levels if np.isnan(f) else [f] for f in fixed))))
+    u = u[(np.ptp(u[:, cells], axis=2) > 0) @ costs <= K]
+    return np.min(0.5 * np.einsum("ki,ij,kj->k", u, A, u) - u @ b, initial=np.inf)
+
+
+def _full_supports(costs, K):
+    sets = np.array(list(itertools.product([False, True], repeat=len(costs))))
+    room = K - sets @ costs
+    return sets[(room >= 0) & (np.where(sets, np.inf, costs).min(axis=1) > room)]
+
+
 def global_minimum(A, b, cells, volumes, K, fixed, grounded=False):
     """The same over every support that fits K and has no room for a further cell."""
-    sets = np.array(list(itertools.product([False, True], repeat=len(cells))))
-    room = K - sets @ volumes
-    full = (room >= 0) & (np.where(sets, np.inf, volumes).min(axis=1) > room)
-    return min(minimum_on(A, b, cells, ~support, fixed, grounded) for support in sets[full])
+    return min(minimum_on(A, b, cells, ~s, fixed, grounded) for s in _full_supports(volumes, K))

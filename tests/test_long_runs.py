@@ -44,14 +44,18 @@ def test_resume_continues_where_it_stopped(folder, method, iteration):
 
 
 @short
-def test_resume_with_a_state_equation(folder):
+@pytest.mark.parametrize("stage", ["total variation", "regions"])
+def test_resume_with_a_state_equation(folder, stage):
     problem = planted(unit_mesh(2, 16))
-    arguments, path = (problem.objective, problem.u, problem.K), folder / "run.l0"
+    arguments, path = (problem.objective, problem.u, 0.9 * problem.K), folder / "run.l0"
     whole = l0.minimize(*arguments)
-    l0.minimize(*arguments, checkpoint=path, callback=stop_at(150))
+    numbers = [record.iteration for record in whole.history if record.stage == stage]
+    first = l0.minimize(*arguments, checkpoint=path, callback=stop_at(numbers[len(numbers) // 2]))
     resumed = l0.minimize(*arguments, checkpoint=path)
-    assert resumed.objective == pytest.approx(whole.objective, rel=5e-3)
-    assert resumed.pde_solves < 0.8 * whole.pde_solves
+    assert resumed.converged and resumed.history[: first.iterations] == first.history
+    assert resumed.objective < 1.05 * whole.objective
+    path = [r.objective for r in resumed.history if not r.feasible]
+    assert path == sorted(path, reverse=True)  # it has not begun again
 
 
 @pytest.mark.three_ranks

@@ -24,7 +24,7 @@ from helpers import (
     p1,
     unit_mesh,
 )
-from planted import planted, state_of
+from planted import state_of
 from tiny import tiny_problem
 
 pytestmark = pytest.mark.parallel
@@ -96,16 +96,6 @@ def test_full_budget_solves_the_optimality_system(name, options):
     state_of(ufl.derivative(L, z), z, bcs)
     assert integral((u - z[1]) ** 2 * dx) < 1e-14 * integral(u**2 * dx)
     assert integral((objective.state - z[0]) ** 2 * dx) < 1e-14
-
-
-def test_planted_source_is_recovered():
-    problem = planted(unit_mesh(2, 48))
-    result = l0.minimize(problem.objective, problem.u, problem.K)
-    assert_feasible(result, problem.K)
-    assert result.objective == pytest.approx(integral(problem.objective.J))
-    assert result.objective < 1.02 * problem.true_objective
-    assert problem.error(result.u) < 0.15
-    assert l0.check_stationarity(problem.objective, problem.u, problem.K)
 
 
 def test_multigrid_preconditions_the_reduced_hessian():

@@ -9,7 +9,10 @@ from petsc4py import PETSc
 
 import basix
 import numpy as np
+import ufl
 from dolfinx import fem, mesh
+from ufl.algorithms import extract_arguments, extract_coefficients
+from ufl.domain import extract_domains
 
 from .._backend.arrays import Floats
 from .._backend.collective import all_finite, together
@@ -20,11 +23,12 @@ from .._constraint.grid import Grid
 from .._objectives.build import build_model
 from .._objectives.pde import PDEConstrained
 from .._steps.problem import Problem
+from .bounds import box_of
 
 _SIMPLICES = (mesh.CellType.interval, mesh.CellType.triangle, mesh.CellType.tetrahedron)
 
 
-def grid_of_space(V: fem.FunctionSpace, name: str) -> Grid:
+def grid_of_space(V: fem.FunctionSpace, name: str, cost: Any = None) -> Grid:
     """The grid of a real, double-precision P1 space on a simplex mesh."""
     if V.mesh.topology.cell_type not in _SIMPLICES:
         raise ValueError(
@@ -46,15 +50,34 @@ def grid_of_space(V: fem.FunctionSpace, name: str) -> Grid:
         )
     _check_precision(PETSc.ScalarType, "This PETSc build")
     _check_precision(V.mesh.geometry.x.dtype, f"The mesh of {name}")
-    return Grid(V)
+    return Grid(V, _checked_cost(cost, V.mesh))
 
 
-def grid_of(u: fem.Function) -> Grid:
+def _checked_cost(cost: Any, domain: mesh.Mesh) -> Any:
+    if cost is None or (isinstance(cost, str) and cost == "interface"):
+        return cost
+    advice = 'cost must be None, "interface", or a scalar UFL expression or DG0 function'
+    if isinstance(cost, bool) or not isinstance(cost, Real | ufl.core.expr.Expr):
+        raise (ValueError if isinstance(cost, str) else TypeError)(f"{advice}; got {cost!r}.")
+    if isinstance(cost, Real | ufl.classes.Zero):
+        return fem.Constant(domain, float(cost))
+    if (
+        cost.ufl_shape
+        or extract_arguments(cost)
+        or set(extract_domains(cost)) - {domain.ufl_domain()}
+    ):
+        raise ValueError(f"{advice}, on the mesh of u and without test functions; got {cost}.")
+    return cost
+
+
+def grid_of(u: fem.Function, cost: Any = None) -> Grid:
     """The grid of the unknown."""
     if not isinstance(u, fem.Function):
         raise TypeError(f"u must be a dolfinx.fem.Function; got {type(u).__name__}.")
     _check_precision(u.x.array.dtype, "u")
-    return grid_of_space(u.function_space, "u")
+    if isinstance(cost, ufl.core.expr.Expr) and any(c is u for c in extract_coefficients(cost)):
+        raise ValueError("cost depends on u, but it is fixed before the solve. Use a copy of u.")
+    return grid_of_space(u.function_space, "u", cost)
 
 
 def _check_precision(dtype: Any, name: str) -> None:
@@ -72,6 +95,10 @@ def checked_budget(K: Any, grid: Grid) -> float:
             K = K.item()
         if isinstance(K, bool) or not isinstance(K, Real):
             raise TypeError(f"K must be a real number; got {K!r}.")
+        if not grid.admits(float(K)) and grid.weighted:
+            raise ValueError(
+                f"K = {K} must lie between 0 and the cost of all cells, {grid.capacity:.12g}."
+            )
         if not grid.admits(float(K)):
             raise ValueError(
                 f"K = {K} must lie between 0 and the size of the domain, {grid.volume:.12g}. It is "
@@ -103,14 +130,8 @@ def vector_of(function: fem.Function, grid: Grid, name: str) -> Floats:
     """The finite values of a function in the space of u."""
     if not isinstance(function, fem.Function):
         raise TypeError(f"{name} must be a dolfinx.fem.Function; got {type(function).__name__}.")
-    V = function.function_space
     with together(grid.comm):
-        if not (
-            V.mesh is grid.V.mesh
-            and V.ufl_element() == grid.V.ufl_element()
-            and np.array_equal(V.dofmap.list, grid.V.dofmap.list)
-        ):
-            raise ValueError(f"{name} must be in the space of u. Interpolate it there first.")
+        grid.check_space(function, name)
     x = grid.read(function)
     if not all_finite(grid.comm, x):
         raise ValueError(f"{name} holds NaN or infinite values.")
@@ -160,14 +181,17 @@ def problem_of(
     sparse: str,
     petsc_options: Mapping[str, Any] | None = None,
     start: Floats | None = None,
+    bounds: Any = None,
+    levels: Any = None,
 ) -> Problem:
     """Check the arguments that define a problem, and set it up. This overwrites u."""
     if not isinstance(petsc_options, Mapping | None):
         raise TypeError(f"petsc_options must be a dict; got {type(petsc_options).__name__}.")
     constraint = constraint_on(grid, sparse)
     fixed = _dirichlet_values(bcs, grid)
+    box = box_of(bounds, levels, fixed, grid)
     held = np.nan_to_num(grid.read(u), nan=0.0, posinf=0.0, neginf=0.0)
     model = build_model(objective, u, grid)
     if start is None:
         start = np.zeros_like(held) if model.quadratic else held
-    return Problem(model, constraint, fixed, start, petsc_options)
+    return Problem(model, constraint, fixed, box, start, petsc_options)

@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from dolfinx import fem
 
+from .._backend.threads import one_blas_thread
 from .._io.checkpoint import Checkpoint
 from .._io.paraview import check_output
 from .._methods.dca import DCA, run_dca
@@ -31,6 +32,9 @@ def minimize(
     method: DCA | None = None,
     initial: fem.Function | None = None,
     sparse: Literal["gradient", "value"] = "gradient",
+    bounds: tuple[Any, Any] | None = None,
+    levels: Iterable[Any] | None = None,
+    cost: Any = None,
     petsc_options: Mapping[str, Any] | None = None,
     callback: Callable[[Record], Any] | None = None,
     progress: bool = False,
@@ -43,7 +47,7 @@ def minimize(
     """Minimize f(u) subject to |supp ∇u| ≤ K. Collective on the communicator of u's mesh.
 
     Args:
-        objective: A UFL functional of u, a `PDEConstrained`, or an `Objective`.
+        objective: A UFL functional of u, a `PDEConstrained`, a `LeastSquares` or an `Objective`.
         u: A scalar or vector P1 function on a simplex mesh; it receives the solution. Unless f is
             known to be quadratic, its values are also the first guess for Newton's method.
         K: The budget: a length, area or volume, with 0 ≤ K ≤ |Ω|.
@@ -51,6 +55,11 @@ def minimize(
         method: None for the default method, or `DCA` for the published one.
         initial: A function to start from, in place of the method's own start.
         sparse: ``"gradient"`` bounds the support of ∇u, ``"value"`` that of u.
+        bounds: A pair (lower, upper), each None, a number, one for each component, or a function
+            like u. They hold exactly, also at every iterate.
+        levels: Known materials: each vertex of the result has exactly one of these values.
+        cost: What a cell takes of K. None is its volume, and a non-negative UFL expression its
+            integral. With ``"interface"``, K is about the length or area of sharp interfaces.
         petsc_options: Options for the subproblems' KSP, without a prefix.
         callback: Called on every rank with each `Record`, while u holds the iterate. Returning
             True on any rank stops the run.
@@ -70,10 +79,16 @@ def minimize(
         InfeasibleError: If no function meets both the Dirichlet data and the budget.
         SolverError: If a solve fails before there is any point to return.
     """
-    grid = checks.grid_of(u)
+    grid = checks.grid_of(u, cost)
     K = checks.checked_budget(K, grid)
     if not isinstance(method, DCA | None):
         raise TypeError(f"method must be None or an instance such as l0.DCA(); got {method!r}.")
+    for name, value in (("bounds", bounds), ("levels", levels), ("cost", cost)):
+        if method is not None and value is not None:
+            raise ValueError(
+                f"{name} cannot be used with DCA, which is the published algorithm as printed. "
+                "Use the default method (method=None)."
+            )
     checks.check_seconds(checkpoint_interval, "checkpoint_interval")
     start = None if initial is None else checks.vector_of(initial, grid, "initial")
     if output is not None:
@@ -85,9 +100,12 @@ def minimize(
     monitor = Monitor(grid.comm, K)
 
     with checks.restoring(u, objective, keep=True), ExitStack() as stack:
+        stack.enter_context(one_blas_thread(grid.comm))
         observers.watch(monitor, stack, grid, u, callback, progress, time_limit)
         with monitor.stage("setup"):
-            problem = checks.problem_of(objective, u, grid, bcs, sparse, petsc_options, start)
+            problem = checks.problem_of(
+                objective, u, grid, bcs, sparse, petsc_options, start, bounds, levels
+            )
             if checkpoint is not None:
                 Checkpoint(checkpoint, checkpoint_interval, problem, K, method).attach(monitor)
         if iterates is not None:

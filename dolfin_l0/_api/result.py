@@ -12,6 +12,7 @@ from dolfinx import fem
 from .._backend.arrays import Floats
 from .._backend.matrices import assemble
 from .._backend.solvers import JACOBI, Solver
+from .._constraint.box import Box
 from .._constraint.subspace import Subspace
 from .._io import paraview, plotting
 from .._steps.monitor import Monitor, Outcome, Record
@@ -28,15 +29,17 @@ class Result:
         K: The budget.
         support: A DG0 function: 1 on the cells where u varies (is not zero, for
             ``sparse="value"``), 0 elsewhere.
-        support_measure: The volume of those cells.
+        support_measure: The volume of those cells, or their cost.
         multiplier: The P1 function -B⁻¹∇f(u), for the mass matrix B; zero at Dirichlet dofs.
         lower_bound: A proven bound on the global minimum on this mesh, or None.
         converged: Whether the method ran to its end with a support within K.
         message: Why it ended.
         history: A record for each iteration.
         solver: The KSPs that solved the subproblems, such as ``"cg+hypre"``.
-        pde_solves: The number of linear state and adjoint solves.
+        pde_solves: The number of linear state and adjoint solves, or of products with a
+            Jacobian that is a ``LinearOperator``.
         timings: The seconds spent in each stage, on the slowest rank.
+        evaluations: The number of calls to the functions of a `LeastSquares` or an `Objective`.
     """
 
     u: fem.Function
@@ -54,6 +57,7 @@ class Result:
     timings: Mapping[str, float]
     # Copies, so that files and pictures still show this result after u is solved for again.
     _fields: dict[str, fem.Function] = field(default_factory=dict)
+    evaluations: int = 0
 
     @property
     def iterations(self) -> int:
@@ -72,6 +76,7 @@ class Result:
         """A few lines for a person to read."""
         bound = "none" if self.gap is None else f"{self.lower_bound:.8g} (gap {self.gap:.2%})"
         solves = f", {self.pde_solves} PDE solves" if self.pde_solves else ""
+        solves += f", {self.evaluations} evaluations" if self.evaluations else ""
         return (
             f"objective    {self.objective:.8g}\n"
             f"lower bound  {bound}\n"
@@ -145,14 +150,16 @@ def build_result(
         pde_solves=model.pde_solves,
         timings={name: max(times[name] for times in everyone) for name in monitor.timings},
         _fields=fields,
+        evaluations=model.evaluations,
     )
 
 
 def _multiplier(problem: Problem, x: Floats) -> Floats:
     V = problem.grid.V
     space = problem.space
-    if problem.has_null_space:
-        space = Subspace(problem.constraint, np.where(problem.prescribed, 0.0, np.nan))
+    if problem.has_null_space or problem.box.bounded:
+        fixed = np.where(problem.prescribed, 0.0, np.nan)
+        space = Subspace(problem.constraint, Box.everything(*fixed.shape).holding(fixed))
     if space.size == 0:
         return np.zeros_like(x)
     B = assemble(fem.form(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx))

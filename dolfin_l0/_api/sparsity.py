@@ -1,6 +1,6 @@
 """The constraint's operators, for users who study the method or build on it."""
 
-from typing import Literal
+from typing import Any, Literal
 
 from petsc4py import PETSc
 
@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from .._backend.arrays import Floats, Mask
 from .._backend.collective import together
+from .._constraint.box import Box
 from .._constraint.edge_matrix import EdgeMatrix
 from .._constraint.subspace import Subspace
 from . import checks
@@ -22,12 +23,17 @@ class Sparsity:
     Args:
         V: A P1 space on a simplex mesh.
         sparse: As in `minimize`.
+        cost: Likewise. It changes `support_measure`, and what fits a budget K.
     """
 
     def __init__(
-        self, V: fem.FunctionSpace, sparse: Literal["gradient", "value"] = "gradient"
+        self,
+        V: fem.FunctionSpace,
+        sparse: Literal["gradient", "value"] = "gradient",
+        *,
+        cost: Any = None,
     ) -> None:
-        self._grid = checks.grid_of_space(V, "V")
+        self._grid = checks.grid_of_space(V, "V", cost)
         self._constraint = checks.constraint_on(self._grid, sparse)
 
     @property
@@ -40,7 +46,7 @@ class Sparsity:
         return self._constraint.w(self._differences(u))
 
     def support_measure(self, u: fem.Function) -> float:
-        """The volume of the cells on which u is not exactly flat."""
+        """The volume, or the cost, of the cells on which u is not exactly flat."""
         return self._grid.measure(self._constraint.support(checks.vector_of(u, self._grid, "u")))
 
     def largest(self, values: Floats, K: float) -> Mask:
@@ -65,7 +71,7 @@ class Sparsity:
         """The matrix with uᵀM_I u = Σ ν w(u) over the cells that the mask ``I`` marks."""
         grid = self._grid
         weights = self._constraint.D2_transposed(grid.volumes * (self._cell_array(I, "I") != 0))
-        everything = Subspace(self._constraint, np.full((grid.n, grid.m), np.nan))
+        everything = Subspace(self._constraint, Box.everything(grid.n, grid.m))
         return EdgeMatrix(everything).matrix(weights).mat
 
     def _budget(self, K: float) -> int:

@@ -25,7 +25,7 @@ class Stationarity:
         stationary: Whether u is feasible and meets every condition that was checked.
         conclusive: Whether that settles the question. With slack left, the conditions checked
             are necessary only.
-        feasible: Whether u meets the Dirichlet data, and its exact support fits K.
+        feasible: Whether u meets the Dirichlet data, bounds and levels, and its support fits K.
         exactly_feasible: Whether, in addition, no further cell would fit.
         support_measure: The volume of the exact support.
         slack: K less that volume.
@@ -63,27 +63,36 @@ def check_stationarity(
     bcs: Iterable[fem.DirichletBC] = (),
     *,
     sparse: Literal["gradient", "value"] = "gradient",
+    bounds: tuple[Any, Any] | None = None,
+    levels: Iterable[Any] | None = None,
+    cost: Any = None,
     tol: float = 1e-7,
 ) -> Stationarity:
     """Test whether no feasible direction lowers f at u to first order. Collective.
 
     That holds if and only if ∇f sums to zero over every connected set of vertices that can be
     shifted within the budget. Without slack these sets are the single free vertices and the flat
-    regions. Nothing is changed. ``tol`` bounds the residuals; the rest is as in `minimize`.
+    regions. At a bound, only shifts away from it count. Under ``levels`` nothing can be shifted,
+    so every feasible u is stationary. Nothing is changed. ``tol`` bounds the residuals; the rest
+    is as in `minimize`.
     """
-    grid = checks.grid_of(u)
+    grid = checks.grid_of(u, cost)
     K, x = checks.checked_budget(K, grid), checks.vector_of(u, grid, "u")
     with checks.restoring(u, objective, keep=False):
-        return _report(checks.problem_of(objective, u, grid, bcs, sparse, start=x), x, K, tol)
+        problem = checks.problem_of(objective, u, grid, bcs, sparse, None, x, bounds, levels)
+        return _report(problem, x, K, tol)
 
 
 def _report(problem: Problem, x: Floats, K: float, tol: float) -> Stationarity:
     grid, constraint, comm = problem.grid, problem.constraint, problem.comm
     budget, support = grid.budget(K), constraint.support(x)
     measure, slack = grid.measure(support, K), budget - grid.count(support)
-    violation = np.abs(x - problem.guess)
+    box, violation = problem.box, np.abs(x - problem.guess)[problem.prescribed.ravel()]
     meets_data = largest(comm, violation) <= 1e-13 * largest(comm, np.abs(x))
-    feasible = meets_data and slack >= 0
+    allowed = problem.guess if box.levels is None else box.nearest_levels(x)
+    in_range = not anywhere(comm, (x != allowed) & ~problem.prescribed.ravel())
+    feasible = meets_data and in_range and slack >= 0
+    x = problem.guess if box.bounded else x  # f is never evaluated outside the bounds
     saturated = not anywhere(comm, grid.units[~support] <= slack)
 
     scale = _scale(problem, x)
@@ -91,16 +100,26 @@ def _report(problem: Problem, x: Floats, K: float, tol: float) -> Stationarity:
     vertices = total(comm, slope[cost == 0]) / scale
     regions = max(_unbalanced(problem, x, support) / scale - vertices, 0.0)
     affordable = total(comm, slope[(cost > 0) & (cost <= slack)]) / scale
-    largest_K = constraint.largest(constraint.w(constraint.D1(x)), budget)
+    largest_K = constraint.largest(grid.per_cost(constraint.w(constraint.D1(x))), budget)
     criticality = _unbalanced(problem, x, largest_K) / scale
+    if box.levels is not None:
+        vertices = regions = affordable = 0.0
     worst = max(vertices, regions, affordable)
     stationary = feasible and worst <= tol
-    conclusive = not stationary or saturated or total(comm, slope) <= tol * scale
+    conclusive = (
+        not stationary or saturated or box.levels is not None or total(comm, slope) <= tol * scale
+    )
 
     if not meets_data:
         message = "Not feasible: u does not meet the Dirichlet data."
+    elif not in_range:
+        message = (
+            f"Not feasible: u has values outside {'bounds' if box.levels is None else 'levels'}."
+        )
     elif not feasible:
         message = f"Not feasible: the exact support, {measure:.6g}, exceeds K = {K:.6g}."
+    elif box.levels is not None:
+        message = "Feasible, and so B-stationary: levels leave no direction in which u could move."
     elif not stationary:
         place = {
             affordable: "at vertices that the slack could set free",
@@ -135,4 +154,5 @@ def _unbalanced(problem: Problem, x: Floats, support: Mask) -> float:
     space = problem.flat_off(support)
     if space.size == 0:
         return 0.0
-    return total(problem.comm, np.abs(space.P.transposed_times(problem.model.gradient(x))))
+    slope = space.P.transposed_times(problem.model.gradient(x))
+    return total(problem.comm, np.abs(slope[space.room(x, slope) > 0]))

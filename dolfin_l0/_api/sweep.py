@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from dolfinx import fem
 
+from .._backend.threads import one_blas_thread
 from .._io import plotting
 from .._methods.default import run_default
 from .._methods.default.analysis import Analysis
@@ -53,6 +54,9 @@ def sweep(
     *,
     bcs: Iterable[fem.DirichletBC] = (),
     sparse: Literal["gradient", "value"] = "gradient",
+    bounds: tuple[Any, Any] | None = None,
+    levels: Iterable[Any] | None = None,
+    cost: Any = None,
     petsc_options: Mapping[str, Any] | None = None,
     callback: Callable[[Record], Any] | None = None,
     progress: bool = False,
@@ -66,7 +70,7 @@ def sweep(
 
     The arguments are those of `minimize`.
     """
-    grid = checks.grid_of(u)
+    grid = checks.grid_of(u, cost)
     if not isinstance(Ks, Iterable):
         raise TypeError(f"Ks must be a sequence of budgets; got {Ks!r}.")
     budgets = [checks.checked_budget(K, grid) for K in Ks]
@@ -75,8 +79,11 @@ def sweep(
     results: dict[float, Result] = {}
     watched = Monitor(grid.comm, 0.0)
     with checks.restoring(u, objective, keep=False), ExitStack() as stack:
+        stack.enter_context(one_blas_thread(grid.comm))
         observers.watch(watched, stack, grid, u, callback, progress, time_limit)
-        problem = checks.problem_of(objective, u, grid, bcs, sparse, petsc_options)
+        problem = checks.problem_of(
+            objective, u, grid, bcs, sparse, petsc_options, None, bounds, levels
+        )
         analysis, previous = Analysis(problem), None
         for K in sorted(set(budgets)):
             monitor = Monitor(grid.comm, K)

@@ -10,6 +10,7 @@ from dolfinx import fem
 from .._backend.arrays import Floats
 from .._backend.collective import dot, largest
 from .._objectives.build import build_model
+from .._objectives.least_squares import SumOfSquares
 from . import checks
 
 
@@ -26,6 +27,8 @@ class TaylorTest:
         hessian_remainders: The same less ½ t² dᵀHd; None without a Hessian.
         gradient_order: The observed order of the first; 2 if the gradient is right.
         hessian_order: That of the second; 3 if the Hessian is right.
+        jacobian_order: For a `LeastSquares`, that of |r(u + t d) - r(u) - t J d|; 2 if the Jacobian
+            is right. This is all that its Gauss-Newton Hessian promises.
     """
 
     steps: tuple[float, ...]
@@ -33,18 +36,22 @@ class TaylorTest:
     hessian_remainders: tuple[float, ...] | None
     gradient_order: float
     hessian_order: float | None
+    jacobian_order: float | None = None
 
     @property
     def passed(self) -> bool:
         """Whether the orders are at least 1.8 and 2.7."""
         hessian = self.hessian_order is None or self.hessian_order >= 2.7
-        return self.gradient_order >= 1.8 and hessian
+        jacobian = self.jacobian_order is None or self.jacobian_order >= 1.8
+        return self.gradient_order >= 1.8 and hessian and jacobian
 
     def __bool__(self) -> bool:
         return self.passed
 
     def __str__(self) -> str:
         hessian = "not given" if self.hessian_order is None else f"order {self.hessian_order:.2f}"
+        if self.jacobian_order is not None:
+            hessian = f"Gauss-Newton, from a Jacobian of order {self.jacobian_order:.2f}"
         verdict = "passed" if self.passed else "FAILED"
         return f"Taylor test {verdict}: gradient order {self.gradient_order:.2f}, Hessian {hessian}"
 
@@ -75,7 +82,14 @@ def taylor_test(
             raise ValueError("objective or its derivative is NaN or infinite at u.")
         hessian = model.exact_hessian(x)
         bend = None if hessian is None else dot(comm, hessian @ d, d)
-        values = np.array([model.value(x + t * d) for t in steps])
+        if isinstance(model, SumOfSquares):
+            residual, change = model.linearization(x, d)
+        values, defects = np.empty(len(steps)), []
+        for k, t in enumerate(steps):
+            values[k] = model.value(point := x + t * d)
+            if isinstance(model, SumOfSquares):
+                defect = model.residual(point) - residual - t * change
+                defects.append(largest(comm, float(np.linalg.norm(defect))))
     first = values - start - steps * slope
     rounding = 1e-12 * (abs(start) + np.abs(values))
     second = None if bend is None else np.abs(first - 0.5 * steps**2 * bend)
@@ -85,6 +99,7 @@ def taylor_test(
         None if second is None else tuple(second.tolist()),
         _order(np.abs(first), rounding),
         None if second is None else _order(second, rounding),
+        _order(np.array(defects), 1e-12 * np.sqrt(abs(start) + values)) if defects else None,
     )
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.fem import petsc as fem_petsc
 
-from .arrays import Floats, Ints
+from .arrays import Floats, Ints, Mask
 
 
 def release(comm: MPI.Comm) -> None:
@@ -47,6 +47,10 @@ class Matrix:
         self.mat.multTranspose(left, right)
         return right.array_r.copy()
 
+    def times_rows(self, rows: Floats, *, transpose: bool = False) -> Floats:
+        """The products with several vectors."""
+        return np.array([self.transposed_times(row) if transpose else self @ row for row in rows])
+
     def transposed(self) -> "Matrix":
         """A new matrix, the transpose."""
         return Matrix(self.mat.transpose(PETSc.Mat()))
@@ -69,6 +73,22 @@ class Matrix:
         rows = np.arange(*self.mat.getOwnershipRange(), dtype=columns.dtype)
         return np.repeat(rows, np.diff(pointers)), columns, values
 
+    def without_zeros(self) -> "Matrix":
+        """The same matrix without its stored zeros off the diagonal, and without a block size."""
+        rows, columns, values = self.entries()
+        kept, (first, end) = (values != 0) | (rows == columns), self.mat.getOwnershipRange()
+        pointers = np.searchsorted(rows[kept], np.arange(first, end + 1)).astype(columns.dtype)
+        csr = (pointers, columns[kept], values[kept])
+        return Matrix(PETSc.Mat().createAIJ(self.mat.getSizes(), csr=csr, comm=self.mat.comm))
+
+    def masked(self, kept: Mask) -> "Matrix":
+        """A new matrix in which the other rows and columns have nothing but their diagonal."""
+        result, diagonal, left = Matrix(self.mat.copy()), self.diagonal(), self._vectors[1]
+        left.array_w[:] = kept
+        result.mat.diagonalScale(left, left)
+        result.add_to_diagonal(diagonal * ~kept)
+        return result
+
     def add_to_diagonal(self, values: Floats) -> None:
         """Add ``values`` to the diagonal, in place."""
         left = self._vectors[1]
@@ -87,16 +107,30 @@ def assemble(form: fem.Form, bcs: list[fem.DirichletBC] | None = None) -> Matrix
 class Action:
     """A symmetric operator known only by its product.
 
+    Args:
+        product: With one vector.
+        products: With each row of an array, where that is faster than one at a time.
+
     Attributes:
         error: What the product raised while PETSc was calling it.
     """
 
-    def __init__(self, product: Callable[[Floats], Floats]) -> None:
-        self._product = product
+    def __init__(
+        self,
+        product: Callable[[Floats], Floats],
+        products: Callable[[Floats], Floats] | None = None,
+    ) -> None:
+        self._product, self._products = product, products
         self.error: BaseException | None = None
 
     def __matmul__(self, x: Floats) -> Floats:
         return self._product(x)
+
+    def times_rows(self, rows: Floats) -> Floats:
+        """The products with several vectors."""
+        if self._products is None:
+            return np.array([self._product(row) for row in rows])
+        return self._products(rows)
 
     def shell(self, like: PETSc.Mat) -> PETSc.Mat:
         """A PETSc matrix that works for as long as this object lives."""

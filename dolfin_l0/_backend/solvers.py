@@ -134,6 +134,27 @@ class Solver:
         """Whether the preconditioner is a full factorization."""
         return self._ksp.getPC().getType() in ("lu", "cholesky", "redundant")
 
+    @property
+    def takes_blocks(self) -> bool:
+        """Whether `solve_rows` is available: this is a factorization by MUMPS, and is set up."""
+        pc = self._ksp.getPC()
+        direct = self._ksp.getType() == "preonly" and pc.getType() == "lu" and not self._fresh
+        return bool(direct and pc.getFactorSolverType() == "mumps")
+
+    def solve_rows(self, rows: Floats, *, transpose: bool = False) -> Floats:
+        """Solve for each row as a right-hand side, all at once."""
+        ksp, sizes = self._ksp, (self._b.getSizes(), (PETSc.DECIDE, len(rows)))
+        B, X = (PETSc.Mat().createDense(sizes, comm=ksp.comm) for _ in range(2))
+        for dense in (B, X):
+            dense.setUp()
+            dense.assemble()
+        B.getDenseArray()[:] = rows.T
+        (ksp.matSolveTranspose if transpose else ksp.matSolve)(B, X)
+        result = X.getDenseArray().T.copy()
+        for dense in (B, X):
+            dense.destroy()
+        return result
+
     def update_operator(self, matrix: Matrix) -> None:
         """Solve with a similar ``matrix`` of the same pattern, and keep what set-up can be kept.
 

@@ -1,14 +1,15 @@
 """The P1 space as arrays: cells, their volumes, and vectors of values."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from .._backend.arrays import Floats, Ints, Mask
-from .._backend.collective import anywhere, largest, totals
+from .._backend.collective import anywhere, largest, total, totals
 from .._backend.compat import input_cell_numbers
+from .costs import cell_integrals, mean_widths
 from .patch import Patch
 
 # A set fits K if it does up to the rounding of the volumes, so that K = 50 h² buys 50 h².
@@ -20,9 +21,17 @@ class Grid(Patch):
     """The patch of a rank's owned cells, with vertices numbered as the dofs of ``V``.
 
     A *vector* is the flat array of the ``n * m`` owned values of a function with m components.
+
+    Args:
+        V: The space.
+        cost: None, ``"interface"``, or a UFL expression for the cost of a unit of volume.
+
+    Attributes:
+        costs: What each owned cell takes of the budget; ``units`` is the same in integers.
+        capacity: The cost of all cells, as ``volume`` is their volume.
     """
 
-    def __init__(self, V: fem.FunctionSpace) -> None:
+    def __init__(self, V: fem.FunctionSpace, cost: Any = None) -> None:
         mesh, vertices = V.mesh, V.dofmap.index_map
         self.V = V
         self.tdim: int = mesh.topology.dim
@@ -41,23 +50,42 @@ class Grid(Patch):
 
         self._DG0 = fem.functionspace(mesh, ("DG", 0))
         self._cell_dofs: Ints = self._DG0.dofmap.list[:count].ravel()
-        volumes = fem.assemble_vector(fem.form(ufl.TestFunction(self._DG0) * ufl.dx))
-        self.volumes: Floats = volumes.array[self._cell_dofs]
+        self.volumes = self.costs = cell_integrals(self._DG0)
         if anywhere(self.comm, ~(self.volumes > 0) | np.isinf(self.volumes)):
             raise ValueError(
                 "u: the mesh has cells whose volume is zero or not finite. Remove or repair them."
             )
-        # Integer volumes add up to the same sum in any order, and so on any number of ranks.
-        self._unit = 2.0 ** (np.frexp(largest(self.comm, self.volumes) * self.cell_count)[1] - 62)
-        self.units: Ints = np.maximum(np.rint(self.volumes / self._unit), 1).astype(np.int64)
+        if cost is not None:
+            self.costs = self._costs(cost)
+        # Integer costs add up to the same sum in any order, and so on any number of ranks.
+        self._unit = 2.0 ** (np.frexp(largest(self.comm, self.costs) * self.cell_count)[1] - 62)
+        self.units: Ints = np.maximum(np.rint(self.costs / self._unit), 1).astype(np.int64)
         self.total_units = self.count(np.ones(count, dtype=bool))
-        self.volume: float = self.total_units * self._unit
+        # A free cell gets one unit, which every budget includes, so that nothing divides by zero.
+        self._free = self.costs == 0
+        self._free_units = self.count(self._free)
+        self.costs = np.where(self._free, self._unit, self.costs)
+        self.capacity: float = (self.total_units - self._free_units) * self._unit
+        self.weighted = cost is not None
+        self.volume = total(self.comm, self.volumes) if self.weighted else self.capacity
+
+    def _costs(self, cost: Any) -> Floats:
+        if isinstance(cost, str):
+            return self.volumes / mean_widths(self.V.mesh)
+        costs = cell_integrals(self._DG0, cost)
+        if anywhere(self.comm, ~(costs >= 0) | np.isinf(costs)):
+            raise ValueError("cost must be finite and not negative on every cell.")
+        return costs
+
+    def per_cost(self, densities: Floats) -> Floats:
+        """Turn amounts for a unit of volume into amounts for a unit of the budget."""
+        return densities * (self.volumes / self.costs) if self.weighted else densities
 
     def budget(self, K: float) -> int:
         """K in the integer ``units``."""
-        if self.volume * (1 - _WHOLE) <= K:
+        if self.capacity * (1 - _WHOLE) <= K:
             return self.total_units
-        return int(K * (1 + _ROUNDING) / self._unit)
+        return int(K * (1 + _ROUNDING) / self._unit) + self._free_units
 
     def buys_nothing(self, budget: int) -> bool:
         """Whether no cell fits the budget."""
@@ -65,16 +93,18 @@ class Grid(Patch):
 
     def admits(self, K: float) -> bool:
         """Whether 0 ≤ K ≤ |Ω|, up to rounding."""
-        return bool(0 <= K <= self.volume * (1 + _WHOLE))
+        return bool(0 <= K <= self.capacity * (1 + _WHOLE))
 
     def count(self, cells: Mask) -> int:
-        """The volume of a set of cells in integer ``units``."""
+        """The cost of a set of cells in integer ``units``."""
         return int(totals(self.comm, np.array([np.dot(self.units, cells)]))[0])
 
     def measure(self, cells: Mask, K: float | None = None) -> float:
-        """The volume of a set of cells. Rounding does not lift a set that fits K above it."""
+        """The cost of a set of cells. Rounding does not lift a set that fits K above it."""
         count = self.count(cells)
-        volume = float(count * self._unit)
+        volume = float(
+            (self.count(cells & ~self._free) if self._free_units else count) * self._unit
+        )
         return min(volume, K) if K is not None and count <= self.budget(K) else volume
 
     def values(self, x: Floats) -> Floats:
@@ -97,6 +127,16 @@ class Grid(Patch):
     def mass(self) -> Floats:
         """The lumped mass of each owned vertex."""
         return self.around(self.volumes / (self.tdim + 1))
+
+    def check_space(self, function: fem.Function, name: str) -> None:
+        """Raise, on this rank, unless the function's dofs are those of ``V``."""
+        V = function.function_space
+        if not (
+            V.mesh is self.V.mesh
+            and V.ufl_element() == self.V.ufl_element()
+            and np.array_equal(V.dofmap.list, self.V.dofmap.list)
+        ):
+            raise ValueError(f"{name} must be in the space of u. Interpolate it there first.")
 
     def read(self, u: fem.Function) -> Floats:
         """A copy of the vector of ``u``."""

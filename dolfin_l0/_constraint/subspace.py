@@ -1,4 +1,4 @@
-"""The functions that meet the Dirichlet data and are flat off a given support."""
+"""The functions that lie in a box and are flat off a given support."""
 
 from functools import cached_property
 
@@ -11,43 +11,42 @@ from .._backend.collective import anywhere
 from .._backend.links import offsets
 from .._backend.matrices import Matrix
 from .._backend.pattern import Pattern
+from .box import Box
 from .differences import Constraint
 from .regions import Regions
 
 
 class Subspace:
-    """The vectors ``pinned + P z``, with one unknown in z for each free region and component.
+    """The vectors ``pinned + P z`` in the box, with an unknown for each region and component.
 
     P holds ones only, so the values within a region agree bit for bit.
 
     Args:
         constraint: What being flat means.
-        fixed: For each owned vertex and component, its Dirichlet value or NaN.
+        box: The Dirichlet data and the bounds.
         support: The cells that may vary; all of them if None.
 
     Attributes:
-        conflicts: The owned vertices of regions that would need two values at once.
-        consistent: Whether no rank has a conflict. If one has, the space is empty.
+        box: For each vertex, what its whole region allows.
+        consistent: Whether that leaves every region a value. If not, the space is empty.
         size: The global number of unknowns.
         columns: For each owned vertex and component, the global number of its unknown, or -1.
     """
 
-    def __init__(self, constraint: Constraint, fixed: Floats, support: Mask | None = None) -> None:
+    def __init__(self, constraint: Constraint, box: Box, support: Mask | None = None) -> None:
         self.constraint = constraint
         grid = self._grid = constraint.grid
         self.regions: Regions | None = None
-        low = high = fixed
+        low, high = box.lower, box.upper
         if support is not None and constraint.on_values:
             zero = np.where(grid.around((~support).astype(np.int32)) > 0, 0.0, np.nan)[:, None]
-            low, high = np.fmin(fixed, zero), np.fmax(fixed, zero)
+            low, high = np.fmax(low, zero), np.fmin(high, zero)
         elif support is not None:
             self.regions = Regions(grid, ~support)
-            low = self.regions.reduce(np.where(np.isnan(fixed), np.inf, fixed), np.minimum)
-            high = self.regions.reduce(np.where(np.isnan(fixed), -np.inf, fixed), np.maximum)
-        self.free: Mask = ~np.isfinite(low)
-        self.conflicts: Mask = (low < high).any(axis=1)
-        self.consistent = not anywhere(grid.comm, self.conflicts)
-        self._pinned = np.where(self.free, 0.0, low).ravel()
+            low, high = self.regions.reduce(low, np.maximum), self.regions.reduce(high, np.minimum)
+        self.box = Box(low, high, box.bounded, box.levels)
+        self.free: Mask = low < high
+        self.consistent = not anywhere(grid.comm, low > high)
 
         leads = self.free if self.regions is None else self.free & self.regions.is_root[:, None]
         rank, ranks = grid.comm.rank, grid.comm.size
@@ -79,10 +78,18 @@ class Subspace:
 
     def project(self, x: Floats) -> Floats:
         """The nearest vector of the space in the lumped L² norm."""
-        if self.regions is None or self.size == 0:
-            return np.where(self.free.ravel(), x, self._pinned)
-        weighted = x * np.repeat(self._grid.mass, self._grid.m)
-        return self._pinned + self.P @ (self.P.transposed_times(weighted) / self.mass)
+        if self.regions is not None and self.size > 0:
+            x = self.P @ self.means(x)
+        return self.box.clip(x)
+
+    def means(self, x: Floats) -> Floats:
+        """For each unknown, the mean of x over its vertices."""
+        return self.P.transposed_times(x * np.repeat(self._grid.mass, self._grid.m)) / self.mass
+
+    def room(self, x: Floats, slope: Floats) -> Floats:
+        """How far each unknown can go from x against its ``slope``, until it meets a bound."""
+        below, above = x - self.box.lower.ravel(), self.box.upper.ravel() - x
+        return np.where(slope > 0, self.means(below), self.means(above))
 
     def restrict(self, matrix: Matrix) -> Matrix:
         """Pᵀ matrix P."""

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from .._backend.arrays import Floats, Ints
-from .._backend.collective import anywhere, largest
+from .._backend.collective import anywhere, dot, largest
 from .._backend.compat import cell_nodes
-from .._backend.hashing import checksum, row_keys, scrambled
+from .._backend.hashing import checksum, noise, row_keys, scrambled
 from .._constraint.grid import Grid
 from .._methods.dca import DCA
 from .._methods.default.energy.relaxation import RelaxationState
-from .._methods.default.state_equation.reweighting import WeightSearch
+from .._methods.default.general.reweighting import WeightSearch
+from .._methods.default.state_equation import Generations
+from .._methods.default.state_equation.start import Path
 from .._steps.monitor import Monitor, Point, Progress, Record
 from .._steps.problem import Problem
 from .paths import writable
@@ -22,7 +24,12 @@ from .storage import Stored, store
 
 VERSION = 2
 # The names of these classes' fields are part of the format.
-_STATES: dict[str, Any] = {"relaxation": RelaxationState, "reweighting": WeightSearch}
+_STATES: dict[str, Any] = {
+    "relaxation": RelaxationState,
+    "reweighting": WeightSearch,
+    "total variation": Path,
+    "generations": Generations,
+}
 
 
 class Checkpoint:
@@ -42,12 +49,22 @@ class Checkpoint:
         self._vertex_keys, self._cell_keys = _keys(problem.grid)
         dirichlet = np.column_stack([self._vertex_keys, problem.prescribed])
         settings = method and ["DCA", float(method.rho), method.beta and float(method.beta)]
-        self._identity = {
+        self._identity: dict[str, Any] = {
             "mesh": checksum(comm, self._cell_keys[:, None]),
             "number of components": problem.grid.m,
             "set of Dirichlet dofs": checksum(comm, dirichlet),
             "kind of sparsity": "value" if problem.constraint.on_values else "gradient",
             "method": settings or "default",
+        }
+        # Files of format 1 have none of these, and so belong to problems that have none.
+        box, keys = problem.box, self._vertex_keys[:, None]
+        ends = (np.hstack([box.lower, box.upper]) + 0.0).astype(np.float32).view(np.int32)
+        # Costs come from integrals, which differ in their last digits with the partition.
+        grid = problem.grid
+        self._cost = dot(comm, grid.costs, 2 + noise(self._cell_keys, 0)) if grid.weighted else 0.0
+        self._identity |= {
+            "set of bounds": checksum(comm, np.hstack([keys, ends])) if box.bounded else None,
+            "set of levels": None if box.levels is None else box.levels.tolist(),
         }
         self._saved = time.monotonic()
 
@@ -86,6 +103,7 @@ class Checkpoint:
             "version": VERSION,
             "problem": self._identity,
             "K": self._K,
+            "cost": self._cost,
             **{place: list(named) for place, named in arrays.items()},
             "finished": progress.finished,
             "lower_bound": progress.lower_bound,
@@ -108,6 +126,8 @@ class Checkpoint:
         if header["cells"]:
             values += list(file.values(1, self._cell_keys).T.copy())
         arrays = dict(zip(header["vertices"] + header["cells"], values, strict=True))
+        for name in header["vertices"] if problem.box.bounded else ():
+            arrays[name] = problem.box.clip(arrays[name])
         history = [Record(**record) for record in header["history"]]
         latest, best, states = arrays.pop("latest"), arrays.pop("best", None), header["states"]
         self._check_values(latest, history)
@@ -124,8 +144,10 @@ class Checkpoint:
                 f"its format is version {header['version']}; this release reads up to {VERSION}"
             )
         for name, value in self._identity.items():
-            if header["problem"][name] != value:
+            if header["problem"].get(name) != value:
                 raise ValueError(f"it belongs to another problem, with another {name}")
+        if abs(header["cost"] - self._cost) > 1e-10 * self._cost:
+            raise ValueError("it belongs to another problem, with another cost")
         if abs(header["K"] - self._K) > 1e-10 * self._K:
             raise ValueError(f"it belongs to another problem, with K = {header['K']}")
 
@@ -152,6 +174,7 @@ def _from_format_1(header: dict[str, Any]) -> dict[str, Any]:
     }
     return header | {
         "version": 2,
+        "cost": 0.0,
         "vertices": [name.replace("anchor", "reweighting.start") for name in header["vectors"]],
         "cells": ["relaxation.theta"] * (len(header["tables"]) - 1),
         "finished": notes.get("begun", [])[:-1],

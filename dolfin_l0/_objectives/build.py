@@ -8,6 +8,7 @@ from dolfinx import fem
 from .._constraint.grid import Grid
 from .custom import Custom, Objective
 from .functional import functional
+from .least_squares import LeastSquares, SumOfSquares
 from .model import Model
 from .pde import PDEConstrained, Reduced
 
@@ -18,10 +19,12 @@ def build_model(objective: Any, u: fem.Function, grid: Grid) -> Model:
         return functional(objective, u, grid)
     if isinstance(objective, PDEConstrained):
         return Reduced(objective, u, grid)
+    if isinstance(objective, LeastSquares):
+        return SumOfSquares(objective, u, grid)
     if isinstance(objective, Objective):
         return Custom(objective, u, grid)
     raise TypeError(
         "objective must be a UFL functional such as `expression * ufl.dx` (not compiled with "
-        "fem.form), a PDEConstrained, or an object with the methods value and gradient; got "
-        f"{type(objective).__name__}."
+        "fem.form), a PDEConstrained, a LeastSquares, or an object with the methods value and "
+        f"gradient; got {type(objective).__name__}."
     )

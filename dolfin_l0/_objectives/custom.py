@@ -67,12 +67,19 @@ class Custom(Model):
     def hessian(self, x: Floats) -> Action:
         if (exact := self.exact_hessian(x)) is not None:
             return exact
-        comm, gradient = self._grid.comm, self.gradient(x)
+        comm, box = self._grid.comm, self.box
         reach = (1.0 if self.quadratic else 1e-6) * (largest(comm, np.abs(x)) or 1.0)
+        if box is not None:  # step back from the bounds, so that every direction has room
+            lower, upper = box.lower.ravel(), box.upper.ravel()
+            reach = min(reach, -largest(comm, (lower - upper)[lower < upper]) / 2)
+            x = box.clip(np.clip(x, lower + reach, upper - reach))
+        gradient = self.gradient(x)
 
         def difference(direction: Floats) -> Floats:
             step = reach / (largest(comm, np.abs(direction)) or 1.0)
-            return (self._call("gradient", x + step * direction) - gradient) / step
+            point = x + step * direction
+            point = point if box is None else box.clip(point)
+            return (self._call("gradient", point) - gradient) / step
 
         return Action(difference)
 
@@ -82,6 +89,7 @@ class Custom(Model):
         return Action(lambda v: self._call("hessian", x, self._grid.write(v, self._direction)))
 
     def _call(self, name: str, x: Floats, *more: fem.Function) -> Any:
+        self.evaluations += 1
         self._grid.write(x, self._u)
         with together(self._grid.comm):
             answer = getattr(self._objective, name)(self._u, *more)

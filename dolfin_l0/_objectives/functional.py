@@ -18,7 +18,7 @@ from .model import Curvature, Model
 class Functional(Model):
     """Assembles f and its derivatives at each point."""
 
-    assembled = True
+    assembled = cheap_hessian = True
 
     def __init__(self, J: ufl.Form, u: fem.Function, grid: Grid) -> None:
         self._u, self._grid = u, grid
@@ -52,7 +52,10 @@ class Functional(Model):
         """A point next to x with no flat cell, on which the Hessian of |∇u|³ would be 0/0."""
         grid = self._grid
         size = 1e-12 * (largest(grid.comm, np.abs(x)) or 1.0)
-        return x + size * noise(grid.starts[grid.comm.rank] * grid.m + np.arange(len(x)), 0)
+        shift = size * noise(grid.starts[grid.comm.rank] * grid.m + np.arange(len(x)), 0)
+        if self.box is None:
+            return x + shift
+        return self.box.clip(np.where(self.box.clip(x + shift) == x, x - shift, x + shift))
 
 
 class Quadratic(Functional):

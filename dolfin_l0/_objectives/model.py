@@ -7,6 +7,7 @@ from dolfinx import fem
 
 from .._backend.arrays import Floats
 from .._backend.matrices import Action, Matrix
+from .._constraint.box import Box
 from .._constraint.differences import Constraint
 
 
@@ -35,10 +36,16 @@ class Model(ABC):
     Attributes:
         quadratic: Whether the Hessian is constant.
         assembled: Whether `hessian` gives a sparse matrix, not just an action.
+        cheap_hessian: Whether products with it take no solves and no calls to the user.
+        evaluations: The number of calls to the user's functions so far.
+        box: The bounds that every evaluation has to keep to, if there are any.
     """
 
     quadratic = False
     assembled = False
+    cheap_hessian = False
+    evaluations = 0
+    box: Box | None = None
 
     @abstractmethod
     def value(self, x: Floats) -> float:

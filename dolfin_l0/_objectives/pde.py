@@ -155,7 +155,7 @@ class Reduced(Model):
             J_y = np.zeros_like(self._state.values) if J_y is None else J_y
             if not all_finite(self._grid.comm, J_y):
                 return np.full_like(x, np.nan)
-            self._adjoint = self._state.solve_linearized(-J_y, adjoint=True)
+            self._adjoint = self._state.solve_rows(-J_y[None], adjoint=True)[0]
             B = self._F_u.assembled()
             assert B is not None
             self._B = B
@@ -196,15 +196,16 @@ class Reduced(Model):
     def _action(self, L_yy: Matrix | None, L_yu: Matrix | None, L_uu: Matrix | None) -> Action:
         state, B = self._state, self._B
 
-        def product(du: Floats) -> Floats:
-            dy = state.solve_linearized(-(B @ du))
-            source = np.zeros_like(dy) if L_yy is None else L_yy @ dy
-            result = np.zeros_like(du) if L_uu is None else L_uu @ du
+        def products(du: Floats) -> Floats:
+            dy = state.solve_rows(-B.times_rows(du))
+            source = np.zeros_like(dy) if L_yy is None else L_yy.times_rows(dy)
+            result = np.zeros_like(du) if L_uu is None else L_uu.times_rows(du)
             if L_yu is not None:
-                source, result = source + L_yu @ du, result + L_yu.transposed_times(dy)
-            return result + B.transposed_times(state.solve_linearized(-source, adjoint=True))
+                source += L_yu.times_rows(du)
+                result += L_yu.times_rows(dy, transpose=True)
+            return result + B.times_rows(state.solve_rows(-source, adjoint=True), transpose=True)
 
-        return Action(product)
+        return Action(lambda du: products(du[None])[0], products)
 
 
 def _drawable(y: fem.Function, name: str) -> dict[str, fem.Function]:

@@ -73,12 +73,17 @@ class StateEquation:
         self._y.x.array[: self._size] = values
         self._y.x.scatter_forward()
 
-    def solve_linearized(self, b: Floats, *, adjoint: bool = False) -> Floats:
-        """Solve with ∂F/∂y at the last solution, or its transpose, and zero Dirichlet data."""
+    def solve_rows(self, rows: Floats, *, adjoint: bool = False) -> Floats:
+        """Solve for each row with ∂F/∂y at the last solution, or its transpose, and zero bcs."""
         if not self._current:
             self._linearize()
             self._current = True
-        return self._solve(b, adjoint)
+        assert self._solvers is not None
+        solver = self._solvers[0]
+        if len(rows) == 1 or not solver.takes_blocks:
+            return np.array([self._solve(b, adjoint) for b in rows])
+        self.solves += len(rows)
+        return solver.solve_rows(rows * self._free, transpose=adjoint) * self._free
 
     def check_regular(self) -> None:
         """Raise unless a random right-hand side is solved accurately.
@@ -131,6 +136,8 @@ class StateEquation:
         matrix = assemble(self._jacobian, self._bcs)
         if not all_finite(self._comm, matrix.diagonal()):
             raise SolverError("Its matrix is not finite.")
+        if matrix.mat.getBlockSize() > 3 and self._choice["ksp_type"] == "preonly":
+            matrix = matrix.without_zeros()  # so many components are mostly separate experiments
         forward, backward = Solver(self._choice, matrix), None
         if not forward.is_direct:  # not every preconditioner can be transposed
             symmetric = matrix.is_symmetric()

@@ -25,6 +25,21 @@ class Effort:
         # gains far below the gap to the bound or, with no energy to compare with, after a few.
         self.exchange_tolerance = None if cells <= 50_000 else 3e-4
         self.exchange_rounds = 24 if cells <= 50_000 else 4
+        # The dense Hessian of a band: 18 MB, and about a second's search.
+        self.band_unknowns = 1500
+        # Up to this many vertices, all are in the band, so that a region can start anywhere.
+        self.whole_band = 100
+        # Weights in a row that segment worse, before the path ends. Coarse meshes are erratic.
+        self.path_patience = 3 if cells < 30_000 else 2
+        self._generations = 9 if cells < 300 else 15 if tdim == 3 else 24
+
+    def generations(self, share: float) -> int:
+        """Of trials on the band, for a budget of this share of the mesh.
+
+        Tiny meshes have few outlines to choose from, and in 3-D a round takes several times as
+        long. Where most cells may vary, outlines hardly matter.
+        """
+        return 3 if share > 0.5 else self._generations
 
 
 def sweep_speed_up(support_cells: float) -> float:

@@ -14,9 +14,12 @@ from .rounding import minimize_on, round_off
 
 
 def gradient_sizes(problem: Problem, x: Floats, support: Mask) -> tuple[Floats, Floats]:
-    """For each owned vertex, |∇f| there and the volume that setting it free would add."""
+    """For each owned vertex, the unblocked |∇f| there and the cost of setting it free."""
     grid = problem.grid
-    gradient = problem.model.gradient(x).reshape(problem.fixed.shape)
+    gradient = problem.model.gradient(x)
+    if problem.box.bounded:
+        gradient = problem.box.projected(x, gradient)
+    gradient = gradient.reshape(problem.fixed.shape)
     slope = np.abs(np.where(problem.prescribed, 0.0, gradient)).sum(axis=1)
     return slope, grid.around(grid.units * ~support)
 

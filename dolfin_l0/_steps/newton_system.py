@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._backend.arrays import Floats
+from .._backend.arrays import Floats, Mask
 from .._backend.collective import anywhere, largest
 from .._backend.matrices import Action, Matrix, release
 from .._backend.solvers import Solver, SolverError
@@ -37,6 +37,8 @@ class NewtonSystem:
         self._solver: Solver | None = None
         self._hessian: Matrix | None = None
         self._edge_matrix: EdgeMatrix | None = None
+        self._operators: tuple[Matrix, Action | None] | None = None
+        self._blocked: Mask = np.zeros(space.local_size, dtype=bool)
         self._stale = True
         self.truncated = self._lagging = False
 
@@ -44,21 +46,36 @@ class NewtonSystem:
         """Use these edge weights from now on. If ``similar``, the old preconditioner may do."""
         self._weights, self._stale, self._lagging = weights, True, similar
 
-    def correction(self, x: Floats, gradient: Floats, rtol: float) -> Floats:
-        """The Newton step at x for ``gradient``."""
+    def correction(
+        self, x: Floats, gradient: Floats, rtol: float, *, bounded: bool = False
+    ) -> Floats:
+        """The Newton step at x for ``gradient``.
+
+        If ``bounded``, it is Bertsekas' projected Newton step: an unknown that a Jacobi step would
+        take to a bound goes there, and is left out of the system.
+        """
         if self.space.size == 0:
             return np.zeros_like(x)
         problem, P = self.problem, self.space.P
-        if self._stale or not problem.model.quadratic:
+        if fresh := self._stale or not problem.model.quadratic:
             self._linearize(x)
+        slope, blocked = P.transposed_times(gradient), np.zeros_like(self._blocked)
+        if bounded:
+            assert self._operators is not None
+            room = self.space.room(x, slope)
+            blocked = room * self._operators[0].diagonal() <= np.abs(slope)
+        if fresh or (self.space.box.bounded and anywhere(problem.comm, blocked != self._blocked)):
+            self._set_up(blocked)
         assert self._solver is not None
         limit = None if problem.model.assembled else 500 if rtol > 1e-4 else 2000
         try:
-            step = self._solver.solve(-P.transposed_times(gradient), rtol, truncate=limit)
+            step = self._solver.solve(-slope * ~blocked, rtol, truncate=limit)
         except SolverError:
             self._solver, self._stale = None, True  # PETSc does not recover from an error
             raise
         self.truncated = self._solver.truncated
+        if bounded:  # a little further, so that clipping ends exactly on the bound
+            step[blocked] = -np.sign(slope[blocked]) * room[blocked] * (1 + 1e-9)
         return P @ step
 
     def _penalized(self, weights: Floats, shift: Floats | None = None) -> Matrix:
@@ -91,6 +108,8 @@ class NewtonSystem:
             matrix = self._hessian
         else:
             matrix = self._penalized(self._weights)
+        if problem.singular and isinstance(hessian, Matrix):  # a bound will hold the constant
+            matrix.add_to_diagonal(1e-10 * space.P.transposed_times(np.abs(hessian.diagonal())))
         diagonal = matrix.diagonal()
         top = largest(problem.comm, diagonal)
         # A preconditioner would fail on some ranks only, and the others would wait for them.
@@ -104,6 +123,18 @@ class NewtonSystem:
             shift += 1e-14 * diagonal  # a stiff penalty must not round away what holds a constant
         if anywhere(problem.comm, shift):
             matrix.add_to_diagonal(shift)
+        self._operators, self._stale = (matrix, action), False
+
+    def _set_up(self, blocked: Mask) -> None:
+        assert self._operators is not None
+        problem, (matrix, action), self._blocked = self.problem, self._operators, blocked
+        if not self.space.box.bounded:
+            self._operators = None  # the solver keeps what it needs
+        else:
+            matrix, self._lagging = matrix.masked(~blocked), False
+            if (whole := action) is not None:
+                held = matrix.diagonal() * blocked
+                action = Action(lambda z: (whole @ (z * ~blocked)) * ~blocked + held * z)
         if self._solver is None:
             self._solver = Solver(self._options, matrix, action)
             if self._solver.name not in problem.solvers_used:
@@ -117,7 +148,6 @@ class NewtonSystem:
             self._solver.update_operator(matrix)
         else:
             self._solver.set_operator(matrix, action)
-        self._stale = False
 
     def _matrix_free(self, x: Floats, hessian: Action) -> tuple[Matrix, Action]:
         """The Newton operator, and a sparse matrix that matches it on rough functions."""

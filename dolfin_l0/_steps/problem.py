@@ -1,5 +1,6 @@
 """What all methods share, whatever K is: objective, constraint, Dirichlet data and solvers."""
 
+import copy
 import math
 from functools import cached_property
 from typing import Any
@@ -10,6 +11,7 @@ from .._backend import solvers
 from .._backend.arrays import Floats, Mask
 from .._backend.collective import all_finite, anywhere, dot, largest
 from .._backend.matrices import Matrix
+from .._constraint.box import Box
 from .._constraint.differences import Constraint
 from .._constraint.regions import Regions
 from .._constraint.subspace import Subspace
@@ -18,16 +20,18 @@ from .effort import Effort
 
 
 class Problem:
-    """Minimize ``model`` subject to ``constraint`` and the Dirichlet values ``fixed``.
+    """Minimize ``model`` subject to ``constraint``, the Dirichlet values ``fixed`` and ``box``.
 
     Attributes:
         fixed: For each owned vertex and component, the prescribed value or NaN. Where f ignores a
             constant added to u, one vertex is held as well, which changes no value of f.
         prescribed: Where ``fixed`` holds true Dirichlet data.
+        box: The bounds and levels, together with ``fixed``.
         guess: The point that Newton's method starts from.
         parts: The connected parts of the mesh.
         without_bcs: The owned values in parts that have no Dirichlet data.
         has_null_space: Whether f ignores a constant added to u on some part.
+        singular: The same under bounds, where no vertex can be held.
         solvers_used: The names of the KSPs that ran.
     """
 
@@ -36,6 +40,7 @@ class Problem:
         model: Model,
         constraint: Constraint,
         fixed: Floats,
+        box: Box,
         guess: Floats,
         petsc_options: solvers.Options | None,
     ) -> None:
@@ -48,7 +53,9 @@ class Problem:
         self._jacobi = False
         self._roughness: float | None = None
         self.prescribed: Mask = ~np.isnan(fixed)
-        self.guess = np.where(np.isnan(fixed.ravel()), guess, fixed.ravel())
+        self.box = box.holding(fixed)
+        self.guess = self.box.clip(guess)
+        model.box = box if box.bounded else None
         model.check(self.guess)
         value = model.value(self.guess)
         if not (math.isfinite(value) and all_finite(self.comm, model.gradient(self.guess))):
@@ -61,21 +68,38 @@ class Problem:
         self._null_space = np.zeros_like(self.without_bcs)
         if model.assembled and not constraint.on_values and anywhere(self.comm, self.without_bcs):
             self._fix_null_space()
-        self.has_null_space = anywhere(self.comm, self._null_space)
+        invariant = anywhere(self.comm, self._null_space)
+        self.has_null_space, self.singular = (
+            invariant and not box.bounded,
+            invariant and box.bounded,
+        )
+
+    def with_model(self, model: Model) -> "Problem":
+        """The same constraints on another objective."""
+        other = copy.copy(self)
+        other.model, other._roughness, other.space = model, None, self.space
+        return other
 
     @cached_property
     def space(self) -> Subspace:
-        """All functions that meet the Dirichlet data."""
-        return Subspace(self.constraint, self.fixed)
+        """All functions that meet the Dirichlet data and the bounds."""
+        return Subspace(self.constraint, self.box)
 
     @cached_property
     def squared_widths(self) -> Floats:
         """About h² for each cell, the factor between w and |∇u|²."""
         return self.grid.volumes ** (2 / self.grid.tdim)
 
+    @cached_property
+    def positions(self) -> Floats:
+        """The owned vertices' coordinates, in units of the mesh's extent."""
+        points = self.grid.V.tabulate_dof_coordinates()[: self.grid.n]
+        low = np.array([-largest(self.comm, -column) for column in points.T])
+        return (points - low) / largest(self.comm, points - low)
+
     def flat_off(self, support: Mask) -> Subspace:
         """Those of them that are flat outside ``support``."""
-        return Subspace(self.constraint, self.fixed, support)
+        return Subspace(self.constraint, self.box, support)
 
     def roughness(self, x: Floats) -> float:
         """The Hessian action's response to noise, relative to the mass matrix's."""
@@ -127,7 +151,7 @@ class Problem:
         response = np.empty(shape)
         for k, shift in enumerate(np.eye(shape[1])):
             shift = np.tile(shift, shape[0])
-            if model.quadratic:
+            if model.quadratic or self.box.bounded:
                 change = hessian @ shift
             else:  # the Hessian of a term like u⁴ may vanish at this one point only
                 height = 0.7549 * max(1.0, largest(self.comm, np.abs(x)))
@@ -140,6 +164,13 @@ class Problem:
         imbalance = np.abs(self.parts.reduce(gradient.reshape(shape)))
         rounding = 1e-6 * sizes + noise * largest(self.comm, np.abs(x))
         unbalanced = self._null_space & (imbalance > rounding)
+        if self.box.bounded:
+            downwards = self.parts.reduce(gradient.reshape(shape)) > 0
+            lower, upper = (
+                self.parts.reduce(np.isfinite(end).astype(np.int32))
+                for end in (self.box.lower, self.box.upper)
+            )
+            unbalanced &= (np.where(downwards, lower, upper) == 0) & model.quadratic
         if anywhere(self.comm, unbalanced):
             raise ValueError(
                 "objective is unbounded below: on a part of the mesh without Dirichlet data, "
@@ -147,6 +178,9 @@ class Problem:
                 f"{largest(self.comm, imbalance[unbalanced]):.3g}. Give that part a condition in "
                 "bcs, add a reaction or Robin term, or make its load integrate to zero."
             )
+        if self.box.bounded:
+            return
         held = self._null_space & self.parts.is_root[:, None]
         self.fixed = np.where(held, x.reshape(shape), self.fixed)
+        self.box = self.box.holding(self.fixed)
         self.without_bcs &= ~self._null_space

@@ -34,6 +34,21 @@ class Projection:
         """Project x, then minimize f over the regions' values."""
         return self._minimized(search(self._partition(x, x), self._attempts, monitor.poll))
 
+    def fit(self, x: Floats, monitor: Monitor) -> Floats | None:
+        """The projection alone, of a smooth x. Starting from its level sets spares most merges."""
+        problem, start = self._problem, x
+        values = x.reshape(problem.fixed.shape)
+        ranges = [largest(problem.comm, c) + largest(problem.comm, -c) or 1.0 for c in values.T]
+        for count in (12, 24, 48, 96):
+            rounded = np.rint(values / ranges * count).ravel()
+            if problem.grid.count(problem.constraint.support(rounded)) > 5 * self._budget:
+                start = np.where(
+                    problem.prescribed.ravel(), x, rounded * np.tile(ranges, len(values)) / count
+                )
+                break
+        fit = search(self._partition(x, start), self._attempts, monitor.poll)
+        return None if fit is None else fit.values.ravel()
+
     def step(self, x: Floats, length: float) -> Point | None:
         """The same for a gradient step from the feasible x, starting from the regions of x."""
         (weights, scale), problem = self._weights, self._problem
@@ -61,6 +76,8 @@ class Projection:
 
     def _partition(self, target: Floats, start: Floats) -> Partition:
         fixed, prescribed = self._problem.fixed, self._problem.prescribed
+        if self._problem.box.bounded:
+            target = self._problem.box.clip(target)
         data = np.where(prescribed, fixed, target.reshape(fixed.shape))
         weights = np.where(prescribed.any(axis=1), np.inf, self._weights[0])
         return Partition(*self._patch, data, weights, start.reshape(fixed.shape), self._budget)

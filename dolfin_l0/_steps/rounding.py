@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .._backend.arrays import Floats, Mask
-from .._backend.collective import anywhere, largest
+from .._backend.collective import all_finite, anywhere, largest
 from .._constraint.subspace import Subspace
 from .monitor import Point
 from .problem import Problem
@@ -20,10 +20,16 @@ class InfeasibleError(ValueError):
 
 
 def forced_cells(problem: Problem) -> Mask:
-    """The cells on which the Dirichlet data alone rule out being flat."""
-    constraint = problem.constraint
-    differences = np.nan_to_num(constraint.D1(problem.fixed.ravel()))
-    return constraint.D2((differences != 0).any(axis=1).astype(float)) > 0
+    """The cells on which the Dirichlet data and the bounds alone rule out being flat."""
+    grid, box = problem.grid, problem.box
+    lower, upper = grid.local(box.lower), grid.local(box.upper)
+    low = np.maximum.reduce([lower[corner] for corner in grid.cells.T])
+    high = np.minimum.reduce([upper[corner] for corner in grid.cells.T])
+    return ((low > 0) | (high < 0) if problem.constraint.on_values else low > high).any(axis=1)
+
+
+def _conditions(problem: Problem) -> str:
+    return "Dirichlet data and the bounds" if problem.box.bounded else "Dirichlet data"
 
 
 def check_forced_cells(problem: Problem, K: float) -> None:
@@ -31,8 +37,8 @@ def check_forced_cells(problem: Problem, K: float) -> None:
     grid, forced = problem.grid, forced_cells(problem)
     if grid.count(forced) > grid.budget(K):
         raise InfeasibleError(
-            f"The Dirichlet data force a support of at least {grid.measure(forced):.6g}, more "
-            f"than K = {K:.6g}. Raise K, refine the mesh at the boundary, or change bcs."
+            f"The {_conditions(problem)} force a support of at least {grid.measure(forced):.6g}, "
+            f"more than K = {K:.6g}. Raise K, refine the mesh there, or change them."
             + rounding_hint(problem)
         )
 
@@ -41,9 +47,9 @@ def none_found(problem: Problem, K: float) -> InfeasibleError:
     """The error for a search that ends without a feasible point."""
     grid = problem.grid
     return InfeasibleError(
-        f"No function was found that meets the Dirichlet data with a support within K = {K:.6g}. "
-        "Different boundary values must be separated by a closed layer of cells, of mean size "
-        f"{grid.volume / grid.cell_count:.3g}. Raise K or refine the mesh."
+        f"No function was found that meets the {_conditions(problem)} with a support within K = "
+        f"{K:.6g}. Different values must be separated by a closed layer of cells, of mean size "
+        f"{grid.capacity / grid.cell_count:.3g}. Raise K or refine the mesh."
     )
 
 
@@ -57,12 +63,13 @@ def rounding_hint(problem: Problem) -> str:
 
 
 def select(problem: Problem, x: Floats, scores: Floats, budget: int) -> Subspace | None:
-    """The space of the largest-K cells by ``scores``, amended to suit the Dirichlet data.
+    """The space of the largest-K cells by ``scores``, amended to suit the box.
 
-    Where a flat region would join different Dirichlet values, it keeps the one nearest to its
-    mean of x, and the cells at the others enter the support. None if they do not fit.
+    Where a flat region would join vertices with no value in common, it keeps the end of an interval
+    that is nearest to its mean of x, and the cells at the vertices that exclude this value enter
+    the support. None if they do not fit.
     """
-    grid, fixed = problem.grid, problem.fixed
+    grid, box = problem.grid, problem.box
     forced = forced_cells(problem)
     while grid.count(forced) <= budget:
         support = problem.constraint.largest(np.where(forced, np.inf, scores), budget)
@@ -71,23 +78,34 @@ def select(problem: Problem, x: Floats, scores: Floats, budget: int) -> Subspace
             return space
         regions, mass = space.regions, grid.mass[:, None]
         assert regions is not None  # for sparse="value", the forced cells settle every conflict
-        mean = regions.reduce(mass * x.reshape(fixed.shape)) / regions.reduce(mass)
-        distance = np.where(np.isnan(fixed), np.inf, np.abs(fixed - mean))
-        nearest = distance == regions.reduce(distance, np.minimum)
-        kept = regions.reduce(np.where(nearest & ~np.isnan(fixed), fixed, np.inf), np.minimum)
-        forced |= grid.touching((~np.isnan(fixed) & (fixed != kept)).any(axis=1))
+        mean = regions.reduce(mass * x.reshape(box.lower.shape)) / regions.reduce(mass)
+        # Only ends within the overlap of the conflicting intervals are worth keeping.
+        ends = np.where(box.lower > space.box.upper, box.lower, np.nan)
+        ends = np.where(box.upper < space.box.lower, box.upper, ends)
+        distance = np.where(np.isnan(ends), np.inf, np.abs(ends - mean))
+        nearest = (distance == regions.reduce(distance, np.minimum)) & ~np.isnan(ends)
+        kept = regions.reduce(np.where(nearest, ends, np.inf), np.minimum)
+        excluded = np.isfinite(kept) & ((kept < box.lower) | (kept > box.upper))
+        forced |= grid.touching(excluded.any(axis=1))
     return None
 
 
 def minimize_on(
     problem: Problem, space: Subspace | None, x: Floats, rtol: float = ROUGH
 ) -> Point | None:
-    """Minimize f over a space, starting near x. None if there is no start with a finite f."""
+    """Minimize f over a space, starting near x, or take the nearest levels.
+
+    None if there is no start with a finite f.
+    """
     if space is None or not space.consistent:
         return None
     x = space.project(x)
-    if not math.isfinite(problem.model.value(x)):
+    if space.box.levels is not None:
+        x = space.box.nearest_levels(x)
+    if not (all_finite(problem.comm, x) and math.isfinite(value := problem.model.value(x))):
         return None
+    if space.box.levels is not None:
+        return Point(x, value)
     x = Subproblem(problem, space).solve(x, rtol, steps=30)
     return Point(x, problem.model.value(x))
 
@@ -95,8 +113,9 @@ def minimize_on(
 def round_off(
     problem: Problem, x: Floats, budget: int, metric: Floats | None = None
 ) -> Point | None:
-    """The best function on the cells where x has the largest energy density."""
-    return minimize_on(problem, select(problem, x, density(problem, x, metric), budget), x)
+    """The best function on the cells where x has the most energy for its cost."""
+    scores = problem.grid.per_cost(density(problem, x, metric))
+    return minimize_on(problem, select(problem, x, scores, budget), x)
 
 
 def density(problem: Problem, x: Floats, metric: Floats | None) -> Floats:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .._backend.arrays import Floats
-from .._backend.collective import dot, largest
+from .._backend.collective import anywhere, dot, largest
 from .._backend.solvers import SolverError
 from .newton_system import NewtonSystem
 
@@ -23,7 +23,7 @@ class Subproblem(NewtonSystem):
     converged = True
 
     def solve(
-        self, x: Floats, rtol: float, *, slope: Floats | None = None, steps: int = 100
+        self, x: Floats, rtol: float, *, slope: Floats | None = None, steps: int | None = None
     ) -> Floats:
         """Start from x in the space, and reduce the error by the factor ``rtol``.
 
@@ -31,13 +31,16 @@ class Subproblem(NewtonSystem):
             x: The start.
             rtol: The tolerance.
             slope: The penalty's gradient at x, where a linear term is added to it.
-            steps: The most Newton steps to take.
+            steps: The most Newton steps to take. By default, enough to converge.
         """
         self.converged = True
         if self.space.size == 0:
             return x
         slope = self.penalty_times(x) if slope is None else slope
         model, comm = self.problem.model, self.problem.comm
+        if self.space.box.bounded:  # a step may free no more than one layer of vertices
+            return self._solve_within_bounds(x, rtol, slope, steps or 2000)
+        steps = steps or 100
         if model.quadratic and model.assembled:
             return x + self.correction(x, model.gradient(x) + slope, rtol)
 
@@ -72,11 +75,40 @@ class Subproblem(NewtonSystem):
         self.converged = False
         return x
 
+    def _solve_within_bounds(self, x: Floats, rtol: float, slope: Floats, steps: int) -> Floats:
+        """Projected Newton steps, each shortened along its projection until f falls enough."""
+        model, comm, box, first = self.problem.model, self.problem.comm, self.space.box, 0.0
+        for _ in range(steps if model.assembled else min(steps, 100)):
+            gradient, start = model.gradient(x) + slope, model.value(x)
+            step, newton = self._direction(x, gradient, max(rtol, 1e-3))
+            decrement, height = -dot(comm, gradient, step), largest(comm, np.abs(x))
+            if decrement <= max(rtol**2 * first, 1e-22 * abs(start)):
+                return x
+            length = 1.0
+            while True:
+                point = box.clip(x + length * step)
+                move = point - x
+                bend, linear = self.penalty_times(move), dot(comm, gradient, move)
+                change = model.value(point) - start + dot(comm, slope + 0.5 * bend, move)
+                unresolved = decrement < 1e-11 * abs(start) and abs(change) < 1e-10 * abs(start)
+                if unresolved or change <= 1e-2 * linear < 0:
+                    break
+                length *= 0.5 if length > 1e-2 else 0.1
+                if length * decrement < 1e-16 * abs(start) or length < 1e-60:
+                    self.converged = largest(comm, np.abs(step)) <= 1e-10 * height
+                    return x
+            whole = newton and not anywhere(comm, point != x + step)
+            x, slope, first = point, slope + bend, max(first, decrement) if whole else first
+            if whole and largest(comm, np.abs(move)) <= 1e-13 * height:
+                return x
+        self.converged = False
+        return x
+
     def _direction(self, x: Floats, gradient: Floats, rtol: float) -> tuple[Floats, bool]:
         """A descent direction, and whether it is Newton's."""
-        problem = self.problem
+        problem, bounded = self.problem, self.space.box.bounded
         try:
-            step = self.correction(x, gradient, rtol)
+            step = self.correction(x, gradient, rtol, bounded=bounded)
         except SolverError:
             # A Hessian may be singular at one point, as that of |∇u|⁴ is at zero.
             # A solver that is itself at fault fails below as well.
@@ -85,6 +117,13 @@ class Subproblem(NewtonSystem):
         else:
             if dot(problem.comm, gradient, step) < 0:
                 return step, True
+        if bounded:  # only a diagonal metric keeps a projected step downhill
+            slope = self.space.P.transposed_times(gradient)
+            slope = slope * (self.space.room(x, slope) > 0) / self.space.mass
+            size = (largest(problem.comm, np.abs(x)) or 1.0) / (
+                largest(problem.comm, np.abs(slope)) or 1.0
+            )
+            return self.space.P @ (-size * slope), False
         return self.steepest_descent(gradient), False
 
     def _line_search(

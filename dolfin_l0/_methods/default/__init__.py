@@ -1,6 +1,7 @@
 """The default method: the search of a strategy that suits the objective, and an exact finish."""
 
 from ..._backend.arrays import Floats
+from ..._backend.collective import dot
 from ..._backend.solvers import SolverError
 from ..._steps.monitor import Monitor, Outcome, Stopped
 from ..._steps.rounding import check_forced_cells
@@ -8,6 +9,7 @@ from .analysis import Analysis
 from .data_fit import DataFit
 from .energy import Energy, EnergyWithFit
 from .finish import best_so_far, finish
+from .general import General
 from .state_equation import StateEquation
 from .strategy import Strategy
 
@@ -30,11 +32,16 @@ def run_default(analysis: Analysis, K: float, initial: Floats | None, monitor: M
 
 def _choose(analysis: Analysis) -> type[Strategy]:
     """Pick by how much of the domain the Hessian's gradient energy rules."""
-    grid = analysis.problem.grid
-    if not analysis.local:
+    problem, grid = analysis.problem, analysis.problem.grid
+    if problem.box.levels is not None or not (
+        problem.model.assembled or problem.constraint.on_values
+    ):
         return StateEquation
+    if not analysis.local:
+        return General
     assert analysis.curvature is not None
     stiffness = analysis.curvature.stiffness  # (diffusion length / h)²
-    if grid.measure(stiffness > 1) <= 0.05 * grid.volume:
+    if dot(grid.comm, grid.volumes, stiffness > 1) <= 0.05 * grid.volume:
         return DataFit
-    return EnergyWithFit if grid.measure(stiffness < 100) > 0.5 * grid.volume else Energy
+    mild = dot(grid.comm, grid.volumes, stiffness < 100) > 0.5 * grid.volume
+    return EnergyWithFit if mild else Energy

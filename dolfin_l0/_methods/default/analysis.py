@@ -29,8 +29,13 @@ class Unconstrained:
         return 4 * abs(dot(self._problem.comm, residual, step))
 
     def bound(self) -> float:
-        """The minimum, less what the solve may have left."""
-        return self.point.objective - self.energy(self._problem.model.gradient(self.point.x))
+        """The minimum, less what the solve may have left.
+
+        The part of ∇f that presses against a bound is a multiplier, and no residual.
+        """
+        problem, x = self._problem, self.point.x
+        gradient = problem.model.gradient(x)
+        return self.point.objective - self.energy(problem.box.projected(x, gradient))
 
 
 class Analysis:
@@ -66,5 +71,6 @@ class Analysis:
 
     @property
     def convex(self) -> bool:
-        """Whether f is proven to be convex."""
-        return self.problem.model.quadratic and self.curvature is not None and self.curvature.convex
+        """Whether f is proven to be convex, with a Hessian that can be inverted."""
+        regular = self.problem.model.quadratic and not self.problem.singular
+        return regular and self.curvature is not None and self.curvature.convex

@@ -4,26 +4,23 @@ from contextlib import suppress
 
 from ..._backend.arrays import Floats
 from ..._backend.solvers import SolverError
-from ..._steps.exchange import fill_budget
 from ..._steps.monitor import Outcome, Point, Stopped
 from ..._steps.rounding import round_off, rounding_hint
-from ..._steps.subproblem import EXACT, Subproblem
 from .strategy import Strategy
 
 
 def finish(run: Strategy) -> Outcome:
-    """Use up the budget, and solve exactly on that support."""
-    problem, inactive = run.problem, run.budget == run.problem.grid.total_units
-    best = fill_budget(problem, run.best, run.budget)
-    space = problem.space if inactive else problem.flat_off(problem.constraint.support(best.x))
-    subproblem = Subproblem(problem, space, changing=not inactive)
-    x = subproblem.solve(space.project(best.x), EXACT)
-    with suppress(Stopped):  # too late to matter
-        run.monitor.propose(Point(x, problem.model.value(x)))
+    """Solve exactly on the best support, and say how good the result is."""
+    problem, (x, converged) = run.problem, run.complete()
     message = "f is minimal on the support found." + rounding_hint(problem)
-    if not subproblem.converged:
+    if problem.box.levels is not None:
+        message = "The search over the levels has ended."
+    if not converged:
         message = "The last solve did not converge: u is feasible, but not stationary."
-    return _outcome(run, x, subproblem.converged, message)
+    with suppress(Stopped, SolverError):  # too late to matter
+        run.monitor.propose(point := Point(x, problem.model.value(x)))
+        message += run.remarks(point)
+    return _outcome(run, x, converged, message)
 
 
 def best_so_far(run: Strategy, reason: Exception) -> Outcome:
@@ -45,7 +42,8 @@ def _outcome(run: Strategy, x: Floats, converged: bool, message: str) -> Outcome
     problem, analysis = run.problem, run.analysis
     x = problem.centred(x)
     bounds = [run.monitor.progress.lower_bound]
-    if analysis.convex and converged and problem.grid.buys_nothing(run.budget):
+    exhaustive = problem.box.levels is None and problem.grid.buys_nothing(run.budget)
+    if analysis.convex and converged and exhaustive:
         bounds.append(problem.model.value(x))
     elif analysis.convex and converged and not problem.constraint.on_values:
         bounds.append(analysis.unconstrained.bound())

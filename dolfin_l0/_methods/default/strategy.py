@@ -9,6 +9,7 @@ from ..._steps.exchange import exchanged, fill_budget
 from ..._steps.monitor import Monitor, Point
 from ..._steps.projection import Projection
 from ..._steps.rounding import density, minimize_on, none_found, round_off
+from ..._steps.subproblem import EXACT, Subproblem
 from .analysis import Analysis
 
 
@@ -50,6 +51,18 @@ class Strategy(ABC):
         fits = grid.count(problem.constraint.support(point.x)) <= self.budget
         self.monitor.propose(point if fits else None)
         return fits
+
+    def complete(self) -> tuple[Floats, bool]:
+        """Use up the budget and solve exactly on that support. Also says whether that converged."""
+        problem, inactive = self.problem, self.budget == self.problem.grid.total_units
+        best = fill_budget(problem, self.best, self.budget)
+        space = problem.space if inactive else problem.flat_off(problem.constraint.support(best.x))
+        subproblem = Subproblem(problem, space, changing=not inactive)
+        return subproblem.solve(space.project(best.x), EXACT), subproblem.converged
+
+    def remarks(self, point: Point) -> str:
+        """Sentences on what is doubtful about the result, if anything."""
+        return ""
 
     def round(self, x: Floats, *, project: bool = True) -> None:
         """Record the feasible points near x: by its largest cells, and by a piecewise fit."""

@@ -8,6 +8,9 @@ cell vectors pᵢ, a flat cell has uᵀEᵢu = pᵢᵀEᵢu = 0, and any other h
 
 The flux p = x/θ of a relaxation step nearly makes x the minimizer v. One solve corrects both, and
 the effect of that solve's own residual is subtracted.
+
+Under bounds, the same is done for f(u) + λᵀ(u - x), where λ is a multiplier of the bounds that are
+active at x. That term is never positive for a feasible u.
 """
 
 import math
@@ -34,29 +37,35 @@ def flux_bound(
     model, constraint, grid = problem.model, problem.constraint, problem.grid
     dx = constraint.D1(x)
     stiffening = constraint.D1_transposed(constraint.D2_transposed(1 / theta - 1, metric), dx)
+    residual, multiplier = model.gradient(x) + stiffening, np.zeros_like(x)
+    if problem.box.bounded:
+        multiplier = problem.box.projected(x, residual) - residual
     try:
-        z = unconstrained.subproblem.correction(x, model.gradient(x) + stiffening, 1e-5)
+        z = unconstrained.subproblem.correction(x, residual + multiplier, 1e-5)
         v = x + z
-        error = unconstrained.energy(model.gradient(v) + stiffening)
+        error = unconstrained.energy(model.gradient(v) + stiffening + multiplier)
+        at_v = model.value(v) + dot(grid.comm, multiplier, z)
+        if problem.box.bounded:
+            floor = at_v - unconstrained.energy(model.gradient(v) + multiplier)
+        else:
+            floor = unconstrained.bound()
     except SolverError:  # the bound is an extra, which a run can do without
         return None
     dz = constraint.D1(z)
     xx, zz = constraint.w(dx, metric), constraint.w(dz, metric)
     xz = constraint.D2(np.einsum("jk,jk->j", dx, dz), metric)
     # With p = x/θ + z, this is r(v) + Σ pᵀE v, since r = f - ½ Σ vᵀE v.
-    at_v = model.value(v)
     minimum = at_v + dot(grid.comm, xx + xz, 1 / theta) + 0.5 * total(grid.comm, zz - xx)
 
     flux = np.maximum(xx / theta**2 + 2 * xz / theta + zz, 0) / grid.volumes
-    budget = grid.budget(K)
-    top = constraint.largest(np.where(forced_cells(problem), np.inf, flux), budget)
+    budget, worth = grid.budget(K), grid.per_cost(flux)
+    top = constraint.largest(np.where(forced_cells(problem), np.inf, worth), budget)
     # The next cell counts for the fraction that fits.
-    rest = (budget - grid.count(top)) * grid.volume / grid.total_units
-    fraction = rest * max(largest(grid.comm, flux[~top]), 0.0)
+    rest = (budget - grid.count(top)) * grid.capacity / grid.total_units
+    fraction = rest * max(largest(grid.comm, worth[~top]), 0.0)
     bound = minimum - 0.5 * (dot(grid.comm, grid.volumes * top, flux) + fraction)
 
     # A residual ϱ shifts the bound by ϱ·(u - v). If f(u) were below the bound, both u and v would
     # lie within a known energy distance of the unconstrained minimizer.
-    floor = unconstrained.bound()
     distance = sum(math.sqrt(2 * max(f - floor, 0.0)) for f in (bound, at_v))
     return bound - math.sqrt(error) * distance - 1e-11 * abs(bound - floor)

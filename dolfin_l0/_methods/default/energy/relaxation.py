@@ -1,6 +1,6 @@
 """The start for gradient energies: from a convex relaxation to a support, by continuation.
 
-Each cell gets a density θ in (0, 1], with Σ ν θ = K, and its gradient energy is divided by θ^q.
+Each cell gets a density θ in (0, 1], with Σ cost θ = K, and its gradient energy is divided by θ^q.
 For q = 1 the problem is convex in (u, θ) together, and its flux gives the lower bound. As q rises
 to 2, densities between 0 and 1 stop paying. Cells whose density has collapsed are frozen flat, so
 those steps solve for about the share K / |Ω| of the unknowns.
@@ -56,13 +56,15 @@ class Relaxation:
     ) -> None:
         self._problem, self._metric = problem, metric
         grid = problem.grid
-        self._K = max(K, -largest(grid.comm, -grid.volumes))
-        self._floor = 0.1 * min(self._K / grid.volume, 0.1)
+        least = grid.capacity / grid.cell_count if grid.weighted else 0  # free cells set no scale
+        self._K = max(K, -largest(grid.comm, -grid.costs), least)
+        self._floor = 0.1 * min(self._K / grid.capacity, 0.1)
         self._active = np.ones(len(grid.cells), dtype=bool)
         self._forced = forced_cells(problem)
         self.x = x
         if theta is None:
-            theta = self._fit(np.sqrt(density(problem, x, metric)) * self._tie_break(), self._floor)
+            worth = grid.per_cost(density(problem, x, metric))
+            theta = self._fit(np.sqrt(worth) * self._tie_break(), self._floor)
         self.theta = theta
 
     def solve_convex(self, monitor: Monitor, unconstrained: Unconstrained | None) -> float | None:
@@ -75,7 +77,7 @@ class Relaxation:
             theta = self.theta
             energy = self._step(subproblem, 1.0, self._floor)
             flux = energy / theta**2
-            top = problem.constraint.largest(flux, grid.budget(self._K))
+            top = problem.constraint.largest(grid.per_cost(flux), grid.budget(self._K))
             penalty = 0.5 * dot(grid.comm, grid.volumes, energy * (2 / theta - 1))
             scale = 0.5 * dot(grid.comm, grid.volumes, flux * top)
             objective = problem.model.value(self.x)
@@ -121,7 +123,9 @@ class Relaxation:
         self.x = subproblem.solve(self.x, _RTOL, steps=3)
         energy = density(problem, self.x, self._metric)
         # At the optimum this rate is the same on all cells with 0 < θ < 1.
-        rate = energy[active] * (stiffness[active] + 1) ** 2 * softness / theta
+        rate = (
+            problem.grid.per_cost(energy)[active] * (stiffness[active] + 1) ** 2 * softness / theta
+        )
         top = largest(problem.comm, rate)
         update[active] = theta * (rate / (top or 1.0)) ** (_OVERSHOOT / 2)
         self.theta = self._fit(update, floor)
@@ -141,12 +145,12 @@ class Relaxation:
         return Subproblem(problem, space)
 
     def _fit(self, shape: Floats, floor: float) -> Floats:
-        """Scale and clip so that Σ ν θ = K. Newton's method approaches the scale from below."""
+        """Scale and clip so that Σ cost θ = K. Newton's method approaches the scale from below."""
         comm = self._problem.comm
         open_ = self._active & ~self._forced
-        volumes = self._problem.grid.volumes
-        nu, shape = volumes[open_], shape[open_]
-        target = self._K - total(comm, volumes[self._forced])
+        costs = self._problem.grid.costs
+        nu, shape = costs[open_], shape[open_]
+        target = self._K - total(comm, costs[self._forced])
         scale, missing = 0.0, target
         for _ in range(40):
             rate = dot(comm, nu, shape * (scale * shape < 1))

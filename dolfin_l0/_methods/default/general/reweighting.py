@@ -1,6 +1,6 @@
 """The start for all other objectives: from total variation to the support's measure.
 
-For a weight μ, iteratively reweighted least squares minimizes f + μ Σ ν w^(p/2), first for the
+For a weight μ, iteratively reweighted least squares minimizes f + μ Σ cost w^(p/2), first for the
 convex p = 1 and then for p falling to 0. The support that comes out shrinks as μ grows, and μ is
 searched until it matches the budget. Each trial is rounded, and judged by f itself.
 """
@@ -88,7 +88,7 @@ class _Path:
             if p == 1:  # the floor is for a weight that flattens x altogether
                 self._scale = max(self._typical(w), floor)
             stiffness = weight / self._scale * (w / self._scale**2 + eps**2) ** (p / 2 - 1)
-            weights = problem.constraint.D2_transposed(problem.grid.volumes * stiffness)
+            weights = problem.constraint.D2_transposed(problem.grid.costs * stiffness)
             self._subproblem.penalize(weights)
             x = self._subproblem.solve(x, _RTOL, steps=1)
             self._monitor.record(Point(x, problem.model.value(x)))
@@ -104,4 +104,4 @@ class _Path:
 
     def _typical(self, w: Floats) -> float:
         """The size of the differences if the whole variation were spread over the budget."""
-        return dot(self._problem.comm, self._problem.grid.volumes, np.sqrt(w)) / self._K
+        return dot(self._problem.comm, self._problem.grid.costs, np.sqrt(w)) / self._K

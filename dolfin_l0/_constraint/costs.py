@@ -1,0 +1,42 @@
+"""What a cell of the support costs."""
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from .._backend.arrays import Floats
+from .._backend.compat import cell_nodes
+
+
+def cell_integrals(DG0: fem.FunctionSpace, density: Any = 1) -> Floats:
+    """The integral of a UFL expression over each owned cell."""
+    mesh = DG0.mesh
+    count = mesh.topology.index_map(mesh.topology.dim).size_local
+    form = fem.form(density * ufl.TestFunction(DG0) * ufl.dx(domain=mesh))
+    return fem.assemble_vector(form).array[DG0.dofmap.list[:count].ravel()]
+
+
+def mean_widths(mesh: Any) -> Floats:
+    """Each owned simplex's width, averaged over all directions.
+
+    A plane cuts a cell with a probability in proportion to this width. So volume / width is the
+    mean size of the cut, and its sum over the cells that an interface crosses is about the
+    interface's size, on any mesh (the Cauchy-Crofton formula).
+    """
+    tdim = mesh.topology.dim
+    count = mesh.topology.index_map(tdim).size_local
+    corners = mesh.geometry.x[cell_nodes(mesh)[:count, : tdim + 1]]
+    widths = np.zeros(count)
+    for a, b in combinations(range(tdim + 1), 2):
+        edge = corners[:, b] - corners[:, a]
+        length = np.linalg.norm(edge, axis=1)
+        if tdim < 3:
+            widths += length / (1 if tdim == 1 else np.pi)
+            continue
+        p, q = (np.cross(edge, corners[:, c] - corners[:, a]) for c in {0, 1, 2, 3} - {a, b})
+        dihedral = np.arctan2(np.linalg.norm(np.cross(p, q), axis=1), (p * q).sum(axis=1))
+        widths += length * (np.pi - dihedral) / (4 * np.pi)
+    return widths

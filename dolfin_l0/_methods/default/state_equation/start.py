@@ -1,0 +1,144 @@
+"""The start: minimizers of f + μ TV(u) for falling μ, which place the regions roughly.
+
+Each μ takes one gradient of f, and reweighted least squares on the quadratic model. If f is not
+quadratic, these are Gauss-Newton steps, which the penalty and a line search keep short.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...._backend.arrays import Floats
+from ...._backend.collective import dot
+from ...._steps.monitor import Monitor, Point
+from ...._steps.problem import Problem
+from ...._steps.subproblem import Subproblem
+from .knowledge import Evaluated, Knowledge
+from .trials import Trials
+
+# Outlines are drawn for these multiples of the budget, and shrunk later: cut open, they are lost.
+_WIDTHS = (1.25, 2.2, 1.6)
+_FACTOR = 0.35
+_MOST_WEIGHTS = 20
+_SMOOTHING = 0.02  # of a typical jump
+
+
+@dataclass
+class Path:
+    """What a resumed run needs: the last minimizer, its weight, and the number of weights."""
+
+    x: Floats | None = field(default=None, metadata={"on": "vertices"})
+    weight: float = 0.0
+    steps: int = 0
+
+
+def segmentations(path: Path, trials: Trials, K: float, monitor: Monitor) -> list[Floats]:
+    """The best few piecewise constant functions along the path, which ends once they get worse."""
+    knowledge, problem = trials.knowledge, trials.knowledge.problem
+    found: list[tuple[float, int, Floats, Floats]] = []
+    last, idle = math.inf, 0
+    for point in _follow(path, knowledge, K):
+        monitor.record(Point(point.x, point.objective))
+        before, last = last, point.objective
+        if 0 < last < 0.33 * before and path.steps < 8:  # f is still far from its level
+            continue
+        for x in trials.segmentation(point.x, _WIDTHS[0]):
+            if problem.box.levels is None:
+                model = knowledge.local_problem(point).model
+                estimate = Evaluated(x, model.value(x), model.gradient(x), point.hessian)
+                x = trials.with_best_values(estimate)
+            value = problem.model.value(x)
+            idle = 0 if not found or value < min(found)[0] else idle + 1
+            found.append((value, len(found), x, point.x))
+        if idle >= problem.effort.path_patience and before - last < 0.3 * (min(found)[0] - last):
+            break
+    best = sorted(found)[:2]
+    wider = (
+        trials.segmentation(entry[3], w) for entry, w in zip(2 * best, _WIDTHS[1:], strict=False)
+    )
+    return [entry[2] for entry in best] + [x for some in wider for x in some]
+
+
+def _constant_fit(knowledge: Knowledge) -> Floats:
+    """The best function without a support, or the first guess if there is none."""
+    problem = knowledge.problem
+    space = problem.flat_off(np.zeros(len(problem.grid.cells), dtype=bool))
+    if not space.consistent or problem.constraint.on_values:
+        return problem.guess
+    x = space.project(problem.guess)
+    if not np.isfinite(problem.model.value(x)):
+        return problem.guess
+    return Subproblem(problem, space).solve(x, 1e-2, steps=6)
+
+
+def _follow(path: Path, knowledge: Knowledge, K: float) -> Iterator[Evaluated]:
+    """Yield the minimizer for each weight, for as long as the caller finds them useful."""
+    point = knowledge.evaluate(_constant_fit(knowledge) if path.x is None else path.x)
+    knowledge.sketch(point.x)
+    while path.steps < _MOST_WEIGHTS:
+        local = knowledge.local_problem(point)
+        x, weight = point.x, path.weight * _FACTOR
+        if weight == 0:
+            x, weight = _first_weight(local, x)
+            if weight == 0:
+                yield point
+                return
+        subproblem = Subproblem(local, local.space)
+        for _ in range(3):
+            w = _w(local, x)
+            jump = _variation(local, x) / max(K, 1e-6 * local.grid.capacity)
+            if jump == 0:
+                x = _first_weight(local, x)[0]
+                continue
+            stiffness = weight * local.grid.costs / np.sqrt(w + (_SMOOTHING * jump) ** 2)
+            subproblem.penalize(local.constraint.D2_transposed(stiffness))
+            x = subproblem.solve(x, 0.05, steps=2)
+        point = _damped(knowledge, point, x, weight, local.model.value(x))
+        path.x, path.weight, path.steps = point.x, weight, path.steps + 1
+        yield point
+
+
+def _w(problem: Problem, x: Floats) -> Floats:
+    return problem.constraint.w(problem.constraint.D1(x))
+
+
+def _variation(problem: Problem, x: Floats) -> float:
+    return dot(problem.comm, problem.grid.costs, np.sqrt(_w(problem, x)))
+
+
+def _first_weight(problem: Problem, x: Floats) -> tuple[Floats, float]:
+    """A smooth step down from x, and a weight at which it is well worth its variation."""
+    f, subproblem = problem.model, Subproblem(problem, problem.space)
+    gradient = problem.box.projected(x, f.gradient(x))
+    step = problem.box.projected(x, -subproblem.steepest_descent(gradient))
+    slope, bend = (dot(problem.comm, step, v) for v in (gradient, f.hessian(x) @ step))
+    if not (slope > 0 and bend > 0):
+        return x, 0.0
+    moved = problem.box.clip(x - slope / bend * step)
+    variation = _variation(problem, moved - x)
+    return moved, max(0.5 * (f.value(x) - f.value(moved)) / variation, 0) if variation else 0.0
+
+
+def _damped(
+    knowledge: Knowledge, old: Evaluated, x: Floats, weight: float, predicted: float
+) -> Evaluated:
+    """Shorten the step until f + μ TV falls, and renew the Hessian if it has misled."""
+    problem = knowledge.problem
+    limit = old.objective + weight * _variation(problem, old.x)
+    for length in 0.4 ** np.arange(6):
+        trial = problem.box.clip(old.x + length * (x - old.x))
+        value = problem.model.value(trial)
+        # The steps are for a smoothed TV, so a full one that lowers f is taken as it is.
+        if (length == 1 and value <= old.objective) or value + weight * _variation(
+            problem, trial
+        ) <= limit:
+            break
+    else:
+        return old
+    point = knowledge.evaluate(trial)
+    misled = length < 1 or abs(value - predicted) > 0.3 * abs(old.objective - predicted)
+    if misled:
+        knowledge.sketch(point.x)
+    return point
