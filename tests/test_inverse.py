@@ -2,13 +2,26 @@
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
-from ufl import dx
+from ufl import dx, grad, inner
 
 import dolfin_l0 as l0
 
-from helpers import WORLD, assert_feasible, integral, like, p1, unit_mesh, with_empty_rank
+from helpers import (
+    WORLD,
+    arrays,
+    assert_feasible,
+    dirichlet,
+    from_arrays,
+    integral,
+    like,
+    p1,
+    unit_mesh,
+    with_empty_rank,
+)
 from planted import planted
 from random_problems import random_problem
 
@@ -158,3 +171,58 @@ def test_spikes_are_named():
     result = l0.minimize(Misfit(), u, l0.Sparsity(u.function_space).support_measure(data))
     assert result.objective < 1e-12
     assert "rests on spikes: 1 vertices" in result.message and "bounds" in result.message
+
+
+def check_random_problem(seed):
+    """Any mix of mesh, objective, conditions, bounds, levels, cost, budget and start."""
+    random = np.random.default_rng(seed)
+    dim, shape = seed % 3 + 1, (2,) if random.random() < 0.25 else ()
+    points, cells = arrays(dim, int(random.integers(2, (150, 13, 5)[dim - 1])))
+    cells = cells[random.random(len(cells)) < 0.9 + 0.1 * (seed % 2)]  # holes, or several parts
+    used, cells = np.unique(cells, return_inverse=True)
+    points = abs(points[used]) ** random.uniform(0.7, 2)
+    u = p1(from_arrays(points, cells.reshape(-1, dim + 1)), shape=shape)
+    domain, k, m = u.function_space.mesh, random.normal(size=(4, 3)) * 4, shape[0] if shape else 1
+    data = like(u, lambda x: np.round(np.sin(k[:m] @ x) + 0.3 * np.cos(k[2] @ x), 1))
+    y, v = fem.Function(u.function_space), ufl.TestFunction(u.function_space)
+    a, alpha = (fem.Constant(domain, random.choice(c)) for c in ([1e-3, 0.1], [1e-6, 1e-2]))
+    kind = random.choice(["form", "source", "coefficient"])
+    objective = (a * inner(grad(u), grad(u)) + inner(u - data, u - data)) * dx
+    if kind != "form":
+        factor = ufl.exp(u[0] if shape else u) if kind == "coefficient" else 1
+        F = (a * inner(grad(y), grad(v)) + inner(factor * y - u - data / 2, v)) * dx
+        J = (inner(y - data, y - data) + alpha * inner(u, u)) * dx
+        objective = l0.PDEConstrained(J, F, state=y)
+    levels = [np.full(shape, c) for c in (-1.0, 0.0, 0.5)]
+    floor = like(u, lambda x: np.tile(np.where(np.sin(k[3] @ x) > 0.9, 0.5, -1), (m, 1)))
+    choices = [{}, {"bounds": (-0.3, 0.5)}, {"levels": levels}, {"bounds": (floor, 2)}]
+    options = choices[random.integers(4)] | {
+        "cost": [None, "interface", abs(data[0] if shape else data)][random.integers(3)],
+        "sparse": "value" if random.random() < 0.2 else "gradient",
+        "bcs": [dirichlet(u, lambda x: np.full((m, x.shape[1]), 0.5), lambda x: x[0] < 0.1)]
+        * (random.random() < 0.3),
+    }
+    everywhere = like(u, lambda x: np.tile(1 + np.exp(k[0] @ x / 9), (m, 1)))
+    sparsity = l0.Sparsity(u.function_space, options["sparse"], cost=options["cost"])
+    K = random.choice([0, 1, *random.random(8) ** 1.5]) * sparsity.support_measure(everywhere)
+    try:
+        result = l0.minimize(
+            objective, u, K, initial=data if random.random() < 0.2 else None, **options
+        )
+    except l0.InfeasibleError:
+        assert options["bcs"] or isinstance(options.get("bounds", [0])[0], fem.Function)
+    except l0.ConvergenceWarning as warning:  # Gauss-Newton is slow where a large residual is left
+        assert kind == "coefficient" and "not stationary" in str(warning)
+    else:
+        assert result.objective == pytest.approx(integral(getattr(objective, "J", objective)))
+        assert result.lower_bound is None or result.gap >= 0
+        report = l0.check_stationarity(objective, u, K, **options)
+        assert report, report.message
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [pytest.param(s, marks=pytest.mark.parallel if s < 3 else pytest.mark.slow) for s in range(24)],
+)
+def test_random_problems_end_stationary_or_in_a_clear_error(seed):
+    check_random_problem(seed)

@@ -37,6 +37,7 @@ class Model(ABC):
         quadratic: Whether the Hessian is constant.
         assembled: Whether `hessian` gives a sparse matrix, not just an action.
         cheap_hessian: Whether products with it take no solves and no calls to the user.
+        most_iterations: Of CG with a Hessian action, for a loose and for a tight tolerance.
         evaluations: The number of calls to the user's functions so far.
         box: The bounds that every evaluation has to keep to, if there are any.
     """
@@ -44,6 +45,7 @@ class Model(ABC):
     quadratic = False
     assembled = False
     cheap_hessian = False
+    most_iterations = (500, 2000)
     evaluations = 0
     box: Box | None = None
 

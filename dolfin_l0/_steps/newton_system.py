@@ -26,6 +26,7 @@ class NewtonSystem:
 
     Attributes:
         truncated: Whether CG ended the last `correction` short of its tolerance.
+        damping: The share of the diagonal that a bounded `correction` adds to the matrix.
     """
 
     def __init__(
@@ -39,6 +40,7 @@ class NewtonSystem:
         self._edge_matrix: EdgeMatrix | None = None
         self._operators: tuple[Matrix, Action | None] | None = None
         self._blocked: Mask = np.zeros(space.local_size, dtype=bool)
+        self.damping = self._damped = 0.0
         self._stale = True
         self.truncated = self._lagging = False
 
@@ -64,10 +66,16 @@ class NewtonSystem:
             assert self._operators is not None
             room = self.space.room(x, slope)
             blocked = room * self._operators[0].diagonal() <= np.abs(slope)
-        if fresh or (self.space.box.bounded and anywhere(problem.comm, blocked != self._blocked)):
-            self._set_up(blocked)
+        damping = self.damping * bounded
+        if self.space.box.bounded:
+            fresh |= anywhere(problem.comm, blocked != self._blocked) or damping != self._damped
+        if fresh:
+            self._blocked, self._damped = blocked, damping
+            self._set_up()
         assert self._solver is not None
-        limit = None if problem.model.assembled else 500 if rtol > 1e-4 else 2000
+        limit = (
+            None if problem.model.assembled else problem.model.most_iterations[int(rtol <= 1e-4)]
+        )
         try:
             step = self._solver.solve(-slope * ~blocked, rtol, truncate=limit)
         except SolverError:
@@ -125,16 +133,18 @@ class NewtonSystem:
             matrix.add_to_diagonal(shift)
         self._operators, self._stale = (matrix, action), False
 
-    def _set_up(self, blocked: Mask) -> None:
+    def _set_up(self) -> None:
         assert self._operators is not None
-        problem, (matrix, action), self._blocked = self.problem, self._operators, blocked
+        problem, (matrix, action), blocked = self.problem, self._operators, self._blocked
         if not self.space.box.bounded:
             self._operators = None  # the solver keeps what it needs
         else:
             matrix, self._lagging = matrix.masked(~blocked), False
+            diagonal = matrix.diagonal()
+            matrix.add_to_diagonal(self._damped * diagonal)
             if (whole := action) is not None:
-                held = matrix.diagonal() * blocked
-                action = Action(lambda z: (whole @ (z * ~blocked)) * ~blocked + held * z)
+                added = diagonal * (blocked + self._damped)
+                action = Action(lambda z: (whole @ (z * ~blocked)) * ~blocked + added * z)
         if self._solver is None:
             self._solver = Solver(self._options, matrix, action)
             if self._solver.name not in problem.solvers_used:

@@ -76,13 +76,18 @@ class Subproblem(NewtonSystem):
         return x
 
     def _solve_within_bounds(self, x: Floats, rtol: float, slope: Floats, steps: int) -> Floats:
-        """Projected Newton steps, each shortened along its projection until f falls enough."""
+        """Projected Newton steps, each shortened along its projection until f falls enough.
+
+        A step that had to be shortened damps the next ones. Otherwise, steps that reach far beyond
+        the bounds in the directions that f hardly sees would keep all progress small.
+        """
+        self.damping = 0.0
         model, comm, box, first = self.problem.model, self.problem.comm, self.space.box, 0.0
-        for _ in range(steps if model.assembled else min(steps, 100)):
+        for _ in range(steps if model.assembled else min(steps, 300)):
             gradient, start = model.gradient(x) + slope, model.value(x)
             step, newton = self._direction(x, gradient, max(rtol, 1e-3))
             decrement, height = -dot(comm, gradient, step), largest(comm, np.abs(x))
-            if decrement <= max(rtol**2 * first, 1e-22 * abs(start)):
+            if decrement <= max(rtol**2 * first, 1e-20 * abs(start)):
                 return x
             length = 1.0
             while True:
@@ -90,13 +95,20 @@ class Subproblem(NewtonSystem):
                 move = point - x
                 bend, linear = self.penalty_times(move), dot(comm, gradient, move)
                 change = model.value(point) - start + dot(comm, slope + 0.5 * bend, move)
-                unresolved = decrement < 1e-11 * abs(start) and abs(change) < 1e-10 * abs(start)
-                if unresolved or change <= 1e-2 * linear < 0:
+                if abs(linear) < 1e-11 * abs(start) and abs(change) < 1e-10 * abs(start):
+                    # The values of f no longer resolve the progress, but its slopes do.
+                    change = 0.5 * (linear + dot(comm, model.gradient(point) + slope + bend, move))
+                if change <= 1e-2 * linear < 0:
                     break
                 length *= 0.5 if length > 1e-2 else 0.1
-                if length * decrement < 1e-16 * abs(start) or length < 1e-60:
-                    self.converged = largest(comm, np.abs(step)) <= 1e-10 * height
+                if length * decrement < 1e-24 * abs(start) or length < 1e-30:
+                    lost = largest(comm, np.abs(step)) <= 1e-10 * height
+                    self.converged = lost or decrement < 1e-15 * abs(start)
                     return x
+            if length < 1 or (change > 0.2 * linear and not model.quadratic):
+                self.damping = min(max(self.damping, 1e-5) * 2 / length, 1e3)
+            else:
+                self.damping *= 0.2 * (self.damping > 1e-9)
             whole = newton and not anywhere(comm, point != x + step)
             x, slope, first = point, slope + bend, max(first, decrement) if whole else first
             if whole and largest(comm, np.abs(move)) <= 1e-13 * height:

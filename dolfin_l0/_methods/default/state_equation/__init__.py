@@ -26,12 +26,16 @@ from .quasi_newton import solve_exactly
 from .start import Path, segmentations
 from .trials import Trials
 
+# Single vertices can always fit a little noise, as spikes. So they have to gain this share of f.
+_WORTH = 0.03
+
 
 @dataclass
 class Generations:
     """What a resumed run needs: the stage's generations, and how many in a row were in vain.
 
-    Once a generation has gained much, f is ``rugged``, and gets three times the patience.
+    If a generation gains much, or the budget keeps f far above what the start reached, the search
+    is ``rugged``, and gets three times the patience.
     """
 
     count: int = 0
@@ -60,7 +64,7 @@ class StateEquation(Strategy):
             with suppress(SolverError):  # the model may have no minimum on so many unknowns
                 self._try_slopes(initial)
             if self._free_vertices_pay():
-                self._evolve(generations // 2, free_vertices=True)
+                self._evolve(generations, free_vertices=True)
 
     def solve_if_trivial(self) -> bool:
         self._trivial = self.problem.box.levels is None and super().solve_if_trivial()
@@ -70,6 +74,12 @@ class StateEquation(Strategy):
         problem, best = self.problem, self.best
         if problem.box.levels is not None:
             return best.x, True
+        if (
+            self._trivial
+            and self.budget == problem.grid.total_units
+            and not problem.model.quadratic
+        ):
+            return solve_exactly(problem, problem.space, best.x, self.monitor.poll)
         if self._trivial:
             return super().complete()
         point = self._modelled_best()
@@ -126,7 +136,8 @@ class StateEquation(Strategy):
             self._trials.generation(parent, state.count, free_vertices)
             gain, scale = parent.objective - self.best.objective, self._scale(self.best)
             state.count, state.idle = state.count + 1, 0 if gain > 2e-3 * scale else state.idle + 1
-            state.rugged |= gain > 0.05 * scale
+            least = min(r.objective for r in self.monitor.progress.history or [self.best])
+            state.rugged |= gain > 0.05 * scale or self.best.objective - least > 0.4 * scale
         state.count = state.idle = 0
 
     def _try_slopes(self, initial: Floats | None) -> None:
@@ -144,7 +155,8 @@ class StateEquation(Strategy):
         if point is not None and point.objective < near:
             point = fill_budget(local, point, budget, 3)
             x = exchanged(local, point, budget, None, 6, self.monitor.poll).x
-            if (value := problem.model.value(x)) < self.best.objective:
+            needed = _WORTH * self._scale(self.best) * (2 * budget < problem.grid.total_units)
+            if (value := problem.model.value(x)) < self.best.objective - needed:
                 self.monitor.propose(Point(x, value))
 
     def _modelled_best(self) -> Evaluated:
@@ -155,7 +167,7 @@ class StateEquation(Strategy):
         return best
 
     def _free_vertices_pay(self) -> bool:
-        """Single vertices can always fit a little noise, as spikes. So they have to gain more."""
+        """Whether to go on with vertices that take values of their own."""
         problem, knowledge = self.problem, self._knowledge
         if problem.box.levels is not None or knowledge.exhausted:
             return False
@@ -163,7 +175,8 @@ class StateEquation(Strategy):
         trials = Trials(knowledge, self.budget, self.monitor, silent=True)
         freed = trials.try_once(best, free_vertices=True)
         tiny = problem.grid.starts[-1] <= problem.effort.whole_band
-        if pays := tiny or best.objective - freed.objective > 0.03 * self._scale(best):
+        rugged = self.monitor.progress.state(Generations).rugged
+        if pays := tiny or rugged or best.objective - freed.objective > _WORTH * self._scale(best):
             knowledge.propose(freed)
         return bool(pays)
 

@@ -161,6 +161,7 @@ class QuadraticModel(Model):
     """f to second order about a point, at no cost in solves."""
 
     quadratic = True
+    most_iterations = (60, 60)  # further ones go into directions that the model hardly knows
 
     def __init__(
         self, hessian: LowRankHessian, point: Point, gradient: Floats, comm: MPI.Comm

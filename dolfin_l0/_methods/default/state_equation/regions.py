@@ -36,7 +36,7 @@ def with_new_region(
     level = step @ direction / (direction @ direction)
 
     candidates: list[tuple[bool, float, int, Floats, Mask]] = []
-    for threshold in random.uniform(0.2, 0.5) + np.array([0, 0.2, 0.35, 0.48]):
+    for threshold in 1 - random.uniform(0.03, 0.8) * np.array([1, 0.65, 0.35, 0.05]):
         above = grid.local((level > threshold).astype(np.int32))[grid.cells].all(axis=1)
         inside = Regions(grid, above).reduce(peak.astype(np.int32), np.maximum) > 0
         for x in _shifted(problem, hessian, point, inside, direction, random):

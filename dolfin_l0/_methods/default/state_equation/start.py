@@ -38,7 +38,7 @@ def segmentations(path: Path, trials: Trials, K: float, monitor: Monitor) -> lis
     """The best few piecewise constant functions along the path, which ends once they get worse."""
     knowledge, problem = trials.knowledge, trials.knowledge.problem
     found: list[tuple[float, int, Floats, Floats]] = []
-    last, idle = math.inf, 0
+    last, idle, clearly = math.inf, 0, 0.0
     for point in _follow(path, knowledge, K):
         monitor.record(Point(point.x, point.objective))
         before, last = last, point.objective
@@ -50,9 +50,12 @@ def segmentations(path: Path, trials: Trials, K: float, monitor: Monitor) -> lis
                 estimate = Evaluated(x, model.value(x), model.gradient(x), point.hessian)
                 x = trials.with_best_values(estimate)
             value = problem.model.value(x)
-            idle = 0 if not found or value < min(found)[0] else idle + 1
+            clearly = 0.02 * min(abs(value), monitor.progress.history[0].objective - last)
+            idle = 0 if not found or value < min(found)[0] - clearly else idle + 1
             found.append((value, len(found), x, point.x))
-        if idle >= problem.effort.path_patience and before - last < 0.3 * (min(found)[0] - last):
+        if idle >= problem.effort.path_patience and before - last < max(
+            clearly, 0.3 * (min(found)[0] - last)
+        ):
             break
     best = sorted(found)[:2]
     wider = (

@@ -14,7 +14,7 @@ from ...._backend.collective import together
 from ...._steps.monitor import Monitor
 from ...._steps.projection import Projection
 from ...._steps.rounding import round_off
-from .band import Band
+from .band import Band, outline_vertices
 from .knowledge import Evaluated, Knowledge
 from .outlines import Plan, Proposal, search_band
 from .regions import with_new_region
@@ -69,23 +69,29 @@ class Trials:
         self.run([Trial(point, plan) for point, plan in zip(points, plans, strict=False)], 5)
 
     def generation(self, parent: Evaluated, number: int, free_vertices: bool) -> None:
-        """Anneal the parent's outlines; and beside that, merge two regions or add one."""
-        random, hessian = self._random, parent.hessian or self.knowledge.hessian
-        same = Trial(parent, self.plan(free_vertices=free_vertices), least=parent.objective)
-        new = None
-        if number % 3:
-            new = with_new_region(self._problem, hessian, parent, self._budget, random)
-        if new is None:
-            merges = 1 + int(random.random() < 0.3)
-            other = Trial(parent, self.plan(free_vertices=free_vertices, merges=merges))
+        """Two changes of the parent. Annealing alone is tried less and less often."""
+        if number < 4 or number % 3 == 1:
+            first = Trial(parent, self.plan(free_vertices=free_vertices), least=parent.objective)
         else:
-            plan = self.plan(
-                free_vertices=free_vertices,
-                merges=int(random.random() < 0.25),
-                tolerated=random.choice([0.0, 0.1]) * abs(parent.objective),
-            )
-            other = Trial(self.knowledge.evaluate(new[0]), plan, new[1])
-        self.run([same, other], 4)
+            first = self._changed(parent, True, free_vertices)
+        self.run([first, self._changed(parent, number % 3 > 0, free_vertices)], 4)
+
+    def _changed(self, parent: Evaluated, add: bool, free_vertices: bool) -> Trial:
+        """A trial that adds a region, perhaps in exchange for another; or one that merges."""
+        random, hessian = self._random, parent.hessian or self.knowledge.hessian
+        plan = self.plan(free_vertices=free_vertices, merges=int(random.random() < 0.3))
+        new = with_new_region(self._problem, hessian, parent, self._budget, random) if add else None
+        if new is None:  # single vertices may take the place of the region that goes
+            near = self._near_outlines(parent) if free_vertices else None
+            return Trial(parent, replace(plan, merges=plan.merges + 1), near)
+        plan = replace(plan, tolerated=random.choice([0.0, 0.1]) * abs(parent.objective))
+        return Trial(self.knowledge.evaluate(new[0]), plan, new[1])
+
+    def _near_outlines(self, point: Evaluated) -> Mask:
+        grid, near = self._problem.grid, outline_vertices(self._problem, point.x)
+        for _ in range(2):
+            near = grid.around(grid.touching(near).astype(np.int32)) > 0
+        return near
 
     def try_once(self, point: Evaluated, **choices: Any) -> Evaluated:
         """The better end of two rounds from the point, one with annealing and one without."""
@@ -119,7 +125,7 @@ class Trials:
             hessian, gradient = trial.point.hessian or knowledge.hessian, trial.point.gradient
             nodes = band.gather(hessian, gradient, self._budget, k % comm.size)
             tasks.append((nodes, replace(trial.plan, secant=knowledge.prefers_secants)))
-        with together(comm):
+        with together(comm), np.errstate(all="ignore"):  # f itself judges a wild proposal
             found = [nodes and search_band(nodes, plan, levels, on_values) for nodes, plan in tasks]
         shared = [comm.bcast(proposal, k % comm.size) for k, proposal in enumerate(found)]
         return [(band.vector(p.values), p) for band, p in zip(bands, shared, strict=True)]
@@ -128,7 +134,7 @@ class Trials:
         """Evaluate a proposal, learn from it, and say whether the trial goes on."""
         problem, knowledge, old = self._problem, self.knowledge, trial.point
         predicted, before = old.objective + proposal.change, trial.least
-        if predicted >= before - 1e-5 * abs(predicted):
+        if not predicted < before - 1e-5 * abs(predicted):
             return False
         value = problem.model.value(x)
         fits = problem.grid.count(problem.constraint.support(x)) <= self._budget
