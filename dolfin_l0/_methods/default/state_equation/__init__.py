@@ -13,7 +13,7 @@ import numpy as np
 
 from ...._backend.arrays import Floats
 from ...._backend.solvers import SolverError
-from ...._steps.exchange import exchanged, fill_budget
+from ...._steps.exchange import exchanged, fill_budget, widened
 from ...._steps.monitor import Monitor, Point
 from ...._steps.rounding import minimize_on, round_off
 from ...._steps.subproblem import Subproblem
@@ -25,9 +25,6 @@ from .knowledge import Evaluated, Knowledge
 from .quasi_newton import solve_exactly
 from .start import Path, segmentations
 from .trials import Trials
-
-# Single vertices can always fit a little noise, as spikes. So they have to gain this share of f.
-_WORTH = 0.03
 
 
 @dataclass
@@ -79,7 +76,7 @@ class StateEquation(Strategy):
             and self.budget == problem.grid.total_units
             and not problem.model.quadratic
         ):
-            return solve_exactly(problem, problem.space, best.x, self.monitor.poll)
+            return solve_exactly(problem, problem.space, best.x)
         if self._trivial:
             return super().complete()
         point = self._modelled_best()
@@ -88,7 +85,15 @@ class StateEquation(Strategy):
             filled = fill_budget(self._knowledge.local_problem(point), point, self.budget)
             wider = support | problem.constraint.support(filled.x)
             support = wider if problem.grid.count(wider) <= self.budget else support
-        return solve_exactly(problem, problem.flat_off(support), best.x, self.monitor.poll)
+        x = best.x
+        for _ in range(20):  # regions that meet at a bound free some of the budget again
+            x, converged = solve_exactly(problem, problem.flat_off(support), x)
+            slack = self.budget - problem.grid.count(problem.constraint.support(x))
+            more = widened(problem, x, slack) if converged else None
+            if more is None or problem.grid.count(more) > self.budget:
+                break
+            support = more
+        return x, converged
 
     def remarks(self, point: Point) -> str:
         if self._trivial or not self._knowledge.has_model:
@@ -113,6 +118,7 @@ class StateEquation(Strategy):
             path.x = initial if path.x is None else path.x
             self._start()
         else:
+            self.monitor.progress.state(Path).reach = problem.model.value(initial)
             self._shape(2 * self._trials.segmentation(initial, 2.2))
 
     def _shape(self, starts: list[Floats]) -> None:
@@ -136,8 +142,9 @@ class StateEquation(Strategy):
             self._trials.generation(parent, state.count, free_vertices)
             gain, scale = parent.objective - self.best.objective, self._scale(self.best)
             state.count, state.idle = state.count + 1, 0 if gain > 2e-3 * scale else state.idle + 1
-            least = min(r.objective for r in self.monitor.progress.history or [self.best])
-            state.rugged |= gain > 0.05 * scale or self.best.objective - least > 0.4 * scale
+            reach = self.monitor.progress.state(Path).reach
+            far = reach is not None and self.best.objective - reach > 0.4 * scale
+            state.rugged |= far or gain > 0.05 * scale
         state.count = state.idle = 0
 
     def _try_slopes(self, initial: Floats | None) -> None:
@@ -155,9 +162,10 @@ class StateEquation(Strategy):
         if point is not None and point.objective < near:
             point = fill_budget(local, point, budget, 3)
             x = exchanged(local, point, budget, None, 6, self.monitor.poll).x
-            needed = _WORTH * self._scale(self.best) * (2 * budget < problem.grid.total_units)
-            if (value := problem.model.value(x)) < self.best.objective - needed:
-                self.monitor.propose(Point(x, value))
+            point = Point(x, problem.model.value(x))
+            lavish = 2 * budget > problem.grid.total_units and point.objective < self.best.objective
+            if lavish or self._is_worth_its_values(point):
+                self.monitor.propose(point)
 
     def _modelled_best(self) -> Evaluated:
         """The best point with its gradient. A resumed run also gets its Hessian model here."""
@@ -176,9 +184,16 @@ class StateEquation(Strategy):
         freed = trials.try_once(best, free_vertices=True)
         tiny = problem.grid.starts[-1] <= problem.effort.whole_band
         rugged = self.monitor.progress.state(Generations).rugged
-        if pays := tiny or rugged or best.objective - freed.objective > _WORTH * self._scale(best):
+        if pays := tiny or rugged or self._is_worth_its_values(freed):
             knowledge.propose(freed)
         return bool(pays)
+
+    def _is_worth_its_values(self, point: Point) -> bool:
+        """Single vertices can always fit a little noise, as spikes. So each has to gain more."""
+        problem, best = self.problem, self.best
+        new, old = (problem.flat_off(problem.constraint.support(p.x)).size for p in (point, best))
+        share = min(0.03 + 0.01 * max(new - old, 0), 0.35)
+        return best.objective - point.objective > share * self._scale(best)
 
     def _scale(self, point: Point) -> float:
         """The size of f, or of what the run has gained if that is less: f may have an offset."""

@@ -1,40 +1,32 @@
 """The last solve on a support, for an f whose Hessian is costly and changes."""
 
-from collections.abc import Callable
+from mpi4py import MPI
 
 import numpy as np
 
 from ...._backend.arrays import Floats
-from ...._backend.collective import dot, totals
+from ...._backend.collective import totals
+from ...._backend.links import offsets
 from ...._backend.matrices import Action, Matrix
+from ...._backend.pattern import Pattern
 from ...._constraint.subspace import Subspace
 from ...._objectives.model import Model
 from ...._steps.problem import Problem
 from ...._steps.subproblem import EXACT, Subproblem
-from .low_rank import LowRankHessian
 
-_MOST_UNKNOWNS = 256  # each takes a probe; beyond, CG with the Hessian itself needs fewer
+_MOST_UNKNOWNS = 400  # each takes a product; beyond, CG with the Hessian itself needs fewer
 
 
-def solve_exactly(
-    problem: Problem, space: Subspace, x: Floats, poll: Callable[[], None]
-) -> tuple[Floats, bool]:
+def solve_exactly(problem: Problem, space: Subspace, x: Floats) -> tuple[Floats, bool]:
     """Minimize f over the space, and say whether that has converged.
 
     Gauss-Newton steps would each run CG afresh, and converge only linearly where a residual is
-    left. So the Hessian is probed once, and BFGS updates take it from there.
+    left. So a small Hessian is formed once, and BFGS updates take it from there.
     """
-    x, model = space.project(x), problem.model
-    if not model.quadratic and 0 < space.size <= _MOST_UNKNOWNS:
-        hessian, random = (
-            LowRankHessian(problem, x, poll, 0),
-            np.random.default_rng(problem.comm.rank),
-        )
-        for start in range(0, space.size, 32):
-            draws = random.standard_normal((min(32, space.size - start), space.local_size))
-            hessian.learn(np.array([space.P @ (row / np.sqrt(space.mass)) for row in draws]))
-        subproblem = Subproblem(problem.with_model(_BFGS(problem, hessian)), space)
-        x = subproblem.solve(x, EXACT)
+    x = space.project(x)
+    if not problem.model.quadratic and 0 < space.size <= _MOST_UNKNOWNS:
+        subproblem = Subproblem(problem.with_model(_BFGS(problem.model, space, x)), space)
+        x = subproblem.solve(x, EXACT, steps=200)
         if subproblem.converged:
             return x, True
     subproblem = Subproblem(problem, space)
@@ -42,12 +34,30 @@ def solve_exactly(
 
 
 class _BFGS(Model):
-    """f itself, with a Hessian that learns from the gradients at the points where it is asked."""
+    """f itself, with a dense Hessian in the space's unknowns that learns from the gradients."""
 
-    def __init__(self, problem: Problem, start: LowRankHessian) -> None:
-        self._f, self._comm, self._start = problem.model, problem.comm, start
-        self._last: tuple[Floats, Floats] | None = None
-        self._updates: list[tuple[float, Floats]] = []
+    assembled = True
+
+    def __init__(self, f: Model, space: Subspace, x: Floats) -> None:
+        self._f, self._space, grid = f, space, space.constraint.grid
+        self._comm, self._last = grid.comm, (x, f.gradient(x))
+        starts = offsets(grid.comm, space.local_size)
+        self._own = slice(*starts[grid.comm.rank : grid.comm.rank + 2])
+        hessian, unit, rows = f.hessian(x), np.eye(space.size)[:, self._own], []
+        assert isinstance(hessian, Action)
+        for start in range(0, space.size, 32):
+            products = hessian.times_rows(space.P.times_rows(unit[start : start + 32]))
+            rows.append(space.P.times_rows(products, transpose=True))
+        self._A = grid.comm.bcast(_positive(self._whole(np.vstack(rows))))
+
+        # The matrix sits on one dof of each unknown, so that PᵀAP gives it back.
+        dofs, columns = np.zeros(space.size, dtype=np.int64), space.columns.ravel()
+        dofs[columns[columns >= 0]] = grid.starts[grid.comm.rank] * grid.m + np.flatnonzero(
+            columns >= 0
+        )
+        dofs = totals(grid.comm, dofs, MPI.MAX)
+        places = np.repeat(dofs[self._own], space.size), np.tile(dofs, space.local_size)
+        self._pattern = Pattern(grid.comm, (len(x), len(x)), [places])
 
     def value(self, x: Floats) -> float:
         return self._f.value(x)
@@ -55,23 +65,25 @@ class _BFGS(Model):
     def gradient(self, x: Floats) -> Floats:
         return self._f.gradient(x)
 
-    def hessian(self, x: Floats) -> Action:
-        gradient = self.gradient(x)
-        if self._last is not None and self._last[0] is not x:
-            s, y = x - self._last[0], gradient - self._last[1]
-            Hs = self._product(s)
-            sy, sHs = dot(self._comm, s, y), dot(self._comm, s, Hs)
-            if sy > 1e-8 * sHs > 0:
-                self._updates += [(1 / sy, y), (-1 / sHs, Hs)]
-        self._last = x, gradient
-        return Action(self._product)
+    def hessian(self, x: Floats) -> Matrix:
+        space, (before, slope) = self._space, self._last
+        self._last = x, self.gradient(x)
+        change = [space.means(x - before), space.P.transposed_times(self._last[1] - slope)]
+        s, y = self._whole(np.array(change))
+        As = self._A @ s
+        if self._comm.bcast(s @ y > 1e-8 * (s @ As) > 0):
+            self._A = self._A + np.outer(y, y / (s @ y)) - np.outer(As, As / (s @ As))
+        A = self._A + 1e-13 * np.diag(np.abs(self._A.diagonal()))
+        return self._pattern.matrix([A[self._own].ravel()])
 
-    def sparse_part(self, x: Floats) -> Matrix | None:
-        return self._start.sparse
+    def _whole(self, rows: Floats) -> Floats:
+        return np.hstack(self._comm.allgather(rows))
 
-    def _product(self, v: Floats) -> Floats:
-        product = self._start @ v
-        if self._updates:
-            weights, rows = map(np.array, zip(*self._updates, strict=True))
-            product = product + (weights * totals(self._comm, rows @ v)) @ rows
-        return product
+
+def _positive(A: Floats) -> Floats:
+    """The symmetric part, with its eigenvalues kept clear of rounding."""
+    diagonal = np.abs(A.diagonal())
+    scale = np.sqrt(np.maximum(diagonal, 1e-12 * diagonal.max() or 1.0))
+    values, vectors = np.linalg.eigh(np.nan_to_num((A + A.T) / 2 / np.outer(scale, scale)))
+    vectors *= scale[:, None]
+    return (vectors * np.maximum(values, 1e-13 * max(values[-1], 1))) @ vectors.T

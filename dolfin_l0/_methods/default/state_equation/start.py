@@ -27,11 +27,15 @@ _SMOOTHING = 0.02  # of a typical jump
 
 @dataclass
 class Path:
-    """What a resumed run needs: the last minimizer, its weight, and the number of weights."""
+    """What a resumed run needs: the last minimizer, its weight, and the number of weights.
+
+    ``reach`` is f at the minimizer that has segmented best.
+    """
 
     x: Floats | None = field(default=None, metadata={"on": "vertices"})
     weight: float = 0.0
     steps: int = 0
+    reach: float | None = None
 
 
 def segmentations(path: Path, trials: Trials, K: float, monitor: Monitor) -> list[Floats]:
@@ -53,6 +57,7 @@ def segmentations(path: Path, trials: Trials, K: float, monitor: Monitor) -> lis
             clearly = 0.02 * min(abs(value), monitor.progress.history[0].objective - last)
             idle = 0 if not found or value < min(found)[0] - clearly else idle + 1
             found.append((value, len(found), x, point.x))
+            path.reach = last if value == min(found)[0] else path.reach
         if idle >= problem.effort.path_patience and before - last < max(
             clearly, 0.3 * (min(found)[0] - last)
         ):
