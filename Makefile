@@ -10,10 +10,11 @@ demo:
 # The serial tests share two cores. Then the marked ones run again on two and three ranks.
 test:
 	$(RUN) test -m pytest -n 2 -m "not slow" --ignore tests/test_ranks.py
-	$(RUN) test -m pytest tests/test_ranks.py
+	$(RUN) test -m pytest -m "not slow" tests/test_ranks.py
 
 test-slow:
-	$(RUN) test -m pytest -n 2 -m slow
+	$(RUN) test -m pytest -n 2 -m slow --ignore tests/test_ranks.py
+	$(RUN) test -m pytest -m slow tests/test_ranks.py
 
 # Debian 13's DOLFINx 0.9, with hypre. Needs root.
 test-debian:

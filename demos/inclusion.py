@@ -1,7 +1,7 @@
 """Find an inclusion in the coefficient of -div(exp(u) grad y) = 1 from noisy values of y.
 
 The control enters as a coefficient, so f is not convex and the result is a local one. Writing the
-coefficient as exp(u) keeps it positive.
+coefficient as exp(u) keeps it positive, and loose bounds keep it where the state still responds.
 """
 
 from mpi4py import MPI
@@ -39,7 +39,8 @@ data.x.scatter_forward()
 
 J = 0.5 * (y - data) ** 2 * dx + 0.5e-8 * u**2 * dx
 K = l0.Sparsity(V).support_measure(truth)
-result = l0.minimize(l0.PDEConstrained(J, F, state=y, bcs=bcs), u, K, progress=True)
+objective = l0.PDEConstrained(J, F, state=y, bcs=bcs)
+result = l0.minimize(objective, u, K, bounds=(-3, 3), progress=True)
 cli.report(result, args.out / "inclusion")
 
 

@@ -37,6 +37,8 @@ def arguments(name):
     options = {
         "initial": {"initial": data},
         "value": {"sparse": "value"},
+        "bounds": {"bounds": (-0.01, 0.8), "cost": 1 + data**2},
+        "levels": {"levels": [0, 1]},
         "dca": {"method": l0.DCA()},
     }
     return {"objective": J, "u": u, "K": 0.3, "bcs": bcs} | options.get(variant, {})
@@ -45,6 +47,7 @@ def arguments(name):
 def write(archive):
     """Stop each run in the middle of each of its stages, and keep a finished one too."""
     runs = ["energy", "ramp", "reaction", "fit", "state", "energy+dca", "state+value"]
+    runs += ["energy+bounds", "state+bounds", "fit+levels"]
     for name in runs + [f"{kind}+initial" for kind in ("energy", "fit", "state")]:
         history = l0.minimize(**arguments(name)).history
         stops = {"done": 0}

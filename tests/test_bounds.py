@@ -41,6 +41,7 @@ def distinct(u):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("kind", ["bounds", "levels", "cost"])
+@pytest.mark.slow
 def test_against_enumeration(kind):
     hits = feasible = 0
     for seed in range(10 if WORLD.size == 1 else 2):
@@ -77,6 +78,7 @@ def test_obstacle_has_its_closed_form():
 
 
 @pytest.mark.parallel
+@pytest.mark.slow
 def test_bounds_tighten_the_lower_bound_of_an_energy():
     J, u, bcs = poisson(unit_mesh(2, 80))
     result = l0.minimize(J, u, 0.15, bcs=bcs, bounds=(-0.01, 0.01))

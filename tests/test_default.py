@@ -76,6 +76,7 @@ def test_tied_gradients_form_one_band():
 
 
 @pytest.mark.parallel
+@pytest.mark.slow
 def test_tiny_problems_against_enumeration():
     hits = feasible = 0
     for seed in range(55 if WORLD.size == 1 else 6):
@@ -90,6 +91,7 @@ def test_tiny_problems_against_enumeration():
     assert hits >= 0.6 * feasible
 
 
+@pytest.mark.slow
 def test_units_do_not_matter():
     def rescaled(weight=1.0, load=1.0, length=1.0):
         domain = unit_mesh(2, 48)
@@ -153,6 +155,7 @@ def test_submesh_with_an_objective_on_its_boundary_only():
     assert solve(J, u, 0.13).objective < 0.2 * solve(J, u, 0).objective
 
 
+@pytest.mark.slow
 def test_surface_and_volume():
     u = p1(sphere(WORLD, 4))
     z = ufl.SpatialCoordinate(u.function_space.mesh)[2]
@@ -262,6 +265,7 @@ def test_stationarity_tells_the_cases_apart():
 
 
 @pytest.mark.parallel
+@pytest.mark.slow
 def test_random_problems_end_feasible_or_in_a_clear_error():
     for seed in range(24 if WORLD.size == 1 else 6):
         random = np.random.default_rng(seed)

@@ -95,6 +95,7 @@ def free_communicators():
 
 @pytest.mark.parallel
 @pytest.mark.filterwarnings("ignore::dolfin_l0.ConvergenceWarning")
+@pytest.mark.slow
 def test_many_solves_leak_nothing():
     J, u, bcs = poisson(unit_mesh(2, 16))
 

@@ -183,6 +183,7 @@ if WORLD.rank == 0:
 """
 
 
+@pytest.mark.slow
 def test_killed_runs_resume(tmp_path):
     J, u, bcs = poisson(unit_mesh(2, 80))
     whole, random, path = (

@@ -98,6 +98,7 @@ def test_full_budget_solves_the_optimality_system(name, options):
     assert integral((objective.state - z[0]) ** 2 * dx) < 1e-14
 
 
+@pytest.mark.slow
 def test_multigrid_preconditions_the_reduced_hessian():
     objective, u = state_problem("convection", unit_mesh(2, 24))
     start = like(u, lambda x: x[0])
@@ -151,6 +152,7 @@ def test_bad_state_equations():
         l0.PDEConstrained(J, J, state=y)
 
 
+@pytest.mark.slow
 def test_value_sparsity_beats_cutting():
     u, y = p1(domain := unit_mesh(2, 20)), p1(domain)
     v, x = ufl.TestFunction(y.function_space), ufl.SpatialCoordinate(domain)
@@ -172,6 +174,7 @@ def test_value_sparsity_beats_cutting():
     assert result.objective < 0.7 * cut.objective
 
 
+@pytest.mark.slow
 def test_value_sparsity_against_enumeration():
     hits = feasible = 0
     for seed in range(15 if WORLD.size == 1 else 4):

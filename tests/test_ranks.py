@@ -5,7 +5,14 @@ import pytest
 from helpers import ROOT, finish, launch
 
 
-@pytest.mark.parametrize(("ranks", "markers"), [(2, "parallel or three_ranks"), (3, "three_ranks")])
+@pytest.mark.parametrize(
+    ("ranks", "markers"),
+    [
+        (2, "(parallel or three_ranks) and not slow"),
+        (3, "three_ranks"),
+        pytest.param(2, "parallel and slow", marks=pytest.mark.slow),
+    ],
+)
 def test_on_several_ranks(ranks, markers):
     # With `-m mpi4py` and -x, the first rank to fail takes the others down instead of hanging them.
     arguments = [

@@ -144,7 +144,7 @@ class StateEquation(Strategy):
             state.count, state.idle = state.count + 1, 0 if gain > 2e-3 * scale else state.idle + 1
             reach = self.monitor.progress.state(Path).reach
             far = reach is not None and self.best.objective - reach > 0.4 * scale
-            state.rugged |= far or gain > 0.05 * scale
+            state.rugged |= bool(far or gain > 0.05 * scale)
         state.count = state.idle = 0
 
     def _try_slopes(self, initial: Floats | None) -> None:

@@ -72,6 +72,8 @@ def search_band(nodes: Nodes, plan: Plan, levels: Floats | None, on_values: bool
     search.fit_values()
     if not plan.values_only:
         _reshape(search, plan)
+    if not np.isfinite(search.x).all():
+        return Proposal(nodes.values)
     step = (search.x - nodes.values).ravel()
     tangent, secant = (
         float(step @ (n.gradient + 0.5 * (n.sparse @ step)) + 0.5 * np.sum((n.U @ step) ** 2))
