@@ -8,6 +8,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import basix
 import basix.ufl
 import dolfinx
 import numpy as np
@@ -61,6 +62,31 @@ def with_empty_rank(dim, n):
 def layouts(dim, n):
     """A unit mesh in both ghost modes, and with an empty rank."""
     return [*(unit_mesh(dim, n, ghost_mode=mode) for mode in GHOST_MODES), with_empty_rank(dim, n)]
+
+
+def curved_triangles(degree, variant=basix.LagrangeVariant.equispaced):
+    """The unit square as 3² × 2 cells of this degree, with its nodes moved off the lines."""
+    points, cells = arrays(2, 3)
+    element = basix.ufl.element("Lagrange", "triangle", degree, variant, shape=(2,))
+    nodes = element.basix_element.points
+    weights = np.column_stack([1 - nodes.sum(axis=1), nodes])
+    places = np.einsum("nk,ckd->cnd", weights, points[np.sort(cells, axis=1)]).reshape(-1, 2)
+    points, numbers = np.unique(places.round(12), axis=0, return_inverse=True)
+    points = points + 0.05 * np.sin(4 * points[:, ::-1])
+    cells = numbers.reshape(len(cells), -1).astype(np.int64)
+    if WORLD.rank > 0:
+        points, cells = points[:0], cells[:0]
+    return mesh.create_mesh(WORLD, cells=cells, x=points, e=ufl.Mesh(element))
+
+
+def tags(domain, dim, value):
+    """Mesh tags for all entities of a dimension, from a function of their midpoints."""
+    domain.topology.create_entities(dim)
+    domain.topology.create_connectivity(dim, domain.topology.dim)
+    layout = domain.topology.index_map(dim)
+    entities = np.arange(layout.size_local + layout.num_ghosts, dtype=np.int32)
+    values = value(mesh.compute_midpoints(domain, dim, entities).T)
+    return mesh.meshtags(domain, dim, entities, values.astype(np.int32))
 
 
 def p1(domain, values=None, shape=()):

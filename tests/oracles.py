@@ -51,7 +51,7 @@ def minimum_on(A, b, cells, flat, fixed, grounded=False):
 def bounded_minimum(A, b, cells, costs, K, lower, upper):
     """The minimum within bounds, over every support that has no room for a further cell."""
     best, root = np.inf, np.linalg.cholesky(A + 1e-13 * np.diag(A.diagonal())).T
-    for support in _full_supports(costs, K):
+    for support in full_supports(costs, K):
         flat = cells[~support]
         links = (np.ones(flat.size), (np.repeat(flat[:, 0], cells.shape[1]), flat.ravel()))
         labels = connected_components(coo_matrix(links, A.shape))[1]
@@ -76,7 +76,7 @@ def discrete_minimum(A, b, cells, costs, K, fixed, levels):
     return np.min(0.5 * np.einsum("ki,ij,kj->k", u, A, u) - u @ b, initial=np.inf)
 
 
-def _full_supports(costs, K):
+def full_supports(costs, K):
     sets = np.array(list(itertools.product([False, True], repeat=len(costs))))
     room = K - sets @ costs
     return sets[(room >= 0) & (np.where(sets, np.inf, costs).min(axis=1) > room)]
@@ -84,4 +84,4 @@ def _full_supports(costs, K):
 
 def global_minimum(A, b, cells, volumes, K, fixed, grounded=False):
     """The same over every support that fits K and has no room for a further cell."""
-    return min(minimum_on(A, b, cells, ~s, fixed, grounded) for s in _full_supports(volumes, K))
+    return min(minimum_on(A, b, cells, ~s, fixed, grounded) for s in full_supports(volumes, K))

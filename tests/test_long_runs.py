@@ -144,7 +144,8 @@ def test_foreign_and_damaged_checkpoints_are_refused(folder):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_on_one_rank_stops_all_with_a_feasible_point(number):
     J, u, bcs = poisson(unit_mesh(2, 16))
-    original = signal.signal(number, handler := lambda *_: pytest.fail("not intercepted"))
+    delivered, seen = [], []
+    original = signal.signal(number, handler := lambda *_: delivered.append(number))
 
     def interrupt(record):
         if record.iteration == 5 and WORLD.rank == WORLD.size - 1:
@@ -152,9 +153,37 @@ def test_a_signal_on_one_rank_stops_all_with_a_feasible_point(number):
 
     with pytest.warns(l0.ConvergenceWarning, match=number.name):
         result = l0.minimize(J, u, 0.3, bcs=bcs, callback=interrupt)
+    assert result.iterations == 5 and result.objective < 0 and not delivered
+    if number == signal.SIGTERM:
+        with pytest.raises(SystemExit, match="143"):
+            l0.sweep(J, u, [0.3], bcs=bcs, callback=seen.append)
+        assert delivered == [number] and not seen
     assert signal.signal(number, original) is handler
-    assert result.iterations == 5 and result.objective < 0
     assert_feasible(result, 0.3, bcs)
+    assert l0.minimize(J, u, 1.0, bcs=bcs).converged
+
+
+TERMINATED = """
+import signal
+import dolfin_l0 as l0
+from helpers import WORLD, poisson, unit_mesh
+J, u, bcs = poisson(unit_mesh(2, 8))
+def terminate(record):  # so late that the run ends as it would have
+    if record.stage == "finish" and WORLD.rank == WORLD.size - 1:
+        signal.raise_signal(signal.SIGTERM)
+l0.minimize(J, u, 0.3, bcs=bcs, callback=terminate)
+print("first returned")
+l0.minimize(J, u, 0.3, bcs=bcs, callback=lambda _: print("second started", flush=True))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_after_sigterm_the_next_call_ends_the_script(ranks):
+    with launch(ranks, "-c", TERMINATED, cwd=ROOT) as process:
+        output = process.communicate(timeout=600)[0]
+    assert output.count("first returned") == ranks and "second started" not in output
+    assert process.returncode == -signal.SIGTERM or (ranks > 1 and process.returncode != 0)
 
 
 @pytest.mark.parallel

@@ -204,3 +204,15 @@ def test_truncated_files_are_refused(folder, name):
         on_rank_0(lambda share=share: source.write_bytes(whole[: int(share * len(whole))]))
         with pytest.raises(ValueError, match="truncated"):
             l0.read_mesh(path)
+
+
+@pytest.mark.parametrize(("dim", "boundary", "interior"), [(1, 2, 3), (2, 4, 6 + 4 * 2**0.5)])
+def test_facet_integrals_are_right_on_a_distributed_mesh(folder, dim, boundary, interior):
+    points, cells = arrays(dim, 4)
+    blocks, path = [(("line", "triangle")[dim - 1], cells)], folder / "mesh.vtu"
+    on_rank_0(
+        lambda: meshio.write_points_cells(path, np.pad(points, [(0, 0), (0, 3 - dim)]), blocks)
+    )
+    domain = l0.read_mesh(path).mesh
+    assert integral(1 * ufl.ds(domain)) == pytest.approx(boundary)
+    assert integral(1 * ufl.dS(domain)) == pytest.approx(interior)

@@ -1,5 +1,6 @@
 """ParaView files, read back with VTK's and ADIOS2's own readers, and pictures."""
 
+import basix
 import dolfinx
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from dolfinx import fem
 
 import dolfin_l0 as l0
 
-from helpers import WORLD, dirichlet, p1, poisson, unit_mesh
+from helpers import WORLD, curved_triangles, dirichlet, like, p1, poisson, unit_mesh
 
 pytestmark = pytest.mark.parallel
 
@@ -16,6 +17,17 @@ pytestmark = pytest.mark.parallel
 def solved(dim=2, **options):
     J, u, bcs = poisson(unit_mesh(dim, (30, 10, 5)[dim - 1]))
     return l0.minimize(J, u, 0.7, bcs=bcs, method=l0.DCA(beta=0.8), **options)
+
+
+@pytest.mark.parametrize("suffix", [".xdmf", ".pvd"])
+@pytest.mark.parametrize("variant", ["equispaced", "gll_warped"])
+def test_cubic_cells_of_any_variant_are_written(folder, suffix, variant):
+    u = p1(curved_triangles(3, basix.LagrangeVariant[variant]))
+    data = like(u, lambda x: 1 + x[0])
+    l0.minimize((u - data) ** 2 * ufl.dx, u, 0.0, output=folder / f"u{suffix}")
+    WORLD.barrier()
+    text = (folder / f"u{suffix}").read_text()
+    assert ('Dimensions="100 1"' if suffix == ".xdmf" else ".pvtu") in text
 
 
 def by_position(points, values):

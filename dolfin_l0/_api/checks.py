@@ -20,6 +20,7 @@ from .._backend.compat import contains
 from .._backend.matrices import release
 from .._constraint.differences import Constraint
 from .._constraint.grid import Grid
+from .._objectives.aliases import shares_values
 from .._objectives.build import build_model
 from .._objectives.pde import PDEConstrained
 from .._steps.problem import Problem
@@ -75,7 +76,9 @@ def grid_of(u: fem.Function, cost: Any = None) -> Grid:
     if not isinstance(u, fem.Function):
         raise TypeError(f"u must be a dolfinx.fem.Function; got {type(u).__name__}.")
     _check_precision(u.x.array.dtype, "u")
-    if isinstance(cost, ufl.core.expr.Expr) and any(c is u for c in extract_coefficients(cost)):
+    if isinstance(cost, ufl.core.expr.Expr) and any(
+        shares_values(c, u) for c in extract_coefficients(cost)
+    ):
         raise ValueError("cost depends on u, but it is fixed before the solve. Use a copy of u.")
     return grid_of_space(u.function_space, "u", cost)
 

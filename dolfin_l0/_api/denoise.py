@@ -3,11 +3,14 @@
 from numbers import Integral, Real
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._backend.arrays import Floats, Ints
 from .._methods.arrays.lattice import fit_lattice
+from .signals import pass_on
 
 _MOST_SAMPLES = 2**24
 _MOST_VALUES = 2**26
@@ -41,6 +44,7 @@ def denoise(
         A float64 array of the image's shape, in its units. With ``return_labels``, a pair of that
         and an integer array without the channel axis, which numbers the regions from 0.
     """
+    pass_on(MPI.COMM_SELF)
     if isinstance(K, bool) or not isinstance(K, Real):
         raise TypeError(f"K must be a real number; got {K!r}.")
     if not 0 <= float(K) <= 1:

@@ -15,7 +15,8 @@ from .._methods.dca import DCA, run_dca
 from .._methods.default import run_default
 from .._methods.default.analysis import Analysis
 from .._steps.monitor import Monitor, Record
-from . import checks, observers
+from . import checks, observers, signals
+from .guards import Guards
 from .result import Result, build_result
 
 
@@ -80,6 +81,7 @@ def minimize(
         SolverError: If a solve fails before there is any point to return.
     """
     grid = checks.grid_of(u, cost)
+    signals.pass_on(grid.comm)
     K = checks.checked_budget(K, grid)
     if not isinstance(method, DCA | None):
         raise TypeError(f"method must be None or an instance such as l0.DCA(); got {method!r}.")
@@ -108,6 +110,8 @@ def minimize(
             )
             if checkpoint is not None:
                 Checkpoint(checkpoint, checkpoint_interval, problem, K, method).attach(monitor)
+        with monitor.stage("guards"):
+            guards = Guards(problem, exact=method is None)
         if iterates is not None:
             monitor.observers.append(stack.enter_context(observers.time_series(iterates, grid)))
         start = None if start is None else problem.guess
@@ -116,8 +120,8 @@ def minimize(
         else:
             outcome = run_dca(problem, K, method, start, monitor)
         monitor.save()
-        result = build_result(problem, u, K, outcome, monitor)
-        del problem, monitor  # so that their PETSc objects are freed within this call
+        result = build_result(problem, u, K, outcome, monitor, guards)
+        del problem, monitor, guards  # so that their PETSc objects are freed within this call
     if output is not None:
         result.write(output)
     warn_if_short(result)

@@ -1,11 +1,9 @@
-"""What watches a run: the log, a progress bar, the user's callback, signals and the clock."""
+"""What watches a run: the log, a progress bar, the user's callback and the clock."""
 
 import logging
-import signal
-import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +12,13 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from .._backend.collective import anywhere, largest, together
+from .._backend.collective import anywhere, together
 from .._backend.optional import require
 from .._constraint.grid import Grid
 from .._io.paraview import open_series
 from .._steps.monitor import Monitor, Observer, Progress, Record
 from .checks import check_seconds
+from .signals import interruptions
 
 logger = logging.getLogger("dolfin_l0")
 
@@ -72,10 +71,14 @@ def progress_bar(comm: MPI.Comm) -> Iterator[Observer]:
         record = progress.history[-1]
         bar.set_description_str(record.stage, refresh=False)
         bar.set_postfix_str(f"f = {record.objective:.6g}", refresh=False)
-        bar.update(record.iteration - bar.n)
+        with suppress(OSError):  # a full disk behind stderr, on rank 0 alone
+            bar.update(record.iteration - bar.n)
 
-    with bar:
+    try:
         yield observe
+    finally:
+        with suppress(OSError):
+            bar.close()
 
 
 def user_callback(callback: Callable[[Record], Any], grid: Grid, u: fem.Function) -> Observer:
@@ -111,35 +114,3 @@ def deadline(comm: MPI.Comm, seconds: float) -> Observer:
     end = time.monotonic() + seconds
     message = f"Stopped at the time limit of {seconds:g} s."
     return lambda _: message if anywhere(comm, time.monotonic() >= end) else None
-
-
-@contextmanager
-def interruptions(comm: MPI.Comm) -> Iterator[Observer]:
-    """Turn Ctrl-C or SIGTERM on any rank into a stop of all. A second one acts as it used to."""
-    received: list[tuple[int, float]] = []
-    previous: dict[int, Any] = {}
-
-    def restore() -> None:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
-
-    def handle(number: int, _: Any) -> None:
-        # A launcher may pass on a signal that the terminal has delivered already.
-        if received and time.monotonic() > received[0][1] + 1:
-            restore()
-            signal.raise_signal(number)
-        received.append((number, time.monotonic()))
-
-    def observe(_: Progress) -> str | None:
-        number = int(largest(comm, received[0][0] if received else 0))
-        return f"Stopped by {signal.Signals(number).name}." if number else None
-
-    if threading.current_thread() is threading.main_thread():
-        for number in (signal.SIGINT, signal.SIGTERM):
-            # A handler that C code has set (None) could not be put back.
-            if signal.getsignal(number) not in (None, signal.SIG_IGN):
-                previous[number] = signal.signal(number, handle)
-    try:
-        yield observe
-    finally:
-        restore()

@@ -17,6 +17,7 @@ from .._constraint.subspace import Subspace
 from .._io import paraview, plotting
 from .._steps.monitor import Monitor, Outcome, Record
 from .._steps.problem import Problem
+from .guards import Guards
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -32,7 +33,8 @@ class Result:
         support_measure: The volume of those cells, or their cost.
         multiplier: The P1 function -B⁻¹∇f(u), for the mass matrix B; zero at Dirichlet dofs.
         lower_bound: A proven bound on the global minimum on this mesh, or None.
-        converged: Whether the method ran to its end with a support within K.
+        converged: Whether the method ran to its end with a support within K, and the result has
+            passed the checks against the objective itself.
         message: Why it ended.
         history: A record for each iteration.
         solver: The KSPs that solved the subproblems, such as ``"cg+hypre"``.
@@ -121,36 +123,40 @@ class Result:
 
 
 def build_result(
-    problem: Problem, u: fem.Function, K: float, outcome: Outcome, monitor: Monitor
+    problem: Problem, u: fem.Function, K: float, outcome: Outcome, monitor: Monitor, guards: Guards
 ) -> Result:
-    """Store the outcome in u, and derive the rest."""
+    """Check the outcome, store it in u, and derive the rest."""
     grid, model, x = problem.grid, problem.model, outcome.x
     with monitor.stage("result"):
-        objective, multiplier = model.value(x), _multiplier(problem, x)
+        multiplier = _multiplier(problem, x)
+    with monitor.stage("guards"):
+        verdict = guards.judged(outcome, K, stopped=monitor.stopped)
+        outcome = verdict.outcome
+    with monitor.stage("result"):
         fields: dict[str, Any] = {
             "u": grid.write(x, fem.Function(grid.V, name="u")),
             "support": grid.indicator(outcome.support, "support"),
             "multiplier": grid.write(multiplier, fem.Function(grid.V, name="multiplier")),
-            **model.fields(x),
+            **verdict.model.fields(x),
         }
         grid.write(x, u)
     everyone = grid.comm.allgather(monitor.timings)
     return Result(
         u=u,
-        objective=objective,
+        objective=verdict.objective,
         K=K,
         support=fields["support"],
         support_measure=grid.measure(outcome.support, K),
         multiplier=fields["multiplier"],
-        lower_bound=None if outcome.lower_bound is None else min(outcome.lower_bound, objective),
+        lower_bound=outcome.lower_bound,
         converged=outcome.converged,
         message=outcome.message,
         history=tuple(monitor.progress.history),
         solver=", ".join(problem.solvers_used) or "none",
-        pde_solves=model.pde_solves,
+        pde_solves=model.pde_solves + guards.pde_solves,
         timings={name: max(times[name] for times in everyone) for name in monitor.timings},
         _fields=fields,
-        evaluations=model.evaluations,
+        evaluations=model.evaluations + guards.evaluations,
     )
 
 

@@ -13,7 +13,8 @@ from .._io import plotting
 from .._methods.default import run_default
 from .._methods.default.analysis import Analysis
 from .._steps.monitor import Monitor, Point, Record
-from . import checks, observers
+from . import checks, observers, signals
+from .guards import Guards
 from .minimize import warn_if_short
 from .result import Result, build_result
 
@@ -71,6 +72,7 @@ def sweep(
     The arguments are those of `minimize`.
     """
     grid = checks.grid_of(u, cost)
+    signals.pass_on(grid.comm)
     if not isinstance(Ks, Iterable):
         raise TypeError(f"Ks must be a sequence of budgets; got {Ks!r}.")
     budgets = [checks.checked_budget(K, grid) for K in Ks]
@@ -84,14 +86,14 @@ def sweep(
         problem = checks.problem_of(
             objective, u, grid, bcs, sparse, petsc_options, None, bounds, levels
         )
-        analysis, previous = Analysis(problem), None
+        analysis, guards, previous = Analysis(problem), Guards(problem, exact=True), None
         for K in sorted(set(budgets)):
             monitor = Monitor(grid.comm, K)
             monitor.observers, monitor.alarms = watched.observers, watched.alarms
             monitor.progress.best = previous
             outcome = run_default(analysis, K, None, monitor)
             own = fem.Function(grid.V, name=u.name)
-            results[K] = build_result(problem, own, K, outcome, monitor)
+            results[K] = build_result(problem, own, K, outcome, monitor, guards)
             warn_if_short(results[K])
             if monitor.stopped:
                 break

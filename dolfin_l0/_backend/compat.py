@@ -1,8 +1,11 @@
 """Differences between DOLFINx 0.9, 0.10 and 0.11."""
 
+from typing import Any
+
+import basix
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner
 
 from .arrays import Ints
 from .collective import anywhere
@@ -17,6 +20,19 @@ def contains(V: fem.FunctionSpace, bc: fem.DirichletBC) -> bool:
 def geometry_degree(mesh: Mesh) -> int:
     """The polynomial degree of the cells' shape."""
     return int(mesh.ufl_domain().ufl_coordinate_element().degree)
+
+
+def geometry_variant(mesh: Mesh) -> basix.LagrangeVariant:
+    """Where the nodes of curved cells sit on the reference cell."""
+    return mesh.ufl_domain().ufl_coordinate_element().lagrange_variant
+
+
+def ghosting_partitioner() -> Any:
+    """The partitioner of DOLFINx's own meshes, which gives each rank its neighbours' cells."""
+    try:
+        return create_cell_partitioner(GhostMode.shared_facet, 2)
+    except TypeError:
+        return create_cell_partitioner(GhostMode.shared_facet)
 
 
 def input_cell_numbers(mesh: Mesh) -> Ints:

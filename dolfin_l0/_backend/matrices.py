@@ -55,12 +55,6 @@ class Matrix:
         """A new matrix, the transpose."""
         return Matrix(self.mat.transpose(PETSc.Mat()))
 
-    def is_symmetric(self) -> bool:
-        """Whether the matrix equals its transpose up to rounding."""
-        difference = self.transposed().mat
-        difference.axpy(-1.0, self.mat)
-        return bool(difference.norm() <= 1e-14 * self.mat.norm())
-
     def diagonal(self) -> Floats:
         """The owned part of the diagonal."""
         left = self._vectors[1]

@@ -6,12 +6,17 @@ from typing import Any
 
 from petsc4py import PETSc
 
+import numpy as np
+
+from .accuracy import Residuals
 from .arrays import Floats
+from .collective import largest
 from .matrices import Action, Matrix
 
 Options = Mapping[str, Any]
 
 _PREFIX = "dolfin_l0_"
+_ENOUGH = 1e-9  # as a true residual, whatever the tolerance
 _REASONS = {
     value: name
     for name, value in vars(PETSc.KSP.ConvergedReason).items()
@@ -98,13 +103,24 @@ def overridden(defaults: Options, user: Options) -> dict[str, Any]:
 class Solver:
     """A KSP whose options stay out of PETSc's global database between calls.
 
+    Options can make a KSP report success for anything. So unless it has run a residual test at
+    least as strict as the caller's, the true residual is checked, and the solution refined.
+
     Attributes:
         truncated: Whether the last solve ended short of its tolerance, as its caller allowed.
     """
 
-    def __init__(self, options: Options, matrix: Matrix, action: Action | None = None) -> None:
+    def __init__(
+        self,
+        options: Options,
+        matrix: Matrix,
+        action: Action | None = None,
+        *,
+        symmetric: bool = True,
+    ) -> None:
         self.truncated = False
         self._options = dict(options)
+        self._residuals: Residuals | None = None
         self._ksp = PETSc.KSP().create(matrix.mat.comm)
         self._ksp.setOptionsPrefix(_PREFIX)
         self._ksp.setTolerances(atol=1e-300, max_it=2000)
@@ -114,8 +130,8 @@ class Solver:
             self._ksp.setFromOptions()
         if action is not None:  # or multigrid would smooth with the costly action
             self._ksp.getPC().setUseAmat(False)
-        if action is not None and self._ksp.getType() == "preonly":
-            self._ksp.setType("cg")  # a factorization of the matrix does not invert the action
+        if self._ksp.getType() == "preonly" and (action is not None or not self.is_direct):
+            self._ksp.setType("cg" if symmetric else "gmres")  # one application does not invert
         if self._ksp.getType() == "cg" and "ksp_norm_type" not in options:
             self._ksp.setNormType(PETSc.KSP.NormType.NATURAL)
 
@@ -133,6 +149,14 @@ class Solver:
     def is_direct(self) -> bool:
         """Whether the preconditioner is a full factorization."""
         return self._ksp.getPC().getType() in ("lu", "cholesky", "redundant")
+
+    @property
+    def transposes(self) -> bool:
+        """Whether it can solve with the transpose. With SuperLU_DIST, PETSc only says it does."""
+        pc = self._ksp.getPC()
+        if pc.getType() == "lu":
+            return bool(pc.getFactorSolverType() != "superlu_dist")
+        return self.is_direct
 
     @property
     def takes_blocks(self) -> bool:
@@ -153,6 +177,10 @@ class Solver:
         result = X.getDenseArray().T.copy()
         for dense in (B, X):
             dense.destroy()
+        weights = np.random.default_rng(0).standard_normal(len(rows))
+        b, x = (np.einsum("i,ij->j", weights, block) for block in (rows, result))
+        if self._checker().unmet(b, x, _ENOUGH, transpose) is not None:
+            raise SolverError(f"The linear solver {self.name} is inaccurate.")
         return result
 
     def update_operator(self, matrix: Matrix) -> None:
@@ -160,7 +188,7 @@ class Solver:
 
         GAMG keeps its interpolation and redoes the coarse matrices. Other preconditioners stay.
         """
-        old = self._ksp.getOperators()[1]
+        old, self._residuals = self._ksp.getOperators()[1], None
         if self._ksp.getPC().getType() == "gamg":
             matrix.mat.copy(old, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         else:
@@ -171,16 +199,42 @@ class Solver:
         operator = matrix.mat if action is None else action.shell(matrix.mat)
         self._ksp.setOperators(operator, matrix.mat)
         self._action = action
+        self._residuals = None
         self._fresh = True
 
     def solve(
         self, b: Floats, rtol: float, *, transpose: bool = False, truncate: int | None = None
     ) -> Floats:
-        """Solve to the relative tolerance ``rtol``, unless the options name another.
+        """Solve to the relative tolerance ``rtol``.
 
         With ``truncate``, the result serves as a descent direction only: CG may end after that
         many iterations, or at negative curvature.
         """
+        x, ksp = self._run(b, rtol, transpose, truncate), self._ksp
+        tested = ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_RTOL
+        # A preconditioned norm is not the true one, but can be only so far from it.
+        limit = 1e6 * rtol if tested and ksp.getTolerances()[0] <= rtol else max(rtol, _ENOUGH)
+        if limit >= 1 or truncate is not None or self._action is not None:
+            return x
+        checker, sizes = self._checker(), []
+        while (residual := checker.unmet(b, x, limit, transpose)) is not None:
+            sizes.append(checker.norm(residual))
+            if not sizes[-1] < np.inf or (len(sizes) > 2 and sizes[-1] > 0.25 * sizes[-3]):
+                raise SolverError(
+                    f"The linear solver {self.name} reports success, but leaves a relative "
+                    f"residual of {sizes[-1] / (checker.norm(b) or 1.0):.2g}. Check that the "
+                    "matrix is regular, or choose another solver or tolerance with petsc_options."
+                )
+            size = largest(ksp.comm.tompi4py(), np.abs(residual))  # against an absolute tolerance
+            x = x + size * self._run(residual / size, rtol, transpose, None)
+        return x
+
+    def _checker(self) -> Residuals:
+        if self._residuals is None:
+            self._residuals = Residuals(Matrix(self._ksp.getOperators()[0]))
+        return self._residuals
+
+    def _run(self, b: Floats, rtol: float, transpose: bool, truncate: int | None) -> Floats:
         ksp = self._ksp
         if "ksp_rtol" not in self._options:
             ksp.setTolerances(rtol=rtol)

@@ -1,6 +1,7 @@
 """Saving a run's progress, and taking it up again on any number of ranks."""
 
 import dataclasses
+import math
 import time
 from os import PathLike
 from typing import Any
@@ -8,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from .._backend.arrays import Floats, Ints
-from .._backend.collective import anywhere, dot, largest
+from .._backend.collective import anywhere, dot, largest, total
 from .._backend.compat import cell_nodes
 from .._backend.hashing import checksum, noise, row_keys, scrambled
+from .._backend.matrices import Matrix
 from .._constraint.grid import Grid
 from .._methods.dca import DCA
 from .._methods.default.energy.relaxation import RelaxationState
@@ -66,6 +68,7 @@ class Checkpoint:
             "set of bounds": checksum(comm, np.hstack([keys, ends])) if box.bounded else None,
             "set of levels": None if box.levels is None else box.levels.tolist(),
         }
+        self._fingerprint = _fingerprint(problem, self._vertex_keys)
         self._saved = time.monotonic()
 
     def attach(self, monitor: Monitor) -> None:
@@ -104,6 +107,7 @@ class Checkpoint:
             "problem": self._identity,
             "K": self._K,
             "cost": self._cost,
+            "fingerprint": [value for value, _ in self._fingerprint],
             **{place: list(named) for place, named in arrays.items()},
             "finished": progress.finished,
             "lower_bound": progress.lower_bound,
@@ -131,6 +135,7 @@ class Checkpoint:
         history = [Record(**record) for record in header["history"]]
         latest, best, states = arrays.pop("latest"), arrays.pop("best", None), header["states"]
         self._check_values(latest, history)
+        self._check_fingerprint(header["fingerprint"])
         for key, array in arrays.items():
             name, field = key.split(".")
             states.setdefault(name, {})[field] = array
@@ -163,9 +168,46 @@ class Checkpoint:
                 f"it belongs to another problem: its iterate had f = {then:.9g}, and now {now:.9g}"
             )
 
+    def _check_fingerprint(self, stored: list[float] | None) -> None:
+        """f at one point says little of f elsewhere, and a stored bound speaks of all points."""
+        if stored is not None and (
+            len(stored) != len(self._fingerprint)
+            or any(
+                abs(a - b) > 1e-9 * size
+                for a, (b, size) in zip(stored, self._fingerprint, strict=True)
+            )
+        ):
+            raise ValueError("it belongs to another problem: the objective's data have changed")
+
+
+def _fingerprint(problem: Problem, vertex_keys: Ints) -> list[tuple[float, float]]:
+    """For a quadratic form, sums with random weights of all that defines it, and their sizes."""
+    model, comm, zero = problem.model, problem.comm, np.zeros_like(problem.guess)
+    if not (model.quadratic and model.assembled):
+        return []
+    hessian = model.hessian(zero)
+    assert isinstance(hessian, Matrix)
+    keys = np.add.outer(vertex_keys, np.arange(problem.grid.m)).ravel()
+    diagonal = np.abs(hessian.diagonal())
+    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    # What a shift of the first guess changes is the rounding, and the sizes must cover that.
+    slack = 1e-5 * np.abs(problem.guess) / scale
+    rows = [
+        (np.log(scale), 1.0),
+        (scale * (hessian @ (scale * noise(keys, 1))), 0.0),
+        (scale * model.gradient(zero), slack),
+    ]
+    return [
+        (dot(comm, row, noise(keys, 2)), math.sqrt(total(comm, (np.abs(row) + floor) ** 2)))
+        for row, floor in rows
+    ]
+
 
 def _from_format_1(header: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 has the same tables, and keeps the state of all stages in one dict of notes."""
+    """Format 1 has the same tables, and keeps the state of all stages in one dict of notes.
+
+    Nothing in it ties its bound to the objective, so the run proves that bound again.
+    """
     notes = header["notes"]
     relaxation = {
         "duals": notes.get("duals", []),
@@ -178,7 +220,8 @@ def _from_format_1(header: dict[str, Any]) -> dict[str, Any]:
         "vertices": [name.replace("anchor", "reweighting.start") for name in header["vectors"]],
         "cells": ["relaxation.theta"] * (len(header["tables"]) - 1),
         "finished": notes.get("begun", [])[:-1],
-        "lower_bound": notes.get("bound"),
+        "lower_bound": None,
+        "fingerprint": None,
         "states": {"relaxation": relaxation, "reweighting": notes.get("weights", {})},
     }
 

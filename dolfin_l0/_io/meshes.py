@@ -15,7 +15,7 @@ from dolfinx import mesh as dmesh
 
 from .._backend.arrays import Floats, Ints
 from .._backend.collective import together
-from .._backend.compat import cell_nodes
+from .._backend.compat import cell_nodes, ghosting_partitioner
 from .._backend.hashing import row_keys
 from .mesh_files import Contents, read_file
 
@@ -98,7 +98,8 @@ def read_mesh(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Mes
     tdim = cells.shape[1] - 1
     name = ("interval", "triangle", "tetrahedron")[tdim - 1]
     element = ufl.Mesh(basix.ufl.element("Lagrange", name, 1, shape=(points.shape[1],)))
-    mesh = dmesh.create_mesh(comm, cells=cells, x=points, e=element)
+    partitioner = ghosting_partitioner() if comm.size > 1 else None
+    mesh = dmesh.create_mesh(comm, cells=cells, x=points, e=element, partitioner=partitioner)
     mesh.topology.create_entities(tdim - 1)
     mesh.topology.create_connectivity(tdim - 1, tdim)
     keys = _facet_keys(mesh)

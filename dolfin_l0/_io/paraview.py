@@ -10,12 +10,13 @@ from typing import Protocol
 
 from mpi4py import MPI
 
+import basix.ufl
 import dolfinx
 from dolfinx import fem, io
 from dolfinx.mesh import Mesh
 
 from .._backend.collective import together
-from .._backend.compat import geometry_degree
+from .._backend.compat import geometry_degree, geometry_variant
 from .paths import writable
 
 Fields = Mapping[str, fem.Function]
@@ -60,15 +61,22 @@ def _is_cellwise(function: fem.Function) -> bool:
 
 def _on_nodes(fields: Fields, mesh: Mesh) -> list[fem.Function]:
     """The fields as XDMF and VTK want them: by cell, or on the nodes of the geometry."""
-    degree = geometry_degree(mesh)
+    degree, variant = geometry_degree(mesh), geometry_variant(mesh)
     return [
-        f if degree == 1 or _is_cellwise(f) else _interpolated(f, "Lagrange", degree)
+        f if degree == 1 or _is_cellwise(f) else _interpolated(f, "Lagrange", degree, variant)
         for f in fields.values()
     ]
 
 
-def _interpolated(function: fem.Function, family: str, degree: int) -> fem.Function:
-    space = fem.functionspace(function.function_space.mesh, (family, degree, function.ufl_shape))
+def _interpolated(
+    function: fem.Function,
+    family: str,
+    degree: int,
+    variant: basix.LagrangeVariant = basix.LagrangeVariant.unset,
+) -> fem.Function:
+    mesh, shape = function.function_space.mesh, function.ufl_shape or None
+    element = basix.ufl.element(family, mesh.basix_cell(), degree, variant, shape=shape)
+    space = fem.functionspace(mesh, element)
     result = fem.Function(space, name=function.name)
     result.interpolate(function)
     return result

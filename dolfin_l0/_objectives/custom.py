@@ -46,6 +46,9 @@ class Custom(Model):
         self._last: tuple[Floats, Floats] | None = None
         self.quadratic = bool(getattr(objective, "quadratic", False))
 
+    def afresh(self, x: Floats) -> Model:
+        return Custom(self._objective, self._u, self._grid)
+
     def check(self, x: Floats) -> None:
         values = self._grid.comm.allgather(self._call("value", x))
         if np.isfinite(values).all() and np.ptp(values) > 1e-10 * np.abs(values).max():

@@ -1,15 +1,15 @@
 """Checks, derivatives and assembly of UFL forms."""
 
-from collections import defaultdict
-
 import ufl
 from dolfinx import fem, la
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from dolfinx.mesh import Mesh
+from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_coefficients, extract_type
-from ufl.classes import Abs, Condition, MaxValue, MinValue, SpatialCoordinate
+from ufl.classes import Abs, Condition, Grad, MaxValue, MinValue
+from ufl.corealg.traversal import unique_pre_traversal
 
 from .._backend.arrays import Floats
-from .._backend.collective import total
+from .._backend.collective import anywhere, together, total
 
 
 def check_form(form: object, name: str, rank: int) -> None:
@@ -27,40 +27,46 @@ def check_form(form: object, name: str, rank: int) -> None:
         )
 
 
-def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
-    """Pin the rule that FFCx would pick, so that derivatives belong to the value computed."""
-    degrees: dict[tuple[str, object], int] = defaultdict(int)
-    integrals = expand_derivatives(form).integrals()
-    for integral in integrals:
-        if "quadrature_degree" not in integral.metadata():
-            key = (integral.integral_type(), integral.subdomain_id())
-            degrees[key] = max(degrees[key], estimate_total_polynomial_degree(integral.integrand()))
+def assemblable(form: ufl.Form, mesh: Mesh, name: str) -> ufl.Form:
+    """The form with its tags on all measures of their type, which DOLFINx 0.9 insists on.
 
-    tags = {i.integral_type(): i.subdomain_data() for i in integrals if i.subdomain_data()}
-
-    def pinned(integral: ufl.Integral) -> ufl.Integral:
-        degree = degrees[integral.integral_type(), integral.subdomain_id()]
-        metadata = {"quadrature_degree": degree, **integral.metadata()}
-        # DOLFINx 0.9 refuses a plain dx ahead of a tagged dx(1), unless both carry the tags.
-        data = integral.subdomain_data() or tags.get(integral.integral_type())
-        return integral.reconstruct(metadata=metadata, subdomain_data=data)
-
-    return ufl.Form([pinned(integral) for integral in integrals])
+    Raises for what DOLFINx would get wrong, or fail on without a reason.
+    """
+    _check_ghosts(form, mesh, name)
+    tags: dict[str, object] = {}
+    for integral in form.integrals():
+        kind, data = integral.integral_type(), integral.subdomain_data()
+        if data is not None and tags.setdefault(kind, data) is not data:
+            raise ValueError(
+                f"{name} has {kind} integrals with two different subdomain_data, which DOLFINx "
+                "cannot assemble. Put all their tags into one MeshTags."
+            )
+    return ufl.Form(
+        [i.reconstruct(subdomain_data=tags.get(i.integral_type())) for i in form.integrals()]
+    )
 
 
-def with_lean_quadrature(form: ufl.Form) -> ufl.Form:
-    """Lower the rule of integrals with constant coefficients to the least that is exact."""
+def _check_ghosts(form: ufl.Form, mesh: Mesh, name: str) -> None:
+    """Without ghost cells, DOLFINx takes the ends of each rank's intervals for the boundary."""
+    measures = {(i.integral_type(), i.subdomain_id() == "everywhere") for i in form.integrals()}
+    if mesh.topology.dim > 1 or measures <= {
+        ("cell", True),
+        ("cell", False),
+        ("exterior_facet", False),
+    }:
+        return
+    cut, ghosted = (anywhere(mesh.comm, mesh.topology.index_map(d).num_ghosts > 0) for d in (0, 1))
+    if cut and not ghosted:
+        raise ValueError(
+            f"{name} has facet integrals, which DOLFINx gets wrong on a distributed 1-D mesh "
+            "without ghost cells. Create the mesh with GhostMode.shared_facet."
+        )
 
-    def lean(integral: ufl.Integral) -> ufl.Integral:
-        integrand, metadata = integral.integrand(), integral.metadata()
-        varying = extract_coefficients(integrand) or extract_type(integrand, SpatialCoordinate)
-        affine = integral.ufl_domain().is_piecewise_linear_simplex_domain()
-        if varying or not affine or set(metadata) != {"quadrature_degree"}:
-            return integral
-        degree = min(metadata["quadrature_degree"], estimate_total_polynomial_degree(integrand))
-        return integral.reconstruct(metadata={"quadrature_degree": degree})
 
-    return ufl.Form([lean(integral) for integral in form.integrals()])
+def compiled(form: ufl.Form, mesh: Mesh) -> fem.Form:
+    """Compile a user's form. Only the ranks that lack a ghost cell would fail on dS."""
+    with together(mesh.comm):
+        return fem.form(form)
 
 
 def derivative(form: ufl.Form, function: fem.Function) -> ufl.Form:
@@ -85,6 +91,14 @@ def has_kinks(form: ufl.Form, *functions: fem.Function) -> bool:
         for c in extract_coefficients(node)
         for function in functions
     )
+
+
+def sees_values(form: ufl.Form, function: fem.Function) -> bool:
+    """Whether a function occurs other than through its gradient, once derivatives are expanded."""
+    integrands = [integral.integrand() for integral in form.integrals()]
+    nodes = (node for integrand in integrands for node in unique_pre_traversal(integrand))
+    operands = (op for node in nodes if not isinstance(node, Grad) for op in node.ufl_operands)
+    return any(op is function for op in (*integrands, *operands))
 
 
 def scalar(form: fem.Form) -> float:

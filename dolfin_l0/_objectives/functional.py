@@ -11,20 +11,34 @@ from .._backend.matrices import Matrix, assemble
 from .._constraint.differences import Constraint
 from .._constraint.grid import Grid
 from . import forms
+from .aliases import without_aliases
 from .curvature import cell_curvature
 from .model import Curvature, Model
+from .quadrature import with_fixed_quadrature, with_lean_quadrature
 
 
 class Functional(Model):
-    """Assembles f and its derivatives at each point."""
+    """Assembles f and its derivatives at each point.
+
+    Args:
+        symbols: The user's own J, and its first and second derivative.
+        compiled: The same, compiled.
+        u: The unknown.
+        grid: Its grid.
+    """
 
     assembled = cheap_hessian = True
+    noise = 1e-10
 
-    def __init__(self, J: ufl.Form, u: fem.Function, grid: Grid) -> None:
-        self._u, self._grid = u, grid
-        dJ = forms.derivative(J, u)
-        self._d2J = forms.with_lean_quadrature(forms.derivative(dJ, u))
-        self._forms = [fem.form(form) for form in (J, dJ, self._d2J)]
+    def __init__(
+        self, symbols: list[ufl.Form], compiled: list[fem.Form], u: fem.Function, grid: Grid
+    ) -> None:
+        self._u, self._grid, self._symbols, self._forms = u, grid, symbols, compiled
+        self.own_forms, self.sees_values = (symbols[0],), forms.sees_values(symbols[1], u)
+        self.kinked = forms.has_kinks(symbols[1], u)
+
+    def afresh(self, x: Floats) -> Model:
+        return Functional(self._symbols, self._forms, self._u, self._grid)
 
     def value(self, x: Floats) -> float:
         self._grid.write(x, self._u)
@@ -44,7 +58,7 @@ class Functional(Model):
 
     def curvature(self, x: Floats, constraint: Constraint) -> Curvature | None:
         self._grid.write(self._nudged(x), self._u)
-        curvature = cell_curvature(self._d2J, constraint)
+        curvature = cell_curvature(self._symbols[2], constraint)
         finite = curvature is not None and all_finite(self._grid.comm, curvature.metric)
         return curvature if finite else None
 
@@ -63,8 +77,10 @@ class Quadratic(Functional):
 
     quadratic = True
 
-    def __init__(self, J: ufl.Form, u: fem.Function, grid: Grid) -> None:
-        super().__init__(J, u, grid)
+    def __init__(
+        self, symbols: list[ufl.Form], compiled: list[fem.Form], u: fem.Function, grid: Grid
+    ) -> None:
+        super().__init__(symbols, compiled, u, grid)
         self._A = assemble(self._forms[2])
         self._origin: Floats | None = None
         self._last: tuple[Floats, Floats] | None = None
@@ -96,16 +112,21 @@ class Quadratic(Functional):
 def functional(J: ufl.Form, u: fem.Function, grid: Grid) -> Functional:
     """Check a functional, and recognize a quadratic one."""
     forms.check_form(J, "objective", 0)
+    own = forms.assemblable(J, grid.V.mesh, "objective")
+    J = without_aliases(own, u, "u")
     if not forms.depends(J, u):
         raise ValueError(
             "objective does not depend on u. Build it from the fem.Function that is passed as u."
         )
-    J = forms.with_fixed_quadrature(J)
-    d2J = forms.derivative(forms.derivative(J, u), u)
+    J = with_fixed_quadrature(J)
+    dJ = forms.derivative(J, u)
+    d2J = with_lean_quadrature(forms.derivative(dJ, u))
     if d2J.empty():
         raise ValueError(
             "objective has no second derivative in u: it is linear or piecewise linear. It must "
             "be smooth and bounded below; add a term such as 0.5 * alpha * u**2 * dx."
         )
     general = forms.depends(d2J, u) or forms.has_kinks(J, u)
-    return (Functional if general else Quadratic)(J, u, grid)
+    symbols = [own, dJ, d2J]
+    compiled = [forms.compiled(form, grid.V.mesh) for form in symbols]
+    return (Functional if general else Quadratic)(symbols, compiled, u, grid)

@@ -56,6 +56,9 @@ class SumOfSquares(Model):
     def pde_solves(self) -> int:
         return self._products
 
+    def afresh(self, x: Floats) -> Model:
+        return SumOfSquares(self._objective, self._u, self._grid)
+
     def check(self, x: Floats) -> None:
         comm, residual = self._grid.comm, self.residual(x)
         if anywhere(comm, ~np.isfinite(residual)):

@@ -1,8 +1,10 @@
 """What the methods know about an objective."""
 
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
+import ufl
 from dolfinx import fem
 
 from .._backend.arrays import Floats
@@ -37,6 +39,10 @@ class Model(ABC):
         quadratic: Whether the Hessian is constant.
         assembled: Whether `hessian` gives a sparse matrix, not just an action.
         cheap_hessian: Whether products with it take no solves and no calls to the user.
+        sees_values: False if it is proven that ∇f ignores a constant added to u.
+        kinked: Whether u enters a case distinction in a form.
+        own_forms: The user's forms, if UFL derives the gradient from any.
+        noise: The relative error that a value of f may have.
         most_iterations: Of CG with a Hessian action, for a loose and for a tight tolerance.
         evaluations: The number of calls to the user's functions so far.
         box: The bounds that every evaluation has to keep to, if there are any.
@@ -45,6 +51,10 @@ class Model(ABC):
     quadratic = False
     assembled = False
     cheap_hessian = False
+    sees_values = True
+    kinked = False
+    own_forms: tuple[ufl.Form, ...] = ()
+    noise = 1e-6
     most_iterations = (500, 2000)
     evaluations = 0
     box: Box | None = None
@@ -60,6 +70,14 @@ class Model(ABC):
     @abstractmethod
     def hessian(self, x: Floats) -> Matrix | Action:
         """The Hessian at x, or a positive semidefinite stand-in. Valid until x changes."""
+
+    def afresh(self, x: Floats) -> "Model":
+        """The user's objective again, with nothing kept from this one, to check the result x."""
+        raise NotImplementedError
+
+    def excursion(self) -> AbstractContextManager[None]:
+        """A block whose evaluations have no effect on later ones."""
+        return nullcontext()
 
     def exact_hessian(self, x: Floats) -> Matrix | Action | None:
         """The Hessian itself, if it is known."""

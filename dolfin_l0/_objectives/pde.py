@@ -1,7 +1,8 @@
 """Objectives with a state equation, reduced to the control by the adjoint method."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -16,7 +17,9 @@ from .._backend.matrices import Action, Matrix, assemble
 from .._backend.solvers import SolverError
 from .._constraint.grid import Grid
 from . import forms
+from .aliases import shares_values, without_aliases
 from .model import Model
+from .quadrature import with_fixed_quadrature, with_lean_quadrature
 from .state import StateEquation
 
 
@@ -51,7 +54,12 @@ class PDEConstrained:
                 f"state must be a dolfinx.fem.Function; got {type(self.state).__name__}."
             )
         Y = self.state.function_space
-        if not forms.depends(self.F, self.state):
+        if Y.component():
+            raise ValueError(
+                "state is a part of another function. Pass the whole one, or give the state a "
+                "space of its own."
+            )
+        if not forms.depends(without_aliases(self.F, self.state, "state"), self.state):
             raise ValueError("F does not depend on state. Write it with the state's fem.Function.")
         if self.F.arguments()[0].ufl_element() != Y.ufl_element():
             raise ValueError("F must be tested with ufl.TestFunction(state.function_space).")
@@ -82,7 +90,7 @@ class _Operator:
 
     def __init__(self, form: ufl.Form, *variables: fem.Function) -> None:
         self.constant = not forms.depends(form, *variables)
-        self._form = None if form.empty() else fem.form(forms.with_lean_quadrature(form))
+        self._form = None if form.empty() else fem.form(with_lean_quadrature(form))
         self._matrix: Matrix | None = None
 
     def assembled(self) -> Matrix | None:
@@ -96,10 +104,21 @@ class Reduced(Model):
 
     def __init__(self, objective: PDEConstrained, u: fem.Function, grid: Grid) -> None:
         y = self._y = objective.state
-        self._u, self._grid = u, grid
-        if y is u or y.function_space.mesh is not grid.V.mesh:
+        self._objective, self._u, self._grid = objective, u, grid
+        if y.function_space.mesh is not grid.V.mesh or shares_values(y, u):
             raise ValueError("state must be another function than u, on the same mesh.")
-        J, F = forms.with_fixed_quadrature(objective.J), forms.with_fixed_quadrature(objective.F)
+        bcs = list(objective.bcs)
+        if any(shares_values(bc.g, u) for bc in bcs):
+            raise ValueError(
+                "bcs of PDEConstrained has a condition whose value is u, which has no derivative. "
+                "Impose it weakly in F, as with a term (y - u) / eps * v * ds for a small eps."
+            )
+        own_J = forms.assemblable(objective.J, grid.V.mesh, "J")
+        own_F = forms.assemblable(objective.F, grid.V.mesh, "F")
+        J, F = (
+            with_fixed_quadrature(without_aliases(without_aliases(form, y, "state"), u, "u"))
+            for form in (own_J, own_F)
+        )
         F_u = forms.derivative(F, u)
         if F_u.empty():
             raise ValueError(
@@ -108,9 +127,9 @@ class Reduced(Model):
             )
         if not forms.depends(J, y, u):
             raise ValueError("J depends on neither the state nor u.")
-        self._state = StateEquation(F, y, u, list(objective.bcs), objective.petsc_options or {})
-        self._symbols = (J, F)
-        self._cost = fem.form(J)
+        self._state = StateEquation(own_F, F, y, u, bcs, objective.petsc_options or {})
+        self._F, self.own_forms = F, (own_J, own_F)
+        self._cost = forms.compiled(own_J, grid.V.mesh)
         first = (forms.derivative(J, y), forms.derivative(J, u))
         self._first = [None if d.empty() else fem.form(d) for d in first]
         self._second = _Blocks(J, y, u)
@@ -128,6 +147,19 @@ class Reduced(Model):
     @property
     def pde_solves(self) -> int:
         return self._state.solves
+
+    def afresh(self, x: Floats) -> Model:
+        self._visit(x)
+        fresh = Reduced(self._objective, self._u, self._grid)
+        fresh._state.take_over(self._state)
+        return fresh
+
+    @contextmanager
+    def excursion(self) -> Iterator[None]:
+        kept, values = dict(vars(self)), self._state.values
+        yield
+        vars(self).update(kept)
+        self._state.return_to(values)
 
     def check(self, x: Floats) -> None:
         comm = self._grid.comm
@@ -165,16 +197,17 @@ class Reduced(Model):
     def hessian(self, x: Floats) -> Action:
         """Gauss-Newton: the second derivatives of F are left out, so a convex J keeps it PSD."""
         self.gradient(x)
-        return self._action(*self._second.assembled())
+        return self._action(self._second.assembled())
 
     def exact_hessian(self, x: Floats) -> Action:
         self.gradient(x)
-        (J, F), y = self._symbols, self._y
+        F, y = self._F, self._y
         p = fem.Function(y.function_space)
         p.x.array[: len(self._adjoint)] = self._adjoint
         p.x.scatter_forward()
-        L = J + ufl.replace(F, {F.arguments()[0]: p})
-        return self._action(*_Blocks(L, y, self._u).assembled())
+        # One form cannot hold both, since J and F may have different tags.
+        weighted = _Blocks(ufl.replace(F, {F.arguments()[0]: p}), y, self._u)
+        return self._action(self._second.assembled(), weighted.assembled())
 
     def sparse_part(self, x: Floats) -> Matrix | None:
         self._visit(x)
@@ -193,16 +226,19 @@ class Reduced(Model):
             self._x, self._gradient, self._solved = x, None, self._state.solve()
         return self._solved
 
-    def _action(self, L_yy: Matrix | None, L_yu: Matrix | None, L_uu: Matrix | None) -> Action:
+    def _action(self, *terms: list[Matrix | None]) -> Action:
+        """The reduced Hessian of a sum of terms, each given by its `_Blocks`."""
         state, B = self._state, self._B
 
         def products(du: Floats) -> Floats:
             dy = state.solve_rows(-B.times_rows(du))
-            source = np.zeros_like(dy) if L_yy is None else L_yy.times_rows(dy)
-            result = np.zeros_like(du) if L_uu is None else L_uu.times_rows(du)
-            if L_yu is not None:
-                source += L_yu.times_rows(du)
-                result += L_yu.times_rows(dy, transpose=True)
+            source, result = np.zeros_like(dy), np.zeros_like(du)
+            for L_yy, L_yu, L_uu in terms:
+                source += 0 if L_yy is None else L_yy.times_rows(dy)
+                result += 0 if L_uu is None else L_uu.times_rows(du)
+                if L_yu is not None:
+                    source += L_yu.times_rows(du)
+                    result += L_yu.times_rows(dy, transpose=True)
             return result + B.times_rows(state.solve_rows(-source, adjoint=True), transpose=True)
 
         return Action(lambda du: products(du[None])[0], products)

@@ -1,25 +1,51 @@
 """Solving a state equation F(y, u; v) = 0, its linearization and its adjoint."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
 from .._backend import solvers
+from .._backend.accuracy import Residuals
 from .._backend.arrays import Floats
 from .._backend.collective import all_finite, anywhere, dot, largest
 from .._backend.matrices import Matrix, assemble, release
 from .._backend.solvers import Solver, SolverError
 from . import forms
+from .quadrature import with_lean_quadrature
 
 _RTOL = 1e-12
 _SMALL = 10_000  # unknowns; up to here, a parallel factorization does not pay
 _DIRECT_IN_3D = 60_000  # unknowns; beyond, the fill-in of a factorization is too costly
 
 
+class _Pair:
+    """Solves with a matrix and with its transpose."""
+
+    def __init__(self, options: solvers.Options, matrix: Matrix) -> None:
+        self.matrix, self._options = matrix, options
+        self.forward = Solver(options, matrix, symmetric=False)
+        self._backward: Solver | None = None
+
+    def solve(self, b: Floats, transpose: bool) -> Floats:
+        if not transpose:
+            return self.forward.solve(b, _RTOL)
+        if self._backward is None and self.forward.transposes:
+            with suppress(SolverError):  # its residual has shown that it does not
+                return self.forward.solve(b, _RTOL, transpose=True)
+        if self._backward is None and Residuals(self.matrix).symmetric():
+            self._backward = self.forward
+        elif self._backward is None:
+            self._backward = Solver(self._options, self.matrix.transposed(), symmetric=False)
+        return self._backward.solve(b, _RTOL)
+
+
 class StateEquation:
     """The state y as a function of the control u. Vectors hold the owned dofs of the state.
+
+    The residual is assembled from the user's ``own`` form, and differentiated as ``F``.
 
     Attributes:
         linear: Whether F is affine in y.
@@ -29,6 +55,7 @@ class StateEquation:
 
     def __init__(
         self,
+        own: ufl.Form,
         F: ufl.Form,
         y: fem.Function,
         u: fem.Function,
@@ -42,7 +69,8 @@ class StateEquation:
         F_y = forms.derivative(F, y)
         self.linear = not (forms.depends(F_y, y) or forms.has_kinks(F, y))
         self.constant = self.linear and not forms.depends(F_y, u)
-        self._residual, self._jacobian = fem.form(F), fem.form(forms.with_lean_quadrature(F_y))
+        self._residual = forms.compiled(own, y.function_space.mesh)
+        self._jacobian = fem.form(with_lean_quadrature(F_y))
         self._free = np.ones(len(y.x.array), dtype=bool)
         start = np.nan_to_num(y.x.array, nan=0.0, posinf=0.0, neginf=0.0) * (not self.linear)
         for bc in bcs:
@@ -51,7 +79,7 @@ class StateEquation:
         self._free = self._free[: self._size]
         self.values: Floats = start[: self._size]
         self._start = self.values
-        self._solvers: tuple[Solver, Solver | None] | None = None
+        self._solvers: _Pair | None = None
         self._choice: solvers.Options | None = None
         self._current = False
         self.solves = 0
@@ -68,6 +96,15 @@ class StateEquation:
         self._current = values is not None and self.linear
         return values is not None
 
+    def return_to(self, values: Floats) -> None:
+        """Go back to an earlier solution."""
+        self.values, self._current = values, False
+
+    def take_over(self, other: "StateEquation") -> None:
+        """Start from another's solution, with its choice of solver, and free its factorization."""
+        self._choice, other._solvers, other._current = other._choice, None, False
+        self.values = self._start = np.where(self._free, other.values, self._start)
+
     def store(self, values: Floats) -> None:
         """Put a vector into the user's state function."""
         self._y.x.array[: self._size] = values
@@ -75,18 +112,19 @@ class StateEquation:
 
     def solve_rows(self, rows: Floats, *, adjoint: bool = False) -> Floats:
         """Solve for each row with ∂F/∂y at the last solution, or its transpose, and zero bcs."""
-        if not self._current:
+        if not self._current or self._solvers is None:
             self._linearize()
             self._current = True
         assert self._solvers is not None
-        solver = self._solvers[0]
-        if len(rows) == 1 or not solver.takes_blocks:
-            return np.array([self._solve(b, adjoint) for b in rows])
-        self.solves += len(rows)
-        return solver.solve_rows(rows * self._free, transpose=adjoint) * self._free
+        if len(rows) > 1 and self._solvers.forward.takes_blocks:
+            with suppress(SolverError):  # one by one, they can be refined
+                solutions = self._solvers.forward.solve_rows(rows * self._free, transpose=adjoint)
+                self.solves += len(rows)
+                return solutions * self._free
+        return np.array([self._solve(b, adjoint) for b in rows])
 
     def check_regular(self) -> None:
-        """Raise unless a random right-hand side is solved accurately.
+        """Raise unless the state's and the adjoint's solver meet a random right-hand side.
 
         A factorization of a singular matrix seldom reports it, since rounding leaves a tiny pivot.
         """
@@ -97,9 +135,11 @@ class StateEquation:
             self._choice, self._solvers = choice, None
             try:
                 matrix = self._factorize()
-                scale = np.abs(matrix.diagonal())  # the rows may be in different units
-                scale = np.sqrt(np.where(scale > 0, scale, largest(self._comm, scale) or 1.0))
-                misfit = matrix @ self._solve(b * scale, False) / scale - b
+                scale = Residuals(matrix).scale
+                misfit = np.append(
+                    matrix @ self._solve(b / scale, False) * scale - b,
+                    matrix.transposed_times(self._solve(b / scale, True)) * scale - b,
+                )
             except SolverError as error:
                 reason = f" {error}"
                 continue
@@ -138,20 +178,13 @@ class StateEquation:
             raise SolverError("Its matrix is not finite.")
         if matrix.mat.getBlockSize() > 3 and self._choice["ksp_type"] == "preonly":
             matrix = matrix.without_zeros()  # so many components are mostly separate experiments
-        forward, backward = Solver(self._choice, matrix), None
-        if not forward.is_direct:  # not every preconditioner can be transposed
-            symmetric = matrix.is_symmetric()
-            backward = forward if symmetric else Solver(self._choice, matrix.transposed())
-        self._solvers = (forward, backward)
+        self._solvers = _Pair(self._choice, matrix)
         return matrix
 
     def _solve(self, b: Floats, adjoint: bool) -> Floats:
         assert self._solvers is not None
         self.solves += 1
-        forward, backward = self._solvers
-        solver = backward if adjoint and backward is not None else forward
-        transpose = adjoint and backward is None
-        return solver.solve(b * self._free, _RTOL, transpose=transpose) * self._free
+        return self._solvers.solve(b * self._free, adjoint) * self._free
 
     def _defect(self, values: Floats) -> Floats:
         self.store(values)

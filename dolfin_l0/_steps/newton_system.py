@@ -116,7 +116,7 @@ class NewtonSystem:
             matrix = self._hessian
         else:
             matrix = self._penalized(self._weights)
-        if problem.singular and isinstance(hessian, Matrix):  # a bound will hold the constant
+        if problem.singular and isinstance(hessian, Matrix):  # a bound or penalty will hold it
             matrix.add_to_diagonal(1e-10 * space.P.transposed_times(np.abs(hessian.diagonal())))
         diagonal = matrix.diagonal()
         top = largest(problem.comm, diagonal)

@@ -10,13 +10,13 @@ import numpy as np
 from .._backend import solvers
 from .._backend.arrays import Floats, Mask
 from .._backend.collective import all_finite, anywhere, dot, largest
-from .._backend.matrices import Matrix
 from .._constraint.box import Box
 from .._constraint.differences import Constraint
 from .._constraint.regions import Regions
 from .._constraint.subspace import Subspace
 from .._objectives.model import Model
 from .effort import Effort
+from .null_space import Shifts
 
 
 class Problem:
@@ -27,11 +27,12 @@ class Problem:
             constant added to u, one vertex is held as well, which changes no value of f.
         prescribed: Where ``fixed`` holds true Dirichlet data.
         box: The bounds and levels, together with ``fixed``.
+        given_box: The same without any held vertex.
         guess: The point that Newton's method starts from.
         parts: The connected parts of the mesh.
         without_bcs: The owned values in parts that have no Dirichlet data.
         has_null_space: Whether f ignores a constant added to u on some part.
-        singular: The same under bounds, where no vertex can be held.
+        singular: Whether the Hessian may ignore one, although no vertex can be held.
         solvers_used: The names of the KSPs that ran.
     """
 
@@ -53,7 +54,7 @@ class Problem:
         self._jacobi = False
         self._roughness: float | None = None
         self.prescribed: Mask = ~np.isnan(fixed)
-        self.box = box.holding(fixed)
+        self.box = self.given_box = box.holding(fixed)
         self.guess = self.box.clip(guess)
         model.box = box if box.bounded else None
         model.check(self.guess)
@@ -66,13 +67,9 @@ class Problem:
         self.parts = Regions(grid, np.ones(len(grid.cells), dtype=bool))
         self.without_bcs: Mask = self.parts.reduce(self.prescribed.astype(np.int32)) == 0
         self._null_space = np.zeros_like(self.without_bcs)
+        self.has_null_space = self.singular = False
         if model.assembled and not constraint.on_values and anywhere(self.comm, self.without_bcs):
             self._fix_null_space()
-        invariant = anywhere(self.comm, self._null_space)
-        self.has_null_space, self.singular = (
-            invariant and not box.bounded,
-            invariant and box.bounded,
-        )
 
     def with_model(self, model: Model) -> "Problem":
         """The same constraints on another objective."""
@@ -145,42 +142,17 @@ class Problem:
         return solvers.overridden(defaults, self.petsc_options)
 
     def _fix_null_space(self) -> None:
-        shape, model, x = self.fixed.shape, self.model, self.guess
-        hessian, gradient = model.hessian(x), model.gradient(x)
-        sizes = self.parts.reduce(np.abs(gradient).reshape(shape))
-        response = np.empty(shape)
-        for k, shift in enumerate(np.eye(shape[1])):
-            shift = np.tile(shift, shape[0])
-            if model.quadratic or self.box.bounded:
-                change = hessian @ shift
-            else:  # the Hessian of a term like u⁴ may vanish at this one point only
-                height = 0.7549 * max(1.0, largest(self.comm, np.abs(x)))
-                change = (model.gradient(x + height * shift) - gradient) / height
-            response[:, k] = self.parts.reduce(change.reshape(shape)[:, k])
-        assert isinstance(hessian, Matrix)
-        noise = 1e-14 * self.parts.reduce(np.abs(hessian.diagonal()).reshape(shape))
-        invisible = noise if model.quadratic else noise + 1e-14 * sizes
-        self._null_space = self.without_bcs & (np.abs(response) <= invisible)
-        imbalance = np.abs(self.parts.reduce(gradient.reshape(shape)))
-        rounding = 1e-6 * sizes + noise * largest(self.comm, np.abs(x))
-        unbalanced = self._null_space & (imbalance > rounding)
-        if self.box.bounded:
-            downwards = self.parts.reduce(gradient.reshape(shape)) > 0
-            lower, upper = (
-                self.parts.reduce(np.isfinite(end).astype(np.int32))
-                for end in (self.box.lower, self.box.upper)
-            )
-            unbalanced &= (np.where(downwards, lower, upper) == 0) & model.quadratic
-        if anywhere(self.comm, unbalanced):
-            raise ValueError(
-                "objective is unbounded below: on a part of the mesh without Dirichlet data, "
-                "adding a constant to u changes it at the steady rate "
-                f"{largest(self.comm, imbalance[unbalanced]):.3g}. Give that part a condition in "
-                "bcs, add a reaction or Robin term, or make its load integrate to zero."
-            )
-        if self.box.bounded:
-            return
+        model, box = self.model, self.box
+        shifts = Shifts(model, self.grid, self.parts, self.without_bcs, self.guess, box)
+        if model.quadratic or not box.bounded:  # f is never evaluated outside the bounds
+            ignored = shifts.ignored()
+            shifts.check_balance(ignored)
+            self._null_space = ignored & (not box.bounded)
+        self.has_null_space = anywhere(self.comm, self._null_space)
+        # A penalty that holds the constant at the guess may be inactive later.
+        doubtful = self.without_bcs if model.kinked else shifts.flat
+        self.singular = anywhere(self.comm, doubtful & ~self._null_space)
         held = self._null_space & self.parts.is_root[:, None]
-        self.fixed = np.where(held, x.reshape(shape), self.fixed)
-        self.box = self.box.holding(self.fixed)
+        self.fixed = np.where(held, self.guess.reshape(held.shape), self.fixed)
+        self.box = box.holding(self.fixed)
         self.without_bcs &= ~self._null_space

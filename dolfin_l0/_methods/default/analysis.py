@@ -25,7 +25,9 @@ class Unconstrained:
 
     def energy(self, residual: Floats) -> float:
         """A safe upper estimate of residualᵀ A⁻¹ residual, for the Hessian A."""
-        step = self.subproblem.correction(self.point.x, residual, 1e-2)
+        # Only with multigrid is CG's own norm near the energy norm.
+        rtol = 1e-6 if self._problem.petsc_options else 1e-2
+        step = self.subproblem.correction(self.point.x, residual, rtol)
         return 4 * abs(dot(self._problem.comm, residual, step))
 
     def bound(self) -> float:

@@ -46,6 +46,7 @@ def _outcome(run: Strategy, x: Floats, converged: bool, message: str) -> Outcome
     if analysis.convex and converged and exhaustive:
         bounds.append(problem.model.value(x))
     elif analysis.convex and converged and not problem.constraint.on_values:
-        bounds.append(analysis.unconstrained.bound())
+        with suppress(SolverError):  # the bound is an extra
+            bounds.append(analysis.unconstrained.bound())
     bound = max((b for b in bounds if b is not None), default=None)
     return Outcome(x, problem.constraint.support(x), converged, message, bound)

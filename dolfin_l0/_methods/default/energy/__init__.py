@@ -33,6 +33,9 @@ class Energy(Strategy):
 
     def start(self, initial: Floats | None) -> None:
         """The stages up to the first feasible point."""
+        progress = self.monitor.progress
+        if self._provable and "relaxation" in progress.finished and progress.lower_bound is None:
+            self._prove_again()
         if initial is None or self._provable:
             self.monitor.once("relaxation", self._relax)
         if initial is None:
@@ -52,6 +55,14 @@ class Energy(Strategy):
     def _relax(self) -> None:
         prover = self.analysis.unconstrained if self._provable else None
         self.monitor.progress.lower_bound = self._iterate().solve_convex(self.monitor, prover)
+
+    def _prove_again(self) -> None:
+        """Repeat the relaxation for its bound alone, apart from the run's history."""
+        unconstrained, aside = self.analysis.unconstrained, Monitor(self.problem.comm, self.K)
+        aside.observers = [lambda _: self.monitor.poll()]
+        with self.monitor.stage("relaxation"):
+            relaxation = Relaxation(self.problem, self.metric, self.K, unconstrained.point.x, None)
+            self.monitor.progress.lower_bound = relaxation.solve_convex(aside, unconstrained)
 
     def _sharpen(self) -> None:
         x = self._iterate().sharpen(self.monitor)

@@ -1,0 +1,265 @@
+"""Checks of a run against the user's own objective, for the faults that nobody has foreseen.
+
+Each check that fails gives its cause as a sentence. They err towards silence: what rounding, a
+kink in f or the noise of a solver could explain is no fault.
+"""
+
+import logging
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._backend.accuracy import has_negative_curvature
+from .._backend.arrays import Floats, Mask
+from .._backend.collective import anywhere, dot, largest, total
+from .._backend.matrices import Matrix
+from .._backend.solvers import SolverError
+from .._constraint.subspace import Subspace
+from .._objectives.model import Model
+from .._objectives.quadrature import is_misassembled
+from .._steps.monitor import Outcome
+from .._steps.problem import Problem
+
+logger = logging.getLogger("dolfin_l0")
+
+
+@dataclass(frozen=True)
+class _Sample:
+    x: Floats
+    value: float
+    gradient: Floats
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """An outcome as it may be reported, its f, and the model that gave this f."""
+
+    outcome: Outcome
+    objective: float
+    model: Model
+
+
+class Guards:
+    """Checks the gradient at the start when it is made, and later each result.
+
+    Results have to be feasible and stationary if they are ``exact``, which those of `DCA` are not.
+
+    Attributes:
+        pde_solves: The solves that the results' checks took.
+        evaluations: Their calls to the user's functions.
+    """
+
+    def __init__(self, problem: Problem, *, exact: bool) -> None:
+        self._problem, self._comm, self._exact = problem, problem.comm, exact
+        self.pde_solves = self.evaluations = 0
+        model, x = problem.model, problem.guess
+        start = _Sample(x, model.value(x), model.gradient(x))
+        self._start_value, self._start_slope = start.value, self._slope(start)
+        with model.excursion():
+            own = model.afresh(x) if model.assembled else model
+            self._cause = self._wrong_gradient(own, model, start, "the start")[0]
+        if self._cause and self._comm.rank == 0:
+            logger.warning("%s The run goes on, but cannot count as converged.", self._cause)
+
+    def judged(self, outcome: Outcome, K: float, *, stopped: bool) -> Verdict:
+        """Evaluate the objective afresh at the outcome, and test what the run says of it.
+
+        A run that was ``stopped`` has to return soon, and gets the first of these alone.
+        """
+        model, x = self._problem.model, outcome.x
+        claimed, fresh = model.value(x), model.afresh(x)
+        value = fresh.value(x)
+        misassembled = any(map(is_misassembled, fresh.own_forms))
+        cause, doubt = self._cause, self._rounding(claimed)
+        if math.isfinite(value) and not (stopped or cause):
+            try:
+                cause, doubt = self._examined(fresh, outcome, value, K)
+            except SolverError as error:
+                cause = f"The result could not be checked. {error}"
+            if not fresh.assembled:
+                fresh.value(x)  # users read their own state from the last call
+        if self._exceeds(abs(value - claimed), doubt, x):
+            cause = (
+                f"The run had f = {claimed:.9g} for its result, but evaluating the objective "
+                f"afresh gives {value:.9g}. Keep the objective's data fixed during the call, and "
+                "let it depend on u through UFL alone."
+            )
+            claimed, model = value, fresh
+        bound = outcome.lower_bound
+        if bound is not None and self._exceeds(bound - claimed, doubt, x) and not cause:
+            cause = (
+                f"The lower bound, {bound:.9g}, lies above the result's f = {claimed:.9g}, so a "
+                "solve or an assumption behind both is wrong. Try without petsc_options."
+            )
+        if misassembled:
+            cause = (
+                "DOLFINx assembles this objective wrongly: FFCx mixes up a quadrature rule of one "
+                "point with the other rules on the same cells. Give every term a quadrature_degree "
+                "of 2 or more, or all terms the same measure."
+            )
+        self.pde_solves += fresh.pde_solves
+        self.evaluations += fresh.evaluations
+        if cause:
+            message = cause if outcome.converged else f"{outcome.message} {cause}"
+            outcome = replace(outcome, converged=False, message=message, lower_bound=None)
+        elif bound is not None:
+            outcome = replace(outcome, lower_bound=min(bound, claimed))
+        return Verdict(outcome, claimed, model)
+
+    def _examined(
+        self, fresh: Model, outcome: Outcome, value: float, K: float
+    ) -> tuple[str, float]:
+        """The first cause that the derivatives give, and how far values of f can be trusted."""
+        model, support = self._problem.model, outcome.support
+        result = _Sample(outcome.x, value, fresh.gradient(outcome.x))
+        cause, doubt = "", self._rounding(value)
+        with fresh.excursion():
+            if not (model.quadratic and model.assembled):  # or the value itself has tested it
+                cause, change = self._wrong_gradient(fresh, fresh, result, "the result")
+                doubt += 1e-4 * change
+            if outcome.converged and self._exact:
+                cause = cause or self._infeasible(outcome, K)
+                cause = cause or self._descent(fresh, result, support, doubt)
+            if outcome.converged and outcome.lower_bound is None:  # or f is proven convex
+                grid = self._problem.grid
+                unconstrained = self._slope(result) <= 1e-9 * self._start_slope
+                if unconstrained and not grid.buys_nothing(grid.budget(K)):
+                    support = np.ones_like(support)  # no search has had a reason to choose one
+                cause = cause or self._saddle(fresh, result, support, doubt)
+        return cause, doubt
+
+    def _slope(self, at: _Sample) -> float:
+        return total(self._comm, np.abs(self._problem.given_box.projected(at.x, at.gradient)))
+
+    def _rounding(self, value: float) -> float:
+        return self._problem.model.noise * abs(value) + 1e-12 * abs(self._start_value)
+
+    def _exceeds(self, difference: float, doubt: float, x: Floats) -> bool:
+        """Whether a difference of values is beyond doubt, and beyond the rounding of xᵀHx."""
+        if difference <= doubt:
+            return False
+        model = self._problem.model
+        if model.assembled:
+            hessian = model.hessian(x)
+            assert isinstance(hessian, Matrix)
+            doubt += 1e-14 * dot(self._comm, np.abs(hessian.diagonal()), x * x)
+        elif math.isfinite(difference):
+            with model.excursion():
+                at = _Sample(x, model.value(x), np.zeros_like(x))
+                change = abs(model.value(self._near(at, 1.0)) - at.value)
+            doubt += 1e-4 * change if math.isfinite(change) else 0.0
+        return not difference <= doubt
+
+    def _near(self, at: _Sample, factor: float) -> Floats:
+        """A point within the bounds that differs smoothly, in about the fourth digit."""
+        problem, x = self._problem, at.x
+        phases = problem.positions @ [3.1, 4.3, 2.3]
+        wave = 1 + 0.5 * np.sin(np.add.outer(phases, 2 * np.arange(problem.grid.m))).ravel()
+        length = 1e-4 * largest(self._comm, np.abs(x))
+        if length == 0:  # then only f can tell the units
+            slope = total(self._comm, np.abs(at.gradient))
+            length = min(1e-4 * abs(at.value) / slope, 1e-3) if at.value and slope else 1e-6
+        step, box = factor * length * wave, problem.given_box
+        return box.clip(np.where(x + step <= box.upper.ravel(), x + step, x - step))
+
+    def _wrong_gradient(
+        self, values: Model, slopes: Model, at: _Sample, place: str
+    ) -> tuple[str, float]:
+        """A cause if f changes by other than a slope at either end says. Also gives the change.
+
+        Noise or a jump in f does that too, but not in proportion to two different step lengths.
+        """
+        comm, share = self._comm, 1e-3 if values.own_forms else 0.05
+        changes, errors = [], []
+        for factor in (1.0, 0.1):
+            point = self._near(at, factor)
+            step, change = point - at.x, values.value(point) - at.value
+            if not math.isfinite(change):
+                return "", 0.0
+            changes.append(change)
+            ends = [dot(comm, at.gradient, step)]
+            slack = share * (abs(change) + 1e-2 * dot(comm, np.abs(at.gradient), np.abs(step)))
+            slack += 1e-13 * max(abs(at.value), abs(self._start_value))
+            if abs(change - ends[0]) > slack:
+                try:
+                    ends.append(dot(comm, slopes.gradient(point), step))
+                except SolverError:
+                    break
+            if change == 0 or not abs(change - np.clip(change, min(ends), max(ends))) > slack:
+                break
+            errors.append((change - np.mean(ends)) / factor)
+        if len(errors) < 2 or not abs(errors[0] - errors[1]) <= 0.2 * abs(errors[0]):
+            return "", abs(changes[0])
+        return (
+            f"The gradient does not belong to the objective: at {place}, a small step changes f "
+            f"by {changes[0]:.4g}, where the gradient says {changes[0] - errors[0]:.4g}. "
+            "l0.taylor_test shows the same in detail."
+        ), abs(changes[0])
+
+    def _infeasible(self, outcome: Outcome, K: float) -> str:
+        problem, x = self._problem, outcome.x
+        if problem.grid.count(outcome.support) > problem.grid.budget(K):
+            return "The result's support exceeds K."
+        if anywhere(self._comm, problem.given_box.clip(x) != x):
+            return "The result violates bcs or bounds."
+        return ""
+
+    def _descent(self, fresh: Model, at: _Sample, support: Mask, doubt: float) -> str:
+        """A cause if ∇f does not vanish on the support, and a step against it really lowers f."""
+        problem, comm, x = self._problem, self._comm, at.x
+        if problem.box.levels is not None:
+            return ""
+        space = Subspace(problem.constraint, problem.given_box, support)
+        slope, mass = at.gradient.reshape(space.free.shape), problem.grid.mass[:, None]
+        means = slope / mass
+        if space.regions is not None:
+            means = space.regions.reduce(slope) / space.regions.reduce(mass)
+        direction = -space.box.projected(x, means.ravel())
+        left = total(comm, np.abs(direction.reshape(slope.shape)) * mass)
+        if left <= 1e-7 * total(comm, np.abs(slope * space.free)):
+            return ""
+        # The step is as short as it can be, so that the curvature takes least of the gain.
+        doubt += 1e-10 * dot(comm, np.abs(at.gradient), np.abs(x))
+        rate, height = -dot(comm, at.gradient, direction), largest(comm, np.abs(x))
+        reach = largest(comm, np.abs(direction))
+        length = min(40 * doubt / rate if rate > 0 else 0.0, 0.1 * height / reach or math.inf)
+        length = length or 1e-6 * (height or 1.0) / reach
+        gain = at.value - fresh.value(space.box.clip(x + length * direction))
+        if not (gain > 10 * doubt and gain > 0.1 * length * rate and self._exceeds(gain, doubt, x)):
+            return ""
+        return (
+            "The result is not stationary: a step against the gradient within its support lowers "
+            "f. Check that f is smooth, that a Hessian or `quadratic` of your own is right, and "
+            "any petsc_options."
+        )
+
+    def _saddle(self, fresh: Model, at: _Sample, support: Mask, doubt: float) -> str:
+        """A cause if f bends downwards within the support, away from the bounds."""
+        problem, x, box = self._problem, at.x, self._problem.given_box
+        if box.levels is not None:
+            return ""
+        values = x.reshape(box.lower.shape)
+        inside = box.holding(
+            np.where((values <= box.lower) | (values >= box.upper), values, np.nan)
+        )
+        space = Subspace(problem.constraint, inside, support)
+        if space.size == 0:
+            return ""
+        if fresh.assembled:
+            hessian = fresh.hessian(x)
+            assert isinstance(hessian, Matrix)
+            rounding = 1e-9 * np.abs((matrix := space.restrict(hessian)).diagonal())
+            rounding += 1e-14 * space.P.transposed_times(np.abs(hessian.diagonal()))
+            bends = has_negative_curvature(matrix, rounding)
+        else:  # steps go downhill, so only a run that has not moved can rest on a saddle
+            if anywhere(self._comm, x != problem.guess):
+                return ""
+            step = space.P @ space.means(self._near(at, 100.0) - x)
+            gain = at.value - fresh.value(space.box.clip(x + step))
+            bends = gain > 1e-4 * doubt + 2 * abs(dot(self._comm, at.gradient, step))
+            bends = bends and gain > 1e-12 * abs(at.value)
+        return bends * (
+            "The result is a saddle point or a maximum: f bends downwards there. "
+            "Check that f is bounded below. If it is, store another first guess in u."
+        )

@@ -1,0 +1,85 @@
+"""Quadrature rules for derivatives.
+
+FFCx picks a rule for each form that it compiles. A derivative has another degree than its form,
+and may lack the coefficient that set the rule, so it would be the derivative of another sum.
+"""
+
+from collections import defaultdict
+from typing import Any
+
+import ufl
+from dolfinx import fem
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_elements
+from ufl.algorithms.analysis import extract_coefficients, extract_type
+from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
+from ufl.classes import SpatialCoordinate
+from ufl.utils.sorting import canonicalize_metadata
+
+from .._backend.collective import largest
+from . import forms
+
+
+def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
+    """Write the rule that FFCx uses for each integral into its metadata."""
+    # Terms share a rule if they have the same measure: type, single tag and metadata.
+    groups: dict[Any, list[ufl.Integral]] = defaultdict(list)
+    for integral in expand_derivatives(form).integrals():
+        tags = integral.subdomain_id()
+        for tag in tags if isinstance(tags, tuple) else (tags,):
+            key = (integral.integral_type(), tag, canonicalize_metadata(integral.metadata()))
+            groups[key].append(integral.reconstruct(subdomain_id=tag))
+    rules = [(group, _rule(group)) for group in groups.values()]
+    return ufl.Form([i.reconstruct(metadata=dict(rule)) for group, rule in rules for i in group])
+
+
+def _rule(group: list[ufl.Integral]) -> dict[str, Any]:
+    metadata = group[0].metadata()
+    for element in (element for integral in group for element in extract_elements(integral)):
+        if element.has_custom_quadrature:
+            points, weights = element.custom_quadrature()
+            custom = {"quadrature_points": points, "quadrature_weights": weights}
+            return {**metadata, **custom, "quadrature_rule": "custom"}
+    if metadata.get("quadrature_degree", -1) >= 0:
+        return dict(metadata)
+    degree = max(estimate_total_polynomial_degree(integral.integrand()) for integral in group)
+    of_curved_cells = compute_integrand_scaling_factor(group[0])[1]
+    return {**metadata, "quadrature_degree": degree + of_curved_cells}
+
+
+def is_misassembled(form: ufl.Form) -> bool:
+    """Whether FFCx gets the form wrong at its functions' present values.
+
+    Beside a rule of one point, FFCx 0.9 to 0.11 reuse that point's values in the other rules.
+    """
+    if len({canonicalize_metadata(integral.metadata()) for integral in form.integrals()}) < 2:
+        return False
+    integrals = with_fixed_quadrature(form).integrals()
+    parts = [ufl.Form([i for i in integrals if _has_one_point(i) == one]) for one in (True, False)]
+    if any(part.empty() for part in parts):
+        return False
+    assemble: Any = forms.vector if form.arguments() else forms.scalar
+    compiled = [fem.form(f) for f in (form, *parts)]
+    comm, (whole, few, many) = compiled[0].mesh.comm, map(assemble, compiled)
+    return largest(comm, abs(whole - few - many)) > 1e-11 * largest(comm, abs(few) + abs(many))
+
+
+def _has_one_point(integral: ufl.Integral) -> bool:
+    rule = integral.metadata()
+    if rule.get("quadrature_rule") == "custom":
+        return len(rule["quadrature_weights"]) == 1
+    return rule["quadrature_degree"] <= 1 and rule.get("quadrature_rule") != "vertex"
+
+
+def with_lean_quadrature(form: ufl.Form) -> ufl.Form:
+    """Lower the rule of integrals with constant coefficients to the least that is exact."""
+
+    def lean(integral: ufl.Integral) -> ufl.Integral:
+        integrand, metadata = integral.integrand(), integral.metadata()
+        varying = extract_coefficients(integrand) or extract_type(integrand, SpatialCoordinate)
+        affine = integral.ufl_domain().is_piecewise_linear_simplex_domain()
+        if varying or not affine or set(metadata) != {"quadrature_degree"}:
+            return integral
+        degree = min(metadata["quadrature_degree"], estimate_total_polynomial_degree(integrand))
+        return integral.reconstruct(metadata={"quadrature_degree": degree})
+
+    return ufl.Form([lean(integral) for integral in form.integrals()])
