@@ -10,6 +10,7 @@ from dolfinx import fem
 from ufl import dx, grad, inner
 
 import dolfin_l0 as l0
+from dolfin_l0._api import guards
 from dolfin_l0._methods.default.analysis import Unconstrained
 from dolfin_l0._methods.default.strategy import Strategy
 from dolfin_l0._objectives import functional, state
@@ -66,11 +67,21 @@ def test_a_term_that_the_derivative_misses(monkeypatch, caplog, method):
     assert ("at the start" in caplog.text) == (WORLD.rank == 0)
 
 
+def test_one_assembly_screens_a_large_quadratic_form(monkeypatch):
+    monkeypatch.setattr(guards, "_LARGE", 0)
+    u = p1(unit_mesh(2, 8), shape=(2,))
+    J, bcs = dirichlet_energy(u) - (u[0] + 3 * u.split()[1]) * dx, [dirichlet(u)]
+    assert l0.minimize(J, u, 0.4, bcs=bcs).converged
+    # The run leaves the second component at zero, where f itself shows nothing.
+    monkeypatch.setattr(functional, "without_aliases", lambda form, *_: form)
+    distrusted("at the result, a small step", J, u, 0.4, bcs=bcs)
+
+
 def test_a_term_that_shows_only_at_the_result(monkeypatch):
     monkeypatch.setattr(functional, "without_aliases", lambda form, *_: form)
     J, u, bcs = poisson(unit_mesh(2, 8))
     J += u**4 * dx + 1e3 * fem.Function(u.function_space, u.x) ** 4 * dx
-    distrusted("at the result, a small step", J, u, 0.4, bcs=bcs)
+    distrusted("at the result, a small step", J, u, 1.0, bcs=bcs)
 
 
 def test_a_wrong_adjoint(monkeypatch):

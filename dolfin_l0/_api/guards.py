@@ -22,6 +22,7 @@ from .._steps.monitor import Outcome
 from .._steps.problem import Problem
 
 logger = logging.getLogger("dolfin_l0")
+_LARGE = 20_000  # cells
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,10 @@ class Guards:
 
     Results have to be feasible and stationary if they are ``exact``, which those of `DCA` are not.
 
+    A large quadratic form is assembled only once here, since each time costs some 3 % of the run:
+    at a point beside the result. If the run's Taylor expansion has the same value there, its value
+    and its gradient at the result are both right. If not, the full checks find the cause.
+
     Attributes:
         pde_solves: The solves that the results' checks took.
         evaluations: Their calls to the user's functions.
@@ -56,6 +61,10 @@ class Guards:
         model, x = problem.model, problem.guess
         start = _Sample(x, model.value(x), model.gradient(x))
         self._start_value, self._start_slope = start.value, self._slope(start)
+        self._screens = model.quadratic and model.assembled and problem.grid.cell_count > _LARGE
+        self._cause = ""
+        if self._screens:
+            return
         with model.excursion():
             own = model.afresh(x) if model.assembled else model
             self._cause = self._wrong_gradient(own, model, start, "the start")[0]
@@ -69,6 +78,10 @@ class Guards:
         """
         model, x = self._problem.model, outcome.x
         claimed, fresh = model.value(x), model.afresh(x)
+        if self._screens:
+            near = self._near(_Sample(x, claimed, model.gradient(x)), 1.0)
+            difference = abs(fresh.value(near) - model.value(near))
+            fresh = fresh if self._exceeds(difference, self._rounding(claimed), x) else model
         value = fresh.value(x)
         misassembled = any(map(is_misassembled, fresh.own_forms))
         cause, doubt = self._cause, self._rounding(claimed)
@@ -115,7 +128,7 @@ class Guards:
         result = _Sample(outcome.x, value, fresh.gradient(outcome.x))
         cause, doubt = "", self._rounding(value)
         with fresh.excursion():
-            if not (model.quadratic and model.assembled):  # or the value itself has tested it
+            if fresh is not model:
                 cause, change = self._wrong_gradient(fresh, fresh, result, "the result")
                 doubt += 1e-4 * change
             if outcome.converged and self._exact:
