@@ -23,7 +23,7 @@ def arguments(name):
     """The arguments of `minimize` for a run such as "energy" or "energy+initial"."""
     kind, _, variant = name.partition("+")
     J, u, bcs = poisson(unit_mesh(2, 8))
-    data = like(u, lambda x: (x[0] + 0.3 * x[1] > 0.6) + 0.1 * np.sin(40 * x[0] * x[1]))
+    data = like(u, lambda x: (x[0] + 0.3 * x[1] > 0.599) + 0.1 * np.sin(40 * x[0] * x[1]))
     if kind == "reaction":
         J, bcs = J + 25 * u**2 * dx, []
     elif kind == "fit":

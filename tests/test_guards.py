@@ -165,7 +165,7 @@ def test_a_form_that_ffcx_gets_wrong():
         warnings.simplefilter("ignore", l0.ConvergenceWarning)
         result = l0.minimize(sum(terms), u, 1.0, bcs=[dirichlet(u)])
     right = integral(sum(terms)) == pytest.approx(sum(map(integral, terms)), rel=1e-10)
-    assert result.converged if right else "rule of one point" in result.message
+    assert result.converged if right else "sum of its terms" in result.message
     assert l0.minimize(sum(terms[:2]) - u * dx(degree=2), u, 1.0, bcs=[dirichlet(u)]).converged
 
 

@@ -34,7 +34,7 @@ def test_no_wrong_answer_without_a_word(seed, record_property):
             endings.append("refused")
             continue
         endings.append("converged" if result.converged else "short")
-        if "rule of one point" in result.message:
+        if "sum of its terms" in result.message:
             continue
         assert result.converged or options or not reference.convex, result.message
         assert result.objective == pytest.approx(reference.at(case.u), abs=rounding), options

@@ -107,9 +107,9 @@ class Guards:
             )
         if misassembled:
             cause = (
-                "DOLFINx assembles this objective wrongly: FFCx mixes up a quadrature rule of one "
-                "point with the other rules on the same cells. Give every term a quadrature_degree "
-                "of 2 or more, or all terms the same measure."
+                "DOLFINx assembles this objective wrongly: it differs from the sum of its terms, "
+                "as their quadrature rules get mixed up. Give all terms on the same cells one "
+                "rule, or at least none of degree 0 or 1."
             )
         self.pde_solves += fresh.pde_solves
         self.evaluations += fresh.evaluations

@@ -167,6 +167,8 @@ class Solver:
 
     def solve_rows(self, rows: Floats, *, transpose: bool = False) -> Floats:
         """Solve for each row as a right-hand side, all at once."""
+        if transpose and not hasattr(PETSc.PC, "matApplyTranspose"):
+            raise SolverError("This PETSc transposes for one right-hand side at a time.")
         ksp, sizes = self._ksp, (self._b.getSizes(), (PETSc.DECIDE, len(rows)))
         B, X = (PETSc.Mat().createDense(sizes, comm=ksp.comm) for _ in range(2))
         for dense in (B, X):

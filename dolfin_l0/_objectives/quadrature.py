@@ -29,6 +29,9 @@ def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
             key = (integral.integral_type(), tag, canonicalize_metadata(integral.metadata()))
             groups[key].append(integral.reconstruct(subdomain_id=tag))
     rules = [(group, _rule(group)) for group in groups.values()]
+    measures = [key[:2] for key in groups if key[1] != "everywhere"]
+    if len(set(measures)) < len(measures):  # keep UFL from joining tags; see `is_misassembled`
+        rules = [(group, rule | {"tag": group[0].subdomain_id()}) for group, rule in rules]
     return ufl.Form([i.reconstruct(metadata=dict(rule)) for group, rule in rules for i in group])
 
 
@@ -37,7 +40,7 @@ def _rule(group: list[ufl.Integral]) -> dict[str, Any]:
     for element in (element for integral in group for element in extract_elements(integral)):
         if element.has_custom_quadrature:
             points, weights = element.custom_quadrature()
-            custom = {"quadrature_points": points, "quadrature_weights": weights}
+            custom = {"quadrature_points": points.tolist(), "quadrature_weights": weights.tolist()}
             return {**metadata, **custom, "quadrature_rule": "custom"}
     if metadata.get("quadrature_degree", -1) >= 0:
         return dict(metadata)
@@ -49,18 +52,21 @@ def _rule(group: list[ufl.Integral]) -> dict[str, Any]:
 def is_misassembled(form: ufl.Form) -> bool:
     """Whether FFCx gets the form wrong at its functions' present values.
 
-    Beside a rule of one point, FFCx 0.9 to 0.11 reuse that point's values in the other rules.
+    Beside a rule of one point, FFCx 0.9 to 0.11 reuse that point's values in the other rules. And
+    DOLFINx 0.9 can lose a term where several tags have several rules each.
     """
     if len({canonicalize_metadata(integral.metadata()) for integral in form.integrals()}) < 2:
         return False
-    integrals = with_fixed_quadrature(form).integrals()
-    parts = [ufl.Form([i for i in integrals if _has_one_point(i) == one]) for one in (True, False)]
-    if any(part.empty() for part in parts):
+    integrals, by_rule = with_fixed_quadrature(form).integrals(), defaultdict(list)
+    for integral in integrals:
+        by_rule[canonicalize_metadata(integral.metadata())].append(integral)
+    tags = {integral.subdomain_id() for integral in integrals} - {"everywhere"}
+    if len(by_rule) < 2 or not (len(tags) > 1 or any(map(_has_one_point, integrals))):
         return False
     assemble: Any = forms.vector if form.arguments() else forms.scalar
-    compiled = [fem.form(f) for f in (form, *parts)]
-    comm, (whole, few, many) = compiled[0].mesh.comm, map(assemble, compiled)
-    return largest(comm, abs(whole - few - many)) > 1e-11 * largest(comm, abs(few) + abs(many))
+    compiled = [fem.form(f) for f in (form, *map(ufl.Form, by_rule.values()))]
+    comm, (whole, *parts) = compiled[0].mesh.comm, map(assemble, compiled)
+    return largest(comm, abs(whole - sum(parts))) > 1e-11 * largest(comm, sum(map(abs, parts)))
 
 
 def _has_one_point(integral: ufl.Integral) -> bool:

@@ -100,7 +100,10 @@ class StateEquation(Strategy):
             return ""
         evaluated, scale = self._knowledge.evaluated(point), self._scale(point)
         remark = spike_remark(self._knowledge, evaluated, scale)
-        return remark + tight_budget_remark(self._knowledge, evaluated, scale, self.K, self.monitor)
+        rounds = 6 if self.monitor.progress.state(Generations).rugged else 1
+        return remark + tight_budget_remark(
+            self._knowledge, evaluated, scale, self.K, self.monitor, rounds
+        )
 
     def _start(self) -> None:
         path = self.monitor.progress.state(Path)

@@ -47,17 +47,21 @@ def spike_remark(knowledge: Knowledge, point: Evaluated, scale: float) -> str:
 
 
 def tight_budget_remark(
-    knowledge: Knowledge, point: Evaluated, scale: float, K: float, monitor: Monitor
+    knowledge: Knowledge, point: Evaluated, scale: float, K: float, monitor: Monitor, rounds: int
 ) -> str:
     """A sentence if a few per cent more budget are seen to lower f by much."""
     grid = knowledge.problem.grid
     more = min(K * (1 + _MORE), grid.capacity)
     trials = Trials(knowledge, grid.budget(more), monitor, silent=True)
-    least = trials.try_once(point).objective
-    if point.objective - least <= _MUCH * scale:
+    least = point
+    for _ in range(rounds):
+        least = trials.try_once(least)
+        if point.objective - least.objective > _MUCH * scale:
+            break
+    else:
         return ""
     return (
         f" But the budget is tight: with K = {more:.4g}, {_MORE:.0%} more, f falls from "
-        f"{point.objective:.4g} to {least:.4g}. If u is to explain data, raise K until f levels "
-        "off; l0.sweep gives that curve."
+        f"{point.objective:.4g} to {least.objective:.4g}. If u is to explain data, raise K until "
+        "f levels off; l0.sweep gives that curve."
     )
