@@ -23,3 +23,4 @@ dependencies:
   - pytest
   - pytest-xdist
   - pip
+  - pip: [checkpoint_schedules]

@@ -18,6 +18,7 @@ if tuple(map(int, _dolfinx.__version__.split(".")[:2])) < (0, 9):
     raise ImportError(f"dolfin_l0 needs DOLFINx 0.9 or later; this is {_dolfinx.__version__}.")
 
 from ._api.denoise import denoise
+from ._api.evaluate import evaluate
 from ._api.minimize import ConvergenceWarning, minimize
 from ._api.result import Result
 from ._api.sparsity import Sparsity
@@ -30,6 +31,7 @@ from ._methods.dca import DCA
 from ._objectives.custom import Objective
 from ._objectives.least_squares import LeastSquares
 from ._objectives.pde import PDEConstrained
+from ._objectives.readings import PointData, Readings
 from ._steps.monitor import Record
 from ._steps.rounding import InfeasibleError
 
@@ -43,6 +45,8 @@ __all__ = [
     "MeshFile",
     "Objective",
     "PDEConstrained",
+    "PointData",
+    "Readings",
     "Record",
     "Result",
     "SolverError",
@@ -52,6 +56,7 @@ __all__ = [
     "TaylorTest",
     "check_stationarity",
     "denoise",
+    "evaluate",
     "minimize",
     "read_mesh",
     "sweep",

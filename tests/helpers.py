@@ -15,6 +15,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
+import dolfin_l0 as l0
 from dolfin_l0._backend.compat import cell_nodes
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -179,6 +180,25 @@ def assert_feasible(result, K, bcs=(), sparse="gradient"):
     assert all(comm.allreduce(np.array_equal(*pair), MPI.LAND) for pair in same)
     assert result.support_measure <= K
     assert np.isclose(integral(marker * ufl.dx), result.support_measure, rtol=1e-10, atol=0)
+
+
+def assert_gradient(objective, u, rel=1e-6):
+    """The Taylor test passes, and the gradient is that of central differences of the values."""
+    assert (report := l0.taylor_test(objective, u)), report
+    gradient, before = l0.evaluate(objective, u)[1], u.x.array.copy()
+    direction = like(u, lambda x: np.ones((*u.ufl_shape, 1)) * np.sin(1 + 5 * x[0] - 3 * x[1]))
+    values = []
+    for step in (1e-4, -1e-4):
+        u.x.array[:] = before + step * direction.x.array
+        values.append(l0.evaluate(objective, u)[0])
+    u.x.array[:] = before
+    slope = u.function_space.mesh.comm.allreduce(owned(gradient) @ owned(direction))
+    assert slope != 0 and np.isclose(slope, (values[0] - values[1]) / 2e-4, rtol=rel, atol=0)
+
+
+def owned(u):
+    dofmap = u.function_space.dofmap
+    return u.x.array[: dofmap.index_map.size_local * dofmap.index_map_bs]
 
 
 def launch(ranks, *arguments, **options):

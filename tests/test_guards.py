@@ -13,7 +13,9 @@ import dolfin_l0 as l0
 from dolfin_l0._api import guards
 from dolfin_l0._methods.default.analysis import Unconstrained
 from dolfin_l0._methods.default.strategy import Strategy
-from dolfin_l0._objectives import functional, state
+from dolfin_l0._objectives import functional
+from dolfin_l0._objectives.states.equation import Equation
+from dolfin_l0._objectives.states.linearization import Linearization, _Pair
 
 from helpers import WORLD, dirichlet, dirichlet_energy, integral, like, p1, poisson, unit_mesh
 
@@ -86,12 +88,13 @@ def test_a_term_that_shows_only_at_the_result(monkeypatch):
 
 def test_a_wrong_adjoint(monkeypatch):
     objective, u, _ = heating()
-    monkeypatch.setattr(state._Pair, "solve", lambda pair, b, _: pair.forward.solve(b, 1e-12))
+    solve = _Pair.solve
+    monkeypatch.setattr(_Pair, "solve", lambda pair, rows, _: solve(pair, rows, False))
     with pytest.raises(ValueError, match="its solver fails"):
         l0.minimize(objective, u, 0.3)
     monkeypatch.undo()
-    rows = state.StateEquation.solve_rows
-    monkeypatch.setattr(state.StateEquation, "solve_rows", lambda s, b, **_: rows(s, b))
+    rows = Linearization.solve
+    monkeypatch.setattr(Linearization, "solve", lambda s, b, **_: rows(s, b))
     distrusted("gradient does not belong", objective, u, 0.0)
 
 
@@ -121,13 +124,13 @@ def test_data_that_change_during_the_run():
 
 def test_a_state_that_does_not_solve_the_equation(monkeypatch):
     objective, u, _ = heating(3)
-    start = state.StateEquation.__init__
+    start = Equation.__init__
 
     def taken_for_linear(self, *arguments):
         start(self, *arguments)
         self.linear = True
 
-    monkeypatch.setattr(state.StateEquation, "__init__", taken_for_linear)
+    monkeypatch.setattr(Equation, "__init__", taken_for_linear)
     distrusted("afresh", objective, u, 0.0)
 
 

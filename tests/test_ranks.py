@@ -8,8 +8,9 @@ from helpers import ROOT, finish, launch
 @pytest.mark.parametrize(
     ("ranks", "markers"),
     [
-        (2, "(parallel or three_ranks) and not slow"),
+        (2, "three_ranks"),
         (3, "three_ranks"),
+        pytest.param(2, "parallel and not three_ranks and not slow", marks=pytest.mark.slow),
         pytest.param(2, "parallel and slow", marks=pytest.mark.slow),
     ],
 )

@@ -21,8 +21,7 @@ from .._backend.matrices import release
 from .._constraint.differences import Constraint
 from .._constraint.grid import Grid
 from .._objectives.aliases import shares_values
-from .._objectives.build import build_model
-from .._objectives.pde import PDEConstrained
+from .._objectives.build import build_model, states_of
 from .._steps.problem import Problem
 from .bounds import box_of
 
@@ -163,16 +162,19 @@ def _dirichlet_values(bcs: Any, grid: Grid) -> Floats:
 
 @contextmanager
 def restoring(u: fem.Function, objective: Any, *, keep: bool) -> Iterator[None]:
-    """Restore u and any state after an error, and also after success unless ``keep``."""
-    changed = [u, objective.state] if isinstance(objective, PDEConstrained) else [u]
-    saved = [(f, f.x.array.copy()) for f in changed]
+    """Restore u and the states after an error, and also after success unless ``keep``.
+
+    Those of earlier time steps are always restored, since they may be the initial ones.
+    """
+    earlier = [(f, f.x.array.copy()) for f in states_of(objective, "previous")]
+    saved = [(f, f.x.array.copy()) for f in (u, *states_of(objective))]
     try:
         yield
         if keep:
             saved.clear()
         release(u.function_space.mesh.comm)
     finally:
-        for function, values in saved:
+        for function, values in saved + earlier:
             function.x.array[:] = values
 
 

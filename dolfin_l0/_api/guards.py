@@ -17,7 +17,6 @@ from .._backend.matrices import Matrix
 from .._backend.solvers import SolverError
 from .._constraint.subspace import Subspace
 from .._objectives.model import Model
-from .._objectives.quadrature import is_misassembled
 from .._steps.monitor import Outcome
 from .._steps.problem import Problem
 
@@ -83,7 +82,7 @@ class Guards:
             difference = abs(fresh.value(near) - model.value(near))
             fresh = fresh if self._exceeds(difference, self._rounding(claimed), x) else model
         value = fresh.value(x)
-        misassembled = any(map(is_misassembled, fresh.own_forms))
+        misassembled = fresh.misassembled()
         cause, doubt = self._cause, self._rounding(claimed)
         if math.isfinite(value) and not (stopped or cause):
             try:
@@ -183,7 +182,7 @@ class Guards:
 
         Noise or a jump in f does that too, but not in proportion to two different step lengths.
         """
-        comm, share = self._comm, 1e-3 if values.own_forms else 0.05
+        comm, share = self._comm, 1e-3 if values.from_forms else 0.05
         changes, errors = [], []
         for factor in (1.0, 0.1):
             point = self._near(at, factor)

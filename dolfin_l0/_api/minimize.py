@@ -48,7 +48,8 @@ def minimize(
     """Minimize f(u) subject to |supp ∇u| ≤ K. Collective on the communicator of u's mesh.
 
     Args:
-        objective: A UFL functional of u, a `PDEConstrained`, a `LeastSquares` or an `Objective`.
+        objective: A UFL functional of u, a `PDEConstrained`, `PointData`, `Readings`,
+            `LeastSquares` or `Objective`; or a list of these, which is their sum.
         u: A scalar or vector P1 function on a simplex mesh; it receives the solution. Unless f is
             known to be quadratic, its values are also the first guess for Newton's method.
         K: The budget: a length, area or volume, with 0 ≤ K ≤ |Ω|.

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from .._backend.solvers import JACOBI, Solver
 from .._constraint.box import Box
 from .._constraint.subspace import Subspace
 from .._io import paraview, plotting
+from .._objectives.states.drawing import numbered
 from .._steps.monitor import Monitor, Outcome, Record
 from .._steps.problem import Problem
 from .guards import Guards
@@ -101,9 +103,16 @@ class Result:
 
         Args:
             path: Ends in ``.xdmf``, ``.pvd`` (VTK) or ``.bp`` (VTX). Folders are created.
+                States on another mesh than u's go beside it, as ``NAME_state.xdmf``.
         """
-        with paraview.open_series(path, self.u.function_space.mesh) as series:
-            series.write(self._fields)
+        meshes = dict.fromkeys(f.function_space.mesh for f in self._fields.values())
+        for k, mesh in enumerate(meshes):
+            fields = {name: f for name, f in self._fields.items() if f.function_space.mesh is mesh}
+            own = (
+                path if k == 0 else Path(path).with_stem(f"{Path(path).stem}_{next(iter(fields))}")
+            )
+            with paraview.open_series(own, mesh) as series:
+                series.write(fields)
 
     def plot(
         self, path: str | PathLike[str] | None = None, *, field: str = "u", title: str | None = None
@@ -137,7 +146,7 @@ def build_result(
             "u": grid.write(x, fem.Function(grid.V, name="u")),
             "support": grid.indicator(outcome.support, "support"),
             "multiplier": grid.write(multiplier, fem.Function(grid.V, name="multiplier")),
-            **verdict.model.fields(x),
+            **numbered(verdict.model.publish(x)),
         }
         grid.write(x, u)
     everyone = grid.comm.allgather(monitor.timings)

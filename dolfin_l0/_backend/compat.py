@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner
 
-from .arrays import Ints
+from .arrays import Floats, Ints
 from .collective import anywhere
 
 
@@ -25,6 +25,17 @@ def geometry_degree(mesh: Mesh) -> int:
 def geometry_variant(mesh: Mesh) -> basix.LagrangeVariant:
     """Where the nodes of curved cells sit on the reference cell."""
     return mesh.ufl_domain().ufl_coordinate_element().lagrange_variant
+
+
+def pull_back(mesh: Mesh, point: Floats, nodes: Floats) -> Floats:
+    """Where a point lies in the reference cell of the cell with these nodes; NaN if far off."""
+    maps = getattr(mesh.geometry, "cmaps", None)
+    size = np.ptp(nodes, axis=0).max()  # the iteration has an absolute tolerance
+    point, nodes = ((array - nodes[0]) / size for array in (point[None], nodes))
+    try:
+        return (maps[0] if maps else mesh.geometry.cmap).pull_back(point, nodes)[0]
+    except RuntimeError:
+        return np.full(mesh.topology.dim, np.nan)
 
 
 def ghosting_partitioner() -> Any:

@@ -14,6 +14,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 from dolfinx.fem import petsc as fem_petsc
+from scipy.sparse import csr_matrix
 
 from .arrays import Floats, Ints, Mask
 
@@ -83,6 +84,13 @@ class Matrix:
         result.add_to_diagonal(diagonal * ~kept)
         return result
 
+    def hold(self, held: Mask) -> None:
+        """Replace these rows and columns by those of the identity, in place."""
+        left = self._vectors[1]
+        left.array_w[:] = ~held
+        self.mat.diagonalScale(left, left)
+        self.add_to_diagonal(held)
+
     def add_to_diagonal(self, values: Floats) -> None:
         """Add ``values`` to the diagonal, in place."""
         left = self._vectors[1]
@@ -91,11 +99,48 @@ class Matrix:
         self.mat.setDiagonal(left, PETSc.InsertMode.ADD_VALUES)
 
 
-def assemble(form: fem.Form, bcs: list[fem.DirichletBC] | None = None) -> Matrix:
+def assemble(form: fem.Form) -> Matrix:
     """Assemble a bilinear form."""
-    mat = fem_petsc.assemble_matrix(form, bcs=bcs or [])
+    mat = fem_petsc.assemble_matrix(form)
     mat.assemble()
     return Matrix(mat)
+
+
+def summed(matrices: list[Matrix | None]) -> Matrix | None:
+    """The sum of those that there are, which may be one of them."""
+    present = [matrix for matrix in matrices if matrix is not None]
+    if len(present) < 2:
+        return next(iter(present), None)
+    result = present[0].mat.copy()
+    result.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    for other in present[1:]:
+        result.axpy(1.0, other.mat)
+    return Matrix(result)
+
+
+def from_blocks(comm: MPI.Comm, blocks: list[list[Matrix | None]], sizes: list[int]) -> Matrix:
+    """One square matrix, with each rank's ``sizes`` rows of the blocks one after the other."""
+    if len(blocks) == 1 and blocks[0][0] is not None:
+        return blocks[0][0]
+    counts = np.array(comm.allgather(sizes))
+    firsts = (np.cumsum(counts) - counts.ravel()).reshape(counts.shape)
+    ends, size = np.cumsum(counts, axis=0), sum(sizes)
+
+    def renumbered(numbers: Ints, block: int) -> Ints:
+        return (
+            numbers
+            + (firsts - ends + counts)[np.searchsorted(ends[:, block], numbers, "right"), block]
+        )
+
+    first = firsts[comm.rank, 0]
+    parts = [(first + np.arange(size), first + np.arange(size), np.zeros(size))]  # a whole diagonal
+    for i, row in enumerate(blocks):
+        for j, (rows, columns, values) in ((j, A.entries()) for j, A in enumerate(row) if A):
+            parts.append((renumbered(rows, i), renumbered(columns, j), values))
+    rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+    local = csr_matrix((values, (rows - first, columns)), shape=(size, counts.sum()))
+    csr = (local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data)
+    return Matrix(PETSc.Mat().createAIJ(((size, counts.sum()),) * 2, csr=csr, comm=comm))
 
 
 class Action:

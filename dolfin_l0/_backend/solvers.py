@@ -1,7 +1,7 @@
 """Linear solves with a PETSc KSP: the default options, and failures as exceptions."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from petsc4py import PETSc
@@ -158,17 +158,17 @@ class Solver:
             return bool(pc.getFactorSolverType() != "superlu_dist")
         return self.is_direct
 
-    @property
-    def takes_blocks(self) -> bool:
-        """Whether `solve_rows` is available: this is a factorization by MUMPS, and is set up."""
-        pc = self._ksp.getPC()
-        direct = self._ksp.getType() == "preonly" and pc.getType() == "lu" and not self._fresh
-        return bool(direct and pc.getFactorSolverType() == "mumps")
+    def solve_rows(self, rows: Floats, rtol: float, *, transpose: bool = False) -> Floats:
+        """Solve for each row as a right-hand side; with a factorization, for all at once."""
+        solved = [self.solve(rows[0], rtol, transpose=transpose)] if self._fresh else []
+        rest = rows[len(solved) :]
+        able = not transpose or hasattr(PETSc.PC, "matApplyTranspose")
+        if len(rest) > 1 and able and self._ksp.getType() == "preonly" and self.transposes:
+            with suppress(SolverError):  # one by one, they can be refined
+                return np.vstack([*solved, self._solve_block(rest, transpose)])
+        return np.array(solved + [self.solve(b, rtol, transpose=transpose) for b in rest])
 
-    def solve_rows(self, rows: Floats, *, transpose: bool = False) -> Floats:
-        """Solve for each row as a right-hand side, all at once."""
-        if transpose and not hasattr(PETSc.PC, "matApplyTranspose"):
-            raise SolverError("This PETSc transposes for one right-hand side at a time.")
+    def _solve_block(self, rows: Floats, transpose: bool) -> Floats:
         ksp, sizes = self._ksp, (self._b.getSizes(), (PETSc.DECIDE, len(rows)))
         B, X = (PETSc.Mat().createDense(sizes, comm=ksp.comm) for _ in range(2))
         for dense in (B, X):

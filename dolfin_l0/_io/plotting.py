@@ -84,7 +84,9 @@ def _piece(function: fem.Function, support: fem.Function) -> _Field:
     count = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
     values = function.x.array.reshape(-1, V.dofmap.index_map_bs)
     values = values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1)
-    varies = support.x.array[support.function_space.dofmap.list[:count].ravel()] > 0
+    varies = np.ones(count, dtype=bool)
+    if support.function_space.mesh is V.mesh:
+        varies = support.x.array[support.function_space.dofmap.list[:count].ravel()] > 0
     cells = V.dofmap.list[:count].reshape(count, V.mesh.topology.dim + 1)
     return _Field(V.tabulate_dof_coordinates(), values, cells.astype(np.int64), varies)
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import extract_coefficients
 
 from .._backend.collective import anywhere
 
@@ -19,11 +20,12 @@ def shares_values(other: Any, function: fem.Function) -> bool:
     return anywhere(function.function_space.mesh.comm, shared)
 
 
-def without_aliases(form: ufl.Form, function: fem.Function, name: str) -> ufl.Form:
-    """The same form, with the parts of ``function`` written as UFL's components of it."""
+def without_aliases(form: Any, function: fem.Function, name: str) -> Any:
+    """The form or expression, with the parts of ``function`` written as UFL's components of it."""
+    held = form.coefficients() if isinstance(form, ufl.Form) else extract_coefficients(form)
     parts = {
         other: _part(other, function, name)
-        for other in form.coefficients()
+        for other in held
         if other is not function and shares_values(other, function)
     }
     return ufl.replace(form, parts) if parts else form

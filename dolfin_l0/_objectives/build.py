@@ -6,25 +6,60 @@ import ufl
 from dolfinx import fem
 
 from .._constraint.grid import Grid
+from . import forms
+from .aliases import shares_values
 from .custom import Custom, Objective
 from .functional import functional
 from .least_squares import LeastSquares, SumOfSquares
 from .model import Model
-from .pde import PDEConstrained, Reduced
+from .pde import PDEConstrained, listed
+from .readings import Measured
+from .states.evolution import Evolution
+from .states.steady import Steady
+from .sums import Sum
+
+
+def states_of(objective: Any, name: str = "state") -> list[fem.Function]:
+    """The functions that an objective solves for, or with ``name`` those of its other argument."""
+    equations = (part for part in listed(objective) if isinstance(part, PDEConstrained))
+    return [f for part in equations for f in listed(getattr(part, name)) if f is not None]
 
 
 def build_model(objective: Any, u: fem.Function, grid: Grid) -> Model:
-    """Check an objective and wrap it."""
-    if isinstance(objective, ufl.Form):
-        return functional(objective, u, grid)
-    if isinstance(objective, PDEConstrained):
-        return Reduced(objective, u, grid)
-    if isinstance(objective, LeastSquares):
-        return SumOfSquares(objective, u, grid)
-    if isinstance(objective, Objective):
-        return Custom(objective, u, grid)
-    raise TypeError(
-        "objective must be a UFL functional such as `expression * ufl.dx` (not compiled with "
-        "fem.form), a PDEConstrained, a LeastSquares, or an object with the methods value and "
-        f"gradient; got {type(objective).__name__}."
-    )
+    """Check an objective, or a list of them, and wrap it."""
+    parts = listed(objective)
+    if not parts:
+        raise ValueError("objective is an empty list.")
+    for part in parts:
+        if isinstance(part, ufl.Form):
+            forms.check_form(part, "objective", 0)
+        elif not isinstance(part, PDEConstrained | Measured | LeastSquares | Objective):
+            raise TypeError(
+                "objective must be a UFL functional such as `expression * ufl.dx` (not compiled "
+                "with fem.form), a PDEConstrained, PointData, Readings or LeastSquares, an object "
+                "with the methods value and gradient, or a list of these; got "
+                f"{type(part).__name__}."
+            )
+    costs: list[Any] = [part for part in parts if isinstance(part, ufl.Form | Measured)]
+    if all(isinstance(part, ufl.Form) for part in parts) and (
+        len(parts) == 1 or forms.have_common_tags(costs)
+    ):
+        return functional(sum(costs[1:], costs[0]), u, grid)
+
+    unknowns = states_of(parts) + states_of(parts, "previous")
+    if any(shares_values(y, u) for y in unknowns):
+        raise ValueError("state must be another function than u, on the same mesh.")
+    equations = [part for part in parts if isinstance(part, PDEConstrained)]
+    steady = [part for part in equations if part.steps is None]
+    in_time: list[Evolution] = []
+    for part in (part for part in equations if part.steps is not None):
+        evolution = Evolution(part, u, grid, unknowns)
+        any(evolution.share_matrix(other) for other in in_time)
+        in_time.append(evolution)
+    models: list[Model] = [*in_time]
+    if steady or costs:
+        maps = states_of(parts, "entity_maps")
+        models.insert(0, Steady(steady, costs, u, grid, unknowns, maps))
+    models += [SumOfSquares(part, u, grid) for part in parts if isinstance(part, LeastSquares)]
+    models += [Custom(part, u, grid) for part in parts if isinstance(part, Objective)]
+    return models[0] if len(models) == 1 else Sum(models)

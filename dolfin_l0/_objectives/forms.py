@@ -1,8 +1,9 @@
 """Checks, derivatives and assembly of UFL forms."""
 
+import numpy as np
 import ufl
 from dolfinx import fem, la
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import Mesh, MeshTags, meshtags
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_coefficients, extract_type
 from ufl.classes import Abs, Condition, Grad, MaxValue, MinValue
@@ -46,6 +47,44 @@ def assemblable(form: ufl.Form, mesh: Mesh, name: str) -> ufl.Form:
     )
 
 
+def have_common_tags(parts: list[ufl.Form]) -> bool:
+    """Whether DOLFINx can assemble the sum of these forms."""
+    tagged = [i for form in parts for i in form.integrals() if i.subdomain_data() is not None]
+    pairs = {(i.integral_type(), id(i.subdomain_data())) for i in tagged}
+    return len(pairs) == len({kind for kind, _ in pairs})
+
+
+def same(a: ufl.Form, b: ufl.Form, unknowns: list[fem.Function] | None) -> bool:
+    """Whether two forms have the same value on this rank, whatever the ``unknowns`` hold.
+
+    With None for those, any function or constant may change.
+    """
+    if a.signature() != b.signature():
+        return False
+    pairs = [*zip(a.arguments(), b.arguments(), strict=True)]
+    pairs += zip(a.coefficients(), b.coefficients(), strict=True)
+    for U, V in ((f.ufl_function_space(), g.ufl_function_space()) for f, g in pairs):
+        if U.mesh is not V.mesh or not np.array_equal(U.dofmap.list, V.dofmap.list):
+            return False
+    if any(
+        i.subdomain_data() is not j.subdomain_data()
+        for i, j in zip(a.integrals(), b.integrals(), strict=True)
+        if i.subdomain_id() != "everywhere"
+    ):
+        return False
+    data = [(f.x.array, g.x.array, f, g) for f, g in pairs[len(a.arguments()) :]]
+    data += [(c.value, d.value, c, d) for c, d in zip(a.constants(), b.constants(), strict=True)]
+    return all(
+        f is g
+        or (
+            unknowns is not None
+            and not any(h is f or h is g for h in unknowns)
+            and np.array_equal(x, y)
+        )
+        for x, y, f, g in data
+    )
+
+
 def _check_ghosts(form: ufl.Form, mesh: Mesh, name: str) -> None:
     """Without ghost cells, DOLFINx takes the ends of each rank's intervals for the boundary."""
     measures = {(i.integral_type(), i.subdomain_id() == "everywhere") for i in form.integrals()}
@@ -67,6 +106,28 @@ def compiled(form: ufl.Form, mesh: Mesh) -> fem.Form:
     """Compile a user's form. Only the ranks that lack a ghost cell would fail on dS."""
     with together(mesh.comm):
         return fem.form(form)
+
+
+def with_first_tags(form: ufl.Form, mesh: Mesh) -> ufl.Form:
+    """The form with its tags numbered from 0, so that those of all electrodes share their code."""
+    integrals = []
+    for kind in dict.fromkeys(i.integral_type() for i in form.integrals()):
+        own = form.integrals_by_type(kind)
+        tagged = [i for i in own if i.subdomain_id() != "everywhere"]
+        data = tagged[0].subdomain_data() if tagged else None
+        if not isinstance(data, MeshTags) or any(i.subdomain_data() is not data for i in tagged):
+            integrals += own
+            continue
+        used = np.unique(np.hstack([i.subdomain_id() for i in tagged]))
+        kept = np.isin(data.values, used)
+        numbers = np.searchsorted(used, data.values[kept]).astype(np.int32)
+        tags = meshtags(mesh, data.dim, data.indices[kept], numbers)
+        for integral in own:
+            if (number := integral.subdomain_id()) != "everywhere":
+                number = np.searchsorted(used, number).tolist()
+                number = tuple(number) if isinstance(number, list) else number
+            integrals.append(integral.reconstruct(subdomain_id=number, subdomain_data=tags))
+    return ufl.Form(integrals)
 
 
 def derivative(form: ufl.Form, function: fem.Function) -> ufl.Form:

@@ -14,7 +14,7 @@ from . import forms
 from .aliases import without_aliases
 from .curvature import cell_curvature
 from .model import Curvature, Model
-from .quadrature import with_fixed_quadrature, with_lean_quadrature
+from .quadrature import is_misassembled, with_fixed_quadrature, with_lean_quadrature
 
 
 class Functional(Model):
@@ -27,15 +27,18 @@ class Functional(Model):
         grid: Its grid.
     """
 
-    assembled = cheap_hessian = True
+    assembled = cheap_hessian = from_forms = True
     noise = 1e-10
 
     def __init__(
         self, symbols: list[ufl.Form], compiled: list[fem.Form], u: fem.Function, grid: Grid
     ) -> None:
         self._u, self._grid, self._symbols, self._forms = u, grid, symbols, compiled
-        self.own_forms, self.sees_values = (symbols[0],), forms.sees_values(symbols[1], u)
+        self.sees_values = forms.sees_values(symbols[1], u)
         self.kinked = forms.has_kinks(symbols[1], u)
+
+    def misassembled(self) -> bool:
+        return is_misassembled(self._symbols[0], fem.form)
 
     def afresh(self, x: Floats) -> Model:
         return Functional(self._symbols, self._forms, self._u, self._grid)

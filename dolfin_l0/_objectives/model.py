@@ -3,9 +3,7 @@
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-
-import ufl
-from dolfinx import fem
+from typing import Any
 
 from .._backend.arrays import Floats
 from .._backend.matrices import Action, Matrix
@@ -41,7 +39,8 @@ class Model(ABC):
         cheap_hessian: Whether products with it take no solves and no calls to the user.
         sees_values: False if it is proven that ∇f ignores a constant added to u.
         kinked: Whether u enters a case distinction in a form.
-        own_forms: The user's forms, if UFL derives the gradient from any.
+        from_forms: Whether UFL derives the gradient, and not the user.
+        has_cost: False if f is zero, since there is nothing but state equations.
         noise: The relative error that a value of f may have.
         most_iterations: Of CG with a Hessian action, for a loose and for a tight tolerance.
         evaluations: The number of calls to the user's functions so far.
@@ -53,7 +52,8 @@ class Model(ABC):
     cheap_hessian = False
     sees_values = True
     kinked = False
-    own_forms: tuple[ufl.Form, ...] = ()
+    from_forms = False
+    has_cost = True
     noise = 1e-6
     most_iterations = (500, 2000)
     evaluations = 0
@@ -95,9 +95,17 @@ class Model(ABC):
         """Raise if the objective cannot be used, judging at the starting point x."""
         return None
 
-    def fields(self, x: Floats) -> dict[str, fem.Function]:
-        """Bring the functions that depend on u up to date with x, and return copies of them."""
-        return {}
+    def keep_to(self, box: Box | None) -> None:
+        """Set ``box``."""
+        self.box = box
+
+    def misassembled(self) -> bool:
+        """Whether FFCx gets one of the user's forms wrong, at the last point."""
+        return False
+
+    def publish(self, x: Floats) -> list[Any]:
+        """Bring the user's states and predictions up to date, and return each equation's states."""
+        return []
 
     @property
     def pde_solves(self) -> int:

@@ -5,6 +5,7 @@ and may lack the coefficient that set the rule, so it would be the derivative of
 """
 
 from collections import defaultdict
+from collections.abc import Callable
 from typing import Any
 
 import ufl
@@ -49,7 +50,7 @@ def _rule(group: list[ufl.Integral]) -> dict[str, Any]:
     return {**metadata, "quadrature_degree": degree + of_curved_cells}
 
 
-def is_misassembled(form: ufl.Form) -> bool:
+def is_misassembled(form: ufl.Form, compile_form: Callable[[ufl.Form], fem.Form]) -> bool:
     """Whether FFCx gets the form wrong at its functions' present values.
 
     Beside a rule of one point, FFCx 0.9 to 0.11 reuse that point's values in the other rules. And
@@ -64,7 +65,7 @@ def is_misassembled(form: ufl.Form) -> bool:
     if len(by_rule) < 2 or not (len(tags) > 1 or any(map(_has_one_point, integrals))):
         return False
     assemble: Any = forms.vector if form.arguments() else forms.scalar
-    compiled = [fem.form(f) for f in (form, *map(ufl.Form, by_rule.values()))]
+    compiled = [compile_form(f) for f in (form, *map(ufl.Form, by_rule.values()))]
     comm, (whole, *parts) = compiled[0].mesh.comm, map(assemble, compiled)
     return largest(comm, abs(whole - sum(parts))) > 1e-11 * largest(comm, sum(map(abs, parts)))
 

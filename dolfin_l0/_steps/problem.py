@@ -56,7 +56,9 @@ class Problem:
         self.prescribed: Mask = ~np.isnan(fixed)
         self.box = self.given_box = box.holding(fixed)
         self.guess = self.box.clip(guess)
-        model.box = box if box.bounded else None
+        if not model.has_cost:
+            raise ValueError("J depends on neither the state nor u.")
+        model.keep_to(box if box.bounded else None)
         model.check(self.guess)
         value = model.value(self.guess)
         if not (math.isfinite(value) and all_finite(self.comm, model.gradient(self.guess))):

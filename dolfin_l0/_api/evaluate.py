@@ -1,0 +1,58 @@
+"""An objective and its gradient at a given u."""
+
+import math
+from os import PathLike
+from typing import Any
+
+from dolfinx import fem
+
+from .._backend.solvers import SolverError
+from .._io.paraview import check_output, open_series
+from .._objectives.build import build_model, states_of
+from .._objectives.states.drawing import numbered
+from .._objectives.states.evolution import Evolution
+from . import checks
+
+
+def evaluate(
+    objective: Any, u: fem.Function, *, output: str | PathLike[str] | None = None
+) -> tuple[float, fem.Function]:
+    """f(u) and its partial derivatives ∂f/∂uᵢ, the latter in a new function like u. Collective.
+
+    Afterwards the states hold their solutions for this u, and each `PointData` and `Readings` its
+    ``predicted`` values. So this also makes synthetic data; J may be an empty list for that.
+
+    Args:
+        objective: Anything that `minimize` takes.
+        u: The function in the objective, holding the values to try. It is left as it is.
+        output: A ParaView file for the states. Those of an objective in time are written for
+            every step, with its number as the time.
+    """
+    grid = checks.grid_of(u)
+    x = checks.vector_of(u, grid, "u")
+    if output is not None:
+        output = check_output(grid.comm, output, "output")
+        if len({y.function_space.mesh for y in states_of(objective)}) != 1:
+            raise ValueError("output takes the states, so the objective needs some, on one mesh.")
+    with checks.restoring(u, objective, keep=True):
+        model = build_model(objective, u, grid)
+        model.check(x)
+        value = model.value(x)
+        if not math.isfinite(value):
+            raise SolverError("objective is NaN or infinite at u.")
+        gradient = grid.write(model.gradient(x), fem.Function(grid.V, name="gradient"))
+        fields = numbered(model.publish(x))
+        if output is not None:
+            _write(output, model, x, fields, states_of(objective)[0].function_space.mesh)
+        del model
+    return value, gradient
+
+
+def _write(path: Any, model: Any, x: Any, fields: dict[str, fem.Function], mesh: Any) -> None:
+    in_time = [part for part in getattr(model, "parts", [model]) if isinstance(part, Evolution)]
+    with open_series(path, mesh) as series:
+        if not in_time:
+            series.write(fields)
+            return
+        for steps in zip(*(part.trajectory(x) for part in in_time), strict=False):
+            series.write(numbered([states for _, states in steps]), steps[0][0])

@@ -1,0 +1,1 @@
+"""Objectives with state equations, reduced to the control by the adjoint method."""

@@ -1,0 +1,23 @@
+"""States as functions that files and pictures can take."""
+
+from dolfinx import fem
+
+
+def drawable(y: fem.Function, name: str) -> dict[str, fem.Function]:
+    """P1 copies of a function, or of each part of a mixed one."""
+    V = y.function_space
+    if V.ufl_element().is_mixed:
+        return numbered([y.sub(k).collapse() for k in range(V.num_sub_spaces)], name)
+    copy = fem.Function(fem.functionspace(V.mesh, ("Lagrange", 1, y.ufl_shape)), name=name)
+    copy.interpolate(y)
+    copy.x.scatter_forward()
+    return {name: copy}
+
+
+def numbered(states: list, name: str = "state") -> dict[str, fem.Function]:
+    """The same for functions, or lists of them. Where there are several, each gets its number."""
+    fields: dict[str, fem.Function] = {}
+    for k, part in enumerate(states):
+        own = f"{name}_{k}" if len(states) > 1 else name
+        fields |= numbered(part, own) if isinstance(part, list) else drawable(part, own)
+    return fields

@@ -1,0 +1,303 @@
+"""A state equation in time and the costs of its steps, as a function of u."""
+
+import math
+import weakref
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..._backend.arrays import Floats
+from ..._backend.collective import all_finite, largest, together
+from ..._backend.matrices import Action, release
+from ..._backend.solvers import SolverError
+from ..._constraint.grid import Grid
+from ..model import Model
+from ..pde import PDEConstrained, listed, residuals
+from .equation import Equation
+from .steady import UNSOLVED
+from .sweeps import Sweep, schedules
+from .symbols import Rows, Symbols, add_to, owned_size
+from .terms import ReadingsTerm, Term, term_of
+
+History = tuple[Floats, ...]
+"""A vector, or rows, for the latest state and for those before it."""
+
+_MOST_BYTES = 2**28  # of the snapshots of a block of Hessian products, on one rank
+
+
+class Evolution(Model):
+    """f(u) = Σₖ Jₖ(yₖ, yₖ₋₁, …, u), where each step solves F(yₖ, yₖ₋₁, …, u; v) = 0."""
+
+    from_forms = True
+
+    def __init__(
+        self, objective: PDEConstrained, u: fem.Function, grid: Grid, foreign: list[fem.Function]
+    ) -> None:
+        self._arguments, self._objective = (objective, u, grid, foreign), objective
+        self._u, self._grid, self._steps = u, grid, int(objective.steps or 0)
+        if self._steps > objective.snapshots:
+            schedules()
+        states, previous = listed(objective.state), listed(objective.previous)
+        self._levels = [previous[k : k + len(states)] for k in range(0, len(previous), len(states))]
+        maps = [] if objective.entity_maps is None else listed(objective.entity_maps)
+        symbols = self._symbols = Symbols(u, states + previous, foreign, maps)
+        bcs, options = list(objective.bcs), objective.petsc_options
+        self._step = Equation(
+            symbols, residuals(objective), states, bcs, options, objective.balance
+        )
+        self._given: History = tuple(
+            np.concatenate([f.x.array[: owned_size(f)] for f in level]) for level in self._levels
+        )
+        self._first: Equation | None = None
+        if objective.initial is not None:
+            pairs = zip(states, listed(objective.initial), strict=True)
+            self._first = Equation(symbols, [_projection(*pair) for pair in pairs], states)
+            if set(self._first.couplings) - {u} or not self._first.linear:
+                raise ValueError("initial may hold u, but neither state nor previous.")
+        self._equations = [self._step, *filter(None, [self._first])]
+        self._terms = self._terms_by_step(symbols, objective.J)
+        self._distinct = list(dict.fromkeys(t for terms in self._terms.values() for t, _ in terms))
+        self._affine = all(equation.affine for equation in self._equations)
+        self.quadratic = self._affine and all(term.quadratic for term in self._distinct)
+        self.has_cost = any(term.functions for term in self._distinct)
+        self._counted = self._equations
+        self._x: Floats | None = None
+        self._gradient: Floats | None = None
+        self._sweep: Sweep[History] | None = None
+
+    def share_matrix(self, other: "Evolution") -> bool:
+        """Use the factorization of another experiment, if it is one of the same matrix."""
+        mine, theirs = self._step, other._step
+        if mine.linear and theirs.linear and mine.matrix.equals(theirs.matrix, for_good=False):
+            mine.matrix, self._counted = theirs.matrix, self._equations[1:]
+            return True
+        return False
+
+    @property
+    def pde_solves(self) -> int:
+        return sum(e.matrix.solves for e in self._counted)
+
+    def misassembled(self) -> bool:
+        return self._symbols.misassembled()
+
+    def afresh(self, x: Floats) -> Model:
+        fresh = Evolution(*self._arguments)
+        fresh._given = self._given
+        for new, old in zip(fresh._equations, self._equations, strict=True):
+            new.matrix.take_over(old.matrix)
+        return fresh
+
+    def check(self, x: Floats) -> None:
+        if not any(self._u in equation.couplings for equation in self._equations):
+            raise ValueError(
+                "Neither F nor initial involves the control u. Write one of them with the "
+                "fem.Function that is passed as u."
+            )
+        self._grid.write(x, self._u)
+        if self._first is not None:
+            self._first.check()
+        try:
+            self._enter(1, start := self._start())
+        except SolverError:
+            raise ValueError("initial is not finite at the starting point.") from None
+        self._step.values = self._step.with_bcs(start[0])
+        self._step.check()
+        if not self._visit(x):
+            raise ValueError(UNSOLVED)
+
+    def value(self, x: Floats) -> float:
+        return self._value if self._visit(x) else math.inf
+
+    def gradient(self, x: Floats) -> Floats:
+        if not self._visit(x):
+            raise SolverError("The state equation could not be solved.")
+        if self._gradient is None:
+            assert self._sweep is not None
+            pending: Rows = {self._u: np.zeros((1, len(x)))}
+            for k, before, after in self._sweep.backwards():
+                self._enter(k, before, after[0])
+                for term, number in self._terms.get(k, ()):
+                    add_to(pending, {f: part[None] for f, part in term.gradient(number).items()})
+                pending = self._step_back(pending, 1)
+            self._gradient = self._ended(pending, 1)[0]
+        return self._gradient
+
+    def hessian(self, x: Floats) -> Action:
+        """Gauss-Newton: a sweep of the linearized steps, and one of their adjoints."""
+        size = largest(self._grid.comm, sum(level.nbytes for level in self._given))
+        block = max(int(_MOST_BYTES / (size * min(self._steps, self._objective.snapshots))), 1)
+
+        def products(du: Floats) -> Floats:
+            return np.vstack(
+                [self._products(x, du[k : k + block]) for k in range(0, len(du), block)]
+            )
+
+        return Action(lambda du: products(du[None])[0], products)
+
+    def exact_hessian(self, x: Floats) -> Action | None:
+        return self.hessian(x) if self._affine and all(t.exact for t in self._distinct) else None
+
+    def trajectory(self, x: Floats) -> Iterator[tuple[int, list[fem.Function]]]:
+        """Take all steps, and give each one's number and a copy of its states."""
+        self._grid.write(x, self._u)
+        history = self._start()
+        self._step.store(history[0])
+        yield 0, [y.copy() for y in self._step.states]
+        for k in range(1, self._steps + 1):
+            history = self._advance(k, history)
+            yield k, [y.copy() for y in self._step.states]
+
+    def publish(self, x: Floats) -> list[Any]:
+        predicted: dict[ReadingsTerm, list[Floats]] = {}
+        for k, _ in self.trajectory(x):
+            for term, _ in self._terms.get(k, ()):
+                if isinstance(term, ReadingsTerm):
+                    predicted.setdefault(term, []).append(term.predicted())
+        for term, rows in predicted.items():
+            term.measured.predicted = np.array(rows)
+        return [[y.copy() for y in self._step.states]]
+
+    def _terms_by_step(self, symbols: Symbols, J: Any) -> dict[int, list[tuple[Term, int]]]:
+        """For each step its terms, each with the number of the steps at which it came before."""
+        by_step = J if isinstance(J, Mapping) else dict.fromkeys(range(1, self._steps + 1), J)
+        costs = {id(cost): cost for terms in by_step.values() for cost in listed(terms)}
+        uses = Counter(id(cost) for terms in by_step.values() for cost in listed(terms))
+        terms = {key: term_of(symbols, cost, uses[key]) for key, cost in costs.items()}
+        counters = {key: iter(range(count)) for key, count in uses.items()}
+        return {
+            int(k): [(terms[id(cost)], next(counters[id(cost)])) for cost in listed(by_step[k])]
+            for k in sorted(by_step)
+        }
+
+    def _start(self) -> History:
+        if self._first is None:
+            return self._given
+        if not self._first.solve():
+            raise SolverError("The initial state is not finite.")
+        return (self._first.values,) * len(self._levels)
+
+    def _enter(self, k: int, before: History, now: Floats | None = None) -> None:
+        """Put step k's data and states into the user's functions."""
+        for level, values in zip(self._levels, before, strict=True):
+            self._step.store(values, level)
+        if now is not None:
+            self._step.store(now)
+        if self._objective.update is not None:
+            with together(self._grid.comm):
+                self._objective.update(k)
+        if k % 64 == 0:
+            release(self._grid.comm)
+
+    def _advance(self, k: int, before: History) -> History:
+        self._enter(k, before)
+        if not self._step.solve(before[0]):
+            raise SolverError(f"The state equation could not be solved in step {k}.")
+        return (self._step.values, *before[:-1])
+
+    def _visit(self, x: Floats) -> bool:
+        """Set u, and take all steps unless x is the last point."""
+        self._grid.write(x, self._u)
+        if x is not self._x:
+            self._x, self._sweep, self._value = x, None, 0.0
+            self._gradient = None
+            this = weakref.proxy(self)  # a cycle would keep the solvers alive
+            try:
+                start, snapshots = self._start(), self._objective.snapshots
+                sweep = Sweep(self._steps, snapshots, start, lambda *step: this._advance(*step))
+                for k, _, _ in sweep.forwards():
+                    self._value += sum(term.value(n) for term, n in self._terms.get(k, ()))
+            except SolverError:
+                return False
+            self._sweep = sweep
+        return self._sweep is not None
+
+    def _step_back(self, pending: Rows, count: int) -> Rows:
+        """From the derivatives by this step's functions to those by the step before's."""
+        step = self._step
+        loads = -step.stacked(pending, count)
+        if not all_finite(self._grid.comm, loads):
+            return {self._u: pending[self._u] * np.nan}
+        step.matrix.update()
+        adjoints = step.matrix.solve(loads, adjoint=True)
+        for function, coupling in step.couplings.items():
+            one = count == 1
+            part = (
+                coupling.pull_back(adjoints[0])[None]
+                if one
+                else coupling.frozen().transposed(adjoints)
+            )
+            add_to(pending, {function: part})
+        newer = (f for level in (step.states, *self._levels) for f in level)
+        older = (f for level in self._levels for f in level)
+        moved = {
+            new: pending[old] for new, old in zip(newer, older, strict=False) if old in pending
+        }
+        return moved | {self._u: pending[self._u]}
+
+    def _ended(self, pending: Rows, count: int) -> Floats:
+        """The derivative by u, once that by the initial state is known."""
+        first, result = self._first, pending[self._u]
+        if first is None or self._u not in first.couplings:
+            return result
+        loads = first.stacked(pending, count)
+        for level in self._levels[:-1]:
+            parts = {
+                y: pending[f] for y, f in zip(first.states, level, strict=True) if f in pending
+            }
+            loads = loads + first.stacked(parts, count)
+        first.matrix.update()
+        adjoints = first.matrix.solve(-np.nan_to_num(loads), adjoint=True)
+        return result + first.couplings[self._u].frozen().transposed(adjoints)
+
+    def _products(self, x: Floats, du: Floats) -> Floats:
+        step, first, count, u = self._step, self._first, len(du), self._u
+        if not (self.quadratic and self._sweep is not None) and not self._visit(x):
+            raise SolverError("The state equation could not be solved.")
+        self._grid.write(x, u)
+        assert self._sweep is not None
+        known = self._sweep.kept if self._sweep.complete else None
+
+        def changes_of(before: History) -> Rows:
+            changes = {u: du}
+            for level, rows in zip(self._levels, before, strict=True):
+                changes |= zip(level, step.split(rows).values(), strict=True)
+            return changes
+
+        def advance(k: int, state: tuple[History, History]) -> tuple[History, History]:
+            before, tangents = state
+            if known is not None or self.quadratic:  # then no matrix depends on the states
+                self._enter(k, before, (after := before if known is None else known[k])[0])
+            else:
+                after = self._advance(k, before)
+            changes = changes_of(tangents)
+            loads = step.stacked({}, count)
+            for function, coupling in step.couplings.items():
+                loads += coupling.frozen().times(changes[function])
+            step.matrix.update()
+            return after, (step.matrix.solve(-loads), *tangents[:-1])
+
+        start, tangent = self._start() if known is None else known[0], step.stacked({}, count)
+        if first is not None and u in first.couplings:
+            first.matrix.update()
+            tangent = first.matrix.solve(-first.couplings[u].frozen().times(du))
+        snapshots = self._objective.snapshots
+        sweep = Sweep(self._steps, snapshots, (start, (tangent,) * len(start)), advance)
+        for _ in sweep.forwards():
+            pass
+        pending: Rows = {u: np.zeros_like(du)}
+        for k, (before, tangents), (after, latest) in sweep.backwards():
+            self._enter(k, before, after[0])
+            changes = changes_of(tangents) | step.split(latest[0])
+            for term, number in self._terms.get(k, ()):
+                add_to(pending, term.curvature(number)(changes))
+            pending = self._step_back(pending, count)
+        return self._ended(pending, count)
+
+
+def _projection(y: fem.Function, expression: Any) -> ufl.Form:
+    V = y.function_space
+    return ufl.inner(y - expression, ufl.TestFunction(V)) * ufl.dx(V.mesh)

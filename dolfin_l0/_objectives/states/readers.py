@@ -1,0 +1,150 @@
+"""From the unknowns to the numbers that were measured, and the derivatives of those."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy.sparse import csr_matrix, vstack
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.expand_indices import expand_indices
+from ufl.classes import FixedIndex, Indexed
+
+from ..._backend.arrays import Floats
+from ..._backend.collective import totals
+from .. import forms
+from ..points import evaluation_matrix
+from .symbols import Symbols, Watch
+
+
+class Points:
+    """The values at the sensors of a `PointData`."""
+
+    linear = True
+
+    def __init__(self, symbols: Symbols, data: Any) -> None:
+        self._comm, y = symbols.comm, symbols.plain(data.y, "PointData")
+        (function,) = self.functions = ufl.algorithms.extract_coefficients(y)
+        if function not in symbols.unknowns:
+            raise ValueError("PointData reads a function that is neither a state nor u.")
+        chosen = [_component(expand_indices(y[i]), function) for i in np.ndindex(y.ufl_shape)]
+        whole = evaluation_matrix(function.function_space, data._padded, data._cells)
+        first = math.prod(function.ufl_shape) * np.arange(len(data.points))
+        self._matrix = whole[np.add.outer(first, chosen).ravel()]
+
+    def read(self) -> Floats:
+        """The flat readings."""
+        return totals(self._comm, self._matrix @ self.functions[0].x.array[: self._matrix.shape[1]])
+
+    def derivatives(self) -> dict[fem.Function, csr_matrix]:
+        """For each function, a row for each reading."""
+        return {self.functions[0]: self._matrix}
+
+
+def _component(expression: Any, function: fem.Function) -> int:
+    if expression is function:
+        return 0
+    if isinstance(expression, Indexed):
+        base, indices = expression.ufl_operands
+        if base is function and all(isinstance(index, FixedIndex) for index in indices):
+            return int(np.ravel_multi_index([int(i) for i in indices], function.ufl_shape))
+    raise ValueError(
+        f"PointData reads a function or some of its components, not {expression}. Use Readings, or "
+        "make that quantity a state of its own."
+    )
+
+
+class Integrals:
+    """The functionals of a `Readings`, with the methods of `Points`.
+
+    A linear one that is applied to the states of many experiments is compiled and assembled once.
+    """
+
+    def __init__(self, symbols: Symbols, data: Any) -> None:
+        self._comm, self._count, self.linear = symbols.comm, len(data._forms), True
+        self._values: dict[int, fem.Form] = {}
+        self._first: dict[fem.Function, dict[int, fem.Form]] = {}
+        derivatives: list[ufl.Form] = []
+        known: dict[Any, fem.Form] = {}
+        for k, given in enumerate(data._forms):
+            pattern, state = _pattern(given, symbols)
+            if pattern in known:
+                self._first.setdefault(state, {})[k] = known[pattern]
+                continue
+            own, form = symbols.prepared(given, "Readings")
+            self._values[k], linear = symbols.compiled(own), True
+            for function in (f for f in symbols.unknowns if forms.depends(form, f)):
+                if not (derivative := forms.derivative(form, function)).empty():
+                    self._first.setdefault(function, {})[k] = symbols.compiled(derivative)
+                    derivatives.append(derivative)
+                    linear &= not forms.depends(derivative, *symbols.unknowns)
+            linear &= not forms.has_kinks(form, *symbols.unknowns)
+            if linear and k in self._first.get(state, ()) and _vanishes_with(form, state):
+                known[pattern] = self._first[state][k]
+            self.linear &= linear
+        self.functions, self._watch = list(self._first), Watch(self._comm, derivatives)
+
+    def read(self) -> Floats:
+        """The flat readings."""
+        values = np.zeros(self._count)
+        for function, part in self.derivatives().items() if len(self._values) < self._count else ():
+            values += part @ function.x.array[: part.shape[1]]
+        values[list(self._values)] = [fem.assemble_scalar(form) for form in self._values.values()]
+        return totals(self._comm, values)
+
+    def derivatives(self) -> dict[fem.Function, csr_matrix]:
+        """For each function, a row for each reading."""
+        if self._watch.changed():
+            distinct = {id(f): f for compiled in self._first.values() for f in compiled.values()}
+            vectors = {key: csr_matrix(forms.vector(form)[None]) for key, form in distinct.items()}
+            self._parts = {}
+            for function, compiled in self._first.items():
+                places = np.ones(len(compiled)), (list(compiled), np.arange(len(compiled)))
+                rows = vstack([vectors[id(form)] for form in compiled.values()], format="csr")
+                self._parts[function] = csr_matrix(places, (self._count, len(compiled))) @ rows
+        return self._parts
+
+
+def _pattern(form: ufl.Form, symbols: Symbols) -> tuple[Any, fem.Function | None]:
+    """What forms have in common if they differ in their one unknown only; and that unknown."""
+    unknowns = [f for f in form.coefficients() if f in symbols.states]
+    if len(unknowns) != 1:
+        return None, None
+    inputs = (f.function_space if f is unknowns[0] else f for f in form.coefficients())
+    measures = (part for i in form.integrals() for part in (i.ufl_domain(), i.subdomain_data()))
+    pattern = form.signature(), *map(id, (*inputs, *form.constants(), *measures))
+    return pattern, symbols.plain(unknowns[0], "Readings")
+
+
+def _vanishes_with(form: ufl.Form, y: fem.Function) -> bool:
+    return bool(expand_derivatives(ufl.replace(form, {y: ufl.zero(*y.ufl_shape)})).empty())
+
+
+class Slopes:
+    """The derivative of a cheap function, by central differences of fourth order."""
+
+    def __init__(self, function: Callable[[Floats], Floats]) -> None:
+        self._function = function
+        self._matrix: csr_matrix | None = None
+
+    def at(self, point: Floats) -> csr_matrix:
+        """Its matrix. The last one is kept if it is right in a random direction."""
+        sizes = np.where(point == 0, 1e-3 * np.abs(point).max() or 3e-3, np.abs(point))
+        steps = 3e-4 * np.maximum(sizes, 1e-6 * sizes.max())
+        if self._matrix is not None:
+            step = steps * np.random.default_rng(0).uniform(-1, 1, len(point))
+            error = np.abs(self._change(point, step) - self._matrix @ step)
+            if (error <= 1e-8 * (abs(self._matrix) @ steps)).all():
+                return self._matrix
+        units = (np.eye(1, len(point), k)[0] for k in range(len(point)))
+        columns = [self._change(point, h * unit) / h for h, unit in zip(steps, units, strict=True)]
+        self._matrix = csr_matrix(np.transpose(columns))
+        return self._matrix
+
+    def _change(self, point: Floats, step: Floats) -> Floats:
+        far, near = (
+            self._function(point + s) - self._function(point - s) for s in (2 * step, step)
+        )
+        return (8 * near - far).ravel() / 12

@@ -1,0 +1,289 @@
+"""Steady state equations and the costs of their states, as a function of u."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..._backend.arrays import Floats
+from ..._backend.collective import all_finite, anywhere, totals
+from ..._backend.matrices import Action, Matrix, summed
+from ..._backend.solvers import SolverError
+from ..._constraint.grid import Grid
+from ..model import Model
+from ..pde import PDEConstrained, listed, residuals
+from .equation import Equation, Stack, solve_together
+from .reciprocity import Sensors
+from .symbols import Rows, Symbols, add_to, put
+from .terms import Curvature, FormTerm, Observed, ReadingsTerm, term_of
+
+UNSOLVED = (
+    "F: the state equation could not be solved at the starting point. Check its data for NaN, or "
+    "store a better first guess in u and the state."
+)
+
+
+class Steady(Model):
+    """f(u) = Σ J(y(u), u). With the adjoints p and L = Σ J + Σ F(y, u; p), ∇f = ∂L/∂u.
+
+    Args:
+        objectives: The equations, with their own costs.
+        costs: Further ones, of u and any of the states.
+        u: The control.
+        grid: Its grid.
+        foreign: The states of other objectives.
+        maps: The entity maps of all.
+    """
+
+    from_forms = True
+
+    def __init__(
+        self,
+        objectives: list[PDEConstrained],
+        costs: list[Any],
+        u: fem.Function,
+        grid: Grid,
+        foreign: list[fem.Function],
+        maps: list[Any],
+    ) -> None:
+        self._arguments = (objectives, costs, u, grid, foreign, maps)
+        self._u, self._grid, self.cheap_hessian = u, grid, not objectives
+        states = list(dict.fromkeys(y for o in objectives for y in listed(o.state)))
+        self._symbols = Symbols(u, states, foreign, maps)
+        seen: set[fem.Function] = set()
+        scopes = []
+        for objective in objectives:  # experiments may use one function for their states
+            copies = {y: y.copy() for y in listed(objective.state) if y in seen}
+            seen.update(listed(objective.state))
+            own = [copies.get(y, y) for y in listed(objective.state)]
+            scopes.append((objective, self._symbols.renaming(copies), own))
+        self._equations = [
+            Equation(symbols, residuals(o), own, list(o.bcs), o.petsc_options, o.balance)
+            for o, symbols, own in scopes
+        ]
+        if any(f is not u for equation in self._equations for f in equation.couplings):
+            raise ValueError(
+                "F holds the state of another objective. Put coupled equations into one "
+                "PDEConstrained, as a list F."
+            )
+        self._groups = _by_matrix(self._equations)
+        self._terms = [term_of(symbols, J) for o, symbols, _ in scopes for J in listed(o.J)]
+        self._terms += [term_of(self._symbols, cost) for cost in costs]
+        self.quadratic = all(e.affine for e in self._equations) and all(
+            term.quadratic for term in self._terms
+        )
+        self.has_cost = any(term.functions for term in self._terms)
+        self._x: Floats | None = None
+        self._solved = False
+        self._gradient: Floats | None = None
+        self._hessian: tuple[Any, _Products] | None = None
+
+    @property
+    def pde_solves(self) -> int:
+        return sum(group[0].matrix.solves for group in self._groups)
+
+    def misassembled(self) -> bool:
+        return self._symbols.misassembled()
+
+    def afresh(self, x: Floats) -> Model:
+        self._visit(x)
+        fresh, self._hessian = Steady(*self._arguments), None
+        for new, old in zip(fresh._equations, self._equations, strict=True):
+            new.take_over(old)
+        return fresh
+
+    @contextmanager
+    def excursion(self) -> Iterator[None]:
+        kept, solutions = dict(vars(self)), [equation.values for equation in self._equations]
+        yield
+        vars(self).update(kept)
+        for equation, values in zip(self._equations, solutions, strict=True):
+            equation.values = values
+
+    def check(self, x: Floats) -> None:
+        comm, couplings = self._grid.comm, [e.couplings.get(self._u) for e in self._equations]
+        if couplings and not any(couplings):
+            raise ValueError(
+                "F does not involve the control u. Write the state equation with the fem.Function "
+                "that is passed as u."
+            )
+        self._grid.write(x, self._u)
+        for equation in self._equations:
+            equation.check()
+        if not self._visit(x):
+            raise ValueError(UNSOLVED)
+        probe = np.random.default_rng(comm.rank).standard_normal((1, len(x)))
+        involved = (
+            c and (not c.constant or anywhere(comm, c.frozen().times(probe))) for c in couplings
+        )
+        if couplings and not any(involved):
+            raise ValueError("F does not involve the control u: its factor is zero everywhere.")
+
+    def value(self, x: Floats) -> float:
+        return sum(term.value() for term in self._terms) if self._visit(x) else math.inf
+
+    def gradient(self, x: Floats) -> Floats:
+        if not self._visit(x):
+            raise SolverError("The state equation could not be solved.")
+        if self._gradient is None:
+            parts: Rows = {self._u: np.zeros_like(x)}
+            for term in self._terms:
+                add_to(parts, term.gradient())
+            if not all_finite(self._grid.comm, np.concatenate(list(parts.values()))):
+                return np.full_like(x, np.nan)
+            gradient = parts[self._u]
+            self._adjoints: dict[Equation, Floats] = {}
+            for group in self._groups:
+                group[0].matrix.update()
+                loads = np.array([-equation.stacked(parts) for equation in group])
+                self._adjoints |= zip(
+                    group, group[0].matrix.solve(loads, adjoint=True), strict=True
+                )
+            for equation, adjoint in self._adjoints.items():
+                if coupling := equation.couplings.get(self._u):
+                    gradient = gradient + coupling.pull_back(adjoint)
+            self._gradient = gradient
+        return self._gradient
+
+    def hessian(self, x: Floats) -> Action:
+        """Gauss-Newton: the second derivatives of F are left out, so a convex J keeps it PSD."""
+        if not self._visit(x):
+            raise SolverError("The state equation could not be solved.")
+        for group in self._groups:
+            group[0].matrix.update()
+        if self._hessian is None or not (self.quadratic or self._hessian[0] is x):
+            self._hessian = None  # first, to free the sensors' fields
+            curvatures = [(term.functions, term.curvature()) for term in self._terms]
+            self._hessian = x, _Products(self._u, self._groups, curvatures)
+        products = self._hessian[1]
+        return Action(lambda du: products(du[None])[0], products)
+
+    def exact_hessian(self, x: Floats) -> Action | None:
+        if not all(term.exact for term in self._terms):
+            return None
+        self.gradient(x)
+        terms = list(self._terms)
+        for equation, adjoint in self._adjoints.items():
+            for form, (y, part) in zip(
+                equation.forms, equation.split(adjoint).items(), strict=True
+            ):
+                put(p := fem.Function(y.function_space), part)
+                weighted = ufl.replace(form, {form.arguments()[0]: p})
+                terms.append(FormTerm(self._symbols, None, weighted))
+        products = _Products(self._u, self._groups, [(t.functions, t.curvature()) for t in terms])
+        return Action(lambda du: products(du[None])[0], products)
+
+    def sparse_part(self, x: Floats) -> Matrix | None:
+        self._visit(x)
+        return summed([term.diagonal_block(self._u) for term in self._terms])
+
+    def publish(self, x: Floats) -> list[Any]:
+        self._visit(x)
+        for term in self._terms:
+            if isinstance(term, ReadingsTerm):
+                term.measured.predicted = term.predicted()
+        return [equation.states for equation in self._equations]
+
+    def _visit(self, x: Floats) -> bool:
+        """Set u and the states for x, solving only if x is not the last point."""
+        self._grid.write(x, self._u)
+        if x is self._x:
+            for equation in self._equations:
+                equation.store(equation.values)
+        else:
+            self._x, self._gradient = x, None
+            self._solved = all(solve_together(group) for group in self._groups)
+        return self._solved
+
+
+def _by_matrix(equations: list[Equation]) -> list[list[Equation]]:
+    """Group the linear equations that have the same matrix, and let them share it."""
+    groups: list[list[Equation]] = []
+    for equation in equations:
+        alike = (g for g in groups if g[0].linear and g[0].matrix.equals(equation.matrix))
+        if equation.linear and (group := next(alike, None)):
+            equation.matrix, group[0].matrix.shared = group[0].matrix, True
+            group.append(equation)
+        else:
+            groups.append([equation])
+    return groups
+
+
+class _Products:
+    """The reduced Hessian of some terms at one point, applied to rows."""
+
+    def __init__(
+        self,
+        u: fem.Function,
+        groups: list[list[Equation]],
+        terms: list[tuple[list[fem.Function], Curvature]],
+    ) -> None:
+        self._u, self._groups = u, groups
+        self._B: dict[Equation, Stack] = {
+            e: e.couplings[u].frozen() for group in groups for e in group if u in e.couplings
+        }
+        self._of_states = [term for functions, term in terms if set(functions) - {u}]
+        self._of_u = [term for functions, term in terms if functions == [u]]
+        observed = [term for term in self._of_states if isinstance(term, Observed)]
+        self._sensors = []
+        if len(observed) == len(self._of_states):
+            self._observed, self._sensors = observed, [Sensors(g, observed) for g in groups]
+
+    def __call__(self, du: Floats) -> Floats:
+        pays = [sensors.pay(len(du)) for sensors in self._sensors]
+        result = self._by_reciprocity(du) if pays and all(pays) else self._by_solves(du)
+        for term in self._of_u:
+            result = result + term({self._u: du}).get(self._u, 0)
+        return result
+
+    def _by_solves(self, du: Floats) -> Floats:
+        changes, sources, count = {self._u: du}, {self._u: np.zeros_like(du)}, len(du)
+        for group in self._groups:
+            loads = [-self._B[e].times(du) if e in self._B else e.stacked({}, count) for e in group]
+            solutions = np.vsplit(group[0].matrix.solve(np.vstack(loads)), len(group))
+            for equation, rows in zip(group, solutions, strict=True):
+                changes |= equation.split(rows)
+        for term in self._of_states:
+            add_to(sources, term(changes))
+        result = sources[self._u]
+        for group in self._groups:
+            loads = [-equation.stacked(sources, count) for equation in group]
+            adjoints = np.vsplit(group[0].matrix.solve(np.vstack(loads), adjoint=True), len(group))
+            for equation, rows in zip(group, adjoints, strict=True):
+                result = result + (self._B[equation].transposed(rows) if equation in self._B else 0)
+        return result
+
+    def _by_reciprocity(self, du: Floats) -> Floats:
+        u, terms = self._u, self._observed
+        links = [
+            (
+                self._B[equation],
+                sensors.solve(),
+                [(j, c) for (i, j), c in sensors.choices.items() if i == k],
+            )
+            for group, sensors in zip(self._groups, self._sensors, strict=True)
+            for k, equation in enumerate(group)
+            if equation in self._B
+        ]
+        changes = [
+            term.parts[u] @ du.T if u in term.parts else np.zeros((term.count, len(du)))
+            for term in terms
+        ]
+        for B, fields, choices in links:
+            seen = fields @ B.times(du).T
+            for j, choice in choices:
+                changes[j] -= choice @ seen
+        weights = [t.weigh(totals(t.comm, c.T)).T for t, c in zip(terms, changes, strict=True)]
+        result = np.zeros_like(du)
+        for term, weight in zip(terms, weights, strict=True):
+            result += (term.parts[u].T @ weight).T if u in term.parts else 0
+        for B, fields, choices in links:
+            if choices:
+                result -= B.transposed(
+                    np.sum([c.T @ weights[j] for j, c in choices], axis=0).T @ fields
+                )
+        return result

@@ -1,0 +1,109 @@
+"""Forms that hold functions on a submesh, such as a control on part of the boundary."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh, exterior_facet_indices
+from ufl.algorithms import extract_arguments, extract_coefficients
+
+from ..._backend.arrays import Ints
+from ..._backend.collective import anywhere
+
+_ADVICE = "Pass entity_maps=[cells] to PDEConstrained, from `sub, cells, *_ = create_submesh(...)`."
+
+
+class Submeshes:
+    """The user's entity maps, in the form that this DOLFINx wants."""
+
+    def __init__(self, u: fem.Function, states: list[fem.Function], maps: list[Any]) -> None:
+        self._meshes = {
+            f.function_space.mesh.ufl_domain(): f.function_space.mesh for f in (*states, u)
+        }
+        self._maps = list({id(m): m for m in maps}.values())
+
+    def integration_mesh(self, form: ufl.Form, name: str) -> Mesh:
+        """The mesh of the form's measures. Raises if a function is missing on part of one."""
+        domains = {integral.ufl_domain() for integral in form.integrals()}
+        if len(domains) != 1 or not domains <= self._meshes.keys():
+            raise ValueError(
+                f"{name} must be integrated over one mesh, that of a state or of u. Give each "
+                "measure its domain, and put costs on different meshes into a list."
+            )
+        mesh = self._meshes[domains.pop()]
+        for integral in form.integrals():
+            for other in self._others(integral, mesh):
+                covered = self._parent_entities(other, mesh)
+                if anywhere(mesh.comm, ~np.isin(_entities(integral, mesh, other), covered)):
+                    raise ValueError(
+                        f"{name} has a {integral.integral_type()} integral that reaches beyond the "
+                        "submesh of one of its functions. Restrict its measure by a tag."
+                    )
+        return mesh
+
+    def mesh_of(self, form: ufl.Form) -> Mesh:
+        """The mesh of a form that `integration_mesh` has accepted, or of its derivative."""
+        return self._meshes[form.integrals()[0].ufl_domain()]
+
+    def options(self, form: ufl.Form) -> dict[str, Any]:
+        """The further arguments of `fem.form`."""
+        mesh = self.mesh_of(form)
+        others = self._others(form, mesh)
+        if not others:
+            return {}
+        if not isinstance(self._maps[0], np.ndarray):
+            return {"entity_maps": self._maps}
+        (other,), entities = others, self._maps[0]
+        layout = mesh.topology.index_map(other.topology.dim)
+        inverse = np.full(layout.size_local + layout.num_ghosts, -1, dtype=np.int32)
+        inverse[entities] = np.arange(len(entities))
+        return {"entity_maps": {other: inverse}}
+
+    def _others(self, form: Any, mesh: Mesh) -> list[Mesh]:
+        functions = (*extract_coefficients(form), *extract_arguments(form))
+        meshes = dict.fromkeys(f.ufl_function_space().mesh for f in functions)
+        return [other for other in meshes if other is not mesh]
+
+    def _parent_entities(self, sub: Mesh, parent: Mesh) -> Ints:
+        layout = sub.topology.index_map(sub.topology.dim)
+        cells = np.arange(layout.size_local + layout.num_ghosts, dtype=np.int32)
+        if self._maps and isinstance(self._maps[0], np.ndarray):
+            if len(self._maps) > 1 or anywhere(sub.comm, len(self._maps[0]) != len(cells)):
+                raise ValueError(
+                    "With DOLFINx 0.9, a form can hold functions on one submesh only, and must be "
+                    f"integrated over its parent. {_ADVICE}"
+                )
+            return self._maps[0]
+        for entity_map in self._maps:
+            ends = [getattr(entity_map, end, None) for end in ("sub_topology", "topology")]
+            ends = [getattr(end, "_cpp_object", end) for end in ends]
+            own, other = sub.topology._cpp_object, parent.topology._cpp_object
+            if ends[0] is own and ends[1] is other:
+                return entity_map.sub_topology_to_topology(cells, False)
+            if ends[0] is other and ends[1] is own and entity_map.dim == sub.topology.dim:
+                return np.arange(len(entity_map.sub_topology_to_topology(cells, True)))
+        raise ValueError(f"u and state must be on the same mesh, or one on a submesh. {_ADVICE}")
+
+
+def _entities(integral: ufl.Integral, mesh: Mesh, sub: Mesh) -> Ints:
+    """The cells or facets of ``mesh`` on which an integral needs the values from ``sub``."""
+    topology, kind, tags = mesh.topology, integral.integral_type(), integral.subdomain_id()
+    tdim, data = topology.dim, integral.subdomain_data()
+    dim = tdim if kind == "cell" else tdim - 1
+    if dim > sub.topology.dim:
+        return np.array([-1])
+    topology.create_connectivity(tdim - 1, tdim)
+    entities = np.arange(topology.index_map(dim).size_local)
+    if kind != "cell":
+        outer = np.isin(entities, exterior_facet_indices(topology))
+        entities = entities[outer == (kind == "exterior_facet")]
+    if tags != "everywhere":
+        if not hasattr(data, "indices"):  # lists of entities are taken on trust
+            return entities[:0]
+        entities = np.intersect1d(entities, data.indices[np.isin(data.values, tags)])
+    if dim == sub.topology.dim:
+        return entities
+    cells = topology.connectivity(dim, tdim)
+    facets = np.repeat(np.arange(len(cells.offsets) - 1), np.diff(cells.offsets))
+    return cells.array[np.isin(facets, entities)]

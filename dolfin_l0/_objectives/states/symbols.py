@@ -1,0 +1,163 @@
+"""The user's forms made ready for derivatives, and matrices that follow their inputs."""
+
+import copy
+from collections.abc import Iterable
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..._backend.arrays import Floats
+from ..._backend.collective import anywhere, together
+from ..._backend.matrices import Matrix, assemble
+from .. import forms
+from ..aliases import shares_values, without_aliases
+from ..quadrature import is_misassembled, with_fixed_quadrature, with_lean_quadrature
+from .submeshes import Submeshes
+
+Rows = dict[fem.Function, Floats]
+"""For some functions, vectors of their owned dofs: one, or one in each row."""
+
+
+class Symbols:
+    """Knows which functions are unknown, and how to compile forms of them.
+
+    Args:
+        u: The control.
+        unknowns: The states, and in time their predecessors.
+        foreign: The states of other objectives, which these forms must not hold.
+        entity_maps: What the user has given to tie submeshes to their parents.
+    """
+
+    def __init__(
+        self,
+        u: fem.Function,
+        unknowns: list[fem.Function],
+        foreign: list[fem.Function],
+        entity_maps: list[Any],
+    ) -> None:
+        self.u, self.comm, self.states = u, u.function_space.mesh.comm, list(unknowns)
+        self._foreign = [f for f in foreign if f not in unknowns]
+        self._submeshes = Submeshes(u, unknowns + foreign, entity_maps)
+        self._own: list[ufl.Form] = []
+        self._renamed: dict[fem.Function, fem.Function] = {}
+
+    @property
+    def unknowns(self) -> list[fem.Function]:
+        """The states and u."""
+        return [*self.states, self.u]
+
+    def renaming(self, names: dict[fem.Function, fem.Function]) -> "Symbols":
+        """The same, for forms in which these functions stand for others."""
+        self.states += names.values()
+        other = copy.copy(self)
+        other._renamed = names
+        return other
+
+    def prepared(self, form: ufl.Form, name: str) -> tuple[ufl.Form, ufl.Form]:
+        """The form as it is to be assembled, and as it is to be differentiated."""
+        own = forms.assemblable(form, self._submeshes.integration_mesh(form, name), name)
+        plain = self.plain(own, name)
+        if forms.depends(self._plain(own), *self._renamed):
+            own = plain
+        self._own.append(own)
+        return own, with_fixed_quadrature(plain)
+
+    def plain(self, expression: Any, name: str) -> Any:
+        """A form or an expression in terms of the unknowns themselves."""
+        expression = self._plain(expression)
+        for function in ufl.algorithms.extract_coefficients(expression):
+            if any(shares_values(function, other) for other in self._foreign):
+                raise ValueError(
+                    f"{name} holds the state of another objective. Put coupled equations into one "
+                    "PDEConstrained, as a list F, and the costs of time steps into their J."
+                )
+        return ufl.replace(expression, self._renamed) if self._renamed else expression
+
+    def _plain(self, expression: Any) -> Any:
+        for function in self.unknowns:
+            name = "u" if function is self.u else "state"
+            expression = without_aliases(expression, function, name)
+        return expression
+
+    def compiled(self, form: ufl.Form) -> fem.Form:
+        """The compiled form, or an error on all ranks."""
+        options = self._submeshes.options(form)
+        with together(self.comm):
+            return fem.form(forms.with_first_tags(form, self._submeshes.mesh_of(form)), **options)
+
+    def block(self, form: ufl.Form, function: fem.Function) -> "Block | None":
+        """The derivative of a linear form, unless that vanishes."""
+        derivative = forms.derivative(form, function)
+        return None if derivative.empty() else Block(self, derivative)
+
+    def misassembled(self) -> bool:
+        """Whether FFCx gets one of the user's forms wrong."""
+        return any(is_misassembled(form, self.compiled) for form in self._own)
+
+
+class Watch:
+    """Tells whether the functions and constants in some forms have changed."""
+
+    def __init__(self, comm: MPI.Comm, watched: Iterable[ufl.Form]) -> None:
+        self._comm, watched = comm, list(watched)
+        self._functions = list(dict.fromkeys(f for form in watched for f in form.coefficients()))
+        self._constants = list(dict.fromkeys(c for form in watched for c in form.constants()))
+        self._seen: list[Floats] | None = None
+
+    def changed(self) -> bool:
+        """Whether they have since the last call; True at the first. Collective."""
+        now = [f.x.array for f in self._functions] + [c.value for c in self._constants]
+        if self._seen is not None and not (
+            now and anywhere(self._comm, not all(map(np.array_equal, now, self._seen)))
+        ):
+            return False
+        self._seen = [np.array(values) for values in now]
+        return True
+
+
+class Block:
+    """A bilinear form, whose matrix is assembled again only when its inputs change.
+
+    Attributes:
+        constant: Whether it holds no unknown.
+    """
+
+    def __init__(self, symbols: Symbols, form: ufl.Form) -> None:
+        self.form, self._symbols = form, symbols
+        self.constant = not forms.depends(form, *symbols.unknowns)
+        self._watch = Watch(symbols.comm, [form])
+        self._compiled: fem.Form | None = None
+
+    def assembled(self) -> Matrix:
+        """A new matrix."""
+        if self._compiled is None:
+            self._compiled = self._symbols.compiled(with_lean_quadrature(self.form))
+        return assemble(self._compiled)
+
+    def matrix(self) -> Matrix:
+        """The matrix for the present values, which is not to be changed."""
+        if self._watch.changed():
+            self._matrix = self.assembled()
+        return self._matrix
+
+
+def owned_size(function: fem.Function) -> int:
+    """The number of dofs that this rank owns."""
+    dofmap = function.function_space.dofmap
+    return int(dofmap.index_map.size_local * dofmap.index_map_bs)
+
+
+def put(function: fem.Function, values: Floats) -> None:
+    """Store owned values in a function."""
+    function.x.array[: len(values)] = values
+    function.x.scatter_forward()
+
+
+def add_to(sums: Rows, parts: Rows) -> None:
+    """Add vectors function by function."""
+    for function, part in parts.items():
+        sums[function] = sums[function] + part if function in sums else part
