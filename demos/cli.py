@@ -9,6 +9,10 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import numpy as np
+import ufl
+from dolfinx import fem
+
 import dolfin_l0 as l0
 
 comm = MPI.COMM_WORLD
@@ -41,6 +45,16 @@ def parser(
     return result
 
 
+def inverse_arguments(doc: str | None, n: int) -> argparse.Namespace:
+    """Those of a demo that makes its own data."""
+    result = parser(doc, n)
+    result.add_argument(
+        "--finer", type=_positive, default=2, help="of the data's mesh (default %(default)s times)"
+    )
+    result.add_argument("--seed", type=int, default=0, help="of the noise (default %(default)s)")
+    return result.parse_args()
+
+
 def _positive(text: str) -> int:
     if int(text) < 1:
         raise argparse.ArgumentTypeError(f"must be at least 1; got {text}")
@@ -62,3 +76,24 @@ def report(result: l0.Result, stem: Path, suffix: str = ".xdmf") -> None:
     result.write(stem.with_suffix(suffix))
     result.plot(stem.with_suffix(".png"))
     say(f"wrote {stem.with_suffix(suffix)} and {stem.with_suffix('.png')}")
+
+
+def with_noise(exact: np.ndarray, share: float, seed: int) -> tuple[np.ndarray, float]:
+    """Readings with noise of this share of the largest, alike on all ranks; and its size."""
+    sigma = share * np.nanmax(np.abs(exact))
+    return exact + sigma * np.random.default_rng(seed).standard_normal(exact.shape), sigma
+
+
+def relative_error(u: fem.Function, truth: fem.Function) -> float:
+    """In L²."""
+    error, size = (
+        comm.allreduce(fem.assemble_scalar(fem.form(ufl.inner(e, e) * ufl.dx)))
+        for e in (u - truth, truth)
+    )
+    return float(np.sqrt(error / size))
+
+
+def compare(result: l0.Result, truth: fem.Function, true_objective: float) -> None:
+    """Print how near the result is to the truth."""
+    say(f"f is {result.objective / true_objective:.4f} times the truth's")
+    say(f"the relative L² error is {relative_error(result.u, truth):.1%}")

@@ -24,6 +24,12 @@ DEMOS = {
     "surface": ("--refinements 2", "surface.png"),
     "deblur": ("--n 12", "deblur.png"),
     "denoise": ("", "example_denoised.png"),
+    "permeability": ("--n 6", "permeability.xdmf"),
+    "electrodes": ("--n 8", "electrodes.png"),
+    "initial_value": ("--n 6", "initial_value.xdmf"),
+    "wave_speed": ("--n 4", "wave_speed.xdmf"),
+    "boundary_flux": ("--n 12", "boundary_flux_state.xdmf"),
+    "stokes": ("--n 5", "stokes.xdmf"),
     "reproduce_paper": ("--n 6", "paper/penalty_psi.png"),
 }
 SHARED = {"cli"}
