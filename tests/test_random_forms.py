@@ -10,13 +10,14 @@ import dolfin_l0 as l0
 from helpers import WORLD
 from random_forms import Reference, drawn, random_options
 
-COUNT = int(os.environ.get("DOLFIN_L0_RANDOM_FORMS", 12))
+COUNT = int(os.environ.get("DOLFIN_L0_RANDOM_FORMS", 12))  # seed 26 has Chebyshev diverge
 
 
 @pytest.mark.parallel
 @pytest.mark.filterwarnings("ignore::dolfin_l0.ConvergenceWarning")
 @pytest.mark.parametrize(
-    "seed", [pytest.param(s, marks=[pytest.mark.slow] * (s > 0)) for s in range(COUNT)]
+    "seed",
+    [pytest.param(s, marks=[pytest.mark.slow] * (s > 0)) for s in sorted({*range(COUNT), 26})],
 )
 def test_no_wrong_answer_without_a_word(seed, record_property):
     case, reference, random = drawn(seed, WORLD), Reference(seed), np.random.default_rng(seed)

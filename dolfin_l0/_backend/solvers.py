@@ -255,6 +255,8 @@ class Solver:
             raise self._action.error
         reason = _REASONS.get(ksp.getConvergedReason())
         self.truncated = reason is not None
+        if reason is not None and (solution := ksp.getSolution()) != self._x:
+            solution.incRef()  # Chebyshev leaves a work vector here at a NaN, and frees it twice
         harmless = ("DIVERGED_MAX_IT", "DIVERGED_ITS", "DIVERGED_INDEFINITE_MAT")
         if reason is not None and not (may_truncate and reason in harmless):
             raise SolverError(
