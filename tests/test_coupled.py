@@ -88,6 +88,29 @@ def test_pure_neumann(options):
     assert_gradient(*neumann(unit_mesh(2, 4), 2, balance=True, petsc_options=options))
 
 
+def test_a_nonlinear_state_gets_mean_zero():
+    u = p1(domain := unit_mesh(1, 6), lambda x: 1 + x[0])
+    y, x = p1(domain, lambda x: 5 + 0 * x[0]), ufl.SpatialCoordinate(domain)
+    v = ufl.TestFunction(y.function_space)
+    F = ((u + grad(y) ** 2) * inner(grad(y), grad(v)) - (x[0] - 0.5) * v) * dx
+    assert abs(l0.evaluate(l0.PDEConstrained(y * dx, F, state=y), u)[0]) < 1e-13
+
+
+@pytest.mark.parametrize("kind", ["quadrature", "symmetric"])
+def test_internal_variables_can_be_written(kind, folder):
+    u = p1(domain := unit_mesh(2, 3))
+    element = {
+        "quadrature": basix.ufl.quadrature_element("triangle", (2, 2), degree=2),
+        "symmetric": basix.ufl.element("DG", "triangle", 1, shape=(2, 2), symmetry=True),
+    }[kind]
+    y = fem.Function(Y := fem.functionspace(domain, element))
+    stress, by_rule = ufl.as_matrix([[1, 2], [2, 3]]), dx(degree=2)
+    F = inner(y - u * stress, ufl.TestFunction(Y)) * by_rule
+    objective = l0.PDEConstrained(inner(y - stress, y - stress) * by_rule, F, state=y)
+    state = l0.minimize(objective, u, 0, output=folder / "u.xdmf")._fields["state"]
+    assert integral(inner(state - stress, state - stress) * dx) < 1e-16
+
+
 def test_a_load_that_does_not_balance_is_refused():
     with pytest.raises(ValueError, match="balance=True"):
         l0.minimize(*neumann(unit_mesh(2, 4)), 0.5)
@@ -108,10 +131,12 @@ def test_other_null_spaces_are_refused():
 def test_bad_blocks():
     good, u = channel(unit_mesh(2, 3), "list")
     (w, p), twin = good.state, fem.Function(u.function_space)
+    q, r = (ufl.TestFunction(y.function_space) for y in (p, twin))
     for F, options, message in (
         (good.F[0], {"state": [w, p]}, "1 test functions, but state has 2"),
         (good.F, {"state": [p, w]}, "must be tested with"),
-        ([good.F[1]] * 2, {"state": [p, twin]}, "does not depend on state"),
+        ([(twin - u) * q * dx, (p - u) * r * dx], {"state": [twin, p]}, "in the order"),
+        ([(p - u) * q * dx, p * r * dx], {"state": [p, twin]}, "does not depend on state"),
         (good.F, {"state": [w, p], "bcs": [dirichlet(u)]}, "on the space of state"),
     ):
         with pytest.raises(ValueError, match=message):

@@ -95,6 +95,7 @@ def test_bad_lists():
     for objective, message in (
         ([], "empty list"),
         ([first, 3], "got int"),
+        ([first, first, first.state * dx], "several experiments use"),
         ([first, tied], "state of another objective"),
         (l0.PDEConstrained([], first.F, state=first.state, bcs=first.bcs), "depends on neither"),
     ):

@@ -18,6 +18,7 @@ from helpers import (
     integral,
     layouts,
     like,
+    owned,
     p1,
     tags,
     unit_mesh,
@@ -135,6 +136,21 @@ def test_readings_with_a_transform_and_a_covariance():
     assert l0.evaluate(objective, u)[0] == pytest.approx(0.5 * misfit @ np.linalg.solve(C, misfit))
     assert readings.predicted == pytest.approx(np.log([2, 2.5]))
     assert_gradient(objective, u)
+
+
+@pytest.mark.parametrize("offset", [0, 300, 1e5])
+def test_a_transform_of_small_differences(offset):
+    u = p1(domain := unit_mesh(1, 4), lambda x: offset + x[0])
+    pair = [u * dx, 2 * ufl.SpatialCoordinate(domain)[0] * u * dx]
+    readings = l0.Readings(pair, 0, transform=lambda r: np.log(r[1] - r[0]))
+    slope = owned(l0.evaluate(readings, u)[1]) @ (owned(u) - offset)
+    assert WORLD.allreduce(slope) == pytest.approx(np.log(1 / 6), rel=1e-5)
+
+
+def test_noise_broadcasts_over_square_readings():
+    u = p1(unit_mesh(1, 4), lambda x: 1 + 0 * x[0])
+    readings = l0.Readings([[u * dx] * 2] * 2, [[0, 1]] * 2, noise=[1, 0.1])
+    assert l0.evaluate(readings, u)[0] == pytest.approx(1)
 
 
 def test_one_functional_on_many_states():

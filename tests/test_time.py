@@ -140,8 +140,38 @@ def test_several_experiments_in_time_and_a_steady_one():
     assert_gradient(parts, u)
 
 
+def test_update_reaches_neither_the_initial_state_nor_other_costs():
+    u = p1(domain := unit_mesh(1, 3), lambda x: 1 + 0 * x[0])
+    y, old, t = p1(domain), p1(domain), fem.Constant(domain, 0.0)
+    sensor = l0.PointData(y, [0.5], [0.0])
+
+    def update(step):
+        t.value, sensor.values = step, [step]
+
+    F = (y - old - u) * ufl.TestFunction(u.function_space) * dx
+    options = {"previous": old, "initial": (1 + t) * u, "update": update}
+    objective = [l0.PDEConstrained(sensor, F, state=y, steps=3, **options), t * u * dx]
+    assert [l0.evaluate(objective, u)[0] for _ in range(2)] == pytest.approx([1.5, 1.5])
+    assert t.value == 0
+    assert_gradient(objective, u)
+
+
+def test_a_steady_state_cannot_feed_the_steps():
+    good, u = heat("source")
+    y, v = good.previous, ufl.TestFunction(good.previous.function_space)
+    with pytest.raises(ValueError, match="cannot be chained"):
+        l0.evaluate([good, l0.PDEConstrained([], (y - u) * v * dx, state=y)], u)
+    wall = good.state.copy()
+    bcs = [fem.dirichletbc(wall, np.arange(0, dtype=np.int32))]
+    fed = l0.PDEConstrained(good.J, good.F, state=good.state, bcs=bcs, steps=7, previous=y)
+    with pytest.raises(ValueError, match="another state"):
+        l0.evaluate([fed, l0.PDEConstrained([], (wall - u) * v * dx, state=wall)], u)
+
+
 def test_every_step_can_be_written(folder):
-    l0.evaluate(*heat("source"), output=folder / "states.xdmf")
+    long, u = heat("source")
+    short = l0.PDEConstrained([], long.F, state=long.state, steps=2, previous=long.previous)
+    l0.evaluate([short, long], u, output=folder / "states.xdmf")
     WORLD.barrier()
     assert (folder / "states.xdmf").read_text().count("<Time ") == 8
 

@@ -1,6 +1,7 @@
 """An objective and its gradient at a given u."""
 
 import math
+from itertools import zip_longest
 from os import PathLike
 from typing import Any
 
@@ -41,18 +42,20 @@ def evaluate(
         if not math.isfinite(value):
             raise SolverError("objective is NaN or infinite at u.")
         gradient = grid.write(model.gradient(x), fem.Function(grid.V, name="gradient"))
-        fields = numbered(model.publish(x))
+        states = model.publish(x)
         if output is not None:
-            _write(output, model, x, fields, states_of(objective)[0].function_space.mesh)
+            _write(output, model, x, states, states_of(objective)[0].function_space.mesh)
         del model
     return value, gradient
 
 
-def _write(path: Any, model: Any, x: Any, fields: dict[str, fem.Function], mesh: Any) -> None:
+def _write(path: Any, model: Any, x: Any, states: list[Any], mesh: Any) -> None:
+    """Steady states, and those whose steps have ended, stay as they are while others go on."""
     in_time = [part for part in getattr(model, "parts", [model]) if isinstance(part, Evolution)]
     with open_series(path, mesh) as series:
         if not in_time:
-            series.write(fields)
-            return
-        for steps in zip(*(part.trajectory(x) for part in in_time), strict=False):
-            series.write(numbered([states for _, states in steps]), steps[0][0])
+            series.write(numbered(states))
+        for time, steps in enumerate(zip_longest(*(part.trajectory(x) for part in in_time))):
+            for k, step in enumerate(steps, len(states) - len(in_time)):
+                states[k] = states[k] if step is None else step[1]
+            series.write(numbered(states), time)

@@ -27,6 +27,12 @@ def geometry_variant(mesh: Mesh) -> basix.LagrangeVariant:
     return mesh.ufl_domain().ufl_coordinate_element().lagrange_variant
 
 
+def interpolation_points(V: fem.FunctionSpace) -> Floats:
+    """Where in the reference cell a function of this space takes its values."""
+    points = V.element.interpolation_points
+    return points() if callable(points) else points
+
+
 def pull_back(mesh: Mesh, point: Floats, nodes: Floats) -> Floats:
     """Where a point lies in the reference cell of the cell with these nodes; NaN if far off."""
     maps = getattr(mesh.geometry, "cmaps", None)

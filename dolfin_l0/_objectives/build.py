@@ -49,6 +49,11 @@ def build_model(objective: Any, u: fem.Function, grid: Grid) -> Model:
     unknowns = states_of(parts) + states_of(parts, "previous")
     if any(shares_values(y, u) for y in unknowns):
         raise ValueError("state must be another function than u, on the same mesh.")
+    if set(states_of(parts)) & set(states_of(parts, "previous")):
+        raise ValueError(
+            "previous is the state of another objective, and they cannot be chained. Make the "
+            "first equation a step of the second, with a constant that update switches."
+        )
     equations = [part for part in parts if isinstance(part, PDEConstrained)]
     steady = [part for part in equations if part.steps is None]
     in_time: list[Evolution] = []

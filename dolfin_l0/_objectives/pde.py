@@ -40,6 +40,7 @@ class PDEConstrained:
             default is the values of ``previous``.
         update: Called with each step's number before it is taken, to set times, loads and data.
             Steps are repeated and come in any order, so it must depend on that number alone.
+            What it does to the functions and constants in the forms is undone afterwards.
         snapshots: The most time steps to keep in memory. The others are computed again.
     """
 
@@ -67,8 +68,13 @@ class PDEConstrained:
                     forms.check_form(term, "J", 0)
         states = _checked_functions(self.state, "state")
         for state, form in zip(states, residuals(self), strict=True):
-            if form.arguments()[0].ufl_element() != state.ufl_element():
-                raise ValueError("F must be tested with ufl.TestFunction(state.function_space).")
+            space = form.arguments()[0].ufl_function_space()
+            owners = [y for y in states if y.function_space is space]
+            if space.ufl_element() != state.ufl_element() or (owners and state not in set(owners)):
+                raise ValueError(
+                    "F must be tested with ufl.TestFunction(state.function_space), and a list be "
+                    "in the order of the states."
+                )
             if not any(
                 forms.depends(without_aliases(f, state, "state"), state) for f in residuals(self)
             ):

@@ -47,20 +47,20 @@ class Measured:
     def _weighing(self, shape: tuple[int, ...], steps: int | None) -> "Weighing":
         """Check the data against predictions of this shape, in each of some time steps."""
         wanted = shape if steps is None else (steps, *shape)
-        values, noise = self.values, self.noise
+        values, noise = (np.asarray(a, dtype=np.float64) for a in (self.values, self.noise))
         if values.ndim and values.shape not in (shape, wanted):
             if np.squeeze(values).shape != tuple(n for n in wanted if n > 1):
                 raise ValueError(
                     f"values has the shape {values.shape}, but the readings have {wanted}."
                 )
             values = values.reshape(wanted)
-        if noise.shape == shape[:1]:  # one for each point, whatever its components
+        if isinstance(self, PointData) and noise.shape == shape[:1]:  # one for each point
             noise = noise.reshape(noise.shape + (1,) * (len(shape) - 1))
         try:
             values, noise = (np.broadcast_to(a, (steps or 1, *shape)) for a in (values, noise))
         except ValueError:
             raise ValueError(
-                f"noise has the shape {self.noise.shape}, but the readings have {wanted}."
+                f"noise has the shape {np.shape(self.noise)}, but the readings have {wanted}."
             ) from None
         if not ((noise > 0) | np.isnan(values)).all():
             raise ValueError("noise must be positive wherever there is a reading.")
@@ -125,7 +125,7 @@ class Readings(Measured):
             lists of lists. In a list of objectives they may read the states of all.
         values: The measurements, in the shape of the lists or of what ``transform`` returns; NaN
             is a missing one. With time steps, a first axis may count the steps.
-        noise: Their standard deviation: a number, or one for each.
+        noise: Their standard deviation: a number, or an array that broadcasts to ``values``.
         covariance: In place of ``noise``, a matrix over the flattened values of one step.
         transform: A smooth function from the array of readings to that of the values, such as
             ``np.log`` or differences between electrodes. It is differentiated numerically.

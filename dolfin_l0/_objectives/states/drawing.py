@@ -1,6 +1,11 @@
 """States as functions that files and pictures can take."""
 
+import numpy as np
+import ufl
 from dolfinx import fem
+
+from ..._backend.compat import interpolation_points
+from .. import forms
 
 
 def drawable(y: fem.Function, name: str) -> dict[str, fem.Function]:
@@ -9,7 +14,16 @@ def drawable(y: fem.Function, name: str) -> dict[str, fem.Function]:
     if V.ufl_element().is_mixed:
         return numbered([y.sub(k).collapse() for k in range(V.num_sub_spaces)], name)
     copy = fem.Function(fem.functionspace(V.mesh, ("Lagrange", 1, y.ufl_shape)), name=name)
-    copy.interpolate(y)
+    P1 = copy.function_space
+    if V.ufl_element().is_quadrature:  # no values at the vertices, so take weighted means
+        v, dx = ufl.TestFunction(P1), ufl.dx(V.mesh)
+        total = sum(v[index] for index in np.ndindex(v.ufl_shape))
+        sums, weights = (forms.vector(fem.form(e * dx)) for e in (ufl.inner(y, v), total))
+        copy.x.array[: len(sums)] = sums / weights
+    elif len(y.ufl_shape) > 1:  # it may be stored as a symmetric tensor
+        copy.interpolate(fem.Expression(y, interpolation_points(P1), V.mesh.comm))
+    else:
+        copy.interpolate(y)
     copy.x.scatter_forward()
     return {name: copy}
 

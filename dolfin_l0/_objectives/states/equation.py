@@ -53,8 +53,9 @@ class Equation:
             states,
             balance,
         )
+        others = [f for f in symbols.unknowns + symbols.foreign if f not in states]
         for bc in bcs:
-            if any(shares_values(bc.g, f) for f in symbols.unknowns if f not in states):
+            if any(shares_values(bc.g, f) for f in others):
                 raise ValueError(
                     "bcs of PDEConstrained has a condition whose value is u or another state, "
                     "which has no derivative. Impose it weakly in F, as by Nitsche's method."
@@ -189,6 +190,8 @@ class Equation:
                 return None
             self.matrix.update()
             step = self.matrix.solve(-defect[None])[0]
+            if self.matrix.constants is not None:
+                step = step + (self.matrix.constants.centred(values) - values)
             size = math.sqrt(dot(comm, step, step))
             if not math.isfinite(size):
                 return None

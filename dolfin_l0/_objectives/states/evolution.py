@@ -4,6 +4,7 @@ import math
 import weakref
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -64,7 +65,7 @@ class Evolution(Model):
         self._affine = all(equation.affine for equation in self._equations)
         self.quadratic = self._affine and all(term.quadratic for term in self._distinct)
         self.has_cost = any(term.functions for term in self._distinct)
-        self._counted = self._equations
+        self._counted, self._data = self._equations, symbols.data(bcs)
         self._x: Floats | None = None
         self._gradient: Floats | None = None
         self._sweep: Sweep[History] | None = None
@@ -101,11 +102,13 @@ class Evolution(Model):
         if self._first is not None:
             self._first.check()
         try:
-            self._enter(1, start := self._start())
+            start = self._start()
         except SolverError:
             raise ValueError("initial is not finite at the starting point.") from None
-        self._step.values = self._step.with_bcs(start[0])
-        self._step.check()
+        with self._stepping():
+            self._enter(1, start)
+            self._step.values = self._step.with_bcs(start[0])
+            self._step.check()
         if not self._visit(x):
             raise ValueError(UNSOLVED)
 
@@ -118,11 +121,12 @@ class Evolution(Model):
         if self._gradient is None:
             assert self._sweep is not None
             pending: Rows = {self._u: np.zeros((1, len(x)))}
-            for k, before, after in self._sweep.backwards():
-                self._enter(k, before, after[0])
-                for term, number in self._terms.get(k, ()):
-                    add_to(pending, {f: part[None] for f, part in term.gradient(number).items()})
-                pending = self._step_back(pending, 1)
+            with self._stepping():
+                for k, before, after in self._sweep.backwards():
+                    self._enter(k, before, after[0])
+                    for term, n in self._terms.get(k, ()):
+                        add_to(pending, {f: part[None] for f, part in term.gradient(n).items()})
+                    pending = self._step_back(pending, 1)
             self._gradient = self._ended(pending, 1)[0]
         return self._gradient
 
@@ -147,9 +151,10 @@ class Evolution(Model):
         history = self._start()
         self._step.store(history[0])
         yield 0, [y.copy() for y in self._step.states]
-        for k in range(1, self._steps + 1):
-            history = self._advance(k, history)
-            yield k, [y.copy() for y in self._step.states]
+        with self._stepping():
+            for k in range(1, self._steps + 1):
+                history = self._advance(k, history)
+                yield k, [y.copy() for y in self._step.states]
 
     def publish(self, x: Floats) -> list[Any]:
         predicted: dict[ReadingsTerm, list[Floats]] = {}
@@ -172,6 +177,16 @@ class Evolution(Model):
             int(k): [(terms[id(cost)], next(counters[id(cost)])) for cost in listed(by_step[k])]
             for k in sorted(by_step)
         }
+
+    @contextmanager
+    def _stepping(self) -> Iterator[None]:
+        """What ``update`` sets in this block must not reach the initial state or other costs."""
+        saved = [array.copy() for array in self._data]
+        try:
+            yield
+        finally:
+            for array, values in zip(self._data, saved, strict=True):
+                array[...] = values
 
     def _start(self) -> History:
         if self._first is None:
@@ -208,8 +223,9 @@ class Evolution(Model):
             try:
                 start, snapshots = self._start(), self._objective.snapshots
                 sweep = Sweep(self._steps, snapshots, start, lambda *step: this._advance(*step))
-                for k, _, _ in sweep.forwards():
-                    self._value += sum(term.value(n) for term, n in self._terms.get(k, ()))
+                with self._stepping():
+                    for k, _, _ in sweep.forwards():
+                        self._value += sum(term.value(n) for term, n in self._terms.get(k, ()))
             except SolverError:
                 return False
             self._sweep = sweep
@@ -286,15 +302,16 @@ class Evolution(Model):
             tangent = first.matrix.solve(-first.couplings[u].frozen().times(du))
         snapshots = self._objective.snapshots
         sweep = Sweep(self._steps, snapshots, (start, (tangent,) * len(start)), advance)
-        for _ in sweep.forwards():
-            pass
         pending: Rows = {u: np.zeros_like(du)}
-        for k, (before, tangents), (after, latest) in sweep.backwards():
-            self._enter(k, before, after[0])
-            changes = changes_of(tangents) | step.split(latest[0])
-            for term, number in self._terms.get(k, ()):
-                add_to(pending, term.curvature(number)(changes))
-            pending = self._step_back(pending, count)
+        with self._stepping():
+            for _ in sweep.forwards():
+                pass
+            for k, (before, tangents), (after, latest) in sweep.backwards():
+                self._enter(k, before, after[0])
+                changes = changes_of(tangents) | step.split(latest[0])
+                for term, number in self._terms.get(k, ()):
+                    add_to(pending, term.curvature(number)(changes))
+                pending = self._step_back(pending, count)
         return self._ended(pending, count)
 
 

@@ -83,6 +83,10 @@ class OpenConstants:
         rows = solve(self._less(rows, first, self._means) * ~self.held, adjoint)
         return self._less(rows, self._means, last)
 
+    def centred(self, values: Floats) -> Floats:
+        """A state less its means."""
+        return self._less(values[None], self._means, self._right)[0]
+
     def _less(self, rows: Floats, tests: Floats, basis: Floats) -> Floats:
         """The rows less the combination of ``basis`` that makes them orthogonal to ``tests``."""
         products = totals(self._comm, tests @ np.vstack([basis, rows]).T)

@@ -128,23 +128,36 @@ class Slopes:
     def __init__(self, function: Callable[[Floats], Floats]) -> None:
         self._function = function
         self._matrix: csr_matrix | None = None
+        self._steps = np.empty(0)
 
     def at(self, point: Floats) -> csr_matrix:
         """Its matrix. The last one is kept if it is right in a random direction."""
-        sizes = np.where(point == 0, 1e-3 * np.abs(point).max() or 3e-3, np.abs(point))
-        steps = 3e-4 * np.maximum(sizes, 1e-6 * sizes.max())
         if self._matrix is not None:
-            step = steps * np.random.default_rng(0).uniform(-1, 1, len(point))
-            error = np.abs(self._change(point, step) - self._matrix @ step)
-            if (error <= 1e-8 * (abs(self._matrix) @ steps)).all():
+            step = self._steps * np.random.default_rng(0).uniform(-1, 1, len(point))
+            error = np.abs(self._change(point, step)[0] - self._matrix @ step)
+            if (error <= 1e-8 * (abs(self._matrix) @ self._steps)).all():
                 return self._matrix
-        units = (np.eye(1, len(point), k)[0] for k in range(len(point)))
-        columns = [self._change(point, h * unit) / h for h, unit in zip(steps, units, strict=True)]
-        self._matrix = csr_matrix(np.transpose(columns))
+        sizes = np.where(point == 0, 1e-3 * np.abs(point).max() or 3e-3, np.abs(point))
+        self._steps = 3e-4 * np.maximum(sizes, 1e-6 * sizes.max())
+        self._matrix = csr_matrix(np.transpose([self._column(point, k) for k in range(len(point))]))
         return self._matrix
 
-    def _change(self, point: Floats, step: Floats) -> Floats:
-        far, near = (
-            self._function(point + s) - self._function(point - s) for s in (2 * step, step)
-        )
-        return (8 * near - far).ravel() / 12
+    def _column(self, point: Floats, k: int) -> Floats:
+        """The step shrinks while that helps: the function may vary far faster than its input."""
+        unit, h, least, size = np.eye(1, len(point), k)[0], self._steps[k], np.inf, 0.0
+        for _ in range(7):
+            change, error = self._change(point, h * unit)
+            if least < 0.1 * size and not error / h < least:
+                break
+            column, self._steps[k] = change / h, h
+            least, size = np.nan_to_num(error / h, nan=np.inf, posinf=np.inf), np.abs(column).max()
+            if least <= 1e-4 * size:
+                break
+            h /= 10
+        return column
+
+    def _change(self, point: Floats, step: Floats) -> tuple[Floats, float]:
+        """The slope times the step, and how far off that would be at second order."""
+        f = self._function
+        far, near = ((f(point + s) - f(point - s)).ravel() for s in (2 * step, step))
+        return (8 * near - far) / 12, np.abs(far - 2 * near).max() / 12

@@ -55,10 +55,12 @@ class Steady(Model):
         states = list(dict.fromkeys(y for o in objectives for y in listed(o.state)))
         self._symbols = Symbols(u, states, foreign, maps)
         seen: set[fem.Function] = set()
+        shared: set[fem.Function] = set()
         scopes = []
         for objective in objectives:  # experiments may use one function for their states
             copies = {y: y.copy() for y in listed(objective.state) if y in seen}
             seen.update(listed(objective.state))
+            shared.update(copies)
             own = [copies.get(y, y) for y in listed(objective.state)]
             scopes.append((objective, self._symbols.renaming(copies), own))
         self._equations = [
@@ -72,7 +74,13 @@ class Steady(Model):
             )
         self._groups = _by_matrix(self._equations)
         self._terms = [term_of(symbols, J) for o, symbols, _ in scopes for J in listed(o.J)]
-        self._terms += [term_of(self._symbols, cost) for cost in costs]
+        common = [term_of(self._symbols, cost) for cost in costs]
+        if shared & {f for term in common for f in term.functions}:
+            raise ValueError(
+                "objective has a cost of a state that several experiments use. Give each of them "
+                "a function of its own, or put the cost into their J."
+            )
+        self._terms += common
         self.quadratic = all(e.affine for e in self._equations) and all(
             term.quadratic for term in self._terms
         )
@@ -186,7 +194,7 @@ class Steady(Model):
         for term in self._terms:
             if isinstance(term, ReadingsTerm):
                 term.measured.predicted = term.predicted()
-        return [equation.states for equation in self._equations]
+        return [[y.copy() for y in equation.states] for equation in self._equations]
 
     def _visit(self, x: Floats) -> bool:
         """Set u and the states for x, solving only if x is not the last point."""

@@ -40,7 +40,7 @@ class Symbols:
         entity_maps: list[Any],
     ) -> None:
         self.u, self.comm, self.states = u, u.function_space.mesh.comm, list(unknowns)
-        self._foreign = [f for f in foreign if f not in unknowns]
+        self.foreign = [f for f in foreign if f not in unknowns]
         self._submeshes = Submeshes(u, unknowns + foreign, entity_maps)
         self._own: list[ufl.Form] = []
         self._renamed: dict[fem.Function, fem.Function] = {}
@@ -70,7 +70,7 @@ class Symbols:
         """A form or an expression in terms of the unknowns themselves."""
         expression = self._plain(expression)
         for function in ufl.algorithms.extract_coefficients(expression):
-            if any(shares_values(function, other) for other in self._foreign):
+            if any(shares_values(function, other) for other in self.foreign):
                 raise ValueError(
                     f"{name} holds the state of another objective. Put coupled equations into one "
                     "PDEConstrained, as a list F, and the costs of time steps into their J."
@@ -93,6 +93,15 @@ class Symbols:
         """The derivative of a linear form, unless that vanishes."""
         derivative = forms.derivative(form, function)
         return None if derivative.empty() else Block(self, derivative)
+
+    def data(self, bcs: Iterable[fem.DirichletBC]) -> list[Floats]:
+        """The arrays of the known functions and constants in the prepared forms and in bcs."""
+        inputs = [c for form in self._own for c in (*form.coefficients(), *form.constants())]
+        return [
+            c.x.array if hasattr(c, "x") else c.value
+            for c in (*dict.fromkeys(inputs), *(bc.g for bc in bcs))
+            if not any(shares_values(c, f) for f in self.unknowns)
+        ]
 
     def misassembled(self) -> bool:
         """Whether FFCx gets one of the user's forms wrong."""

@@ -107,9 +107,9 @@ class ReadingsTerm:
         self._reader = (Points if isinstance(measured, PointData) else Integrals)(symbols, measured)
         self.functions, self._transform = self._reader.functions, measured._transform
         self.exact = self.quadratic = self._reader.linear and self._transform is None
-        self._weighing: Weighing | None = None
+        self._shape, self._data = measured._shape, (None, None)
         if self._transform is None:
-            self._weighing = measured._weighing(measured._shape, steps)
+            self._weighing()
         else:
             transform, shape = self._transform, measured._shape
             self._differences = Slopes(lambda r: np.asarray(transform(r.reshape(shape))))
@@ -133,8 +133,7 @@ class ReadingsTerm:
 
     def curvature(self, step: int = 0) -> Observed:
         """Its Gauss-Newton Hessian."""
-        weighing, parts = self._weighing, self._reader.derivatives()
-        assert weighing is not None
+        weighing, parts = self._weighing(), self._reader.derivatives()
         if self._transform is None:
             return Observed(self._comm, parts, lambda rows: weighing.weighed(rows, step))
         slopes = self._slopes(self._reader.read())
@@ -160,10 +159,16 @@ class ReadingsTerm:
 
     def _misfit(self, readings: Floats, step: int) -> tuple[Floats, Floats]:
         predicted = self._transformed(readings)
-        if self._weighing is None:
-            self._weighing = self.measured._weighing(predicted.shape, self._steps)
-        misfit = self._weighing.misfit(predicted, step)
-        return misfit, self._weighing.weighed(misfit[None], step)[0]
+        self._shape = predicted.shape
+        misfit = (weighing := self._weighing()).misfit(predicted, step)
+        return misfit, weighing.weighed(misfit[None], step)[0]
+
+    def _weighing(self) -> Weighing:
+        """For the present data, which an ``update`` may have replaced."""
+        data: Any = self.measured.values, self.measured.noise
+        if data[0] is not self._data[0] or data[1] is not self._data[1]:
+            self._kept, self._data = self.measured._weighing(self._shape, self._steps), data
+        return self._kept
 
 
 Term = FormTerm | ReadingsTerm
