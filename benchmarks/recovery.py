@@ -3,6 +3,7 @@
     python benchmarks/recovery.py random [--seeds 0 100]
     python benchmarks/recovery.py meshes [--sizes 28 57] [--noises 3]
     python benchmarks/recovery.py budgets [--seeds 0 6]
+    python benchmarks/recovery.py targets [--seeds 0 100]
 
 The truth is feasible, so a ratio above 1 is a failure of the search. `meshes` solves one source
 problem on each size of right triangles and of Gmsh meshes. `budgets` compares runs from scratch
@@ -62,9 +63,25 @@ def budgets(problems: Iterable[tuple[str, Planted]]) -> None:
         row(name, *ratios, cold / case.true_objective)
 
 
+def targets(problems: Iterable[tuple[str, Planted]]) -> None:
+    """Print runs with the truth's f as the target, beside those with its K."""
+    head("problem", "error with K", "with target", "work with K", "with target", "K found / K", "s")
+    rows = []
+    for name, case in problems:
+        runs = []
+        for goal in ({"K": case.K}, {"target": case.true_objective}):
+            case.u.x.array[:] = 0
+            result = l0.minimize(case.objective, case.u, bounds=case.bounds, **goal)
+            runs.append([case.error(case.u), result.pde_solves or result.evaluations])
+        rows.append([*np.ravel(runs, "F"), result.K / case.K, sum(result.timings.values())])
+        row(name + " (stopped short)" * (not result.converged), *rows[-1])
+    for name, share in (("median", 0.5), ("90 %", 0.9), ("worst", 1)):
+        row(name, *np.quantile(rows, share, axis=0))
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["random", "meshes", "budgets"])
+    parser.add_argument("study", choices=["random", "meshes", "budgets", "targets"])
     parser.add_argument("--seeds", type=int, nargs="+", help="arguments of range")
     parser.add_argument("--sizes", type=int, nargs="+", default=[28, 57], help="likewise")
     parser.add_argument("--noises", type=int, default=3, help="noise seeds for each mesh")
@@ -84,5 +101,5 @@ if __name__ == "__main__":
         for seed in range(*args.seeds or [100])
         for name, case in [random_problem(seed)]
     )
-    study = budgets if args.study == "budgets" else table
+    study = {"budgets": budgets, "targets": targets}.get(args.study, table)
     study(drawn if args.study == "random" or args.seeds else sources)

@@ -1,5 +1,6 @@
 """Checks of the arguments, and their translation into a problem."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from numbers import Real
@@ -22,6 +23,7 @@ from .._constraint.differences import Constraint
 from .._constraint.grid import Grid
 from .._objectives.aliases import shares_values
 from .._objectives.build import build_model, states_of
+from .._steps.goal import Goal
 from .._steps.problem import Problem
 from .bounds import box_of
 
@@ -88,6 +90,53 @@ def _check_precision(dtype: Any, name: str) -> None:
             f"{name} uses {np.dtype(dtype).name}, but dolfin_l0 needs real double precision "
             "(float64). Write a complex unknown as a vector of two real components."
         )
+
+
+def budget_or_goal(K: Any, target: Any, price: Any, grid: Grid) -> float | Goal:
+    """The one of the three that is given, the same on all ranks."""
+    with together(grid.comm):
+        name, value = one_of(K=K, target=target, price=price)
+        if name != "K":
+            value = real_number(value, name, least=0 if name == "price" else -math.inf)
+    if len(set(grid.comm.allgather(name))) > 1:
+        raise ValueError("The ranks differ in which of K, target and price they give.")
+    if name == "K":
+        return checked_budget(K, grid)
+    everyone = grid.comm.allgather(value)
+    if max(everyone) - min(everyone) > 1e-12 * max(map(abs, everyone)):
+        raise ValueError(
+            f"{name} differs between the ranks, from {min(everyone)} to {max(everyone)}. If it "
+            "comes from fem.assemble_scalar, add it up with comm.allreduce."
+        )
+    return (
+        grid.capacity if name == "price" and min(everyone) == 0 else Goal(**{name: min(everyone)})
+    )
+
+
+def one_of(**choices: Any) -> tuple[str, Any]:
+    """The name and the value of the only argument that is not None."""
+    given = [(name, value) for name, value in choices.items() if value is not None]
+    if len(given) != 1:
+        *some, last = choices
+        names = " and ".join(name for name, _ in given) or "none"
+        error = ValueError if given else _Missing
+        raise error(f"Give exactly one of {', '.join(some)} and {last}; got {names}.")
+    return given[0]
+
+
+class _Missing(TypeError, ValueError):
+    """A missing K is a TypeError, as for any argument, and also a bad choice among several."""
+
+
+def real_number(value: Any, name: str, least: float) -> float:
+    """A finite number, as a float."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a real number; got {value!r}.")
+    if not (math.isfinite(value) and float(value) >= least):
+        raise ValueError(f"{name} must be finite{' and not negative' * (least == 0)}; got {value}.")
+    return float(value)
 
 
 def checked_budget(K: Any, grid: Grid) -> float:

@@ -12,8 +12,9 @@ from .._backend.threads import one_blas_thread
 from .._io.checkpoint import Checkpoint
 from .._io.paraview import check_output
 from .._methods.dca import DCA, run_dca
-from .._methods.default import run_default
+from .._methods.default import run_default, run_to_goal
 from .._methods.default.analysis import Analysis
+from .._steps.goal import Goal
 from .._steps.monitor import Monitor, Record
 from . import checks, observers, signals
 from .guards import Guards
@@ -27,8 +28,10 @@ class ConvergenceWarning(RuntimeWarning):
 def minimize(
     objective: Any,
     u: fem.Function,
-    K: float,
+    K: float | None = None,
     *,
+    target: float | None = None,
+    price: float | None = None,
     bcs: Iterable[fem.DirichletBC] = (),
     method: DCA | None = None,
     initial: fem.Function | None = None,
@@ -53,6 +56,8 @@ def minimize(
         u: A scalar or vector P1 function on a simplex mesh; it receives the solution. Unless f is
             known to be quadratic, its values are also the first guess for Newton's method.
         K: The budget: a length, area or volume, with 0 ≤ K ≤ |Ω|.
+        target: In place of K, find the least support with f ≤ target, such as the noise level.
+        price: In place of K, minimize f + price · support. ``Result.K`` is the budget found.
         bcs: Dirichlet conditions on u.
         method: None for the default method, or `DCA` for the published one.
         initial: A function to start from, in place of the method's own start.
@@ -83,10 +88,11 @@ def minimize(
     """
     grid = checks.grid_of(u, cost)
     signals.pass_on(grid.comm)
-    K = checks.checked_budget(K, grid)
+    wanted = checks.budget_or_goal(K, target, price, grid)
     if not isinstance(method, DCA | None):
         raise TypeError(f"method must be None or an instance such as l0.DCA(); got {method!r}.")
-    for name, value in (("bounds", bounds), ("levels", levels), ("cost", cost)):
+    extras = {"target": target, "price": price, "bounds": bounds, "levels": levels, "cost": cost}
+    for name, value in extras.items():
         if method is not None and value is not None:
             raise ValueError(
                 f"{name} cannot be used with DCA, which is the published algorithm as printed. "
@@ -100,7 +106,7 @@ def minimize(
         iterates = check_output(grid.comm, iterates, "iterates")
         if iterates == output:
             raise ValueError(f"output and iterates are both '{output}'. Give them two names.")
-    monitor = Monitor(grid.comm, K)
+    monitor = Monitor(grid.comm, 0.0 if isinstance(wanted, Goal) else wanted)
 
     with checks.restoring(u, objective, keep=True), ExitStack() as stack:
         stack.enter_context(one_blas_thread(grid.comm))
@@ -110,16 +116,19 @@ def minimize(
                 objective, u, grid, bcs, sparse, petsc_options, start, bounds, levels
             )
             if checkpoint is not None:
-                Checkpoint(checkpoint, checkpoint_interval, problem, K, method).attach(monitor)
+                Checkpoint(checkpoint, checkpoint_interval, problem, wanted, method).attach(monitor)
         with monitor.stage("guards"):
             guards = Guards(problem, exact=method is None)
         if iterates is not None:
             monitor.observers.append(stack.enter_context(observers.time_series(iterates, grid)))
         start = None if start is None else problem.guess
-        if method is None:
-            outcome = run_default(Analysis(problem), K, start, monitor)
+        if isinstance(wanted, Goal):
+            outcome = run_to_goal(Analysis(problem), wanted, start, monitor)
+        elif method is None:
+            outcome = run_default(Analysis(problem), wanted, start, monitor)
         else:
-            outcome = run_dca(problem, K, method, start, monitor)
+            outcome = run_dca(problem, wanted, method, start, monitor)
+        K = grid.measure(outcome.support) if K is None else monitor.K
         monitor.save()
         result = build_result(problem, u, K, outcome, monitor, guards)
         del problem, monitor, guards  # so that their PETSc objects are freed within this call

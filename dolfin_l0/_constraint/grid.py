@@ -27,7 +27,8 @@ class Grid(Patch):
         cost: None, ``"interface"``, or a UFL expression for the cost of a unit of volume.
 
     Attributes:
-        costs: What each owned cell takes of the budget; ``units`` is the same in integers.
+        costs: What each owned cell takes of the budget; ``units`` is the same in integer
+            multiples of ``unit``.
         capacity: The cost of all cells, as ``volume`` is their volume.
     """
 
@@ -58,14 +59,14 @@ class Grid(Patch):
         if cost is not None:
             self.costs = self._costs(cost)
         # Integer costs add up to the same sum in any order, and so on any number of ranks.
-        self._unit = 2.0 ** (np.frexp(largest(self.comm, self.costs) * self.cell_count)[1] - 62)
-        self.units: Ints = np.maximum(np.rint(self.costs / self._unit), 1).astype(np.int64)
+        self.unit = 2.0 ** (np.frexp(largest(self.comm, self.costs) * self.cell_count)[1] - 62)
+        self.units: Ints = np.maximum(np.rint(self.costs / self.unit), 1).astype(np.int64)
         self.total_units = self.count(np.ones(count, dtype=bool))
         # A free cell gets one unit, which every budget includes, so that nothing divides by zero.
         self._free = self.costs == 0
         self._free_units = self.count(self._free)
-        self.costs = np.where(self._free, self._unit, self.costs)
-        self.capacity: float = (self.total_units - self._free_units) * self._unit
+        self.costs = np.where(self._free, self.unit, self.costs)
+        self.capacity: float = (self.total_units - self._free_units) * self.unit
         self.weighted = cost is not None
         self.volume = total(self.comm, self.volumes) if self.weighted else self.capacity
 
@@ -85,7 +86,7 @@ class Grid(Patch):
         """K in the integer ``units``."""
         if self.capacity * (1 - _WHOLE) <= K:
             return self.total_units
-        return int(K * (1 + _ROUNDING) / self._unit) + self._free_units
+        return int(K * (1 + _ROUNDING) / self.unit) + self._free_units
 
     def buys_nothing(self, budget: int) -> bool:
         """Whether no cell fits the budget."""
@@ -102,9 +103,7 @@ class Grid(Patch):
     def measure(self, cells: Mask, K: float | None = None) -> float:
         """The cost of a set of cells. Rounding does not lift a set that fits K above it."""
         count = self.count(cells)
-        volume = float(
-            (self.count(cells & ~self._free) if self._free_units else count) * self._unit
-        )
+        volume = float((self.count(cells & ~self._free) if self._free_units else count) * self.unit)
         return min(volume, K) if K is not None and count <= self.budget(K) else volume
 
     def values(self, x: Floats) -> Floats:

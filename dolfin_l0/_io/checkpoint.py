@@ -15,10 +15,13 @@ from .._backend.hashing import checksum, noise, row_keys, scrambled
 from .._backend.matrices import Matrix
 from .._constraint.grid import Grid
 from .._methods.dca import DCA
+from .._methods.default.budgets import Budgets
 from .._methods.default.energy.relaxation import RelaxationState
 from .._methods.default.general.reweighting import WeightSearch
 from .._methods.default.state_equation import Generations
+from .._methods.default.state_equation.open_budget import Bid
 from .._methods.default.state_equation.start import Path
+from .._steps.goal import Goal
 from .._steps.monitor import Monitor, Point, Progress, Record
 from .._steps.problem import Problem
 from .paths import writable
@@ -31,6 +34,8 @@ _STATES: dict[str, Any] = {
     "reweighting": WeightSearch,
     "total variation": Path,
     "generations": Generations,
+    "budgets": Budgets,
+    "bid": Bid,
 }
 
 
@@ -42,10 +47,11 @@ class Checkpoint:
         path: str | PathLike[str],
         interval: float,
         problem: Problem,
-        K: float,
+        K: float | Goal,
         method: DCA | None,
     ) -> None:
-        self._problem, self._interval, self._K = problem, interval, K
+        goal, self._K = (K, 0.0) if isinstance(K, Goal) else (Goal(), K)
+        self._problem, self._interval, self._goal = problem, interval, dataclasses.asdict(goal)
         comm = self._comm = problem.comm
         self._path = writable(comm, path, "checkpoint")
         self._vertex_keys, self._cell_keys = _keys(problem.grid)
@@ -106,6 +112,7 @@ class Checkpoint:
             "version": VERSION,
             "problem": self._identity,
             "K": self._K,
+            **self._goal,
             "cost": self._cost,
             "fingerprint": [value for value, _ in self._fingerprint],
             **{place: list(named) for place, named in arrays.items()},
@@ -153,6 +160,12 @@ class Checkpoint:
                 raise ValueError(f"it belongs to another problem, with another {name}")
         if abs(header["cost"] - self._cost) > 1e-10 * self._cost:
             raise ValueError("it belongs to another problem, with another cost")
+        for name, value in self._goal.items():
+            then = header.get(name)
+            if (then is None) != (value is None) or abs((then or 0) - (value or 0)) > 1e-10 * abs(
+                value or 0
+            ):
+                raise ValueError(f"it belongs to another problem, with {name} = {then}")
         if abs(header["K"] - self._K) > 1e-10 * self._K:
             raise ValueError(f"it belongs to another problem, with K = {header['K']}")
 

@@ -26,7 +26,7 @@ class Record:
         objective: f(u), without any penalty.
         feasible: Whether u is exactly flat outside a set that fits the budget.
         seconds: The time since the call began.
-        K: The budget in force, which the K-schedule of `DCA` varies.
+        K: The budget in force, which varies for `DCA`, a target or a price.
         phi: The penalty φ(u) at that budget. `DCA` only.
         psi: The feasibility measure ψ(u) at the final budget. `DCA` only.
     """
@@ -98,6 +98,8 @@ class Monitor:
 
     Attributes:
         progress: The state of the run, which may come from a checkpoint.
+        K: The budget in force.
+        rank: The key by which feasible points are compared.
         observers: Called after each iteration.
         alarms: Called then too, and within long iterations.
         saver: Stores the progress, if there is a checkpoint.
@@ -112,7 +114,8 @@ class Monitor:
         self.saver: Callable[[Progress], None] | None = None
         self.timings: dict[str, float] = {}
         self.stopped = False
-        self._comm, self._K = comm, K
+        self._comm, self.K = comm, K
+        self.rank: Callable[[Point], Any] = lambda point: point.objective
         self._start = time.perf_counter()
         self._stage = ""
 
@@ -140,8 +143,12 @@ class Monitor:
 
     def offer(self, point: Point) -> None:
         """Keep a feasible point if it is the best so far."""
-        if self.progress.best is None or point.objective < self.progress.best.objective:
+        if self.prefers(point):
             self.progress.best = point
+
+    def prefers(self, point: Point) -> bool:
+        """Whether a feasible point is better than the best so far."""
+        return self.progress.best is None or self.rank(point) < self.rank(self.progress.best)
 
     def record(self, point: Point, *, feasible: bool = False, **measures: float) -> None:
         """Note an iteration, and raise `Stopped` if it is to be the last."""
@@ -150,7 +157,7 @@ class Monitor:
         if feasible:
             self.offer(point)
         seconds = largest(self._comm, time.perf_counter() - self._start)
-        measures.setdefault("K", self._K)
+        measures.setdefault("K", self.K)
         number = len(progress.history) + 1
         record = Record(number, self._stage, point.objective, feasible, seconds, **measures)
         progress.history.append(record)

@@ -1,16 +1,21 @@
 """The default method: the search of a strategy that suits the objective, and an exact finish."""
 
+from dataclasses import replace
+
 from ..._backend.arrays import Floats
 from ..._backend.collective import dot
 from ..._backend.solvers import SolverError
+from ..._steps.goal import Goal
 from ..._steps.monitor import Monitor, Outcome, Stopped
 from ..._steps.rounding import check_forced_cells
 from .analysis import Analysis
+from .budgets import Budgets, BudgetSearch
 from .data_fit import DataFit
 from .energy import Energy, EnergyWithFit
 from .finish import best_so_far, finish
 from .general import General
 from .state_equation import StateEquation
+from .state_equation.open_budget import OpenBudget
 from .strategy import Strategy
 
 
@@ -19,6 +24,47 @@ def run_default(analysis: Analysis, K: float, initial: Floats | None, monitor: M
     check_forced_cells(analysis.problem, K)
     with monitor.stage("start"):
         strategy = _choose(analysis)(analysis, K, monitor)
+    return _run(strategy, initial)
+
+
+def run_to_goal(
+    analysis: Analysis, goal: Goal, initial: Floats | None, monitor: Monitor
+) -> Outcome:
+    """Solve for a target or a price. The budget found is the outcome's own support."""
+    problem, first = analysis.problem, None
+    with monitor.stage("start"):
+        moving = _choose(analysis) is StateEquation
+    if moving and Budgets not in monitor.progress.states:
+        rank, observers = monitor.rank, list(monitor.observers)
+        first = _run(strategy := OpenBudget(analysis, goal, monitor), initial)
+        monitor.rank, monitor.observers = rank, observers
+        if monitor.stopped or (strategy.settled and goal.is_met(problem.model.value(first.x))):
+            return _described(first, goal, analysis, monitor)
+        del strategy
+    search = BudgetSearch(problem, goal, monitor, well_posed=not moving and analysis.local)
+    if first is not None:
+        search.add(problem.grid.measure(first.support), first)
+    outcome = search.run(lambda K: run_default(analysis, K, None if moving else initial, monitor))
+    return _described(outcome, goal, analysis, monitor)
+
+
+def _described(outcome: Outcome, goal: Goal, analysis: Analysis, monitor: Monitor) -> Outcome:
+    problem = analysis.problem
+    if monitor.stopped:
+        return outcome
+    if goal.is_met(value := problem.model.value(outcome.x)):
+        K = problem.grid.measure(outcome.support)
+        return replace(outcome, message=outcome.message + goal.remark(K))
+    message = (
+        f"No budget was found to reach the target f = {goal.target:.6g}. u has the least f found, "
+        f"{value:.6g}. If the target is a noise level, the noise or the model's error is larger "
+        "than that, and u fits them: raise the target."
+    )
+    return replace(outcome, converged=False, message=message)
+
+
+def _run(strategy: Strategy, initial: Floats | None) -> Outcome:
+    monitor = strategy.monitor
     try:
         with monitor.stage("start"):
             trivial = strategy.solve_if_trivial()

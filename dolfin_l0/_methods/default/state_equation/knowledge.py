@@ -75,8 +75,7 @@ class Knowledge:
 
     def propose(self, point: Evaluated) -> None:
         """Record a feasible point. Its Hessian stays here, out of a cycle with the monitor."""
-        best = self._monitor.progress.best
-        if best is None or point.objective < best.objective:
+        if self._monitor.prefers(point):
             self._best = point
         self._monitor.propose(Point(point.x, point.objective))
 

@@ -91,6 +91,7 @@ def walk(
     model: Quadratic,
     excess: int,
     gamma: float,
+    priced: bool,
     temperature: float,
     roughness: float,
     steps: int,
@@ -100,7 +101,8 @@ def walk(
     """Change ``state`` by ``steps`` sweeps of annealing or, at temperature 0, moves of tabu search.
 
     Tabu search always takes the best move of a node that has not just moved, even uphill, and ends
-    on the best labelling that fitted the budget. ``excess`` is the support less the budget.
+    on the best labelling that fitted the budget. ``excess`` is the support less the budget. If
+    ``priced``, there is no budget, and gamma stays as it is.
 
     An outline can only shrink by way of rougher ones, against the pull of the data. So the
     temperature never falls below ``roughness`` times the price of a cell. ``gumbel`` has 1024
@@ -140,6 +142,7 @@ def walk(
         begin = 0 if tabu else step % count
         if begin == 0:
             pressure = min(max(excess / (4 * unit), 1.0), 3.0) if excess > 0 else -1.0
+            pressure = 0.0 if priced else pressure
             gamma = min(gamma * np.exp((0.08 if tabu else 0.05) * pressure), highest)
             heat = max(temperature, roughness * gamma * unit)
             usual *= (gamma / usual) ** 0.03
@@ -177,7 +180,8 @@ def walk(
                     bonus[choices[v, option]] = 0
                 labels[v], listed[v], costs[v, _CHOICES], bonus[a] = a, found, bonus[a], 0
             found, held = listed[v], costs[v, _CHOICES]
-            if found == 0 and held > max(-excess, 0):  # deep in a region, and too dear to free
+            dear = count > 200 or not tabu if priced else held > max(-excess, 0)
+            if found == 0 and dear:  # deep in a region, and not worth freeing
                 awake[v] = False
                 continue
             for k in range(m):
@@ -224,7 +228,7 @@ def walk(
                     for c in range(j):
                         row += inverse[j, c] * w[c]
                     gain -= row * w[j]
-                over = max(excess + cost, 0) - max(excess, 0)
+                over = cost if priced else max(excess + cost, 0) - max(excess, 0)
                 score = gain + gamma * (_BELOW * cost + (1 - _BELOW) * over)
                 score -= heat * gumbel[((draw >> 8) + 1 + option) & 1023]
                 if score < lowest:
@@ -302,8 +306,8 @@ def walk(
 
         if tabu:
             barred[v] = step + 2 + (draw >> 8) % min(3 + count // 8, 14)
-            if excess <= 0 and energy < least:
-                least = energy
+            if (priced or excess <= 0) and energy + priced * gamma * excess < least:
+                least = energy + priced * gamma * excess
                 for i in range(count):
                     kept_labels[i] = labels[i]
                 for i in range(len(values)):

@@ -32,6 +32,7 @@ class Plan:
         seed: For the random choices.
         heat: The first temperature, relative to the curvature of a typical move; 0 anneals not.
         cap: The number of leading modes to soften, relative to that of the nodes.
+        price: Of a unit of support, if that takes the place of the budget.
         merges: How many pairs of regions to merge in any case.
         tolerated: Far above the budget, further pairs merge if that raises f by less than this.
         damping: The share of its diagonal that is added to the Hessian.
@@ -44,6 +45,7 @@ class Plan:
     seed: int
     heat: float = 0.0
     cap: float = 0.0
+    price: float | None = None
     merges: int = 0
     tolerated: float = 0.0
     damping: float = 0.0
@@ -86,7 +88,8 @@ def _reshape(search: "_Search", plan: Plan) -> None:
     for _ in range(plan.merges):
         search.merge(among=3)
     for _ in range(_MOST_MERGES):
-        if search.excess <= 0.1 * search.budget or not search.merge(1, plan.tolerated):
+        due = search.excess > 0.1 * search.budget if plan.price is None else plan.damping < 0.1
+        if not due or not search.merge(1, plan.tolerated):
             break
     if plan.heat > 0:
         search.anneal()
@@ -145,8 +148,8 @@ class _Search:
 
     @property
     def excess(self) -> int:
-        """The support less the budget."""
-        return self._support() - self.budget
+        """The support less the budget, if there is one."""
+        return self._support() - self.budget if self._plan.price is None else 0
 
     def fit_values(self) -> None:
         """Minimize the model over the regions' values, within their bounds."""
@@ -205,11 +208,11 @@ class _Search:
         if not self._graph.levels:  # either order gives the same, so let the smaller one go
             fits = ((low[b] <= x[a]) & (x[a] <= high[b])).all(axis=1)
             possible &= ~fits | (sizes[a] + (a - b) / (2 * count) < sizes[b])
-        possible &= loss <= tolerated
+        worth, price = (shared + shared.T)[a, b], self._plan.price
+        possible &= loss <= (price * worth if price is not None and among == 1 else tolerated)
         if not possible.any():
             return False
-        worth = (shared + shared.T)[a, b]
-        if among == 1:  # what is freed beyond the excess is no gain
+        if among == 1 and price is None:  # what is freed beyond the excess is no gain
             worth = np.minimum(worth, max(self.excess, 0.1 * self.budget, 1))
         order = np.flatnonzero(possible)[np.argsort((loss / worth)[possible])]
         chosen, taken = [self._random.choice(order[:among])], np.zeros(count, dtype=bool)
@@ -271,7 +274,9 @@ class _Search:
         price = (temperature or self._typical_move()) / nodes.units.mean()
         gamma = min(max(self._gamma or price, 1e-3 * price), 1e6 * price)
         noise = self._random.gumbel(size=1024), int(self._random.integers(2**30))
-        limits = self.excess - allowance, gamma, temperature, roughness, steps
+        limits = self.excess - allowance, gamma, False, temperature, roughness, steps
+        if self._plan.price is not None:
+            limits = 0, self._plan.price, True, temperature, roughness, steps
         self._gamma = moves.walk(self._graph, state, model, *limits, *noise)
 
     def _typical_move(self) -> float:

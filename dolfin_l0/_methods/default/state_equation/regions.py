@@ -14,7 +14,8 @@ def with_new_region(
     problem: Problem,
     hessian: LowRankHessian,
     point: Evaluated,
-    budget: int,
+    budget: int | None,
+    price: float,
     random: np.random.Generator,
 ) -> tuple[Floats, Mask] | None:
     """The vector with a new region at a peak of a regularized Newton step, and its vertices.
@@ -44,7 +45,8 @@ def with_new_region(
             change = dot(comm, move, point.gradient + 0.5 * (hessian @ move))
             cost = grid.count(problem.constraint.support(x))
             if anywhere(comm, move != 0) and not anywhere(comm, box.clip(x) != x):
-                candidates.append((cost > 1.6 * budget, change, len(candidates), x, inside))
+                over = budget is not None and cost > 1.6 * budget
+                candidates.append((over, change + price * cost, len(candidates), x, inside))
         if candidates and box.levels is None and not candidates[-1][0]:
             break
     return min(candidates)[3:] if candidates else None

@@ -11,7 +11,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...._backend.arrays import Floats
-from ...._backend.collective import dot
+from ...._backend.collective import dot, largest, totals
+from ...._steps.goal import Goal
 from ...._steps.monitor import Monitor, Point
 from ...._steps.problem import Problem
 from ...._steps.subproblem import Subproblem
@@ -20,6 +21,7 @@ from .trials import Trials
 
 # Outlines are drawn for these multiples of the budget, and shrunk later: cut open, they are lost.
 _WIDTHS = (1.25, 2.2, 1.6)
+_GENEROUS = 1.6  # a variation over the largest jump undercounts the outlines of faint objects
 _FACTOR = 0.35
 _MOST_WEIGHTS = 20
 _SMOOTHING = 0.02  # of a typical jump
@@ -49,10 +51,7 @@ def segmentations(path: Path, trials: Trials, K: float, monitor: Monitor) -> lis
         if 0 < last < 0.33 * before and path.steps < 8:  # f is still far from its level
             continue
         for x in trials.segmentation(point.x, _WIDTHS[0]):
-            if problem.box.levels is None:
-                model = knowledge.local_problem(point).model
-                estimate = Evaluated(x, model.value(x), model.gradient(x), point.hessian)
-                x = trials.with_best_values(estimate)
+            x = _with_best_values(trials, point, x)
             value = problem.model.value(x)
             clearly = 0.02 * min(abs(value), monitor.progress.history[0].objective - last)
             idle = 0 if not found or value < min(found)[0] - clearly else idle + 1
@@ -69,6 +68,57 @@ def segmentations(path: Path, trials: Trials, K: float, monitor: Monitor) -> lis
     return [entry[2] for entry in best] + [x for some in wider for x in some]
 
 
+def open_segmentations(
+    path: Path, knowledge: Knowledge, goal: Goal, monitor: Monitor
+) -> list[Floats]:
+    """The same without a budget: each minimizer's own variation says how long its outlines are."""
+    problem, grid = knowledge.problem, knowledge.problem.grid
+    found: list[tuple[float, int, Floats, Point, int]] = []
+    last, idle, stalled = math.inf, 0, 0
+    for point in _follow(path, knowledge, None):
+        length = _variation(problem, point.x) / (height(problem, point.x) or 1.0)
+        monitor.K = min(_GENEROUS * length, grid.capacity)
+        monitor.record(Point(point.x, point.objective))
+        before, last, budget = last, point.objective, grid.budget(monitor.K)
+        reached = goal.target is not None and goal.is_met(last)
+        if 0 < last < 0.33 * before and path.steps < 8 and not reached:
+            continue
+        trials = Trials(knowledge, budget, monitor)
+        for x in trials.segmentation(point.x, _WIDTHS[0]):
+            x = _with_best_values(trials, point, x)
+            value = problem.model.value(x)
+            value += (goal.price or 0.0) * grid.measure(problem.constraint.support(x))
+            idle = 0 if not found or value < min(found)[0] - 0.01 * abs(value) else idle + 1
+            found.append((value, len(found), x, Point(point.x, last), budget))
+            reached |= goal.target is not None and goal.is_met(value)
+        stalled = stalled + 1 if before - last < 0.02 * abs(last) else 0
+        # Below a tenth of the price, total variation keeps outlines that are far from paying.
+        cheap = goal.price is not None and 10 * path.weight * height(problem, point.x) < goal.price
+        if reached or (idle >= 2 and cheap) or (idle >= problem.effort.path_patience and stalled):
+            break
+    best = sorted(found)[:2]
+    wider = (
+        Trials(knowledge, budget, monitor).segmentation(point.x, w)
+        for (*_, point, budget), w in zip(2 * best, _WIDTHS[1:], strict=False)
+    )
+    return [entry[2] for entry in best] + [x for some in wider for x in some]
+
+
+def height(problem: Problem, x: Floats) -> float:
+    """About √w on a cell in which x made its largest jump at once."""
+    grid, values = problem.grid, x.reshape(problem.fixed.shape)
+    if not problem.constraint.on_values:
+        values = values - totals(problem.comm, grid.mass @ values) / grid.volume
+    return math.sqrt(grid.tdim * largest(problem.comm, np.square(values).sum(axis=1)))
+
+
+def _with_best_values(trials: Trials, point: Evaluated, x: Floats) -> Floats:
+    if trials.knowledge.problem.box.levels is not None:
+        return x
+    model = trials.knowledge.local_problem(point).model
+    return trials.with_best_values(Evaluated(x, model.value(x), model.gradient(x), point.hessian))
+
+
 def _constant_fit(knowledge: Knowledge) -> Floats:
     """The best function without a support, or the first guess if there is none."""
     problem = knowledge.problem
@@ -81,7 +131,7 @@ def _constant_fit(knowledge: Knowledge) -> Floats:
     return Subproblem(problem, space).solve(x, 1e-2, steps=6)
 
 
-def _follow(path: Path, knowledge: Knowledge, K: float) -> Iterator[Evaluated]:
+def _follow(path: Path, knowledge: Knowledge, K: float | None) -> Iterator[Evaluated]:
     """Yield the minimizer for each weight, for as long as the caller finds them useful."""
     point = knowledge.evaluate(_constant_fit(knowledge) if path.x is None else path.x)
     knowledge.sketch(point.x)
@@ -91,12 +141,15 @@ def _follow(path: Path, knowledge: Knowledge, K: float) -> Iterator[Evaluated]:
         if weight == 0:
             x, weight = _first_weight(local, x)
             if weight == 0:
+                path.x = point.x
                 yield point
                 return
         subproblem = Subproblem(local, local.space)
         for _ in range(3):
             w = _w(local, x)
-            jump = _variation(local, x) / max(K, 1e-6 * local.grid.capacity)
+            jump = _variation(local, x)
+            if jump > 0:
+                jump = height(local, x) if K is None else jump / max(K, 1e-6 * local.grid.capacity)
             if jump == 0:
                 x = _first_weight(local, x)[0]
                 continue

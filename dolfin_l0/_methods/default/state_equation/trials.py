@@ -33,19 +33,39 @@ class Trial:
 
 
 class Trials:
-    """Runs trials for one budget. The monitor gets their feasible points, unless ``silent``."""
+    """Runs trials for one budget. The monitor gets their feasible points, unless ``silent``.
+
+    With a ``price``, every point is feasible, and its support at that price counts as part of f.
+    A trial ends once it cannot reach ``to_beat``, which by default is the monitor's best f.
+    """
 
     def __init__(
-        self, knowledge: Knowledge, budget: int, monitor: Monitor, silent: bool = False
+        self,
+        knowledge: Knowledge,
+        budget: int,
+        monitor: Monitor,
+        silent: bool = False,
+        *,
+        price: float | None = None,
+        to_beat: float | None = None,
     ) -> None:
         self.knowledge, self._problem = knowledge, knowledge.problem
         self._budget, self._monitor, self._silent = budget, monitor, silent
         self._random = np.random.default_rng(len(monitor.progress.history))  # alike on all ranks
+        self._price = None if price is None else price * self._problem.grid.unit
+        self._to_beat = to_beat
+
+    def _fee(self, x: Floats) -> float:
+        """What the support adds to f: its price, or infinity if it exceeds the budget."""
+        count = self._problem.grid.count(self._problem.constraint.support(x))
+        if self._price is not None:
+            return self._price * count
+        return 0.0 if count <= self._budget else math.inf
 
     def plan(self, **choices: Any) -> Plan:
         """A plan with a random temperature and cap, since no single pair suits all problems."""
         heat, cap = np.array([0.25, 0.15]) * 2 ** self._random.uniform(-1.5, 1.5, 2)
-        return replace(Plan(int(self._random.integers(2**30)), heat, cap), **choices)
+        return replace(Plan(int(self._random.integers(2**30)), heat, cap, self._price), **choices)
 
     def segmentation(self, x: Floats, width: float) -> list[Floats]:
         """A piecewise constant function near x within ``width`` times the budget, or none."""
@@ -71,7 +91,8 @@ class Trials:
     def generation(self, parent: Evaluated, number: int, free_vertices: bool) -> None:
         """Two changes of the parent. Annealing alone is tried less and less often."""
         if number < 4 or number % 3 == 1:
-            first = Trial(parent, self.plan(free_vertices=free_vertices), least=parent.objective)
+            least = parent.objective + self._fee(parent.x)
+            first = Trial(parent, self.plan(free_vertices=free_vertices), least=least)
         else:
             first = self._changed(parent, True, free_vertices)
         self.run([first, self._changed(parent, number % 3 > 0, free_vertices)], 4)
@@ -80,7 +101,8 @@ class Trials:
         """A trial that adds a region, perhaps in exchange for another; or one that merges."""
         random, hessian = self._random, parent.hessian or self.knowledge.hessian
         plan = self.plan(free_vertices=free_vertices, merges=int(random.random() < 0.3))
-        new = with_new_region(self._problem, hessian, parent, self._budget, random) if add else None
+        terms = self._budget if self._price is None else None, self._price or 0.0
+        new = with_new_region(self._problem, hessian, parent, *terms, random) if add else None
         if new is None:  # single vertices may take the place of the region that goes
             near = self._near_outlines(parent) if free_vertices else None
             return Trial(parent, replace(plan, merges=plan.merges + 1), near)
@@ -133,18 +155,21 @@ class Trials:
     def _judge(self, trial: Trial, x: Floats, proposal: Proposal) -> bool:
         """Evaluate a proposal, learn from it, and say whether the trial goes on."""
         problem, knowledge, old = self._problem, self.knowledge, trial.point
-        predicted, before = old.objective + proposal.change, trial.least
+        fee, before = self._fee(x), trial.least
+        fits, fee = fee < math.inf, fee if fee < math.inf else 0.0
+        predicted = old.objective + proposal.change + fee
         if not predicted < before - 1e-5 * abs(predicted):
             return False
-        value = problem.model.value(x)
-        fits = problem.grid.count(problem.constraint.support(x)) <= self._budget
-        best = self._monitor.progress.best
+        value, best = problem.model.value(x), self._monitor.progress.best
         misled = knowledge.compare(old, x, value, proposal)
-        damping = trial.plan.damping
+        value, damping = value + fee, trial.plan.damping
         if math.isfinite(value) and (value < before if fits else before == math.inf):
             trial.least = value if fits else before
-            lead = 0.0 if best is None or self._silent or not fits else value - best.objective
-            if lead > 4 * (before - value):
+            if (least := self._to_beat) is None:
+                least = math.inf if best is None else best.objective
+            elif fits:
+                self._to_beat = min(least, value)
+            if fits and not self._silent and value - least > 4 * (before - value):
                 return False
             trial.point, damping = knowledge.evaluate(x), damping / 2
             if fits and not self._silent and math.isfinite(trial.point.objective):

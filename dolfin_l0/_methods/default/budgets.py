@@ -1,0 +1,189 @@
+"""Finding the budget for a target or a price, by whole runs at the budgets that promise most."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+
+from ..._backend.arrays import Floats
+from ..._backend.collective import largest
+from ..._steps.goal import Goal
+from ..._steps.monitor import Monitor, Outcome, Point
+from ..._steps.problem import Problem
+from ..._steps.rounding import InfeasibleError
+
+_MOST_RUNS = 24
+_STEP = 3.0  # between budgets, while little is known
+_CLOSE = 0.01  # of the support, for a target
+_GAIN = 0.003  # of f + price · support, that is not worth another run
+
+
+@dataclass
+class Budgets:
+    """What a resumed search needs: each run's K, support and f, the present K, and the best run."""
+
+    tried: list[list[float]] = field(default_factory=list)
+    K: float | None = None
+    x: Floats | None = field(default=None, metadata={"on": "vertices"})
+    converged: bool = False
+    message: str = ""
+    lower_bound: float | None = None
+
+
+class BudgetSearch:
+    """Runs that share one monitor, and so one history and one checkpoint.
+
+    Args:
+        problem: What to minimize.
+        goal: The target or the price.
+        monitor: Its progress is that of the present run.
+        well_posed: Whether the run without a budget is cheap, and so comes first.
+    """
+
+    def __init__(self, problem: Problem, goal: Goal, monitor: Monitor, well_posed: bool) -> None:
+        self._problem, self._goal, self._monitor = problem, goal, monitor
+        self._state, self._capacity = monitor.progress.state(Budgets), problem.grid.capacity
+        self._first = [0.0, self._capacity] if well_posed else [0.0]
+        self._cell = -largest(problem.comm, -problem.grid.costs)
+
+    def run(self, solve: Callable[[float], Outcome]) -> Outcome:
+        """The best of the outcomes that ``solve`` gives."""
+        state, monitor, failure = self._state, self._monitor, None
+        while state.K is not None or self._begin():
+            assert state.K is not None
+            monitor.K = state.K
+            try:
+                outcome = solve(state.K)
+            except InfeasibleError as error:
+                outcome, failure = None, error
+            if outcome is not None and monitor.stopped:
+                better = outcome if self._beats_best(outcome) else self._best()
+                return replace(better, converged=False, message=outcome.message)
+            self.add(state.K, outcome)
+        if state.x is None:
+            raise failure or InfeasibleError("No function meets the conditions, whatever K is.")
+        return self._best()
+
+    def add(self, K: float, outcome: Outcome | None) -> None:
+        """Note the end of a run; None if nothing fits K."""
+        state, problem = self._state, self._problem
+        if outcome is not None and self._beats_best(outcome):
+            state.x, state.lower_bound = problem.uncentred(outcome.x), outcome.lower_bound
+            state.converged, state.message = bool(outcome.converged), outcome.message
+        state.tried.append([K, *((K, math.inf) if outcome is None else self._measured(outcome))])
+        state.K = None
+
+    def _measured(self, outcome: Outcome) -> tuple[float, float]:
+        return self._problem.grid.measure(outcome.support), self._problem.model.value(outcome.x)
+
+    def _beats_best(self, outcome: Outcome) -> bool:
+        rank, own = self._goal.rank, self._measured(outcome)
+        return all(rank(*own) < rank(size, f) for _, size, f in self._state.tried)
+
+    def _best(self) -> Outcome:
+        state, problem = self._state, self._problem
+        assert state.x is not None
+        x = problem.centred(state.x)
+        support = problem.constraint.support(x)
+        return Outcome(x, support, state.converged, state.message, state.lower_bound)
+
+    def _begin(self) -> bool:
+        """Choose the next budget, if there is one, and clear the last run's progress for it."""
+        state, progress, problem = self._state, self._monitor.progress, self._problem
+        K = self._next_budget()
+        if K is None or any(row[0] == K for row in state.tried):
+            return False
+        state.K = float(K)
+        progress.best, progress.lower_bound = None, None
+        progress.finished, progress.states = [], {Budgets: state}
+        if state.x is not None and problem.grid.measure(self._best().support) <= state.K:
+            progress.best = Point(state.x, problem.model.value(state.x))
+        return True
+
+    def _next_budget(self) -> float | None:
+        tried, goal = self._state.tried, self._goal
+        if any(size == 0 and f <= goal.target for _, size, f in tried if goal.target is not None):
+            return None
+        for K in self._first:
+            if all(row[0] != K for row in tried):
+                return K
+        if len(tried) >= _MOST_RUNS:
+            return None
+        # The least f that is known for each budget.
+        spare = 1.0 if goal.price is None else 1 + _CLOSE  # twins would feign a slope
+        Ks = np.unique([[K if K > spare * size else size, size] for K, size, _ in tried])
+        fs = np.array([min(f for _, size, f in tried if size <= K) for K in Ks])
+        if goal.target is not None:
+            return self._for_target(goal.target, Ks, fs)
+        assert goal.price is not None
+        return self._for_price(goal.price, Ks, fs)
+
+    def _larger(self, K: float) -> float | None:
+        if self._capacity <= K:
+            return None
+        return min(max(_STEP * K, self._cell) if K else 0.1 * self._capacity, self._capacity)
+
+    def _for_target(self, target: float, Ks: Floats, fs: Floats) -> float | None:
+        if fs[-1] > target:
+            return self._larger(Ks[-1])
+        low, high = Ks[fs > target].max(), Ks[fs <= target].min()
+        top = (1 - 0.8 * _CLOSE) * high
+        if low >= (1 - _CLOSE) * high:
+            return None
+        if high - low <= 1.001 * self._cell:
+            return float(top)
+        if high > _STEP**2 * low or not math.isfinite(fs[Ks == low][0]):
+            return _between(low, high)
+        # An estimate near an end is trusted, but not every time: f may have a kink.
+        margin = 0.3 if len(self._state.tried) % 3 == 0 and high > 1.1 * low else 0.02
+        trials = np.linspace(low + margin * (high - low), high - margin * (high - low), 200)
+        estimate = trials[np.abs(_interpolated(Ks, fs, trials) - target).argmin()]
+        return float(min((1 + 0.3 * _CLOSE) * estimate, top))
+
+    def _for_price(self, price: float, Ks: Floats, fs: Floats) -> float | None:
+        costs = fs + price * Ks
+        best = int(np.argmin(costs))
+        feasible = math.isfinite(costs[best])
+        if Ks[-1] < self._capacity and (not feasible or Ks[-1] <= 1.5 * Ks[best]):
+            return self._larger(Ks[-1])
+        if not feasible:
+            return None
+        scale = min(abs(costs[best]), 3 * price * Ks[best]) if Ks[best] else (fs[0] - fs[-1]) / 10
+        enough = costs[best] - _GAIN * scale
+        # Since f falls with K, this bounds what each interval can hold.
+        floors = np.where(np.diff(Ks) > 1.001 * self._cell, fs[1:] + price * Ks[:-1], np.inf)
+        wide = (Ks[1:] > 1.1 * _STEP * Ks[:-1]) & (floors < enough)
+        if wide.any():
+            k = np.flatnonzero(wide)[floors[wide].argmin()]
+            return _between(Ks[k], min(Ks[k + 1], _STEP * (enough - fs[k + 1]) / price / 2))
+        hopes = []
+        for k in (best - 1, best):
+            if 0 <= k < len(floors) and floors[k] < enough and Ks[k + 1] > 1.015 * Ks[k]:
+                trials = np.linspace(Ks[k], Ks[k + 1], 41)[6:-6]
+                below = _convex_floor(Ks, costs, k, trials)
+                guesses = _interpolated(Ks, fs, trials) + price * trials
+                hopes.append((below.min(), float(trials[np.argmin(guesses)])))
+        return min(hopes)[1] if hopes and min(hopes)[0] < enough else None
+
+
+def _between(low: float, high: float) -> float:
+    """The middle on a logarithmic scale, or a step down from ``high`` if ``low`` is zero."""
+    return math.sqrt(low * max(high, 2 * low)) if high > 2 * low > 0 else (2 * low + high) / 3
+
+
+def _interpolated(Ks: Floats, fs: Floats, at: Floats) -> Floats:
+    known = np.isfinite(fs)
+    if known.sum() < 2:
+        return np.zeros_like(at)
+    return PchipInterpolator(np.cbrt(Ks[known]), fs[known])(np.cbrt(at))
+
+
+def _convex_floor(Ks: Floats, costs: Floats, k: int, at: Floats) -> Floats:
+    """The least that a convex cost could be in interval k: the lines of those beside it."""
+    lines = [np.full_like(at, -np.inf)]
+    for j in (k - 1, k + 1):
+        if 0 <= j < len(Ks) - 1 and np.isfinite(costs[j : j + 2]).all():
+            lines.append(costs[j] + (costs[j + 1] - costs[j]) * (at - Ks[j]) / (Ks[j + 1] - Ks[j]))
+    return np.max(lines, axis=0)

@@ -1,0 +1,188 @@
+"""The same strategy for a target or a price: one search, in which the budget moves.
+
+For a price, the search on the outlines keeps that fixed in place of the support. For a target, each
+generation has a budget between the supports that are known to miss it and to reach it.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...._backend.arrays import Floats
+from ...._backend.solvers import SolverError
+from ...._steps.goal import Goal
+from ...._steps.monitor import Monitor, Point, Progress
+from ...._steps.rounding import minimize_on
+from ..analysis import Analysis
+from . import Generations, StateEquation
+from .band import outline_vertices
+from .endings import spike_remark
+from .start import Path, height, open_segmentations
+from .trials import Trials
+
+_CLOSE = 0.008  # of the support
+
+
+@dataclass
+class Bid:
+    """The price at which a search for a target lets the support grow."""
+
+    price: float = 0.0
+
+
+class Front:
+    """The feasible points that no other beats in both support and f, by rising support."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        self._problem = analysis.problem
+        self.points: list[tuple[float, Point]] = []
+
+    def size(self, point: Point) -> float:
+        """Its support."""
+        return self._problem.grid.measure(self._problem.constraint.support(point.x))
+
+    def add(self, point: Point) -> None:
+        """Keep it if nothing beats it."""
+        size, f = self.size(point), point.objective
+        if not any(s <= size and p.objective <= f for s, p in self.points):
+            others = [(s, p) for s, p in self.points if s < size or p.objective < f]
+            self.points = sorted([*others, (size, point)], key=lambda entry: entry[0])
+
+    def observe(self, progress: Progress) -> None:
+        """Add the last iterate."""
+        if progress.history[-1].feasible and progress.latest is not None:
+            self.add(Point(progress.latest, progress.history[-1].objective))
+
+
+class OpenBudget(StateEquation):
+    """Its budget is the support of the best point, whenever a stage needs one.
+
+    Attributes:
+        settled: Whether the result is one of sharp outlines, at which this search is good.
+    """
+
+    def __init__(self, analysis: Analysis, goal: Goal, monitor: Monitor) -> None:
+        super().__init__(analysis, analysis.problem.grid.capacity, monitor)
+        self._goal, self.settled = goal, True
+        front = self._front = Front(analysis)
+        monitor.observers.append(front.observe)
+        monitor.rank = lambda point: goal.rank(front.size(point), point.objective)
+        if monitor.progress.best is not None:
+            front.add(monitor.progress.best)
+            self._settle()
+
+    def solve_if_trivial(self) -> bool:
+        if self.monitor.progress.best is None:
+            problem = self.problem
+            flat = problem.flat_off(np.zeros(len(problem.grid.cells), dtype=bool))
+            self._set_budget(0.0)
+            self.monitor.propose(minimize_on(problem, flat, problem.guess, 1e-2))
+        return self._goal.target is not None and self._ends()[1][0] == 0
+
+    def search(self, initial: Floats | None) -> None:
+        monitor, grid = self.monitor, self.problem.grid
+        monitor.once("total variation", lambda: self._start_open(initial))
+        generations = self.problem.effort.generations(self._settle() / grid.capacity)
+        monitor.once("regions", lambda: self._evolve(generations, free_vertices=False))
+        with monitor.stage("improvement"):
+            size, outlines = self._settle(), self.best
+            if size > 0:
+                with suppress(SolverError):
+                    self._try_slopes(initial)
+                self.settled = self.best is outlines
+                if self._free_vertices_pay():
+                    self._evolve(generations, free_vertices=True)
+            self.settled &= 2 * self._settle() <= grid.capacity
+            self.settled &= grid.starts[-1] > self.problem.effort.whole_band
+
+    def remarks(self, point: Point) -> str:
+        if not self._knowledge.has_model:
+            return ""
+        return spike_remark(self._knowledge, self._knowledge.evaluated(point), self._scale(point))
+
+    def _set_budget(self, K: float) -> None:
+        self.K = self.monitor.K = K
+        self.budget = self.problem.grid.budget(K)
+        self._trials = Trials(self._knowledge, self.budget, self.monitor)
+
+    def _settle(self) -> float:
+        self._set_budget(self._front.size(self.best))
+        return self.K
+
+    def _start_open(self, initial: Floats | None) -> None:
+        problem, progress = self.problem, self.monitor.progress
+        path, bid, starts = progress.state(Path), progress.state(Bid), []
+        if initial is not None and path.x is None:
+            path.x, support = initial, problem.constraint.support(initial)
+            if 0 < 2 * problem.grid.count(support) < problem.grid.total_units:
+                start = minimize_on(problem, problem.flat_off(support), initial, 1e-2)
+                self.monitor.propose(start)
+                starts = [] if start is None else [start.x]
+        starts += open_segmentations(path, self._knowledge, self._goal, self.monitor)
+        assert path.x is not None
+        bid.price = path.weight * height(problem, path.x)
+        self._set_budget(problem.grid.capacity if not starts else self.monitor.K)
+        self._trials = self._priced(self._goal.price or bid.price)
+        self._shape(starts[:4])
+
+    def _priced(self, price: float) -> Trials:
+        least = min((p.objective + price * s for s, p in self._front.points), default=math.inf)
+        return Trials(self._knowledge, self.budget, self.monitor, price=price, to_beat=least)
+
+    def _evolve(self, most: int, *, free_vertices: bool) -> None:
+        knowledge, state = self._knowledge, self.monitor.progress.state(Generations)
+        allowed = most + 8 * (self._goal.target is not None)
+        while not knowledge.exhausted and state.count < allowed and state.idle <= most // 5:
+            size, before = self._settle(), self.best
+            trials, point = self._next_generation()
+            if trials is None:
+                break
+            parent = knowledge.evaluated(point)
+            if state.count % 3 == 0 or not knowledge.has_model:
+                knowledge.sketch(parent.x, band=outline_vertices(self.problem, parent.x))
+            gap = self._gap()
+            trials.generation(parent, state.count, free_vertices)
+            saved, gain = size - self._settle(), before.objective - self.best.objective
+            if self._goal.price is not None:
+                busy = gain + self._goal.price * saved > 5e-3 * self._goal.price * size
+            elif self._goal.is_met(before.objective):
+                busy = saved > _CLOSE * size or 3 * _CLOSE * size < self._gap() < 0.8 * gap
+            else:
+                busy = gain > 0.03 * (before.objective - (self._goal.target or 0.0))
+            state.count, state.idle = state.count + 1, 0 if busy else state.idle + 1
+        state.count = state.idle = 0
+
+    def _ends(self) -> tuple[tuple[float, Point | None], tuple[float, Point | None]]:
+        """The largest point of the front that misses the target, and the least that meets it."""
+        met = [entry for entry in self._front.points if self._goal.is_met(entry[1].objective)]
+        missed = self._front.points[: len(self._front.points) - len(met)]
+        return missed[-1] if missed else (0.0, None), met[0] if met else (math.inf, None)
+
+    def _gap(self) -> float:
+        (low, _), (high, _) = self._ends()
+        return high - low
+
+    def _next_generation(self) -> tuple[Trials | None, Point]:
+        """The trials and their parent."""
+        price, target = self._goal.price, self._goal.target
+        if price is not None:
+            return self._priced(price), self.best
+        (low, below), (high, above) = self._ends()
+        if above is None:
+            bid = self.monitor.progress.state(Bid)
+            bid.price /= 2.5
+            return self._priced(bid.price), self.best
+        if high == 0:
+            return None, above
+        assert target is not None
+        share = 1.0
+        if below is not None and low > 0.6 * high:
+            share = (target - above.objective) / (below.objective - above.objective)
+        K = high - min(max(share, 0.3), 0.7) * min(high - low, 0.4 * high)
+        K = max(min(K, (1 - _CLOSE) * high), low)
+        parent = below if below is not None and low > 0.9 * K else above
+        least = math.inf if below is None else below.objective
+        budget = self.problem.grid.budget(K)
+        return Trials(self._knowledge, budget, self.monitor, to_beat=least), parent
