@@ -108,9 +108,8 @@ def budget_or_goal(K: Any, target: Any, price: Any, grid: Grid) -> float | Goal:
             f"{name} differs between the ranks, from {min(everyone)} to {max(everyone)}. If it "
             "comes from fem.assemble_scalar, add it up with comm.allreduce."
         )
-    return (
-        grid.capacity if name == "price" and min(everyone) == 0 else Goal(**{name: min(everyone)})
-    )
+    free = name == "price" and min(everyone) == 0
+    return grid.capacity if free else Goal(**{name: min(everyone)})
 
 
 def one_of(**choices: Any) -> tuple[str, Any]:

@@ -59,7 +59,7 @@ class Grid(Patch):
         if cost is not None:
             self.costs = self._costs(cost)
         # Integer costs add up to the same sum in any order, and so on any number of ranks.
-        self.unit = 2.0 ** (np.frexp(largest(self.comm, self.costs) * self.cell_count)[1] - 62)
+        self.unit = 2.0 ** int(np.frexp(largest(self.comm, self.costs) * self.cell_count)[1] - 62)
         self.units: Ints = np.maximum(np.rint(self.costs / self.unit), 1).astype(np.int64)
         self.total_units = self.count(np.ones(count, dtype=bool))
         # A free cell gets one unit, which every budget includes, so that nothing divides by zero.

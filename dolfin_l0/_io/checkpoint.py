@@ -19,7 +19,6 @@ from .._methods.default.budgets import Budgets
 from .._methods.default.energy.relaxation import RelaxationState
 from .._methods.default.general.reweighting import WeightSearch
 from .._methods.default.state_equation import Generations
-from .._methods.default.state_equation.open_budget import Bid
 from .._methods.default.state_equation.start import Path
 from .._steps.goal import Goal
 from .._steps.monitor import Monitor, Point, Progress, Record
@@ -35,7 +34,6 @@ _STATES: dict[str, Any] = {
     "total variation": Path,
     "generations": Generations,
     "budgets": Budgets,
-    "bid": Bid,
 }
 
 

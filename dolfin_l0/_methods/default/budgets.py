@@ -112,8 +112,8 @@ class BudgetSearch:
         if len(tried) >= _MOST_RUNS:
             return None
         # The least f that is known for each budget.
-        spare = 1.0 if goal.price is None else 1 + _CLOSE  # twins would feign a slope
-        Ks = np.unique([[K if K > spare * size else size, size] for K, size, _ in tried])
+        spare = 1 + 1e-9 if goal.price is None else 1 + _CLOSE  # twins would feign a slope
+        Ks = np.unique([[K if spare * size < K else size, size] for K, size, _ in tried])
         fs = np.array([min(f for _, size, f in tried if size <= K) for K in Ks])
         if goal.target is not None:
             return self._for_target(goal.target, Ks, fs)
@@ -174,7 +174,7 @@ def _between(low: float, high: float) -> float:
 
 
 def _interpolated(Ks: Floats, fs: Floats, at: Floats) -> Floats:
-    known = np.isfinite(fs)
+    known = np.isfinite(fs) & (np.diff(np.cbrt(Ks), prepend=-1) > 0)
     if known.sum() < 2:
         return np.zeros_like(at)
     return PchipInterpolator(np.cbrt(Ks[known]), fs[known])(np.cbrt(at))

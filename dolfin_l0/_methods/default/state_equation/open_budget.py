@@ -6,7 +6,6 @@ generation has a budget between the supports that are known to miss it and to re
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -23,13 +22,6 @@ from .start import Path, height, open_segmentations
 from .trials import Trials
 
 _CLOSE = 0.008  # of the support
-
-
-@dataclass
-class Bid:
-    """The price at which a search for a target lets the support grow."""
-
-    price: float = 0.0
 
 
 class Front:
@@ -94,7 +86,7 @@ class OpenBudget(StateEquation):
                 self.settled = self.best is outlines
                 if self._free_vertices_pay():
                     self._evolve(generations, free_vertices=True)
-            self.settled &= 2 * self._settle() <= grid.capacity
+            self._settle()
             self.settled &= grid.starts[-1] > self.problem.effort.whole_band
 
     def remarks(self, point: Point) -> str:
@@ -113,18 +105,19 @@ class OpenBudget(StateEquation):
 
     def _start_open(self, initial: Floats | None) -> None:
         problem, progress = self.problem, self.monitor.progress
-        path, bid, starts = progress.state(Path), progress.state(Bid), []
+        path, starts = progress.state(Path), []
         if initial is not None and path.x is None:
             path.x, support = initial, problem.constraint.support(initial)
             if 0 < 2 * problem.grid.count(support) < problem.grid.total_units:
                 start = minimize_on(problem, problem.flat_off(support), initial, 1e-2)
                 self.monitor.propose(start)
                 starts = [] if start is None else [start.x]
-        starts += open_segmentations(path, self._knowledge, self._goal, self.monitor)
+        try:
+            starts += open_segmentations(path, self._knowledge, self._goal, self.monitor)
+        finally:  # a run that is stopped here rounds its last iterate to this budget
+            self._set_budget(self.monitor.K)
         assert path.x is not None
-        bid.price = path.weight * height(problem, path.x)
-        self._set_budget(problem.grid.capacity if not starts else self.monitor.K)
-        self._trials = self._priced(self._goal.price or bid.price)
+        self._trials = self._priced(self._goal.price or path.weight * height(problem, path.x))
         self._shape(starts[:4])
 
     def _priced(self, price: float) -> Trials:
@@ -170,19 +163,22 @@ class OpenBudget(StateEquation):
         if price is not None:
             return self._priced(price), self.best
         (low, below), (high, above) = self._ends()
-        if above is None:
-            bid = self.monitor.progress.state(Bid)
-            bid.price /= 2.5
-            return self._priced(bid.price), self.best
         if high == 0:
-            return None, above
-        assert target is not None
-        share = 1.0
-        if below is not None and low > 0.6 * high:
-            share = (target - above.objective) / (below.objective - above.objective)
-        K = high - min(max(share, 0.3), 0.7) * min(high - low, 0.4 * high)
-        K = max(min(K, (1 - _CLOSE) * high), low)
-        parent = below if below is not None and low > 0.9 * K else above
+            return None, self.best
+        if above is None:
+            growth = 1.06 * 1.04 ** self.monitor.progress.state(Generations).count
+            K, parent = (
+                min(growth * max(low, self.monitor.K), self.problem.grid.capacity),
+                self.best,
+            )
+        else:
+            share = 1.0
+            if below is not None and target is not None and low > 0.6 * high:
+                share = (target - above.objective) / (below.objective - above.objective)
+            K = high - min(max(share, 0.3), 0.7) * min(high - low, 0.3 * high)
+            K = max(min(K, (1 - _CLOSE) * high), low)
+            parent = below if below is not None and low > 0.9 * K else above
+        self.monitor.K = K
         least = math.inf if below is None else below.objective
         budget = self.problem.grid.budget(K)
         return Trials(self._knowledge, budget, self.monitor, to_beat=least), parent
