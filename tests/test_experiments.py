@@ -70,6 +70,22 @@ def test_reciprocity_gives_the_same_hessian_in_fewer_solves():
     assert WORLD.allreduce(rows @ products.T) == pytest.approx(slopes @ slopes.T, abs=1e-8)
 
 
+@pytest.mark.parametrize("correlated", [False, True])
+def test_the_jacobian_is_a_root_of_the_hessian(correlated):
+    u, random = p1(unit_mesh(2, 5), lambda x: x[0] * x[1]), np.random.default_rng(2)
+    parts = experiments(u)
+    spread = (
+        {"covariance": np.cov(random.random((4, 9)))} if correlated else {"noise": [1, 2, 3, 4]}
+    )
+    means = [part.state * dx + u * dx for part in parts]
+    parts.append(l0.Readings(means, [1, np.nan, 2, 3], transform=np.exp, **spread))
+    x = owned(u).copy()
+    (model := build_model(parts, u, checks.grid_of(u))).check(x)
+    hessian, direction = model.hessian(x), owned(like(u, lambda x: np.cos(3 * x[0] + x[1])))
+    root = hessian.root()
+    assert WORLD.allreduce(root @ direction) @ root == pytest.approx(hessian @ direction, rel=1e-8)
+
+
 def test_costs_may_compare_the_states_of_several_experiments():
     u = p1(unit_mesh(2, 5), lambda x: x[0] * x[1])
     first, second = experiments(u, 2)

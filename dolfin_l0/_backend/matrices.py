@@ -99,9 +99,12 @@ class Matrix:
         self.mat.setDiagonal(left, PETSc.InsertMode.ADD_VALUES)
 
 
-def assemble(form: fem.Form) -> Matrix:
-    """Assemble a bilinear form."""
-    mat = fem_petsc.assemble_matrix(form)
+def assemble(form: fem.Form, like: Matrix | None = None) -> Matrix:
+    """Assemble a bilinear form. An earlier matrix of it spares finding the pattern again."""
+    if like is None:
+        mat = fem_petsc.assemble_matrix(form)
+    else:
+        fem_petsc.assemble_matrix(mat := like.mat.duplicate(), form)
     mat.assemble()
     return Matrix(mat)
 
@@ -149,6 +152,7 @@ class Action:
     Args:
         product: With one vector.
         products: With each row of an array, where that is faster than one at a time.
+        root: Gives rows R such that the operator is RᵀR plus its sparse part, if that is cheap.
 
     Attributes:
         error: What the product raised while PETSc was calling it.
@@ -158,8 +162,9 @@ class Action:
         self,
         product: Callable[[Floats], Floats],
         products: Callable[[Floats], Floats] | None = None,
+        root: Callable[[], Floats] | None = None,
     ) -> None:
-        self._product, self._products = product, products
+        self._product, self._products, self.root = product, products, root
         self.error: BaseException | None = None
 
     def __matmul__(self, x: Floats) -> Floats:

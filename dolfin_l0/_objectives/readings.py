@@ -8,8 +8,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
-from scipy.linalg import LinAlgError, cho_factor, cho_solve
-from scipy.sparse import issparse
+from scipy.linalg import LinAlgError, cho_factor, cho_solve, solve_triangular
+from scipy.sparse import csr_matrix, issparse
 from ufl.algorithms import extract_coefficients
 
 from .._backend.arrays import Floats
@@ -177,6 +177,15 @@ class Weighing:
             factor = self._factorized(present)
             result[:, present] = cho_solve(factor, rows[:, present].T, check_finite=False).T
         return result
+
+    def whitened(self, matrix: csr_matrix, step: int) -> Any:
+        """Combinations of the matrix's rows whose errors are independent and of size one."""
+        present = ~np.isnan(self._values[step]).ravel()
+        if self._covariance is None:
+            return matrix[present].multiply(1 / self._noise[step].ravel()[present, None]).tocsr()
+        if not present.any():
+            return matrix[present]
+        return solve_triangular(self._factorized(present)[0], matrix[present].toarray(), trans="T")
 
     def _factorized(self, present: Floats) -> Any:
         assert self._covariance is not None

@@ -254,9 +254,9 @@ class Coupling:
         sizes = [owned_size(y) for y in self._states]
         return Stack([block.matrix() if block else None for block in self.blocks], sizes)
 
-    def pull_back(self, adjoint: Floats) -> Floats:
-        """The transpose times one vector. A matrix that would serve just once is not assembled."""
-        if not self._varies:
+    def pull_back(self, adjoint: Floats, *, assemble: bool = False) -> Floats:
+        """The transpose times one vector. By default no matrix is assembled to serve just once."""
+        if assemble or not self._varies:
             return self.frozen().transposed(adjoint[None])[0]
         weights, compiled = self._weighted
         ends = np.cumsum([owned_size(y) for y in self._states])[:-1]

@@ -131,12 +131,18 @@ class Slopes:
         self._steps = np.empty(0)
 
     def at(self, point: Floats) -> csr_matrix:
-        """Its matrix. The last one is kept if it is right in a random direction."""
+        """Its matrix. Cheaper ones come first, and count if right in a random direction."""
         if self._matrix is not None:
             step = self._steps * np.random.default_rng(0).uniform(-1, 1, len(point))
-            error = np.abs(self._change(point, step)[0] - self._matrix @ step)
-            if (error <= 1e-8 * (abs(self._matrix) @ self._steps)).all():
-                return self._matrix
+            change, f = self._change(point, step)[0], self._function
+            for renew in (False, True):
+                if renew:
+                    ends = (f(point + s) - f(point - s) for s in np.diag(self._steps / 20))
+                    self._matrix = csr_matrix(np.reshape(list(ends), (len(point), -1)).T)
+                    self._matrix.data *= 10 / self._steps[self._matrix.indices]
+                error = np.abs(change - self._matrix @ step)
+                if (error <= 1e-8 * (abs(self._matrix) @ self._steps)).all():
+                    return self._matrix
         sizes = np.where(point == 0, 1e-3 * np.abs(point).max() or 3e-3, np.abs(point))
         self._steps = 3e-4 * np.maximum(sizes, 1e-6 * sizes.max())
         self._matrix = csr_matrix(np.transpose([self._column(point, k) for k in range(len(point))]))

@@ -22,6 +22,7 @@ class Sensors:
 
     Attributes:
         choices: For each equation and term, a matrix that picks the term's readings among them.
+        cheap: Whether their fields take no more solves than one product without them.
     """
 
     def __init__(self, equations: list[Equation], terms: list[Observed]) -> None:
@@ -51,6 +52,7 @@ class Sensors:
         }
         self._fits = largest(comm, 8.0 * size * kept.sum()) <= _MOST_BYTES
         self._per_product = 2 * len(equations)
+        self.cheap = self._fits and kept.sum() <= self._per_product
         self._expected = _PRODUCTS[not all(equation.affine for equation in equations)]
         self.fields: Floats | None = None
         self._asked = 0

@@ -10,16 +10,16 @@ import ufl
 from dolfinx import fem
 
 from ..._backend.arrays import Floats
-from ..._backend.collective import all_finite, anywhere, totals
+from ..._backend.collective import all_finite, anywhere
 from ..._backend.matrices import Action, Matrix, summed
 from ..._backend.solvers import SolverError
 from ..._constraint.grid import Grid
 from ..model import Model
 from ..pde import PDEConstrained, listed, residuals
-from .equation import Equation, Stack, solve_together
-from .reciprocity import Sensors
+from .equation import Equation, solve_together
+from .products import Products
 from .symbols import Rows, Symbols, add_to, put
-from .terms import Curvature, FormTerm, Observed, ReadingsTerm, term_of
+from .terms import FormTerm, ReadingsTerm, term_of
 
 UNSOLVED = (
     "F: the state equation could not be solved at the starting point. Check its data for NaN, or "
@@ -88,7 +88,7 @@ class Steady(Model):
         self._x: Floats | None = None
         self._solved = False
         self._gradient: Floats | None = None
-        self._hessian: tuple[Any, _Products] | None = None
+        self._hessian: tuple[Any, Products] | None = None
 
     @property
     def pde_solves(self) -> int:
@@ -153,7 +153,7 @@ class Steady(Model):
                 )
             for equation, adjoint in self._adjoints.items():
                 if coupling := equation.couplings.get(self._u):
-                    gradient = gradient + coupling.pull_back(adjoint)
+                    gradient = gradient + coupling.pull_back(adjoint, assemble=self.cheap_hessian)
             self._gradient = gradient
         return self._gradient
 
@@ -166,9 +166,11 @@ class Steady(Model):
         if self._hessian is None or not (self.quadratic or self._hessian[0] is x):
             self._hessian = None  # first, to free the sensors' fields
             curvatures = [(term.functions, term.curvature()) for term in self._terms]
-            self._hessian = x, _Products(self._u, self._groups, curvatures)
+            self._hessian = x, Products(self._u, self._groups, curvatures)
         products = self._hessian[1]
-        return Action(lambda du: products(du[None])[0], products)
+        self.cheap_hessian |= products.has_root
+        root = products.root if products.has_root else None
+        return Action(lambda du: products(du[None])[0], products, root)
 
     def exact_hessian(self, x: Floats) -> Action | None:
         if not all(term.exact for term in self._terms):
@@ -182,7 +184,7 @@ class Steady(Model):
                 put(p := fem.Function(y.function_space), part)
                 weighted = ufl.replace(form, {form.arguments()[0]: p})
                 terms.append(FormTerm(self._symbols, None, weighted))
-        products = _Products(self._u, self._groups, [(t.functions, t.curvature()) for t in terms])
+        products = Products(self._u, self._groups, [(t.functions, t.curvature()) for t in terms])
         return Action(lambda du: products(du[None])[0], products)
 
     def sparse_part(self, x: Floats) -> Matrix | None:
@@ -219,79 +221,3 @@ def _by_matrix(equations: list[Equation]) -> list[list[Equation]]:
         else:
             groups.append([equation])
     return groups
-
-
-class _Products:
-    """The reduced Hessian of some terms at one point, applied to rows."""
-
-    def __init__(
-        self,
-        u: fem.Function,
-        groups: list[list[Equation]],
-        terms: list[tuple[list[fem.Function], Curvature]],
-    ) -> None:
-        self._u, self._groups = u, groups
-        self._B: dict[Equation, Stack] = {
-            e: e.couplings[u].frozen() for group in groups for e in group if u in e.couplings
-        }
-        self._of_states = [term for functions, term in terms if set(functions) - {u}]
-        self._of_u = [term for functions, term in terms if functions == [u]]
-        observed = [term for term in self._of_states if isinstance(term, Observed)]
-        self._sensors = []
-        if len(observed) == len(self._of_states):
-            self._observed, self._sensors = observed, [Sensors(g, observed) for g in groups]
-
-    def __call__(self, du: Floats) -> Floats:
-        pays = [sensors.pay(len(du)) for sensors in self._sensors]
-        result = self._by_reciprocity(du) if pays and all(pays) else self._by_solves(du)
-        for term in self._of_u:
-            result = result + term({self._u: du}).get(self._u, 0)
-        return result
-
-    def _by_solves(self, du: Floats) -> Floats:
-        changes, sources, count = {self._u: du}, {self._u: np.zeros_like(du)}, len(du)
-        for group in self._groups:
-            loads = [-self._B[e].times(du) if e in self._B else e.stacked({}, count) for e in group]
-            solutions = np.vsplit(group[0].matrix.solve(np.vstack(loads)), len(group))
-            for equation, rows in zip(group, solutions, strict=True):
-                changes |= equation.split(rows)
-        for term in self._of_states:
-            add_to(sources, term(changes))
-        result = sources[self._u]
-        for group in self._groups:
-            loads = [-equation.stacked(sources, count) for equation in group]
-            adjoints = np.vsplit(group[0].matrix.solve(np.vstack(loads), adjoint=True), len(group))
-            for equation, rows in zip(group, adjoints, strict=True):
-                result = result + (self._B[equation].transposed(rows) if equation in self._B else 0)
-        return result
-
-    def _by_reciprocity(self, du: Floats) -> Floats:
-        u, terms = self._u, self._observed
-        links = [
-            (
-                self._B[equation],
-                sensors.solve(),
-                [(j, c) for (i, j), c in sensors.choices.items() if i == k],
-            )
-            for group, sensors in zip(self._groups, self._sensors, strict=True)
-            for k, equation in enumerate(group)
-            if equation in self._B
-        ]
-        changes = [
-            term.parts[u] @ du.T if u in term.parts else np.zeros((term.count, len(du)))
-            for term in terms
-        ]
-        for B, fields, choices in links:
-            seen = fields @ B.times(du).T
-            for j, choice in choices:
-                changes[j] -= choice @ seen
-        weights = [t.weigh(totals(t.comm, c.T)).T for t, c in zip(terms, changes, strict=True)]
-        result = np.zeros_like(du)
-        for term, weight in zip(terms, weights, strict=True):
-            result += (term.parts[u].T @ weight).T if u in term.parts else 0
-        for B, fields, choices in links:
-            if choices:
-                result -= B.transposed(
-                    np.sum([c.T @ weights[j] for j, c in choices], axis=0).T @ fields
-                )
-        return result

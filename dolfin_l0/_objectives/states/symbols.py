@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import extract_coefficients
 
 from ..._backend.arrays import Floats
 from ..._backend.collective import anywhere, together
@@ -69,7 +70,7 @@ class Symbols:
     def plain(self, expression: Any, name: str) -> Any:
         """A form or an expression in terms of the unknowns themselves."""
         expression = self._plain(expression)
-        for function in ufl.algorithms.extract_coefficients(expression):
+        for function in extract_coefficients(expression) if self.foreign else ():
             if any(shares_values(function, other) for other in self.foreign):
                 raise ValueError(
                     f"{name} holds the state of another objective. Put coupled equations into one "
@@ -78,7 +79,8 @@ class Symbols:
         return ufl.replace(expression, self._renamed) if self._renamed else expression
 
     def _plain(self, expression: Any) -> Any:
-        for function in self.unknowns:
+        held = extract_coefficients(expression)
+        for function in self.unknowns if set(held) - set(self.unknowns) else ():
             name = "u" if function is self.u else "state"
             expression = without_aliases(expression, function, name)
         return expression
@@ -140,17 +142,18 @@ class Block:
         self.constant = not forms.depends(form, *symbols.unknowns)
         self._watch = Watch(symbols.comm, [form])
         self._compiled: fem.Form | None = None
+        self._matrix: Matrix | None = None
 
-    def assembled(self) -> Matrix:
+    def assembled(self, like: Matrix | None = None) -> Matrix:
         """A new matrix."""
         if self._compiled is None:
             self._compiled = self._symbols.compiled(with_lean_quadrature(self.form))
-        return assemble(self._compiled)
+        return assemble(self._compiled, like)
 
     def matrix(self) -> Matrix:
         """The matrix for the present values, which is not to be changed."""
-        if self._watch.changed():
-            self._matrix = self.assembled()
+        if self._watch.changed() or self._matrix is None:
+            self._matrix = self.assembled(self._matrix)
         return self._matrix
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from scipy.sparse import csr_matrix
+from scipy.sparse import csr_matrix, identity
 
 from ..._backend.arrays import Floats
 from ..._backend.collective import together, totals
@@ -76,11 +76,15 @@ class FormTerm:
 
 @dataclass(frozen=True)
 class Observed:
-    """The Gauss-Newton Hessian Oᵀ W O of readings, with a part of O for each function."""
+    """The Gauss-Newton Hessian Oᵀ W O of readings, with a part of O for each function.
+
+    ``weigh`` applies W to rows, and ``root`` gives a matrix Q with W = QᵀQ.
+    """
 
     comm: Any
     parts: dict[fem.Function, csr_matrix]
     weigh: Callable[[Floats], Floats]
+    root: Callable[[], Any]
 
     @property
     def count(self) -> int:
@@ -135,12 +139,19 @@ class ReadingsTerm:
         """Its Gauss-Newton Hessian."""
         weighing, parts = self._weighing(), self._reader.derivatives()
         if self._transform is None:
-            return Observed(self._comm, parts, lambda rows: weighing.weighed(rows, step))
+            count = math.prod(self._shape)
+            return Observed(
+                self._comm,
+                parts,
+                lambda rows: weighing.weighed(rows, step),
+                lambda: weighing.whitened(identity(count, format="csr"), step),
+            )
         slopes = self._slopes(self._reader.read())
         return Observed(
             self._comm,
             parts,
             lambda rows: (slopes.T @ weighing.weighed((slopes @ rows.T).T, step).T).T,
+            lambda: weighing.whitened(slopes, step),
         )
 
     def diagonal_block(self, function: fem.Function) -> None:

@@ -16,6 +16,7 @@ from .outlines import Proposal
 _PROBES = {"constant": (224, 96), "changing": (96, 160), "free": (448, 128)}
 _MOST_PROBES = 1400  # in one run, unless they are free; each takes two solves
 _MOST_EVALUATIONS = 170  # of a nonlinear residual and its Jacobian, before the search ends
+_MOST_JACOBIANS = 56  # the same for readings, whose Jacobian comes by reciprocity
 
 
 @dataclass(frozen=True)
@@ -46,10 +47,11 @@ class Knowledge:
 
     @property
     def exhausted(self) -> bool:
-        """Whether a user's nonlinear model has been run as often as a search may."""
+        """Whether a nonlinear model has been run with its Jacobian as often as a search may."""
         model = self.problem.model
-        used = model.evaluations - self._evaluations
-        return model.cheap_hessian and self._nonlinear and used >= _MOST_EVALUATIONS
+        spent = model.evaluations - self._evaluations >= _MOST_EVALUATIONS
+        spent |= model.from_forms and self._sketches >= _MOST_JACOBIANS
+        return model.cheap_hessian and self._nonlinear and spent
 
     @property
     def prefers_secants(self) -> bool | None:
@@ -106,7 +108,7 @@ class Knowledge:
         model, m = self.problem.model, self.problem.grid.m
         kind = "free" if model.cheap_hessian else "constant" if model.quadratic else "changing"
         everywhere, along = _PROBES[kind]
-        if self.has_model and kind != "constant" and self.hessian.x is not x:
+        if self.has_model and not model.quadratic and self.hessian.x is not x:
             limit = _MOST_PROBES / (3 if band is None else 1) - everywhere - along
             if kind == "changing" and self._spent + len(self.hessian.U) > limit:
                 return

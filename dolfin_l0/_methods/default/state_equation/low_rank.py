@@ -26,6 +26,7 @@ _BLOCK = 32
 _MOST_ROWS = 1024
 _MOST_BYTES = 2**30  # for U, on each rank
 _ROUNDING = 1e-12
+_FAINT = 1e-9  # of the largest eigenvalue; a Jacobian's further directions are dropped
 
 
 class LowRankHessian:
@@ -77,7 +78,8 @@ class LowRankHessian:
         """Probe everywhere, up to ``rank`` rows, or twice that if the spectrum is that flat."""
         comm, everywhere = self._problem.comm, self._problem.space.free.ravel()
         room = len(self._rows) * 3 // 4  # the rest is for the outlines
-        self.exact = self.exact or self.probe(everywhere, min(rank, room))
+        rooted = not self.exact and self._take_root()
+        self.exact = self.exact or rooted or self.probe(everywhere, min(rank, room))
         if not self.exact and total(comm, self.tail / self.mass) > 0.1 * self._trace:
             self.exact = self.probe(everywhere, min(2 * rank, room) - self._rank)
         if self._rank:
@@ -86,9 +88,11 @@ class LowRankHessian:
                 scaled = self.U[:, part] / np.sqrt(self.mass[part])
                 gram += scaled @ scaled.T
             values, vectors = self._eigen(totals(comm, gram))
+            rank = max(np.sum(values > _FAINT * values[-1]), 1) if rooted else self._rank
             for part in self._chunks():
-                self.U[:, part] = vectors[:, ::-1].T @ self.U[:, part]
-            self.eigenvalues = np.maximum(values[::-1], _ROUNDING * values[-1])
+                self.U[:rank, part] = vectors[:, ::-1][:, :rank].T @ self.U[:, part]
+            self._rank = int(rank)
+            self.eigenvalues = np.maximum(values[::-1][:rank], _ROUNDING * values[-1])
 
     def probe(self, dofs: Mask, count: int) -> bool:
         """Learn up to ``count`` random directions on these dofs. True if none is left there."""
@@ -123,6 +127,17 @@ class LowRankHessian:
             sizes = totals(self._problem.comm, np.square(steps) @ self.mass)
             scale = np.sqrt(total(self._problem.comm, len(self.mass)) / np.maximum(sizes, 1e-300))
             self._absorb(steps * scale[:, None])
+
+    def _take_root(self) -> bool:
+        """Have the whole Hessian at once, if the model can give it."""
+        hessian = self._problem.model.hessian(self.x)
+        if not (isinstance(hessian, Action) and hessian.root):
+            return False
+        self._poll()
+        self._rows = hessian.root() * self._problem.space.free.ravel()
+        self._rank = len(self._rows)
+        self._trace = total(self._problem.comm, np.square(self._rows) / self.mass)
+        return True
 
     def _absorb(self, probes: Floats) -> float:
         """Add the remainder's Nyström approximation. Returns the sum of its Rayleigh products."""
