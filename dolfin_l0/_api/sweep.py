@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from os import PathLike
 from typing import Any, Literal
 
+import numpy as np
 from dolfinx import fem
 
 from .._backend.threads import one_blas_thread
@@ -34,18 +35,34 @@ class Sweep:
     def __getitem__(self, index: int) -> Result:
         return self.results[index]
 
+    @property
+    def knee(self) -> Result | None:
+        """The result at which f levels off, or None if the curve has no such bend.
+
+        It lies furthest below the straight line between the curve's ends. If f is positive, its
+        logarithm is taken, since a misfit falls by decades before it meets the noise.
+        """
+        results = sorted({r.K: r for r in self}.values(), key=lambda r: r.K)
+        if len(results) < 3:
+            return None
+        K, f = np.array([[r.K, r.objective] for r in results]).T
+        f = np.log(np.maximum(f, 1e-12 * f.max())) if f.min() >= 0 < f.max() else f
+        below = np.interp(K, K[[0, -1]], f[[0, -1]]) - f
+        return results[int(below.argmax())] if below.max() > 0.02 * np.ptp(f) else None
+
     def __str__(self) -> str:
         rows = [f"{'K':>12} {'support':>12} {'objective':>15} {'gap':>8}"]
         for r in self:
             gap = "" if r.gap is None else f"{r.gap:.2%}"
-            note = "" if r.converged else "  stopped short"
+            note = "  knee" * (r is self.knee) + "  stopped short" * (not r.converged)
             rows.append(f"{r.K:12.6g} {r.support_measure:12.6g} {r.objective:15.8g} {gap:>8}{note}")
         return "\n".join(rows)
 
     def plot(self, path: str | PathLike[str] | None = None) -> None:
         """Draw f and its lower bound against K, to a file or a window. Collective."""
         comm = self[0].u.function_space.mesh.comm
-        plotting.plot_tradeoff(comm, [(r.K, r.objective, r.lower_bound) for r in self], path)
+        rows, knee = [(r.K, r.objective, r.lower_bound) for r in self], self.knee
+        plotting.plot_tradeoff(comm, rows, knee and (knee.K, knee.objective), path)
 
 
 def sweep(

@@ -202,7 +202,7 @@ def plot_history(
                 axes[1].set(xlabel="iteration", ylabel="ψ")
 
 
-def plot_tradeoff(comm: MPI.Comm, rows: Sequence[tuple[Any, ...]], path: Target) -> None:
+def plot_tradeoff(comm: MPI.Comm, rows: Sequence[tuple[Any, ...]], knee: Any, path: Target) -> None:
     """Draw the objective and its bound against the budget, from rows of K, f and the bound."""
     path = _checked(comm, path, (".png", ".pdf", ".svg"))
     with together(comm):
@@ -213,5 +213,9 @@ def plot_tradeoff(comm: MPI.Comm, rows: Sequence[tuple[Any, ...]], path: Target)
             axes.plot(K, f, "o-", label="f")
             if not np.isnan(bounds).all():
                 axes.plot(K, bounds, "k--", lw=1, label="lower bound")
+            if knee:
+                axes.plot(*knee, "o", ms=14, mfc="none", color="C3", label="knee")
+            if f.min() > 0 and f.max() > 30 * f.min():
+                axes.set_yscale("log")
             axes.set(xlabel="K", ylabel="f")
             axes.legend()

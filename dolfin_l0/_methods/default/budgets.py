@@ -39,13 +39,13 @@ class BudgetSearch:
         problem: What to minimize.
         goal: The target or the price.
         monitor: Its progress is that of the present run.
-        well_posed: Whether the run without a budget is cheap, and so comes first.
+        whole_first: Whether to begin with the run without a budget.
     """
 
-    def __init__(self, problem: Problem, goal: Goal, monitor: Monitor, well_posed: bool) -> None:
+    def __init__(self, problem: Problem, goal: Goal, monitor: Monitor, whole_first: bool) -> None:
         self._problem, self._goal, self._monitor = problem, goal, monitor
         self._state, self._capacity = monitor.progress.state(Budgets), problem.grid.capacity
-        self._first = [0.0, self._capacity] if well_posed else [0.0]
+        self._first = [0.0, self._capacity] if whole_first else [0.0]
         self._cell = -largest(problem.comm, -problem.grid.costs)
 
     def run(self, solve: Callable[[float], Outcome]) -> Outcome:
@@ -112,8 +112,7 @@ class BudgetSearch:
         if len(tried) >= _MOST_RUNS:
             return None
         # The least f that is known for each budget.
-        spare = 1 + 1e-9 if goal.price is None else 1 + _CLOSE  # twins would feign a slope
-        Ks = np.unique([[K if spare * size < K else size, size] for K, size, _ in tried])
+        Ks = np.unique([row[goal.price is not None : 2] for row in tried])
         fs = np.array([min(f for _, size, f in tried if size <= K) for K in Ks])
         if goal.target is not None:
             return self._for_target(goal.target, Ks, fs)
@@ -145,23 +144,27 @@ class BudgetSearch:
     def _for_price(self, price: float, Ks: Floats, fs: Floats) -> float | None:
         costs = fs + price * Ks
         best = int(np.argmin(costs))
+        # A run that leaves some of its budget has covered all K up to that.
+        lows = np.array([max(row[0] for row in self._state.tried if row[1] == K) for K in Ks])
+        lows = np.maximum.accumulate(np.maximum(lows, Ks))
         feasible = math.isfinite(costs[best])
-        if Ks[-1] < self._capacity and (not feasible or Ks[-1] <= 1.5 * Ks[best]):
-            return self._larger(Ks[-1])
+        if lows[-1] < self._capacity and (not feasible or lows[-1] <= 1.5 * Ks[best]):
+            return self._larger(lows[-1])
         if not feasible:
             return None
         scale = min(abs(costs[best]), 3 * price * Ks[best]) if Ks[best] else (fs[0] - fs[-1]) / 10
-        enough = costs[best] - _GAIN * scale
+        enough, lows, highs = costs[best] - _GAIN * scale, lows[:-1], Ks[1:]
         # Since f falls with K, this bounds what each interval can hold.
-        floors = np.where(np.diff(Ks) > 1.001 * self._cell, fs[1:] + price * Ks[:-1], np.inf)
-        wide = (Ks[1:] > 1.1 * _STEP * Ks[:-1]) & (floors < enough)
+        room = (np.diff(Ks) > 1.001 * self._cell) & (highs > 1.015 * lows)
+        floors = np.where(room, fs[1:] + price * lows, np.inf)
+        wide = (highs > 1.1 * _STEP * lows) & (floors < enough)
         if wide.any():
             k = np.flatnonzero(wide)[floors[wide].argmin()]
-            return _between(Ks[k], min(Ks[k + 1], _STEP * (enough - fs[k + 1]) / price / 2))
+            return _between(lows[k], min(highs[k], 1.5 * (enough - fs[k + 1]) / price))
         hopes = []
         for k in (best - 1, best):
-            if 0 <= k < len(floors) and floors[k] < enough and Ks[k + 1] > 1.015 * Ks[k]:
-                trials = np.linspace(Ks[k], Ks[k + 1], 41)[6:-6]
+            if 0 <= k < len(floors) and floors[k] < enough:
+                trials = np.linspace(lows[k], highs[k], 41)[6:-6]
                 below = _convex_floor(Ks, costs, k, trials)
                 guesses = _interpolated(Ks, fs, trials) + price * trials
                 hopes.append((below.min(), float(trials[np.argmin(guesses)])))

@@ -18,7 +18,9 @@ from ..analysis import Analysis
 from . import Generations, StateEquation
 from .band import outline_vertices
 from .endings import spike_remark
-from .start import Path, height, open_segmentations
+from .knowledge import Evaluated
+from .open_start import open_segmentations
+from .start import Path, height
 from .trials import Trials
 
 _CLOSE = 0.008  # of the support
@@ -76,6 +78,8 @@ class OpenBudget(StateEquation):
     def search(self, initial: Floats | None) -> None:
         monitor, grid = self.monitor, self.problem.grid
         monitor.once("total variation", lambda: self._start_open(initial))
+        if (target := self._goal.target) is not None:
+            monitor.once("pruning", lambda: self._prune(target))
         generations = self.problem.effort.generations(self._settle() / grid.capacity)
         monitor.once("regions", lambda: self._evolve(generations, free_vertices=False))
         with monitor.stage("improvement"):
@@ -87,7 +91,6 @@ class OpenBudget(StateEquation):
                 if self._free_vertices_pay():
                     self._evolve(generations, free_vertices=True)
             self._settle()
-            self.settled &= grid.starts[-1] > self.problem.effort.whole_band
 
     def remarks(self, point: Point) -> str:
         if not self._knowledge.has_model:
@@ -117,8 +120,39 @@ class OpenBudget(StateEquation):
         finally:  # a run that is stopped here rounds its last iterate to this budget
             self._set_budget(self.monitor.K)
         assert path.x is not None
-        self._trials = self._priced(self._goal.price or path.weight * height(problem, path.x))
-        self._shape(starts[:4])
+        price = self._goal.price or path.weight * height(problem, path.x)
+        if (target := self._goal.target) is not None and self.K > 0:
+            price = max(price, self._worth(target) / self.K)  # the last weights may fit noise
+        self._trials = self._priced(price)
+        self._shape(starts[: 3 if problem.model.cheap_hessian else 4])
+
+    def _prune(self, target: float) -> None:
+        """Before the budget is narrowed down, generations at a price clear away the noise."""
+        state, worth = self.monitor.progress.state(Generations), self._worth(target)
+        while state.count < 12 and state.idle < 3 and not self._knowledge.exhausted:
+            # With this merit, a per cent of support has the same price at any size.
+            known = [(p.objective + worth * math.log(s), s, p) for s, p in self._front.points if s]
+            if not known:
+                break
+            before, self.monitor.K, point = min(known, key=lambda entry: entry[0])
+            trials = self._priced(worth / self.monitor.K)
+            trials.generation(self._parent(point, state.count), state.count, False)
+            after = min(p.objective + worth * math.log(s) for s, p in self._front.points if s)
+            state.count, state.idle = (
+                state.count + 1,
+                (state.idle + 1) * (before - after < worth / 20),
+            )
+        state.count = state.idle = 0
+
+    def _worth(self, target: float) -> float:
+        """About what f gains from the support's logarithm, where it comes down to its noise."""
+        return 0.25 * self._scale(Point(self.problem.guess, target))
+
+    def _parent(self, point: Point, count: int) -> Evaluated:
+        parent = self._knowledge.evaluated(point)
+        if count % 3 == 0 or not self._knowledge.has_model:
+            self._knowledge.sketch(parent.x, band=outline_vertices(self.problem, parent.x))
+        return parent
 
     def _priced(self, price: float) -> Trials:
         least = min((p.objective + price * s for s, p in self._front.points), default=math.inf)
@@ -126,32 +160,42 @@ class OpenBudget(StateEquation):
 
     def _evolve(self, most: int, *, free_vertices: bool) -> None:
         knowledge, state = self._knowledge, self.monitor.progress.state(Generations)
-        allowed = most + 8 * (self._goal.target is not None)
-        while not knowledge.exhausted and state.count < allowed and state.idle <= most // 5:
+        cheap = self.problem.model.cheap_hessian
+        # With a Jacobian for each trial, the number of those ends the search soon enough.
+        patience = most // (3 if knowledge.prefers_secants is not None and cheap else 5)
+        while not knowledge.exhausted and state.count < most and state.idle <= patience:
             size, before = self._settle(), self.best
             trials, point = self._next_generation()
             if trials is None:
                 break
-            parent = knowledge.evaluated(point)
-            if state.count % 3 == 0 or not knowledge.has_model:
-                knowledge.sketch(parent.x, band=outline_vertices(self.problem, parent.x))
             gap = self._gap()
-            trials.generation(parent, state.count, free_vertices)
+            trials.generation(self._parent(point, state.count), state.count, free_vertices)
             saved, gain = size - self._settle(), before.objective - self.best.objective
             if self._goal.price is not None:
                 busy = gain + self._goal.price * saved > 5e-3 * self._goal.price * size
             elif self._goal.is_met(before.objective):
                 busy = saved > _CLOSE * size or 3 * _CLOSE * size < self._gap() < 0.8 * gap
             else:
-                busy = gain > 0.03 * (before.objective - (self._goal.target or 0.0))
+                busy = state.count < 8 or gain > 0.03 * (
+                    before.objective - (self._goal.target or 0)
+                )
             state.count, state.idle = state.count + 1, 0 if busy else state.idle + 1
         state.count = state.idle = 0
 
     def _ends(self) -> tuple[tuple[float, Point | None], tuple[float, Point | None]]:
-        """The largest point of the front that misses the target, and the least that meets it."""
-        met = [entry for entry in self._front.points if self._goal.is_met(entry[1].objective)]
-        missed = self._front.points[: len(self._front.points) - len(met)]
-        return missed[-1] if missed else (0.0, None), met[0] if met else (math.inf, None)
+        """The front's most promising point that misses the target, and the least to meet it."""
+        target, points = self._goal.target, self._front.points
+        met = [entry for entry in points if self._goal.is_met(entry[1].objective)]
+        missed = [entry for entry in points[: len(points) - len(met)] if entry[0] > 0]
+
+        def crossing(entry: tuple[float, Point]) -> float:
+            """The support at which f may be expected to reach the target, from this point on."""
+            size, excess = entry[0], entry[1].objective - (target or 0.0)
+            if not met:
+                return size * (1 + 10 * excess / (self._scale(points[-1][1]) or 1.0))
+            return size + (met[0][0] - size) * excess / (entry[1].objective - met[0][1].objective)
+
+        return min(missed, key=crossing, default=(0.0, None)), met[0] if met else (math.inf, None)
 
     def _gap(self) -> float:
         (low, _), (high, _) = self._ends()
@@ -165,20 +209,22 @@ class OpenBudget(StateEquation):
         (low, below), (high, above) = self._ends()
         if high == 0:
             return None, self.best
+        count = self.monitor.progress.state(Generations).count
+        share = 0.0  # of the way from above to below, at which f meets the target
+        if above is not None and below is not None and target is not None:
+            share = (target - above.objective) / (below.objective - above.objective)
         if above is None:
-            growth = 1.06 * 1.04 ** self.monitor.progress.state(Generations).count
-            K, parent = (
-                min(growth * max(low, self.monitor.K), self.problem.grid.capacity),
-                self.best,
-            )
+            parent = below or self.best
+            K = min(1.06 * 1.04**count * (low or self.monitor.K), self.problem.grid.capacity)
+        elif below is not None and (share > 0.5 or low > 0.9 * high):
+            step = min(max(1 - share, 0.3), 0.7) * min(high - low, 0.4 * low)
+            parent, K = below, max(min(low + step, (1 - _CLOSE) * high), low)
         else:
-            share = 1.0
-            if below is not None and target is not None and low > 0.6 * high:
-                share = (target - above.objective) / (below.objective - above.objective)
-            K = high - min(max(share, 0.3), 0.7) * min(high - low, 0.3 * high)
-            K = max(min(K, (1 - _CLOSE) * high), low)
-            parent = below if below is not None and low > 0.9 * K else above
+            parent, K = (
+                above,
+                high - max(share, 0.3) * min(high - low, 0.4 * high) / (1 + count % 2),
+            )
         self.monitor.K = K
-        least = math.inf if below is None else below.objective
+        least = min((p.objective for s, p in self._front.points if s <= K), default=math.inf)
         budget = self.problem.grid.budget(K)
         return Trials(self._knowledge, budget, self.monitor, to_beat=least), parent

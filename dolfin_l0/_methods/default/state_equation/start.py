@@ -12,7 +12,6 @@ import numpy as np
 
 from ...._backend.arrays import Floats
 from ...._backend.collective import dot, largest, totals
-from ...._steps.goal import Goal
 from ...._steps.monitor import Monitor, Point
 from ...._steps.problem import Problem
 from ...._steps.subproblem import Subproblem
@@ -20,8 +19,7 @@ from .knowledge import Evaluated, Knowledge
 from .trials import Trials
 
 # Outlines are drawn for these multiples of the budget, and shrunk later: cut open, they are lost.
-_WIDTHS = (1.25, 2.2, 1.6)
-_GENEROUS = 1.6  # a variation over the largest jump undercounts the outlines of faint objects
+WIDTHS = (1.25, 2.2, 1.6)
 _FACTOR = 0.35
 _MOST_WEIGHTS = 20
 _SMOOTHING = 0.02  # of a typical jump
@@ -45,13 +43,13 @@ def segmentations(path: Path, trials: Trials, K: float, monitor: Monitor) -> lis
     knowledge, problem = trials.knowledge, trials.knowledge.problem
     found: list[tuple[float, int, Floats, Floats]] = []
     last, idle, clearly = math.inf, 0, 0.0
-    for point in _follow(path, knowledge, K):
+    for point in follow(path, knowledge, K):
         monitor.record(Point(point.x, point.objective))
         before, last = last, point.objective
         if 0 < last < 0.33 * before and path.steps < 8:  # f is still far from its level
             continue
-        for x in trials.segmentation(point.x, _WIDTHS[0]):
-            x = _with_best_values(trials, point, x)
+        for x in trials.segmentation(point.x, WIDTHS[0]):
+            x = with_best_values(trials, point, x)
             value = problem.model.value(x)
             clearly = 0.02 * min(abs(value), monitor.progress.history[0].objective - last)
             idle = 0 if not found or value < min(found)[0] - clearly else idle + 1
@@ -63,43 +61,7 @@ def segmentations(path: Path, trials: Trials, K: float, monitor: Monitor) -> lis
             break
     best = sorted(found)[:2]
     wider = (
-        trials.segmentation(entry[3], w) for entry, w in zip(2 * best, _WIDTHS[1:], strict=False)
-    )
-    return [entry[2] for entry in best] + [x for some in wider for x in some]
-
-
-def open_segmentations(
-    path: Path, knowledge: Knowledge, goal: Goal, monitor: Monitor
-) -> list[Floats]:
-    """The same without a budget: each minimizer's own variation says how long its outlines are."""
-    problem, grid = knowledge.problem, knowledge.problem.grid
-    found: list[tuple[float, int, Floats, Point, int]] = []
-    last, idle, stalled = math.inf, 0, 0
-    for point in _follow(path, knowledge, None):
-        length = _variation(problem, point.x) / (height(problem, point.x) or 1.0)
-        monitor.K = min(_GENEROUS * length, grid.capacity)
-        monitor.record(Point(point.x, point.objective))
-        before, last, budget = last, point.objective, grid.budget(monitor.K)
-        reached = goal.target is not None and goal.is_met(last)
-        if 0 < last < 0.33 * before and path.steps < 8 and not reached:
-            continue
-        trials = Trials(knowledge, budget, monitor)
-        for x in trials.segmentation(point.x, _WIDTHS[0]):
-            x = _with_best_values(trials, point, x)
-            value = problem.model.value(x)
-            value += (goal.price or 0.0) * grid.measure(problem.constraint.support(x))
-            idle = 0 if not found or value < min(found)[0] - 0.01 * abs(value) else idle + 1
-            found.append((value, len(found), x, Point(point.x, last), budget))
-            reached |= goal.target is not None and goal.is_met(value)
-        stalled = stalled + 1 if before - last < 0.02 * abs(last) else 0
-        # Below a tenth of the price, total variation keeps outlines that are far from paying.
-        cheap = goal.price is not None and 10 * path.weight * height(problem, point.x) < goal.price
-        if reached or (idle >= 2 and cheap) or (idle >= problem.effort.path_patience and stalled):
-            break
-    best = sorted(found)[:2]
-    wider = (
-        Trials(knowledge, budget, monitor).segmentation(point.x, w)
-        for (*_, point, budget), w in zip(2 * best, _WIDTHS[1:], strict=False)
+        trials.segmentation(entry[3], w) for entry, w in zip(2 * best, WIDTHS[1:], strict=False)
     )
     return [entry[2] for entry in best] + [x for some in wider for x in some]
 
@@ -112,7 +74,8 @@ def height(problem: Problem, x: Floats) -> float:
     return math.sqrt(grid.tdim * largest(problem.comm, np.square(values).sum(axis=1)))
 
 
-def _with_best_values(trials: Trials, point: Evaluated, x: Floats) -> Floats:
+def with_best_values(trials: Trials, point: Evaluated, x: Floats) -> Floats:
+    """A segmentation with its values fitted on the model about a point, unless there are levels."""
     if trials.knowledge.problem.box.levels is not None:
         return x
     model = trials.knowledge.local_problem(point).model
@@ -131,7 +94,7 @@ def _constant_fit(knowledge: Knowledge) -> Floats:
     return Subproblem(problem, space).solve(x, 1e-2, steps=6)
 
 
-def _follow(path: Path, knowledge: Knowledge, K: float | None) -> Iterator[Evaluated]:
+def follow(path: Path, knowledge: Knowledge, K: float | None) -> Iterator[Evaluated]:
     """Yield the minimizer for each weight, for as long as the caller finds them useful."""
     point = knowledge.evaluate(_constant_fit(knowledge) if path.x is None else path.x)
     knowledge.sketch(point.x)
@@ -147,7 +110,7 @@ def _follow(path: Path, knowledge: Knowledge, K: float | None) -> Iterator[Evalu
         subproblem = Subproblem(local, local.space)
         for _ in range(3):
             w = _w(local, x)
-            jump = _variation(local, x)
+            jump = variation(local, x)
             if jump > 0:
                 jump = height(local, x) if K is None else jump / max(K, 1e-6 * local.grid.capacity)
             if jump == 0:
@@ -165,7 +128,8 @@ def _w(problem: Problem, x: Floats) -> Floats:
     return problem.constraint.w(problem.constraint.D1(x))
 
 
-def _variation(problem: Problem, x: Floats) -> float:
+def variation(problem: Problem, x: Floats) -> float:
+    """TV(x), with the cells' costs."""
     return dot(problem.comm, problem.grid.costs, np.sqrt(_w(problem, x)))
 
 
@@ -178,8 +142,8 @@ def _first_weight(problem: Problem, x: Floats) -> tuple[Floats, float]:
     if not (slope > 0 and bend > 0):
         return x, 0.0
     moved = problem.box.clip(x - slope / bend * step)
-    variation = _variation(problem, moved - x)
-    return moved, max(0.5 * (f.value(x) - f.value(moved)) / variation, 0) if variation else 0.0
+    size = variation(problem, moved - x)
+    return moved, max(0.5 * (f.value(x) - f.value(moved)) / size, 0) if size else 0.0
 
 
 def _damped(
@@ -187,12 +151,12 @@ def _damped(
 ) -> Evaluated:
     """Shorten the step until f + μ TV falls, and renew the Hessian if it has misled."""
     problem = knowledge.problem
-    limit = old.objective + weight * _variation(problem, old.x)
+    limit = old.objective + weight * variation(problem, old.x)
     for length in 0.4 ** np.arange(6):
         trial = problem.box.clip(old.x + length * (x - old.x))
         value = problem.model.value(trial)
         # The steps are for a smoothed TV, so a full one that lowers f is taken as it is.
-        if (length == 1 and value <= old.objective) or value + weight * _variation(
+        if (length == 1 and value <= old.objective) or value + weight * variation(
             problem, trial
         ) <= limit:
             break

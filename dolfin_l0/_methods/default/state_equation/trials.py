@@ -79,6 +79,22 @@ class Trials:
             return []
         return [box.clip(fit) if box.levels is None else box.nearest_levels(fit)]
 
+    def concentrated(self, about: Evaluated) -> list[Floats]:
+        """Levels for a smooth point, in which a faint object has become a small, strong one.
+
+        The nearest levels would lose it. So the outlines first shrink on the model alone, while
+        the regions' values are free to rise.
+        """
+        problem, model = self._problem, self.knowledge.local_problem(about).model
+        x = Projection(problem, self._budget).fit(about.x, self._monitor)
+        if x is None:
+            return []
+        x = problem.box.clip(x)
+        for _ in range(6):
+            point = Evaluated(x, model.value(x), model.gradient(x), about.hessian)
+            x = self._search([Trial(point, self.plan(simplify=True))], relaxed=True)[0][0]
+        return [problem.box.nearest_levels(x)]
+
     def from_starts(self, starts: list[Floats]) -> None:
         """Shape each start, after more or less merging."""
         points = list(map(self.knowledge.evaluate, starts))
@@ -86,7 +102,12 @@ class Trials:
         plans = (
             self.plan(tolerated=share * least, simplify=True) for share in (0.05, 1, 0.3, 0.05)
         )
-        self.run([Trial(point, plan) for point, plan in zip(points, plans, strict=False)], 5)
+        trials = [Trial(point, plan) for point, plan in zip(points, plans, strict=False)]
+        for trial in trials if self._price is not None else ():  # then each start is feasible
+            trial.least = trial.point.objective + self._fee(trial.point.x)
+            if math.isfinite(trial.least):
+                self.knowledge.propose(trial.point)
+        self.run(trials, 5)
 
     def generation(self, parent: Evaluated, number: int, free_vertices: bool) -> None:
         """Two changes of the parent. Annealing alone is tried less and less often."""
@@ -136,17 +157,21 @@ class Trials:
         """A segmentation with its thin regions joined, and its values fitted on the model."""
         return self._search([Trial(point, self.plan(simplify=True, values_only=True))])[0][0]
 
-    def _search(self, trials: list[Trial]) -> list[tuple[Floats, Proposal]]:
-        """One round on the model. Trial k is searched by rank k, modulo their number."""
+    def _search(self, trials: list[Trial], relaxed: bool = False) -> list[tuple[Floats, Proposal]]:
+        """One round on the model. Trial k is searched by rank k, modulo their number.
+
+        If ``relaxed``, the values are free between the levels.
+        """
         problem, comm, knowledge = self._problem, self._problem.comm, self.knowledge
         self._monitor.poll()
         bands = [Band(problem, t.point.x, t.focus, t.plan.seed) for t in trials]
-        levels, on_values = problem.box.levels, problem.constraint.on_values
+        levels, on_values = None if relaxed else problem.box.levels, problem.constraint.on_values
+        secant = None if relaxed else knowledge.prefers_secants
         tasks = []
         for k, (trial, band) in enumerate(zip(trials, bands, strict=True)):
             hessian, gradient = trial.point.hessian or knowledge.hessian, trial.point.gradient
             nodes = band.gather(hessian, gradient, self._budget, k % comm.size)
-            tasks.append((nodes, replace(trial.plan, secant=knowledge.prefers_secants)))
+            tasks.append((nodes, replace(trial.plan, secant=secant)))
         with together(comm), np.errstate(all="ignore"):  # f itself judges a wild proposal
             found = [nodes and search_band(nodes, plan, levels, on_values) for nodes, plan in tasks]
         shared = [comm.bcast(proposal, k % comm.size) for k, proposal in enumerate(found)]
@@ -160,6 +185,10 @@ class Trials:
         predicted = old.objective + proposal.change + fee
         if not predicted < before - 1e-5 * abs(predicted):
             return False
+        if self._price and trial.plan.merges and trial.focus is None:
+            assert self._to_beat is not None
+            if predicted > self._to_beat + self._price * self._budget:  # far from paying
+                return False
         value, best = problem.model.value(x), self._monitor.progress.best
         misled = knowledge.compare(old, x, value, proposal)
         value, damping = value + fee, trial.plan.damping
