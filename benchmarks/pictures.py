@@ -1,6 +1,7 @@
 """l0.denoise beside Pottslab, at the budget of Pottslab's result, on scikit-image's pictures.
 
 python benchmarks/pictures.py            # quality and time at 512², about five minutes
+python benchmarks/pictures.py --auto     # noise="auto" beside the best K
 python benchmarks/pictures.py --growth   # time and memory against size
 """
 
@@ -20,6 +21,10 @@ from common import head, row
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--growth", action="store_true")
+parser.add_argument("--auto", action="store_true")
+parser.add_argument(
+    "--pictures", nargs="+", default=["camera", "coins", "moon", "astronaut", "chelsea", "coffee"]
+)
 parser.add_argument("--size", type=int, default=512)
 args = parser.parse_args()
 random = np.random.default_rng(0)
@@ -46,7 +51,7 @@ def quality() -> None:
     """The comparison. Pottslab's gamma is 0.02 or 0.05 for each channel."""
     head("picture", "noise", "K", "f against Pottslab", "PSNR", "Pottslab's", "s", "Pottslab's")
     changes = []
-    for name in ("camera", "coins", "moon", "astronaut", "chelsea", "coffee"):
+    for name in args.pictures:
         for noise, gamma in ((0.05, 0.02), (0.1, 0.05)):
             clean = picture(name, args.size)
             noisy = clean + noise * random.standard_normal(clean.shape)
@@ -68,6 +73,25 @@ def quality() -> None:
     print(f"\nmean {np.mean(changes):+.1%}")
 
 
+def automatic() -> None:
+    """The best K is searched in steps of 1.3 from the one found, against the clean picture."""
+    head("picture", "noise", "K", "PSNR", "the best K", "its PSNR")
+    losses = []
+    for name in args.pictures:
+        for noise in (0.05, 0.1):
+            clean = picture(name, args.size)
+            noisy = clean + noise * random.standard_normal(clean.shape)
+            fit = l0.denoise(noisy, channel_axis=-1, noise="auto")
+            errors = {0: np.mean((fit - clean) ** 2)}
+            while steps := {(best := min(errors, key=errors.get)) - 1, best + 1} - errors.keys():
+                for k in steps:
+                    errors[k] = np.mean((l0.denoise(noisy, share(fit) * 1.3**k, -1) - clean) ** 2)
+            own, top = (-10 * np.log10(errors[k]) for k in (0, best))
+            losses.append(top - own)
+            row(name, noise, share(fit), own, share(fit) * 1.3**best, top)
+    print(f"\nmean loss {np.mean(losses):.2f} dB, worst {max(losses):.2f} dB")
+
+
 def growth() -> None:
     """Sizes rise, so that the process's peak memory is each one's."""
     head("input", "s", "µs a sample", "peak MB")
@@ -85,4 +109,4 @@ def growth() -> None:
 
 for warm_up in (random.random(50), random.random((20, 20))):
     l0.denoise(warm_up, 0.1)
-growth() if args.growth else quality()
+(growth if args.growth else automatic if args.auto else quality)()

@@ -11,7 +11,7 @@ import numpy as np
 from .._io.images import Samples, read_samples
 from .._io.paths import writable
 from .._io.plotting import plot_fit
-from .denoise import denoise
+from .denoise import denoise, estimated_noise
 
 _DENOISE = """Fit a piecewise constant signal, picture or volume to FILE: a picture, a TIFF stack, a
 .npy array, or a .csv, .tsv, .txt or .dat signal. Transparent pixels, empty cells and NaN are
@@ -24,9 +24,11 @@ def main() -> None:
     commands = parser.add_subparsers(required=True, dest="command")
     add = commands.add_parser("denoise", help="fit a file", description=_DENOISE).add_argument
     add("file", nargs="?", type=Path, metavar="FILE")
-    add("--K", type=float, default=0.05, help="the share of cells that vary (default %(default)s)")
+    add("--noise", type=float, help="its standard deviation (the default is to estimate it)")
+    add("--K", type=float, help="in its place: the share of cells that vary")
+    add("--price", type=float, help="in its place: what the whole share would add to f")
     add("--out", type=Path, default=Path("out"), help="output folder (default %(default)s)")
-    add("--jumps", type=int, help="for a signal: the number of jumps, in place of --K")
+    add("--jumps", type=int, help="for a signal: the number of jumps; overrides --K")
     add("--columns", type=int, nargs="+", help="for a signal: the columns to read, from 1")
     add("--decimal", choices=[".", ","], help="for a signal: the decimal mark, if it is ambiguous")
     add("--channel-axis", type=int, help="for .npy: the axis of the channels")
@@ -50,13 +52,21 @@ def _denoise(args: argparse.Namespace) -> None:
         if data.ndim != 2 or args.jumps < 0:
             raise ValueError("--jumps must not be negative, and is for signals. Use --K.")
         K = min(args.jumps / max(len(data) - 1, 1), 1.0)
+    goal = {"K": K, "price": args.price, "noise": args.noise}
+    if guessed := all(value is None for value in goal.values()):
+        goal["noise"] = estimated_noise(data, weights)
     stem = args.out / f"{file.stem if file else 'example'}_denoised"
     writable(MPI.COMM_SELF, f"{stem}.npy", "--out")
 
-    fit, labels = denoise(data, K, -1, weights, return_labels=True)
+    fit, labels = denoise(data, channel_axis=-1, weights=weights, return_labels=True, **goal)
     f = 0.5 * np.nansum(weights[..., None] * (fit - data) ** 2)
     shape, missing = " x ".join(map(str, weights.shape)), np.sum(weights == 0)
     print(f"{shape} samples, {data.shape[-1]} channel(s), {missing} missing")
+    if guessed:
+        note = (
+            "" if goal["noise"] else ", so the data are kept. Give --K or --jumps to simplify them"
+        )
+        print(f"the noise is estimated at {goal['noise']:.3g}{note}")
     print(f"{labels.max() + 1} regions, f = {f:.9g}")
     np.save(f"{stem}.npy", fit[..., 0] if axis is None else np.moveaxis(fit, -1, axis))
     np.save(f"{stem}_labels.npy", labels)

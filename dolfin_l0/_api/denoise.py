@@ -1,7 +1,7 @@
 """Piecewise constant fits to signals, images and volumes."""
 
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal
 
 from mpi4py import MPI
 
@@ -9,7 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._backend.arrays import Floats, Ints
-from .._methods.arrays.lattice import fit_lattice
+from .._methods.arrays.lattice import cell_count, fit_lattice
+from .._methods.arrays.noise import cell_price, noise_level
+from .checks import one_of, real_number
 from .signals import pass_on
 
 _MOST_SAMPLES = 2**24
@@ -18,10 +20,12 @@ _MOST_VALUES = 2**26
 
 def denoise(
     image: ArrayLike,
-    K: float,
+    K: float | None = None,
     channel_axis: int | None = None,
     weights: ArrayLike | None = None,
     *,
+    price: float | None = None,
+    noise: float | Literal["auto"] | None = None,
     return_labels: bool = False,
 ) -> Any:
     """Minimize ½ Σ weights |u - image|² over the u that vary on at most the share K of the cells.
@@ -38,6 +42,10 @@ def denoise(
         channel_axis: The axis of the colours or channels, which share one set of regions.
         weights: A weight for each sample, 1 by default. Zero marks a missing sample, which may be
             NaN and is filled in.
+        price: In place of K, minimize f + price · share. A price of p for each jump in n samples is
+            ``price=p * (n - 1)``. In 1-D this too is the global optimum.
+        noise: In place of K, the standard deviation of the noise in a sample of weight 1, or
+            ``"auto"`` to estimate it. It sets a price that keeps the noise out of the fit.
         return_labels: Also return the regions.
 
     Returns:
@@ -45,10 +53,15 @@ def denoise(
         and an integer array without the channel axis, which numbers the regions from 0.
     """
     pass_on(MPI.COMM_SELF)
-    if isinstance(K, bool) or not isinstance(K, Real):
+    name, value = one_of(K=K, price=price, noise=noise)
+    if name == "K" and (isinstance(K, bool) or not isinstance(K, Real)):
         raise TypeError(f"K must be a real number; got {K!r}.")
-    if not 0 <= float(K) <= 1:
+    if name == "K" and not 0 <= float(value) <= 1:
         raise ValueError(f"K = {K} must lie between 0 and 1. It is the share of cells that vary.")
+    if isinstance(noise, str) and noise != "auto":
+        raise ValueError(f'noise must be a standard deviation or "auto"; got {noise!r}.')
+    if name != "K" and not isinstance(noise, str):
+        value = real_number(value, name, least=0)
     array = _channels_last(np.asanyarray(image), channel_axis)
     shape = array.shape[:-1]
     mass = _checked_weights(weights, shape, channel_axis) * ~np.ma.getmaskarray(array).any(axis=-1)
@@ -66,11 +79,31 @@ def denoise(
         nearest = distance_transform_edt(mass == 0, return_distances=False, return_indices=True)
         data = data[tuple(nearest)]
 
-    data, mass = data.reshape(mass.size, -1), mass.ravel() / mass.max()
-    labels = fit_lattice(data, mass, tuple(n for n in shape if n > 1), float(K))
+    axes, each = tuple(n for n in shape if n > 1), None
+    if name == "price":
+        each = value / cell_count(axes)
+    elif name == "noise":
+        sigma = estimated_noise(data, mass) if isinstance(value, str) else value
+        each = cell_price(sigma, len(axes), int(np.count_nonzero(mass)), data.shape[-1])
+    data, heaviest = data.reshape(mass.size, -1), mass.max()
+    mass = mass.ravel() / heaviest
+    if each is None:
+        labels = fit_lattice(data, mass, axes, float(value))
+    else:
+        labels = fit_lattice(data, mass, axes, 0.0, each / heaviest)
     fit = _means(data, mass, labels).reshape(array.shape)
     fit = fit[..., 0] if channel_axis is None else np.moveaxis(fit, -1, channel_axis)
     return (fit, labels.reshape(shape)) if return_labels else fit
+
+
+def estimated_noise(data: Floats, weights: Floats) -> float:
+    """For an array with its channels last, and any values where the weight is zero."""
+    sigma = noise_level(np.where(weights[..., None] > 0, data, 0.0), weights)
+    if np.isnan(sigma):
+        raise ValueError(
+            "Too many samples are missing to estimate the noise. Give its standard deviation, or K."
+        )
+    return sigma
 
 
 def _channels_last(array: Floats, channel_axis: int | None) -> Floats:

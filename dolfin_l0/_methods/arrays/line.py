@@ -36,6 +36,11 @@ def best_cuts(data: Floats, weights: Floats, segments: int) -> Ints:
     return cuts  # further segments gain nothing beyond rounding
 
 
+def priced_cuts(data: Floats, weights: Floats, gamma: float) -> Ints:
+    """The same with a price on each cut, in place of their number."""
+    return _priced(data, weights, gamma)[1]
+
+
 def _blocks(data: Floats, weights: Floats, starts: Ints) -> tuple[Floats, Floats, Floats]:
     """The mean, weight and misfit of each block."""
     mass = np.add.reduceat(weights, starts)

@@ -57,6 +57,28 @@ def search(
     return best
 
 
+def priced(partition: Partition, gamma: float) -> Floats:
+    """The values that minimize the misfit + gamma · support. The partition's budget must be 0."""
+    start = min(0.3 * partition.price(0.5), gamma / 2)
+    # Careful steps begin where a search for a budget would have about three times its support.
+    start = _coarsen(partition, 0, start, gamma / 3.5, lambda: None, careful=False)
+    for price in np.geomspace(min(start, gamma / 3), 0.9 * gamma, 9):
+        partition.merge(price, 1.0)
+        partition.sweep(price, 0.6, sweeps=12)
+        partition.sweep(price, everywhere=True)
+        partition.regroup()
+    for t in np.linspace(0, 1, _ROUNDS):
+        partition.merge(0.9 * gamma, 0.5 * (1 - t))
+        partition.sweep(gamma, 0.9 - 0.7 * t, sweeps=20)
+        partition.sweep(gamma, everywhere=True)
+        partition.regroup()
+    for _ in range(4):
+        partition.merge(gamma, 0.0)
+        partition.sweep(gamma, sweeps=3, everywhere=True)
+        partition.regroup()
+    return partition.values
+
+
 def _coarsen(
     partition: Partition,
     target: float,
@@ -68,7 +90,7 @@ def _coarsen(
 ) -> float:
     base, growth = 1.1 if careful else 1.22, 1.0
     while partition.support > target and gamma < limit:
-        gamma *= growth
+        gamma = min(gamma * growth, limit)
         before = partition.support
         for _ in range(1 if careful else 2):
             partition.merge(gamma, 1.0, slack=int(target) - before)
