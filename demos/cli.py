@@ -3,15 +3,17 @@
 import argparse
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from scipy.special import chdtri
 
 import dolfin_l0 as l0
 
@@ -93,7 +95,14 @@ def relative_error(u: fem.Function, truth: fem.Function) -> float:
     return float(np.sqrt(error / size))
 
 
-def compare(result: l0.Result, truth: fem.Function, true_objective: float) -> None:
-    """Print how near the result is to the truth."""
-    say(f"f is {result.objective / true_objective:.4f} times the truth's")
-    say(f"the relative L² error is {relative_error(result.u, truth):.1%}")
+def noise_level(values: np.ndarray) -> float:
+    """What ½ Σ (error / noise)² stays below in 19 of 20 cases, for the true u."""
+    return float(chdtri(np.isfinite(values).sum(), 0.05) / 2)
+
+
+def compare(result: l0.Result, objective: Any, truth: Callable) -> None:
+    """Print how near the result is to the truth, which is then left in u."""
+    found, u = result.u.copy(), result.u
+    u.interpolate(truth)
+    say(f"f is {result.objective / l0.evaluate(objective, u)[0]:.4f} times the truth's")
+    say(f"the relative L² error is {relative_error(found, u):.1%}")

@@ -55,12 +55,18 @@ truth = np.full((n, n), 0.15)
 truth[(x - 0.35) ** 2 + (y - 0.35) ** 2 < 0.05] = 0.85
 truth[(abs(x - 0.5) < 0.38) & (abs(y - 0.8) < 0.07)] = 0.6
 truth[(x < 0.9) & (y < 0.6) & (x + 0.5 * y > 0.95)] = 0.45
-data = blur(truth) + 0.01 * np.random.default_rng(0).standard_normal((n, n))
-u.x.array[:] = truth[pixels]
-K = l0.Sparsity(V).support_measure(u)
+sigma = 0.01
+data = blur(truth) + sigma * np.random.default_rng(0).standard_normal((n, n))
 
 cli.say(l0.taylor_test(Deblurring(data), u))
-result = l0.minimize(Deblurring(data), u, K, progress=True, output=args.out / "deblur.xdmf")
+result = l0.minimize(
+    Deblurring(data),
+    u,
+    target=cli.noise_level(data) * sigma**2,
+    bounds=(0, 1),
+    progress=True,
+    output=args.out / "deblur.xdmf",
+)
 cli.say(result.summary())
 sharp = picture_of(u)
 for name, picture in (("data", data), ("result", sharp)):

@@ -50,12 +50,10 @@ if __name__ == "__main__":
     l0.evaluate(objective, u)
     place = (np.arange(16) - np.arange(16)[:, None]) % 16
     voltages = np.where(np.isin(place, [0, 1, 7, 8]), np.nan, readings.predicted)  # none if driven
-    objective, u, _ = problem(args.n, *cli.with_noise(voltages, 0.005, args.seed))
-    u.interpolate(truth)
-    planted, (true_objective, _) = u.copy(), l0.evaluate(objective, u)
-    K = l0.Sparsity(u.function_space).support_measure(planted)
+    objective, u, readings = problem(args.n, *cli.with_noise(voltages, 0.005, args.seed))
 
-    u.x.array[:] = 0
-    result = l0.minimize(objective, u, K, bounds=(-1.2, 1.2), progress=True)
+    result = l0.minimize(
+        objective, u, target=cli.noise_level(readings.values), bounds=(-1.2, 1.2), progress=True
+    )
     cli.report(result, args.out / "electrodes")
-    cli.compare(result, planted, true_objective)
+    cli.compare(result, objective, truth)

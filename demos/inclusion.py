@@ -38,9 +38,8 @@ data.x.array[:] += sigma * np.random.default_rng(comm.rank).standard_normal(len(
 data.x.scatter_forward()
 
 J = 0.5 * (y - data) ** 2 * dx + 0.5e-8 * u**2 * dx
-K = l0.Sparsity(V).support_measure(truth)
 objective = l0.PDEConstrained(J, F, state=y, bcs=bcs)
-result = l0.minimize(objective, u, K, bounds=(-3, 3), progress=True)
+result = l0.minimize(objective, u, price=2 * sigma**2, bounds=(-3, 3), progress=True)
 cli.report(result, args.out / "inclusion")
 
 

@@ -40,12 +40,8 @@ if __name__ == "__main__":
     objective, u, readings = problem(args.finer * args.n)
     u.interpolate(truth)
     l0.evaluate(objective, u)
-    objective, u, _ = problem(args.n, *cli.with_noise(readings.predicted, 0.01, args.seed))
-    u.interpolate(truth)
-    planted, (true_objective, _) = u.copy(), l0.evaluate(objective, u)
-    K = l0.Sparsity(u.function_space).support_measure(planted)
+    objective, u, readings = problem(args.n, *cli.with_noise(readings.predicted, 0.01, args.seed))
 
-    u.x.array[:] = 0
-    result = l0.minimize(objective, u, K, progress=True)
+    result = l0.minimize(objective, u, target=cli.noise_level(readings.values), progress=True)
     cli.report(result, args.out / "initial_value")
-    cli.compare(result, planted, true_objective)
+    cli.compare(result, objective, truth)

@@ -1,6 +1,7 @@
 """Find a piecewise constant source u in -Δy = u from noisy values of y.
 
-The data come from a disk and a rectangle, and K is the area of the cells on their outlines.
+The data come from a disk and a rectangle. In place of a budget there is a price: each cell on an
+outline has to lower f by a few times what fitting the noise at one vertex would.
 """
 
 from mpi4py import MPI
@@ -43,8 +44,9 @@ data.x.array[:] += sigma * np.random.default_rng(comm.rank).standard_normal(len(
 data.x.scatter_forward()
 
 J = 0.5 * (y - data) ** 2 * dx + 0.5e-7 * u**2 * dx
-K = l0.Sparsity(V).support_measure(truth)
-result = l0.minimize(l0.PDEConstrained(J, F, state=y, bcs=bcs), u, K, progress=True)
+result = l0.minimize(
+    l0.PDEConstrained(J, F, state=y, bcs=bcs), u, price=2 * sigma**2, progress=True
+)
 cli.report(result, args.out / "inverse_source")
 
 

@@ -38,11 +38,8 @@ if __name__ == "__main__":
     u.interpolate(truth)
     l0.evaluate(objective, u)
     objective, u, _ = problem(args.n, *cli.with_noise(readings.predicted, 0.003, args.seed))
-    u.interpolate(truth)
-    planted, (true_objective, _) = u.copy(), l0.evaluate(objective, u)
-    K = l0.Sparsity(u.function_space).support_measure(planted)
 
-    u.x.array[:] = 0
-    result = l0.minimize(objective, u, K, bounds=(-3, 3), progress=True)
+    # A triangle of the outline has to lower f by 1, twice what a reading's noise adds.
+    result = l0.minimize(objective, u, price=2 * args.n**2, bounds=(-3, 3), progress=True)
     cli.report(result, args.out / "permeability")
-    cli.compare(result, planted, true_objective)
+    cli.compare(result, objective, truth)

@@ -41,12 +41,10 @@ if __name__ == "__main__":
     objective, u, readings = problem(args.finer * args.n)
     u.interpolate(truth)
     l0.evaluate(objective, u)
-    objective, u, _ = problem(args.n, *cli.with_noise(readings.predicted, 0.003, args.seed))
-    u.interpolate(truth)
-    planted, (true_objective, _) = u.copy(), l0.evaluate(objective, u)
-    K = l0.Sparsity(u.function_space).support_measure(planted)
+    objective, u, readings = problem(args.n, *cli.with_noise(readings.predicted, 0.003, args.seed))
 
-    u.x.array[:] = 0
-    result = l0.minimize(objective, u, K, bounds=(0, 5), progress=True)
+    result = l0.minimize(
+        objective, u, target=cli.noise_level(readings.values), bounds=(0, 5), progress=True
+    )
     cli.report(result, args.out / "stokes")
-    cli.compare(result, planted, true_objective)
+    cli.compare(result, objective, truth)

@@ -47,11 +47,8 @@ if __name__ == "__main__":
     u.interpolate(truth)
     l0.evaluate(objective, u)
     objective, u, _ = problem(args.n, *cli.with_noise(readings.predicted, 0.02, args.seed))
-    u.interpolate(truth)
-    planted, (true_objective, _) = u.copy(), l0.evaluate(objective, u)
-    K = l0.Sparsity(u.function_space).support_measure(planted)
 
-    u.x.array[:] = 0
-    result = l0.minimize(objective, u, K, bounds=(-1, 1), progress=True)
+    # The coarse mesh errs by more than the noise, so a price is safer than a target.
+    result = l0.minimize(objective, u, price=7 * args.n**2, bounds=(-1, 1), progress=True)
     cli.report(result, args.out / "wave_speed")
-    cli.compare(result, planted, true_objective)
+    cli.compare(result, objective, truth)

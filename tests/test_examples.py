@@ -25,15 +25,17 @@ DEMOS = {
     "deblur": ("--n 12", "deblur.png"),
     "denoise": ("", "example_denoised.png"),
     "permeability": ("--n 6", "permeability.xdmf"),
-    "electrodes": ("--n 8", "electrodes.png"),
-    "initial_value": ("--n 6", "initial_value.xdmf"),
-    "wave_speed": ("--n 4", "wave_speed.xdmf"),
+    "electrodes": ("--n 8 --finer 1", "electrodes.png"),
+    "initial_value": ("--n 6 --finer 1", "initial_value.xdmf"),
+    "wave_speed": ("--n 4 --finer 1", "wave_speed.xdmf"),
     "boundary_flux": ("--n 12", "boundary_flux_state.xdmf"),
-    "stokes": ("--n 5", "stokes.xdmf"),
+    "stokes": ("--n 5 --finer 1", "stokes.xdmf"),
+    "impedance_tomography": ("--rings 10 --level 3", "labels.npy"),
     "reproduce_paper": ("--n 6", "paper/penalty_psi.png"),
 }
 SHARED = {"cli"}
 ON_TWO_RANKS = {"poisson", "heating", "deblur", "surface"}
+SLOW = {"impedance_tomography", "electrodes", "initial_value", "wave_speed", "stokes", "deblur"}
 
 
 @pytest.fixture
@@ -66,9 +68,11 @@ def test_demos_stand_alone():
         assert not re.search(r"(dolfin_l0|l0)\._", text)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.parallel] * (n in ON_TWO_RANKS)) for n in DEMOS]
-)
+def marks(name):
+    return [pytest.mark.parallel] * (name in ON_TWO_RANKS) + [pytest.mark.slow] * (name in SLOW)
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=marks(name)) for name in DEMOS])
 def test_demo(demo, folder, name):
     arguments, product = DEMOS[name]
     assert demo(name, *arguments.split()) == 0
@@ -100,6 +104,14 @@ def test_denoise_reads_signals_and_arrays(demo, folder):
     np.save(folder / "b.npy", np.arange(24).reshape(2, 3, 4))
     assert demo("denoise", folder / "b.npy", "--K", 0) == 0
     assert np.allclose(np.load(folder / "b_denoised.npy"), 11.5)
+
+
+def test_the_command_needs_no_option(tmp_path):
+    steps = np.repeat([0.0, 3, 1], 100)
+    np.savetxt(tmp_path / "a.csv", steps + 0.2 * np.random.default_rng(0).standard_normal(300))
+    output = finish(launch(1, "-m", "dolfin_l0", "denoise", "a.csv", cwd=tmp_path))
+    assert "3 regions" in output and "noise is estimated at 0." in output
+    assert np.loadtxt(tmp_path / "out" / "a_denoised.csv") == pytest.approx(steps, abs=0.06)
 
 
 def code_of(page):

@@ -1,0 +1,71 @@
+"""Scores of demos/impedance_tomography.py with its defaults, on measured and on simulated tanks.
+
+    python benchmarks/tomography.py measured FOLDER [--levels 1 4 7]
+    python benchmarks/tomography.py simulated [--seeds 0 21]
+
+FOLDER is that of benchmarks/tanks.py. Simulated tank k has the level 1 + k % 7. The seeds below
+1000 are for reporting: tune on others.
+"""
+
+import argparse
+import importlib
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.io import loadmat
+
+from common import head, row
+from random_tanks import random_tank
+from tanks import score
+
+sys.path.append(str(Path(__file__).resolve().parents[1] / "demos"))
+demo = importlib.import_module("impedance_tomography")
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("study", choices=["measured", "simulated"])
+parser.add_argument("folder", type=Path, nargs="?")
+parser.add_argument("--tanks", type=int, nargs="+", default=[1, 2, 3, 4])
+parser.add_argument("--levels", type=int, nargs="+", default=range(1, 8))
+parser.add_argument("--seeds", type=int, nargs="+", default=[21], help="arguments of range")
+parser.add_argument("--picture", type=Path, help="where to draw the results")
+args = parser.parse_args()
+
+
+def cases() -> Iterator[tuple[int, int, Any, np.ndarray]]:
+    """Each tank's number, level, data and true labels."""
+    if args.study == "measured":
+        for k in args.tanks:
+            data = demo.read(args.folder / f"data{k}.mat", args.folder / "ref.mat")
+            truth = loadmat(args.folder / f"true{k}.mat")["truth"]
+            yield from ((k, level, data, truth) for level in args.levels)
+        return
+    fine = demo.Tank(48)
+    for seed in range(*args.seeds):
+        truth = random_tank(seed)
+        yield seed, 1 + seed % 7, demo.simulate(fine, truth, seed), truth
+
+
+tank, scores, shown = demo.Tank(24), [], []
+head("tank", "level", "score", "f", "support", "s in minimize")
+for number, level, data, truth in cases():
+    result = demo.reconstruct(tank, data.at_level(level))
+    shown.append((truth, labels := tank.labels()))
+    scores.append(score(truth, labels))
+    name = f"{number}{' (stopped short)' * (not result.converged)}"
+    row(name, level, scores[-1], result.objective, result.K, sum(result.timings.values()))
+head("mean", "median", "worst")
+row(np.mean(scores), np.median(scores), min(scores))
+if args.picture and MPI.COMM_WORLD.rank == 0:
+    figure = Figure((14, 2 * (rows := -(-len(shown) // 7))), layout="constrained")
+    for k, (truth, labels) in enumerate(shown, 1):
+        axes = figure.add_subplot(rows, 7, k, xticks=[], yticks=[])
+        axes.imshow(np.choose(labels, [0, -1, 1]), "coolwarm", vmin=-1, vmax=1)
+        for label in np.setdiff1d(truth, 0):
+            axes.contour(truth == label, [0.5], colors="ck"[int(label) - 1], linewidths=0.8)
+    figure.savefig(args.picture)
