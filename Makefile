@@ -7,7 +7,7 @@ RANKS ?= 2
 demo:
 	$(RUN) demos --ranks $(RANKS) demos/poisson.py $(ARGS)
 
-# The serial tests share two cores. Then marked ones run again on several ranks.
+# The serial tests share two cores. Then marked ones run again on two ranks.
 test:
 	$(RUN) test -m pytest -n 2 -m "not slow" --ignore tests/test_ranks.py
 	$(RUN) test -m pytest -m "not slow" tests/test_ranks.py

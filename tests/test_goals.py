@@ -42,7 +42,6 @@ def test_closed_form(K):
     assert result.objective + price * result.K == pytest.approx(target + price * K, rel=0.01)
 
 
-@pytest.mark.three_ranks
 @pytest.mark.parametrize("options", [{}, {"levels": [0, 1, 3]}])
 def test_steps_are_counted(options):
     u = p1(with_empty_rank(1, 40))

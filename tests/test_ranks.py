@@ -9,7 +9,7 @@ from helpers import ROOT, finish, launch
     ("ranks", "markers"),
     [
         (2, "three_ranks"),
-        (3, "three_ranks"),
+        pytest.param(3, "three_ranks", marks=pytest.mark.slow),
         pytest.param(2, "parallel and not three_ranks and not slow", marks=pytest.mark.slow),
         pytest.param(2, "parallel and slow", marks=pytest.mark.slow),
     ],
