@@ -102,14 +102,19 @@ def budget_or_goal(K: Any, target: Any, price: Any, grid: Grid) -> float | Goal:
         raise ValueError("The ranks differ in which of K, target and price they give.")
     if name == "K":
         return checked_budget(K, grid)
+    value = _agreed(value, name, grid)
+    return grid.capacity if name == "price" and value == 0 else Goal(**{name: value})
+
+
+def _agreed(value: float, name: str, grid: Grid) -> float:
+    """The least of the ranks' values, which may differ by rounding only."""
     everyone = grid.comm.allgather(value)
     if max(everyone) - min(everyone) > 1e-12 * max(map(abs, everyone)):
         raise ValueError(
             f"{name} differs between the ranks, from {min(everyone)} to {max(everyone)}. If it "
             "comes from fem.assemble_scalar, add it up with comm.allreduce."
         )
-    free = name == "price" and min(everyone) == 0
-    return grid.capacity if free else Goal(**{name: min(everyone)})
+    return min(everyone)
 
 
 def one_of(**choices: Any) -> tuple[str, Any]:
@@ -129,22 +134,24 @@ class _Missing(TypeError, ValueError):
 
 def real_number(value: Any, name: str, least: float) -> float:
     """A finite number, as a float."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name} must be a real number; got {value!r}.")
+    value = _real(value, name)
     if not (math.isfinite(value) and float(value) >= least):
         raise ValueError(f"{name} must be finite{' and not negative' * (least == 0)}; got {value}.")
     return float(value)
 
 
+def _real(value: Any, name: str) -> Any:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a real number; got {value!r}.")
+    return value
+
+
 def checked_budget(K: Any, grid: Grid) -> float:
     """K as a float, the same on all ranks."""
     with together(grid.comm):
-        if isinstance(K, np.ndarray) and K.ndim == 0:
-            K = K.item()
-        if isinstance(K, bool) or not isinstance(K, Real):
-            raise TypeError(f"K must be a real number; got {K!r}.")
+        K = _real(K, "K")
         if not grid.admits(float(K)) and grid.weighted:
             raise ValueError(
                 f"K = {K} must lie between 0 and the cost of all cells, {grid.capacity:.12g}."
@@ -154,13 +161,7 @@ def checked_budget(K: Any, grid: Grid) -> float:
                 f"K = {K} must lie between 0 and the size of the domain, {grid.volume:.12g}. It is "
                 "a length, area or volume in the mesh's units."
             )
-    everyone = grid.comm.allgather(float(K))
-    if max(everyone) - min(everyone) > 1e-12 * max(everyone):
-        raise ValueError(
-            f"K differs between the ranks, from {min(everyone)} to {max(everyone)}. If it comes "
-            "from fem.assemble_scalar, add it up with comm.allreduce."
-        )
-    return min(everyone)
+    return _agreed(float(K), "K", grid)
 
 
 def check_seconds(value: Any, name: str) -> None:

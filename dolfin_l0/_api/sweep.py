@@ -52,9 +52,10 @@ class Sweep:
 
     def __str__(self) -> str:
         rows = [f"{'K':>12} {'support':>12} {'objective':>15} {'gap':>8}"]
+        knee = self.knee
         for r in self:
             gap = "" if r.gap is None else f"{r.gap:.2%}"
-            note = "  knee" * (r is self.knee) + "  stopped short" * (not r.converged)
+            note = "  knee" * (r is knee) + "  stopped short" * (not r.converged)
             rows.append(f"{r.K:12.6g} {r.support_measure:12.6g} {r.objective:15.8g} {gap:>8}{note}")
         return "\n".join(rows)
 

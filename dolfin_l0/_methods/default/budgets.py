@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
 
 from ..._backend.arrays import Floats
 from ..._backend.collective import largest
@@ -177,6 +176,8 @@ def _between(low: float, high: float) -> float:
 
 
 def _interpolated(Ks: Floats, fs: Floats, at: Floats) -> Floats:
+    from scipy.interpolate import PchipInterpolator  # slow to import, and seldom needed
+
     known = np.isfinite(fs) & (np.diff(np.cbrt(Ks), prepend=-1) > 0)
     if known.sum() < 2:
         return np.zeros_like(at)
