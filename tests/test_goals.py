@@ -1,12 +1,14 @@
 """A target or a price in place of the budget."""
 
 import numpy as np
+import permeability
 import pytest
 import ufl
 from ufl import dx
 
 import dolfin_l0 as l0
 
+import cli
 from helpers import (
     WORLD,
     assert_feasible,
@@ -92,6 +94,18 @@ def test_the_noise_level_finds_a_source(levels):
     result = l0.minimize(case.objective, case.u, price=price, levels=levels)
     assert result.objective + price * result.K <= 1.03 * 1.3 * case.true_objective
     assert_feasible(result, result.K)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 2])
+def test_a_target_near_the_models_error_gives_clean_outlines(seed):
+    """Ragged ones, of four times the lens's support of 0.04, reach such a target first."""
+    objective, u, readings = permeability.problem(80)
+    u.interpolate(permeability.truth)
+    l0.evaluate(objective, u)
+    objective, u, _ = permeability.problem(40, *cli.with_noise(readings.predicted, 0.003, seed))
+    result = l0.minimize(objective, u, target=185, bounds=(-3, 3))
+    assert result.objective <= 185 and result.K < 0.055
 
 
 @pytest.mark.slow

@@ -24,6 +24,7 @@ from .start import Path, height
 from .trials import Trials
 
 _CLOSE = 0.008  # of the support
+_WORTH = 0.25  # about what log f gains from the support's logarithm, near the noise
 
 
 class Front:
@@ -122,31 +123,41 @@ class OpenBudget(StateEquation):
         assert path.x is not None
         price = self._goal.price or path.weight * height(problem, path.x)
         if (target := self._goal.target) is not None and self.K > 0:
-            price = max(price, self._worth(target) / self.K)  # the last weights may fit noise
+            price = max(price, _WORTH * self._level(target) / self.K)  # lest it fits noise
         self._trials = self._priced(price)
         self._shape(starts[: 3 if problem.model.cheap_hessian else 4])
 
     def _prune(self, target: float) -> None:
         """Before the budget is narrowed down, generations at a price clear away the noise."""
-        state, worth = self.monitor.progress.state(Generations), self._worth(target)
-        while state.count < 12 and state.idle < 3 and not self._knowledge.exhausted:
-            # With this merit, a per cent of support has the same price at any size.
-            known = [(p.objective + worth * math.log(s), s, p) for s, p in self._front.points if s]
-            if not known:
+        state, scale = self.monitor.progress.state(Generations), self._level(target)
+
+        def misfit(point: Point) -> float:
+            return scale + max(point.objective - target, -0.2 * scale)
+
+        def merit(entry: tuple[float, Point]) -> float:
+            """A per cent of support is worth the same share of the misfit, whatever their sizes."""
+            return math.log(misfit(entry[1])) + _WORTH * math.log(entry[0])
+
+        def leader(most: float) -> tuple[float, Point] | None:
+            return min((e for e in self._front.points if 0 < e[0] <= most), key=merit, default=None)
+
+        while state.count < 12 and state.idle < 3 and scale > 0 and not self._knowledge.exhausted:
+            if (before := leader(most := math.inf)) is None:
                 break
-            before, self.monitor.K, point = min(known, key=lambda entry: entry[0])
-            trials = self._priced(worth / self.monitor.K)
+            # If f is not quadratic, a start with few regions needs some generations to catch up.
+            lagging = state.count < 3 and not state.idle and not self.problem.model.quadratic
+            if lagging and (plain := leader(0.6 * before[0])):
+                before, most = plain, 1.5 * plain[0]
+            self.monitor.K, point = before
+            trials = self._priced(_WORTH * misfit(point) / self.monitor.K, most)
             trials.generation(self._parent(point, state.count), state.count, False)
-            after = min(p.objective + worth * math.log(s) for s, p in self._front.points if s)
-            state.count, state.idle = (
-                state.count + 1,
-                (state.idle + 1) * (before - after < worth / 20),
-            )
+            in_vain = merit(before) - merit(leader(most) or before) < _WORTH / 20
+            state.count, state.idle = state.count + 1, (state.idle + 1) * in_vain
         state.count = state.idle = 0
 
-    def _worth(self, target: float) -> float:
-        """About what f gains from the support's logarithm, where it comes down to its noise."""
-        return 0.25 * self._scale(Point(self.problem.guess, target))
+    def _level(self, target: float) -> float:
+        """The size of f, where it has come down to the target."""
+        return self._scale(Point(self.problem.guess, target))
 
     def _parent(self, point: Point, count: int) -> Evaluated:
         parent = self._knowledge.evaluated(point)
@@ -154,8 +165,10 @@ class OpenBudget(StateEquation):
             self._knowledge.sketch(parent.x, band=outline_vertices(self.problem, parent.x))
         return parent
 
-    def _priced(self, price: float) -> Trials:
-        least = min((p.objective + price * s for s, p in self._front.points), default=math.inf)
+    def _priced(self, price: float, most: float = math.inf) -> Trials:
+        """Trials that have to beat the known points with a support up to ``most``."""
+        known = (p.objective + price * s for s, p in self._front.points if s <= most)
+        least = min(known, default=math.inf)
         return Trials(self._knowledge, self.budget, self.monitor, price=price, to_beat=least)
 
     def _evolve(self, most: int, *, free_vertices: bool) -> None:

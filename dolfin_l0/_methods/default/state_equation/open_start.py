@@ -28,7 +28,7 @@ def open_segmentations(
     """The best few piecewise constant functions along the path of falling weights."""
     problem, grid = knowledge.problem, knowledge.problem.grid
     found: list[_Found] = []
-    last, idle, stalled, at_price = math.inf, 0, 0, None
+    last, idle, stalled, at_price, early = math.inf, 0, 0, None, None
     for point in follow(path, knowledge, None):
         jump = height(problem, point.x)
         monitor.K = min(_GENEROUS * variation(problem, point.x) / (jump or 1.0), grid.capacity)
@@ -37,6 +37,8 @@ def open_segmentations(
         paid = path.weight * jump  # what total variation charges for a unit of support
         if at_price is None or paid > 0.3 * (goal.price or 0.0):
             at_price = point, budget
+        if goal.target is not None and 0 < 1.3 * goal.target < before:
+            early = point, budget
         reached = goal.target is not None and goal.is_met(last)
         if 0 < last < 0.33 * before and path.steps < 8 and not reached:
             continue
@@ -64,8 +66,8 @@ def open_segmentations(
         for entry, width in zip(2 * best, _OTHERS, strict=False)
         for x in Trials(knowledge, entry.budget, monitor).segmentation(entry.smooth, width)
     ]
-    if at_price and goal.price is not None:  # fewer regions, and none that only fits noise
-        trials = Trials(knowledge, at_price[1], monitor)
-        plain = trials.segmentation(at_price[0].x, _OTHERS[0])
-        others = [*(with_best_values(trials, at_price[0], x) for x in plain), *others[:1]]
+    if plain := early if goal.price is None else at_price:  # no region that only fits noise
+        trials = Trials(knowledge, plain[1], monitor)
+        few = trials.segmentation(plain[0].x, _OTHERS[0])
+        others = [*(with_best_values(trials, plain[0], x) for x in few), *others[:1]]
     return [*(entry.x for entry in best[:1]), *others, *(entry.x for entry in best[1:])]
