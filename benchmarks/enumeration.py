@@ -1,8 +1,9 @@
 """How often the default finds the global minimum of a tiny problem.
 
-python benchmarks/enumeration.py [COUNT [KIND ...]]
+python benchmarks/enumeration.py [COUNT [KIND ...]] [--space Q1]
 """
 
+import argparse
 import sys
 from pathlib import Path
 
@@ -15,15 +16,21 @@ from common import say
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 from tiny import restricted_problem, tiny_problem
 
-count = int(sys.argv[1]) if len(sys.argv) > 1 else 200
-for kind in sys.argv[2:] or ("gradient", "value", "bounds", "levels", "cost"):
+kinds = ["gradient", "value", "bounds", "levels", "cost"]
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("count", type=int, nargs="?", default=200)
+parser.add_argument("kinds", nargs="*", default=kinds, help=f"of {kinds}")
+parser.add_argument("--space", choices=["P1", "Q1", "DG0"], default="P1")
+args = parser.parse_args()
+count = args.count
+for kind in args.kinds:
     excess, infeasible, missed, violations = [], 0, 0, 0
     for seed in range(count):
         if kind in ("gradient", "value"):
-            J, u, bcs, K, best = tiny_problem(seed, kind)
+            J, u, bcs, K, best = tiny_problem(seed, kind, args.space)
             options = {"bcs": bcs, "sparse": kind}
         else:
-            J, u, K, options, best = restricted_problem(seed, kind)
+            J, u, K, options, best = restricted_problem(seed, kind, args.space)
         try:
             result = l0.minimize(J, u, K, **options)
         except l0.InfeasibleError:

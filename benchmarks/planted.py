@@ -104,10 +104,19 @@ def planted(
     noise: float = 0.01,
     alpha: float = 1e-7,
     seed: int = 0,
+    degree: int = 1,
 ) -> Planted:
-    """Fit ½‖y - data‖² + ½ alpha ‖u‖², where operator(y) = u and y = 0 on the boundary."""
+    """Fit ½‖y - data‖² + ½ alpha ‖u‖², where operator(y) = u and y = 0 on the boundary.
+
+    With ``degree`` 0, u is in DG0.
+    """
     V = fem.functionspace(domain, ("Lagrange", 1))
-    u, y, truth = (fem.Function(V, name=name) for name in ("u", "y", "truth"))
+    U = V if degree else fem.functionspace(domain, ("DG", 0))
+    u, y, truth = (
+        fem.Function(U, name="u"),
+        fem.Function(V, name="y"),
+        fem.Function(U, name="truth"),
+    )
     v, bcs = ufl.TestFunction(V), [zero_on_boundary(V)]
     F = operator(y, v) - u * v * dx
     truth.interpolate(source)
@@ -116,5 +125,5 @@ def planted(
     J = 0.5 * ((y - noisy(y, noise, seed)) ** 2 + fem.Constant(domain, alpha) * u**2) * dx
     true_objective = integral(J)
     u.x.array[:], y.x.array[:] = 0, 0
-    K = l0.Sparsity(V).support_measure(truth)
+    K = l0.Sparsity(U).support_measure(truth)
     return Planted(l0.PDEConstrained(J, F, state=y, bcs=bcs), u, truth, K, true_objective)

@@ -30,7 +30,8 @@ def unit_mesh(dim, n, comm=WORLD, **options):
 
 def from_arrays(points, cells, comm=WORLD, ranks=None):
     """A mesh from arrays that all ranks have. ``ranks`` says where each cell goes."""
-    name = {2: "interval", 3: "triangle", 4: "tetrahedron"}[cells.shape[1]]
+    name = {2: "interval", 3: "triangle", 4: "tetrahedron", 8: "hexahedron"}[cells.shape[1]]
+    name = "quadrilateral" if (cells.shape[1], points.shape[1]) == (4, 2) else name
     element = ufl.Mesh(basix.ufl.element("Lagrange", name, 1, shape=(points.shape[1],)))
     if ranks is None:
         ranks = np.arange(len(cells)) * comm.size // len(cells)
@@ -46,23 +47,24 @@ def from_arrays(points, cells, comm=WORLD, ranks=None):
     )
 
 
-def arrays(dim, n):
+def arrays(dim, n, **options):
     """The points and cells of a unit mesh."""
-    serial = unit_mesh(dim, n, MPI.COMM_SELF)
+    serial = unit_mesh(dim, n, MPI.COMM_SELF, **options)
     V = fem.functionspace(serial, ("Lagrange", 1))
     return V.tabulate_dof_coordinates()[:, :dim].copy(), V.dofmap.list.copy()
 
 
-def with_empty_rank(dim, n):
+def with_empty_rank(dim, n, **options):
     """A unit mesh of which rank 0 has no cell, if there is another rank."""
-    points, cells = arrays(dim, n)
+    points, cells = arrays(dim, n, **options)
     ranks = 1 + np.arange(len(cells)) * (WORLD.size - 1) // len(cells)
     return from_arrays(points, cells, ranks=ranks % WORLD.size)
 
 
-def layouts(dim, n):
+def layouts(dim, n, **options):
     """A unit mesh in both ghost modes, and with an empty rank."""
-    return [*(unit_mesh(dim, n, ghost_mode=mode) for mode in GHOST_MODES), with_empty_rank(dim, n)]
+    meshes = [unit_mesh(dim, n, ghost_mode=mode, **options) for mode in GHOST_MODES]
+    return [*meshes, with_empty_rank(dim, n, **options)]
 
 
 def curved_triangles(degree, variant=basix.LagrangeVariant.equispaced):
@@ -97,6 +99,13 @@ def p1(domain, values=None, shape=()):
     return u
 
 
+def dg0(domain, values=None, shape=()):
+    u = fem.Function(fem.functionspace(domain, ("DG", 0, shape)))
+    if values is not None:
+        u.interpolate(values)
+    return u
+
+
 def like(u, values):
     function = fem.Function(u.function_space)
     function.interpolate(values)
@@ -104,10 +113,12 @@ def like(u, values):
 
 
 def nodal(u, values):
-    """A function like u from values that are ordered like the mesh's input points."""
+    """A function like u from values that are ordered like the mesh's input points or cells."""
     function, domain = fem.Function(u.function_space), u.function_space.mesh
     nodes = cell_nodes(domain)
     numbers = np.asarray(domain.geometry.input_global_indices)[nodes]
+    if u.ufl_element().degree == 0:
+        numbers = np.asarray(domain.topology.original_cell_index)[:, None]
     function.x.array.reshape(-1, *u.ufl_shape)[u.function_space.dofmap.list] = values[numbers]
     function.x.scatter_forward()
     return function
@@ -154,7 +165,7 @@ def owned_cells(domain):
 def cell_values(u):
     """For each owned cell, the values at its vertices."""
     V = u.function_space
-    cells = V.dofmap.list[: owned_cells(V.mesh)].reshape(-1, V.mesh.topology.dim + 1)
+    cells = V.dofmap.list[: owned_cells(V.mesh)].reshape(-1, V.dofmap.dof_layout.num_dofs)
     return u.x.array.reshape(-1, V.dofmap.index_map_bs)[cells]
 
 

@@ -23,6 +23,36 @@ def p1_matrices(points, cells, diffusion=1.0, reaction=0.0):
     return A + reaction * B, B, np.array(volumes)
 
 
+def q1_matrices(points, cells, diffusion=1.0, reaction=0.0):
+    """The same for quadrilaterals or hexahedra, by Gauss's rule with 2ᵈ points."""
+    n, d = points.shape
+    A, B, volumes = np.zeros((n, n)), np.zeros((n, n)), np.zeros(len(cells))
+    corners = (np.arange(2**d)[:, None] >> np.arange(d)) & 1
+    for i, a in enumerate(np.broadcast_to(diffusion, len(cells))):
+        for point in 0.5 + (corners - 0.5) / 3**0.5:
+            factors = np.where(corners, point, 1 - point)
+            values = factors.prod(axis=1)
+            slopes = values[:, None] / factors * (2 * corners - 1)
+            jacobian = points[cells[i]].T @ slopes
+            weight, slopes = abs(np.linalg.det(jacobian)) / 2**d, slopes @ np.linalg.inv(jacobian)
+            A[np.ix_(cells[i], cells[i])] += weight * a * slopes @ slopes.T
+            B[np.ix_(cells[i], cells[i])] += weight * np.outer(values, values)
+            volumes[i] += weight
+    return A + reaction * B, B, volumes
+
+
+def interior_facets(points, cells):
+    """The pairs of cells that share a point, segment or triangle as their facet, and its size."""
+    pairs, sizes = [], []
+    for i, j in itertools.combinations(range(len(cells)), 2):
+        common = points[np.intersect1d(cells[i], cells[j])]
+        if len(common) == points.shape[1]:
+            edges = common[1:] - common[0]
+            pairs.append((i, j))
+            sizes.append(np.sqrt(np.linalg.det(edges @ edges.T)) / max(len(edges), 1))
+    return np.array(pairs), np.array(sizes)
+
+
 def minimum_on(A, b, cells, flat, fixed, grounded=False):
     """The minimum of ½ uᵀAu - b·u over u flat on ``flat``; ``fixed`` is NaN if free."""
     n, fixed = len(b), fixed.copy()
@@ -69,10 +99,10 @@ def bounded_minimum(A, b, cells, costs, K, lower, upper):
     return best
 
 
-def discrete_minimum(A, b, cells, costs, K, fixed, levels):
+def discrete_minimum(A, b, cells, costs, K, fixed, levels, grounded=False):
     """The minimum over every choice of a level at each vertex."""
     u = np.array(list(itertools.product(*(levels if np.isnan(f) else [f] for f in fixed))))
-    u = u[(np.ptp(u[:, cells], axis=2) > 0) @ costs <= K]
+    u = u[(u[:, cells] != (0 if grounded else u[:, cells[:, :1]])).any(axis=2) @ costs <= K]
     return np.min(0.5 * np.einsum("ki,ij,kj->k", u, A, u) - u @ b, initial=np.inf)
 
 

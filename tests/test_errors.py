@@ -6,7 +6,7 @@ import numba.core.caching
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 
 import dolfin_l0 as l0
 from dolfin_l0._backend.arrays import kernel
@@ -32,12 +32,6 @@ CASES = {
     "P2": (lambda J, u: in_space(("Lagrange", 2)), "P1"),
     "DG1": (lambda J, u: in_space(("DG", 1)), "P1"),
     "CR": (lambda J, u: in_space(("CR", 1)), "P1"),
-    "quadrilaterals": (
-        lambda J, u: in_space(
-            ("Lagrange", 1), mesh.create_unit_square(WORLD, 3, 3, mesh.CellType.quadrilateral)
-        ),
-        "simplex",
-    ),
     "complex": (lambda J, u: in_space(("Lagrange", 1), dtype=np.complex128), "complex128"),
     "single": (
         lambda J, u: in_space(("Lagrange", 1), unit_mesh(2, 3, dtype=np.float32), dtype=np.float32),

@@ -27,32 +27,32 @@ from .._steps.goal import Goal
 from .._steps.problem import Problem
 from .bounds import box_of
 
-_SIMPLICES = (mesh.CellType.interval, mesh.CellType.triangle, mesh.CellType.tetrahedron)
 
-
-def grid_of_space(V: fem.FunctionSpace, name: str, cost: Any = None) -> Grid:
-    """The grid of a real, double-precision P1 space on a simplex mesh."""
-    if V.mesh.topology.cell_type not in _SIMPLICES:
+def grid_of_space(
+    V: fem.FunctionSpace, name: str, cost: Any = None, sparse: str = "gradient"
+) -> Grid:
+    """The grid of a real, double-precision P1, Q1 or DG0 space."""
+    if (cell := V.mesh.topology.cell_type.name) in ("point", "prism", "pyramid"):
         raise ValueError(
-            f"{name} lives on a mesh of {V.mesh.topology.cell_type.name} cells, but needs a "
-            "simplex mesh: intervals, triangles or tetrahedra."
+            f"{name} lives on a mesh of {cell} cells, but needs intervals, triangles, "
+            "quadrilaterals, tetrahedra or hexahedra."
         )
     element = V.ufl_element()
     if (
         element.is_mixed
         or element.element_family != basix.ElementFamily.P
-        or element.degree != 1
-        or element.discontinuous
+        or (element.degree, element.discontinuous) not in ((1, False), (0, True))
         or len(element.reference_value_shape) > 1
         or V.component()
     ):
         raise ValueError(
-            f'{name} must be in a P1 space, fem.functionspace(mesh, ("Lagrange", 1)) or its vector '
-            f"form, and not in a subspace of another; its element is {element}."
+            f'{name} must be in a P1, Q1 or DG0 space, fem.functionspace(mesh, ("Lagrange", 1)) or '
+            f'("DG", 0) or their vector form, and not in a subspace of another; its element is '
+            f"{element}."
         )
     _check_precision(PETSc.ScalarType, "This PETSc build")
     _check_precision(V.mesh.geometry.x.dtype, f"The mesh of {name}")
-    return Grid(V, _checked_cost(cost, V.mesh))
+    return Grid(V, _checked_cost(cost, V.mesh), on_values=sparse == "value")
 
 
 def _checked_cost(cost: Any, domain: mesh.Mesh) -> Any:
@@ -72,7 +72,7 @@ def _checked_cost(cost: Any, domain: mesh.Mesh) -> Any:
     return cost
 
 
-def grid_of(u: fem.Function, cost: Any = None) -> Grid:
+def grid_of(u: fem.Function, cost: Any = None, sparse: str = "gradient") -> Grid:
     """The grid of the unknown."""
     if not isinstance(u, fem.Function):
         raise TypeError(f"u must be a dolfinx.fem.Function; got {type(u).__name__}.")
@@ -81,7 +81,7 @@ def grid_of(u: fem.Function, cost: Any = None) -> Grid:
         shares_values(c, u) for c in extract_coefficients(cost)
     ):
         raise ValueError("cost depends on u, but it is fixed before the solve. Use a copy of u.")
-    return grid_of_space(u.function_space, "u", cost)
+    return grid_of_space(u.function_space, "u", cost, sparse)
 
 
 def _check_precision(dtype: Any, name: str) -> None:
@@ -152,6 +152,11 @@ def checked_budget(K: Any, grid: Grid) -> float:
     """K as a float, the same on all ranks."""
     with together(grid.comm):
         K = _real(K, "K")
+        if not grid.admits(float(K)) and grid.on_facets:
+            raise ValueError(
+                f"K = {K} must lie between 0 and {grid.capacity:.12g}, which all interior facets "
+                "take together: for a DG0 function it bounds the length or area of the jumps."
+            )
         if not grid.admits(float(K)) and grid.weighted:
             raise ValueError(
                 f"K = {K} must lie between 0 and the cost of all cells, {grid.capacity:.12g}."
@@ -190,7 +195,7 @@ def vector_of(function: fem.Function, grid: Grid, name: str) -> Floats:
 
 
 def _dirichlet_values(bcs: Any, grid: Grid) -> Floats:
-    values = np.zeros(grid.n_local * grid.m)
+    values = np.zeros((grid.n + grid.V.dofmap.index_map.num_ghosts) * grid.m)
     prescribed = np.zeros(len(values), dtype=bool)
     with together(grid.comm):
         bcs = list(bcs) if isinstance(bcs, Iterable) else [] if bcs is None else [bcs]

@@ -29,7 +29,7 @@ def evaluate(
         output: A ParaView file for the states. Those of an objective in time are written for
             every step, with its number as the time.
     """
-    grid = checks.grid_of(u)
+    grid = checks.grid_of(u, sparse="value")
     x = checks.vector_of(u, grid, "u")
     if output is not None:
         output = check_output(grid.comm, output, "output")

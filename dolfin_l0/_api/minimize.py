@@ -53,9 +53,10 @@ def minimize(
     Args:
         objective: A UFL functional of u, a `PDEConstrained`, `PointData`, `Readings`,
             `LeastSquares` or `Objective`; or a list of these, which is their sum.
-        u: A scalar or vector P1 function on a simplex mesh; it receives the solution. Unless f is
-            known to be quadratic, its values are also the first guess for Newton's method.
-        K: The budget: a length, area or volume, with 0 ≤ K ≤ |Ω|.
+        u: A scalar or vector P1, Q1 or DG0 function; it receives the solution. Unless f is known
+            to be quadratic, its values are also the first guess for Newton's method.
+        K: The budget: a length, area or volume, with 0 ≤ K ≤ |Ω|. For a DG0 function it is the
+            length (in 3-D the area) of the facets across which u jumps.
         target: In place of K, find the least support with f ≤ target, such as the noise level.
         price: In place of K, minimize f + price · support. ``Result.K`` is the budget found.
         bcs: Dirichlet conditions on u.
@@ -86,11 +87,16 @@ def minimize(
         InfeasibleError: If no function meets both the Dirichlet data and the budget.
         SolverError: If a solve fails before there is any point to return.
     """
-    grid = checks.grid_of(u, cost)
+    grid = checks.grid_of(u, cost, sparse)
     signals.pass_on(grid.comm)
     wanted = checks.budget_or_goal(K, target, price, grid)
     if not isinstance(method, DCA | None):
         raise TypeError(f"method must be None or an instance such as l0.DCA(); got {method!r}.")
+    if method is not None and grid.cellwise:
+        raise ValueError(
+            "method: DCA is the published algorithm for continuous functions, and u is in DG0. "
+            "Use the default method (method=None)."
+        )
     extras = {"target": target, "price": price, "bounds": bounds, "levels": levels, "cost": cost}
     for name, value in extras.items():
         if method is not None and value is not None:

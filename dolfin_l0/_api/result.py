@@ -31,9 +31,9 @@ class Result:
         objective: f(u), without any penalty.
         K: The budget.
         support: A DG0 function: 1 on the cells where u varies (is not zero, for
-            ``sparse="value"``), 0 elsewhere.
-        support_measure: The volume of those cells, or their cost.
-        multiplier: The P1 function -B⁻¹∇f(u), for the mass matrix B; zero at Dirichlet dofs.
+            ``sparse="value"``), 0 elsewhere. For a DG0 u, it marks the cells beside a jump.
+        support_measure: The volume of those cells, the size of the jumps' facets, or their cost.
+        multiplier: -B⁻¹∇f(u) in the space of u, for the mass matrix B; zero at Dirichlet dofs.
         lower_bound: A proven bound on the global minimum on this mesh, or None.
         converged: Whether the method ran to its end with a support within K, and the result has
             passed the checks against the objective itself.

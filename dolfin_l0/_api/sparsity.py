@@ -16,12 +16,13 @@ from . import checks
 
 
 class Sparsity:
-    """The paper's w, φ, ψ, M and M_I on a P1 space. Every method is collective.
+    """The paper's w, φ, ψ, M and M_I. Every method is collective.
 
-    Cell arrays have one entry for each cell that the rank owns, in the mesh's order.
+    Cell arrays have one entry for each cell that the rank owns, in the mesh's order. For the
+    jumps of a DG0 function they have one for each of the rank's interior facets, in some order.
 
     Args:
-        V: A P1 space on a simplex mesh.
+        V: A P1, Q1 or DG0 space.
         sparse: As in `minimize`.
         cost: Likewise. It changes `support_measure`, and what fits a budget K.
     """
@@ -33,7 +34,7 @@ class Sparsity:
         *,
         cost: Any = None,
     ) -> None:
-        self._grid = checks.grid_of_space(V, "V", cost)
+        self._grid = checks.grid_of_space(V, "V", cost, sparse)
         self._constraint = checks.constraint_on(self._grid, sparse)
 
     @property

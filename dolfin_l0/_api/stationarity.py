@@ -76,7 +76,7 @@ def check_stationarity(
     so every feasible u is stationary. Nothing is changed. ``tol`` bounds the residuals; the rest
     is as in `minimize`.
     """
-    grid = checks.grid_of(u, cost)
+    grid = checks.grid_of(u, cost, sparse)
     K, x = checks.checked_budget(K, grid), checks.vector_of(u, grid, "u")
     with checks.restoring(u, objective, keep=False):
         problem = checks.problem_of(objective, u, grid, bcs, sparse, None, x, bounds, levels)

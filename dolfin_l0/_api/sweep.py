@@ -89,7 +89,7 @@ def sweep(
 
     The arguments are those of `minimize`.
     """
-    grid = checks.grid_of(u, cost)
+    grid = checks.grid_of(u, cost, sparse)
     signals.pass_on(grid.comm)
     if not isinstance(Ks, Iterable):
         raise TypeError(f"Ks must be a sequence of budgets; got {Ks!r}.")

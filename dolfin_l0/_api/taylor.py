@@ -66,7 +66,7 @@ def taylor_test(
         u: The point, which is left as it is.
         direction: The direction d. The default is random, of the size of u, or 1 if u is zero.
     """
-    grid = checks.grid_of(u)
+    grid = checks.grid_of(u, sparse="value")
     comm, x = grid.comm, checks.vector_of(u, grid, "u")
     if direction is None:
         size = largest(comm, np.abs(x)) or 1.0

@@ -64,6 +64,11 @@ def input_cell_numbers(mesh: Mesh) -> Ints:
     return numbers
 
 
+def vertex_count(mesh: Mesh) -> int:
+    """That of each cell."""
+    return len(basix.topology(mesh.basix_cell())[0])
+
+
 def cell_nodes(mesh: Mesh) -> Ints:
     """For each cell, the rows of ``mesh.geometry.x`` that shape it, its vertices first."""
     maps = getattr(mesh.geometry, "dofmaps", None)

@@ -1,8 +1,8 @@
 """What a cell of the support costs."""
 
-from itertools import combinations
 from typing import Any
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -20,7 +20,7 @@ def cell_integrals(DG0: fem.FunctionSpace, density: Any = 1) -> Floats:
 
 
 def mean_widths(mesh: Any) -> Floats:
-    """Each owned simplex's width, averaged over all directions.
+    """Each owned cell's width, averaged over all directions.
 
     A plane cuts a cell with a probability in proportion to this width. So volume / width is the
     mean size of the cut, and its sum over the cells that an interface crosses is about the
@@ -28,15 +28,16 @@ def mean_widths(mesh: Any) -> Floats:
     """
     tdim = mesh.topology.dim
     count = mesh.topology.index_map(tdim).size_local
-    corners = mesh.geometry.x[cell_nodes(mesh)[:count, : tdim + 1]]
-    widths = np.zeros(count)
-    for a, b in combinations(range(tdim + 1), 2):
+    corners = mesh.geometry.x[cell_nodes(mesh)[:count]]
+    widths, edges = np.zeros(count), basix.topology(mesh.basix_cell())[1]
+    for a, b in edges:
         edge = corners[:, b] - corners[:, a]
         length = np.linalg.norm(edge, axis=1)
         if tdim < 3:
             widths += length / (1 if tdim == 1 else np.pi)
             continue
-        p, q = (np.cross(edge, corners[:, c] - corners[:, a]) for c in {0, 1, 2, 3} - {a, b})
+        others = {c for ends in edges if a in ends for c in ends} - {a, b}
+        p, q = (np.cross(edge, corners[:, c] - corners[:, a]) for c in others)
         dihedral = np.arctan2(np.linalg.norm(np.cross(p, q), axis=1), (p * q).sum(axis=1))
         widths += length * (np.pi - dihedral) / (4 * np.pi)
     return widths

@@ -14,8 +14,9 @@ from .selection import largest_set
 class Constraint:
     """A budget on the cells where some difference of u along an *edge* is not zero.
 
-    With ``sparse="gradient"`` the edges are the mesh's. With ``sparse="value"`` each vertex has
-    one edge, to the dummy vertex, so that the same code bounds the support of u itself.
+    With ``sparse="gradient"`` an edge joins any two vertices of a cell, so that a quadrilateral has
+    its diagonals too. With ``sparse="value"`` each vertex has one edge, to the dummy vertex, so
+    that the same code bounds the support of u itself.
 
     Attributes:
         ends: D1, as the two vertices of each edge that this rank sees.
@@ -34,14 +35,20 @@ class Constraint:
             self.ends[:, 0] = np.arange(grid.n_local)
             return
         mesh = grid.V.mesh
-        self.corners = np.array(basix.topology(mesh.basix_cell())[1], dtype=np.int32)
-        if grid.tdim == 1:
+        self.corners = np.column_stack(np.triu_indices(grid.corners, 1)).astype(np.int32)
+        if grid.corners == 2:
             self.edges = np.arange(count, dtype=np.int32).reshape(count, 1)
-        else:
+        elif grid.corners == grid.tdim + 1:
+            self.corners = np.array(basix.topology(mesh.basix_cell())[1], dtype=np.int32)
             mesh.topology.create_entities(1)
             mesh.topology.create_connectivity(grid.tdim, 1)
             links = mesh.topology.connectivity(grid.tdim, 1).array
             self.edges = np.array(links.reshape(-1, len(self.corners))[:count], dtype=np.int32)
+        else:
+            a, b = (grid.cells[:, corner].astype(np.int64) for corner in self.corners.T)
+            keys = np.minimum(a, b) * grid.n_local + np.maximum(a, b)
+            numbers = np.unique(keys.ravel(), return_inverse=True)[1]
+            self.edges = numbers.astype(np.int32).reshape(keys.shape)
         # Going through the cells' dofs spares a map from vertex numbers to dof numbers.
         self.ends = np.zeros((self.edges.max(initial=-1) + 1, 2), dtype=np.int32)
         for edge, corners in zip(self.edges.T, self.corners, strict=True):

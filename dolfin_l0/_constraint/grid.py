@@ -1,4 +1,4 @@
-"""The P1 space as arrays: cells, their volumes, and vectors of values."""
+"""The space of u as arrays: cells, their volumes, and vectors of values."""
 
 from functools import cached_property
 from typing import Any
@@ -8,8 +8,10 @@ from dolfinx import fem
 
 from .._backend.arrays import Floats, Ints, Mask
 from .._backend.collective import anywhere, largest, total, totals
-from .._backend.compat import input_cell_numbers
+from .._backend.compat import input_cell_numbers, vertex_count
+from .._backend.hashing import scrambled
 from .costs import cell_integrals, mean_widths
+from .facets import Facets
 from .patch import Patch
 
 # A set fits K if it does up to the rounding of the volumes, so that K = 50 h² buys 50 h².
@@ -22,42 +24,56 @@ class Grid(Patch):
 
     A *vector* is the flat array of the ``n * m`` owned values of a function with m components.
 
+    For a DG0 function, the mesh's cells take the place of the vertices. The patch's cells are then
+    the interior facets, which cost their size, or the mesh's cells if the budget is on the values.
+
     Args:
         V: The space.
         cost: None, ``"interface"``, or a UFL expression for the cost of a unit of volume.
+        on_values: Whether the budget is for the support of u, and not that of its gradient.
 
     Attributes:
+        cellwise: Whether V is a DG0 space; ``on_facets`` whether its jumps are what counts.
+        corners: The number of each cell's vertices.
+        cell_ids: A number for each cell that no partition changes, by which ties are broken.
+        volumes: The cells' volumes. A facet has its share of its two cells'.
         costs: What each owned cell takes of the budget; ``units`` is the same in integer
             multiples of ``unit``.
         capacity: The cost of all cells, as ``volume`` is their volume.
     """
 
-    def __init__(self, V: fem.FunctionSpace, cost: Any = None) -> None:
-        mesh, vertices = V.mesh, V.dofmap.index_map
-        self.V = V
+    def __init__(self, V: fem.FunctionSpace, cost: Any = None, on_values: bool = False) -> None:
+        mesh, layout = V.mesh, V.dofmap.index_map
+        self.V, self.comm = V, mesh.comm
         self.tdim: int = mesh.topology.dim
         self.m: int = V.dofmap.index_map_bs
-        cells = mesh.topology.index_map(self.tdim)
-        count = cells.size_local
-        super().__init__(
-            mesh.comm,
-            vertices.size_local,
-            np.asarray(vertices.ghosts, dtype=np.int64),
-            np.array(V.dofmap.list[:count], np.int32).reshape(count, self.tdim + 1),
-        )
-        self.cell_count: int = cells.size_global
-        # Ties are broken by the cell's number in the input, which no partition changes.
-        self.cell_ids: Ints = input_cell_numbers(mesh)[:count]
-
+        self.cellwise: bool = V.ufl_element().degree == 0
+        self.on_facets = self.cellwise and not on_values
+        count = mesh.topology.index_map(self.tdim).size_local
+        dofs = np.array(V.dofmap.list[:count], np.int32)
+        self._dofs = dofs.reshape(count, 1 if self.cellwise else vertex_count(mesh))
         self._DG0 = fem.functionspace(mesh, ("DG", 0))
         self._cell_dofs: Ints = self._DG0.dofmap.list[:count].ravel()
-        self.volumes = self.costs = cell_integrals(self._DG0)
+        self.cell_ids: Ints = input_cell_numbers(mesh)[:count]
+        self.volumes = self.costs = self._mesh_volumes = cell_integrals(self._DG0)
         if anywhere(self.comm, ~(self.volumes > 0) | np.isinf(self.volumes)):
             raise ValueError(
                 "u: the mesh has cells whose volume is zero or not finite. Remove or repair them."
             )
-        if cost is not None:
-            self.costs = self._costs(cost)
+        ghosts, cells = np.asarray(layout.ghosts, dtype=np.int64), self._dofs
+        if self.on_facets:
+            ghosts, cells = self._take_facets(cost)
+        elif isinstance(cost, str):
+            self.costs = self.volumes / mean_widths(mesh)
+        elif cost is not None:
+            self.costs = cell_integrals(self._DG0, cost)
+        count, self.corners = cells.shape
+        super().__init__(mesh.comm, layout.size_local, ghosts, cells, self.corners > self.tdim + 1)
+        self.cell_count = int(total(self.comm, count))
+        if self.cell_count == 0:
+            raise ValueError("u is in DG0, and its mesh has no interior facet. Refine the mesh.")
+        if anywhere(self.comm, ~(self.costs >= 0) | np.isinf(self.costs)):
+            raise ValueError("cost must be finite and not negative on every cell.")
         # Integer costs add up to the same sum in any order, and so on any number of ranks.
         self.unit = 2.0 ** int(np.frexp(largest(self.comm, self.costs) * self.cell_count)[1] - 62)
         self.units: Ints = np.maximum(np.rint(self.costs / self.unit), 1).astype(np.int64)
@@ -67,16 +83,19 @@ class Grid(Patch):
         self._free_units = self.count(self._free)
         self.costs = np.where(self._free, self.unit, self.costs)
         self.capacity: float = (self.total_units - self._free_units) * self.unit
-        self.weighted = cost is not None
-        self.volume = total(self.comm, self.volumes) if self.weighted else self.capacity
+        self.weighted = cost is not None or self.on_facets
+        self.volume = total(self.comm, self._mesh_volumes) if self.weighted else self.capacity
 
-    def _costs(self, cost: Any) -> Floats:
-        if isinstance(cost, str):
-            return self.volumes / mean_widths(self.V.mesh)
-        costs = cell_integrals(self._DG0, cost)
-        if anywhere(self.comm, ~(costs >= 0) | np.isinf(costs)):
-            raise ValueError("cost must be finite and not negative on every cell.")
-        return costs
+    def _take_facets(self, cost: Any) -> tuple[Ints, Ints]:
+        """Set the cells' attributes to the facets'. Returns the patch's ghosts and cells."""
+        facets, (first, end) = Facets(self.V), self.V.dofmap.index_map.local_range
+        self.costs = facets.integrals(self._DG0, 1 if isinstance(cost, str | None) else cost)
+        self.volumes = facets.sums(self.volumes / np.maximum(facets.sides, 1))
+        self.cell_ids = facets.sums(scrambled(self.cell_ids) >> 3) + 2**61
+        foreign, cells = facets.pairs >= end, facets.pairs - first
+        ghosts, places = np.unique(facets.pairs[foreign], return_inverse=True)
+        cells[foreign] = end - first + places
+        return ghosts, cells.astype(np.int32)
 
     def per_cost(self, densities: Floats) -> Floats:
         """Turn amounts for a unit of volume into amounts for a unit of the budget."""
@@ -125,7 +144,13 @@ class Grid(Patch):
     @cached_property
     def mass(self) -> Floats:
         """The lumped mass of each owned vertex."""
-        return self.around(self.volumes / (self.tdim + 1))
+        if self.cellwise:
+            return self.by_dof(self._mesh_volumes)
+        return self.around(self.volumes / self.corners)
+
+    def by_dof(self, values: Floats) -> Floats:
+        """For a DG0 space, values for the mesh's owned cells in the order of their dofs."""
+        return values[np.argsort(self._dofs.ravel())]
 
     def check_space(self, function: fem.Function, name: str) -> None:
         """Raise, on this rank, unless the function's dofs are those of ``V``."""
@@ -148,7 +173,9 @@ class Grid(Patch):
         return u
 
     def indicator(self, cells: Mask, name: str) -> fem.Function:
-        """The DG0 function that is 1 on a set of cells."""
+        """The DG0 function that is 1 on a set of cells, or beside a set of facets."""
+        if self.on_facets:
+            cells = self.around(cells.astype(np.int32))[self._dofs.ravel()] > 0
         function = fem.Function(self._DG0, name=name)
         function.x.array[self._cell_dofs] = cells
         function.x.scatter_forward()

@@ -1,4 +1,4 @@
-"""A rank's share of a simplex mesh, and the exchange of values at its ghost vertices."""
+"""A rank's share of a mesh, and the exchange of values at its ghost vertices."""
 
 from functools import cached_property
 
@@ -21,10 +21,13 @@ class Patch:
         n: The number of owned vertices.
         ghosts: The global numbers of the others.
         cells: The local numbers of each cell's vertices.
+        boxes: Whether the cells are quadrilaterals or hexahedra.
     """
 
-    def __init__(self, comm: MPI.Comm, n: int, ghosts: Ints, cells: Ints) -> None:
-        self.comm, self.n, self.cells = comm, n, cells
+    def __init__(
+        self, comm: MPI.Comm, n: int, ghosts: Ints, cells: Ints, boxes: bool = False
+    ) -> None:
+        self.comm, self.n, self.cells, self.boxes = comm, n, cells, boxes
         self.n_local = n + len(ghosts)
         self.starts = offsets(comm, n)
         self._halo = Link(comm, self.starts, ghosts)
@@ -63,4 +66,5 @@ class Patch:
         foreign = (cells < 0) | (cells >= self.n)
         ghosts, places = np.unique(table[:, :-1][foreign], return_inverse=True)
         cells[foreign] = self.n + places
-        return Patch(self.comm, self.n, ghosts, cells.astype(np.int32)), table[:, -1].copy()
+        patch = Patch(self.comm, self.n, ghosts, cells.astype(np.int32), self.boxes)
+        return patch, table[:, -1].copy()

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._backend.arrays import Floats, Ints
 from .._backend.collective import anywhere, dot, largest, total
-from .._backend.compat import cell_nodes
+from .._backend.compat import cell_nodes, vertex_count
 from .._backend.hashing import checksum, noise, row_keys, scrambled
 from .._backend.matrices import Matrix
 from .._constraint.grid import Grid
@@ -243,9 +243,11 @@ def _keys(grid: Grid) -> tuple[Ints, Ints]:
     A vertex's key includes its cells', which tells apart the two sides of a crack.
     """
     mesh = grid.V.mesh
-    nodes = cell_nodes(mesh)[: len(grid.cells), : grid.tdim + 1]
+    nodes = cell_nodes(mesh)[: mesh.topology.index_map(grid.tdim).size_local, : vertex_count(mesh)]
     corners = row_keys((mesh.geometry.x + 0.0).view(np.int64))[nodes]  # + 0.0 turns -0.0 into 0.0
     cells = scrambled(corners.sum(axis=1))
+    if grid.cellwise:
+        return (dofs := grid.by_dof(cells)), scrambled(grid.local(dofs)[grid.cells].sum(axis=1))
     vertices = np.zeros(grid.n_local + 1, dtype=np.int64)
     np.add.at(vertices, grid.cells.ravel(), scrambled(corners + cells[:, None]).ravel())
     return scrambled(grid.collect(vertices)), cells

@@ -55,7 +55,8 @@ def open_series(path: str | PathLike[str], mesh: Mesh) -> Iterator[Series]:
         series.close()
 
 
-def _is_cellwise(function: fem.Function) -> bool:
+def is_cellwise(function: fem.Function) -> bool:
+    """Whether it has one value on each cell."""
     return bool(function.function_space.ufl_element().degree == 0)
 
 
@@ -63,17 +64,18 @@ def _on_nodes(fields: Fields, mesh: Mesh) -> list[fem.Function]:
     """The fields as XDMF and VTK want them: by cell, or on the nodes of the geometry."""
     degree, variant = geometry_degree(mesh), geometry_variant(mesh)
     return [
-        f if degree == 1 or _is_cellwise(f) else _interpolated(f, "Lagrange", degree, variant)
+        f if degree == 1 or is_cellwise(f) else interpolated(f, "Lagrange", degree, variant)
         for f in fields.values()
     ]
 
 
-def _interpolated(
+def interpolated(
     function: fem.Function,
     family: str,
     degree: int,
     variant: basix.LagrangeVariant = basix.LagrangeVariant.unset,
 ) -> fem.Function:
+    """A copy in another space."""
     mesh, shape = function.function_space.mesh, function.ufl_shape or None
     element = basix.ufl.element(family, mesh.basix_cell(), degree, variant, shape=shape)
     space = fem.functionspace(mesh, element)
@@ -145,7 +147,7 @@ class _Vtx:
 
     def write(self, fields: Fields, time: float = 0.0) -> None:
         if self._writer is None:
-            self._functions = [_interpolated(f, "DG", 1) for f in fields.values()]
+            self._functions = [interpolated(f, "DG", 1) for f in fields.values()]
             self._writer = io.VTXWriter(self._mesh.comm, self._path, self._functions, engine="BP4")
         for target, source in zip(self._functions, fields.values(), strict=True):
             target.interpolate(source)

@@ -15,12 +15,22 @@ from dolfinx import fem
 
 from .._backend.arrays import Floats, Ints, Mask
 from .._backend.collective import together
+from .._backend.compat import vertex_count
 from .._backend.optional import require
 from .._steps.monitor import Record
+from .paraview import interpolated, is_cellwise
 from .paths import writable
 
 Target = str | PathLike[str] | None
 _SHADE = 0.62
+# VTK's name for each cell, and its order of DOLFINx's vertices
+_VTK_CELLS = {
+    "interval": ("LINE", [0, 1]),
+    "triangle": ("TRIANGLE", [0, 1, 2]),
+    "quadrilateral": ("QUAD", [0, 1, 3, 2]),
+    "tetrahedron": ("TETRA", [0, 1, 2, 3]),
+    "hexahedron": ("HEXAHEDRON", [0, 1, 3, 2, 4, 5, 7, 6]),
+}
 
 
 class _Field(NamedTuple):
@@ -47,7 +57,7 @@ def _checked(comm: MPI.Comm, path: Target, suffixes: Sequence[str]) -> Path | No
 def plot_field(
     fields: Mapping[str, fem.Function], name: str, path: Target, title: str | None
 ) -> None:
-    """Draw a P1 field. A vector field is drawn by its length."""
+    """Draw a field; a vector field by its length."""
     if name not in fields or name == "support":
         choices = ", ".join(key for key in fields if key != "support")
         raise ValueError(f"field must be one of {choices}; got {name!r}.")
@@ -63,7 +73,7 @@ def plot_field(
                 _draw_line(whole, name, title, path)
             else:
                 with _quiet_vtk():
-                    _draw_mesh(whole, name, title, path)
+                    _draw_mesh(whole, fields[name].function_space, name, title, path)
 
 
 @contextmanager
@@ -80,14 +90,17 @@ def _quiet_vtk() -> Iterator[None]:
 
 
 def _piece(function: fem.Function, support: fem.Function) -> _Field:
+    mesh = function.function_space.mesh
+    count = mesh.topology.index_map(mesh.topology.dim).size_local
+    varies = np.ones(count, dtype=bool)
+    if is_cellwise(function):  # each cell gets vertices of its own
+        function = interpolated(function, "DG", 1)
+    elif support.function_space.mesh is mesh:
+        varies = support.x.array[support.function_space.dofmap.list[:count].ravel()] > 0
     V = function.function_space
-    count = V.mesh.topology.index_map(V.mesh.topology.dim).size_local
     values = function.x.array.reshape(-1, V.dofmap.index_map_bs)
     values = values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1)
-    varies = np.ones(count, dtype=bool)
-    if support.function_space.mesh is V.mesh:
-        varies = support.x.array[support.function_space.dofmap.list[:count].ravel()] > 0
-    cells = V.dofmap.list[:count].reshape(count, V.mesh.topology.dim + 1)
+    cells = V.dofmap.list[:count].reshape(count, vertex_count(mesh))
     return _Field(V.tabulate_dof_coordinates(), values, cells.astype(np.int64), varies)
 
 
@@ -104,18 +117,22 @@ def _draw_line(field: _Field, name: str, title: str | None, path: Path | None) -
         axes.legend()
 
 
-def _draw_mesh(field: _Field, name: str, title: str | None, path: Path | None) -> None:
+def _draw_mesh(
+    field: _Field, V: fem.FunctionSpace, name: str, title: str | None, path: Path | None
+) -> None:
     points, values, cells, varies = field
     pyvista = require("pyvista", "plot")
-    kind = {2: "LINE", 3: "TRIANGLE", 4: "TETRA"}[cells.shape[1]]
+    kind, order = _VTK_CELLS[V.mesh.topology.cell_type.name]
     low, high = values.min(), values.max()
     points = (points - points.min(axis=0)) / np.ptp(points, axis=0).max()
-    if not points[:, 2].any():  # a planar mesh: draw the graph of the field over it
+    planar = not points[:, 2].any()
+    from_above = planar and V.ufl_element().degree == 0
+    if planar and not from_above:  # draw the graph of the field
         points[:, 2] = 0.45 * (values - low) / (high - low or 1.0)
-    grid = pyvista.UnstructuredGrid({pyvista.CellType[kind]: cells}, points)
+    grid = pyvista.UnstructuredGrid({pyvista.CellType[kind]: cells[:, order]}, points)
     grid.point_data[name], grid.cell_data["varies"] = values, varies.astype(np.int8)
     plotter = pyvista.Plotter(off_screen=path is not None, window_size=(1200, 800))
-    if kind == "TETRA":  # look inside, through three cuts that meet at the extreme value
+    if V.mesh.topology.dim == 3:  # look inside, through three cuts that meet at the extreme value
         plotter.add_mesh(grid.outline(), color="black")
         extreme = np.abs(values - np.median(values))
         centre = np.array(grid.center)
@@ -143,6 +160,8 @@ def _draw_mesh(field: _Field, name: str, title: str | None, path: Path | None) -
     if title:
         plotter.add_text(title, color="black", font_size=13)
     plotter.view_vector((-0.55, -1.0, 0.85), viewup=(0, 0, 1))
+    if from_above:
+        plotter.view_xy()
     plotter.show(screenshot=path) if path else plotter.show()
     plotter.close()
 

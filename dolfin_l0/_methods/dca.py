@@ -155,7 +155,7 @@ def _check_rho(problem: Problem, rho: float) -> None:
         return
     ones = free.ravel().astype(float)
     response = (problem.model.hessian(problem.guess) @ ones).reshape(free.shape)
-    trace = problem.parts.reduce(grid.mass[:, None]) * grid.tdim * (grid.tdim + 1)
+    trace = problem.parts.reduce(grid.mass[:, None]) * grid.corners * (grid.corners - 1)
     ratio = np.abs(problem.parts.reduce(response)) / (2 * trace)
     limit = -largest(grid.comm, -ratio[free & (ratio > 0)]) / 1e-13
     if rho > limit or limit == math.inf:

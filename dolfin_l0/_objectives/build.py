@@ -1,5 +1,6 @@
 """From what the user passes as an objective to a model."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import ufl
@@ -25,6 +26,14 @@ def states_of(objective: Any, name: str = "state") -> list[fem.Function]:
     return [f for part in equations for f in listed(getattr(part, name)) if f is not None]
 
 
+def _has_zero_term(part: Any) -> bool:
+    if isinstance(part, PDEConstrained):
+        groups = part.J.values() if isinstance(part.J, Mapping) else [part.J]
+        return any(_has_zero_term(term) for terms in groups for term in listed(terms))
+    integrals = part.integrals() if isinstance(part, ufl.Form) else ()
+    return any(isinstance(integral.integrand(), ufl.classes.Zero) for integral in integrals)
+
+
 def build_model(objective: Any, u: fem.Function, grid: Grid) -> Model:
     """Check an objective, or a list of them, and wrap it."""
     parts = listed(objective)
@@ -40,6 +49,8 @@ def build_model(objective: Any, u: fem.Function, grid: Grid) -> Model:
                 "with the methods value and gradient, or a list of these; got "
                 f"{type(part).__name__}."
             )
+    if grid.cellwise and any(map(_has_zero_term, parts)):
+        raise ValueError(f"objective has a term that is zero. {forms.NO_GRADIENT}")
     costs: list[Any] = [part for part in parts if isinstance(part, ufl.Form | Measured)]
     if all(isinstance(part, ufl.Form) for part in parts) and (
         len(parts) == 1 or forms.have_common_tags(costs)

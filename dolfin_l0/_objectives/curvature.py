@@ -24,22 +24,26 @@ def cell_curvature(d2J: ufl.Form, constraint: Constraint) -> Curvature | None:
     grid = constraint.grid
     # On the discontinuous space, the product with the k-th basis function of all cells at once
     # is the k-th column of every cell matrix.
-    broken = fem.functionspace(grid.V.mesh, ("DG", 1, d2J.arguments()[0].ufl_shape))
+    degree, shape = int(not grid.cellwise), d2J.arguments()[0].ufl_shape
+    broken = fem.functionspace(grid.V.mesh, ("DG", degree, shape))
     basis = fem.Function(broken)
     test, trial = d2J.arguments()
     product = fem.form(ufl.replace(d2J, {test: ufl.TestFunction(broken), trial: basis}))
-    dofs = broken.dofmap.list[: len(grid.cells)].reshape(grid.cells.shape)
-    size = (grid.tdim + 1) * grid.m
+    count = grid.V.mesh.topology.index_map(grid.tdim).size_local
+    dofs = broken.dofmap.list[:count].reshape(count, 1 if grid.cellwise else grid.corners)
+    size = dofs.shape[1] * grid.m
     columns = np.zeros((size, len(basis.x.array)))
     for k, column in enumerate(columns):
         basis.x.array[:] = 0
         basis.x.array.reshape(-1, grid.m)[dofs[:, k // grid.m], k % grid.m] = 1
         fem.assemble_vector(column, product)
-    corners = np.column_stack(np.triu_indices(grid.tdim + 1, 1)).astype(np.int32)
-    if not constraint.on_values:
+    corners = np.column_stack(np.triu_indices(dofs.shape[1], 1)).astype(np.int32)
+    if not (constraint.on_values or grid.cellwise):
         corners = constraint.corners
     metric, stiffness, convex, separable = _split(columns, dofs.copy(), corners, grid.m)
     convex, separable = (not anywhere(grid.comm, not holds) for holds in (convex, separable))
+    if grid.cellwise:  # the constraint's cells are facets, which hold no energy
+        metric, stiffness = np.zeros(constraint.edges.shape), np.zeros(len(grid.cells))
     return Curvature(metric, stiffness, convex, separable)
 
 

@@ -12,6 +12,11 @@ from ufl.corealg.traversal import unique_pre_traversal
 from .._backend.arrays import Floats
 from .._backend.collective import anywhere, together, total
 
+NO_GRADIENT = (
+    "u is in DG0, where UFL turns grad(u) into zero, so a gradient energy is lost. Take u from "
+    '("Lagrange", 1) for that. DG0 serves data fits and state equations.'
+)
+
 
 def check_form(form: object, name: str, rank: int) -> None:
     """Raise unless ``form`` is a UFL form with ``rank`` arguments."""

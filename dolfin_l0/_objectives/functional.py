@@ -117,6 +117,8 @@ def functional(J: ufl.Form, u: fem.Function, grid: Grid) -> Functional:
     forms.check_form(J, "objective", 0)
     own = forms.assemblable(J, grid.V.mesh, "objective")
     J = without_aliases(own, u, "u")
+    if grid.cellwise and forms.derivative(forms.derivative(J, u), u).empty():
+        raise ValueError(f"objective has no second derivative in u. {forms.NO_GRADIENT}")
     if not forms.depends(J, u):
         raise ValueError(
             "objective does not depend on u. Build it from the fem.Function that is passed as u."

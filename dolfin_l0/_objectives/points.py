@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 from dolfinx import fem, geometry
 from dolfinx.mesh import Mesh
@@ -9,7 +10,13 @@ from scipy.sparse import csr_matrix
 
 from .._backend.arrays import Floats, Ints
 from .._backend.collective import largest, totals
-from .._backend.compat import cell_nodes, geometry_degree, input_cell_numbers, pull_back
+from .._backend.compat import (
+    cell_nodes,
+    geometry_degree,
+    input_cell_numbers,
+    pull_back,
+    vertex_count,
+)
 from .._backend.hashing import scrambled
 
 _NEAR = 1e-7  # of a cell's size
@@ -51,6 +58,8 @@ def locate(mesh: Mesh, points: Floats) -> Ints:
 def _within(mesh: Mesh, points: Floats, nodes: Floats) -> Floats:
     """Whether each point is in its cell. DOLFINx's own test has an absolute tolerance."""
     tdim, gdim = mesh.topology.dim, mesh.geometry.dim
+    if vertex_count(mesh) > tdim + 1:
+        return _within_boxes(mesh, points, nodes)
     edges, offset = nodes[:, 1 : tdim + 1] - nodes[:, :1], points - nodes[:, 0]
     local = np.einsum("kij,ki->kj", np.linalg.pinv(edges), offset)
     off_plane = np.abs(np.einsum("kj,kji->ki", local, edges) - offset).max(axis=1, initial=0)
@@ -61,6 +70,20 @@ def _within(mesh: Mesh, points: Floats, nodes: Floats) -> Floats:
         off_plane *= gdim == tdim or 1e-6  # a curved surface leaves its vertices' plane
     flat = off_plane <= _NEAR * np.abs(edges).max(axis=(1, 2), initial=0)
     return flat & (local.min(axis=1, initial=0) >= -_NEAR) & (local.sum(axis=1) <= 1 + _NEAR)
+
+
+def _within_boxes(mesh: Mesh, points: Floats, nodes: Floats) -> Floats:
+    """The same for quadrilaterals and hexahedra."""
+    tdim, gdim = mesh.topology.dim, mesh.geometry.dim
+    found = [pull_back(mesh, p[:gdim], x[:, :gdim]) for p, x in zip(points, nodes, strict=True)]
+    local = np.reshape(found, (len(points), 1, tdim))
+    inside = (np.abs(local - 0.5) <= 0.5 + _NEAR).all(axis=(1, 2))
+    corners = basix.geometry(mesh.basix_cell())
+    weights = np.where(corners, local, 1 - local).prod(axis=2)
+    offsets = np.einsum("kc,kci->ki", weights, nodes[:, : len(corners)] - points[:, None])
+    reach = np.abs(nodes - nodes[:, :1]).max(axis=(1, 2), initial=0)
+    reach *= _NEAR if geometry_degree(mesh) == 1 else 0.3
+    return inside & (np.abs(offsets).max(axis=1, initial=0) <= reach)
 
 
 def evaluation_matrix(V: fem.FunctionSpace, points: Floats, cells: Ints) -> csr_matrix:

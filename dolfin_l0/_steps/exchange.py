@@ -40,8 +40,9 @@ def widened(problem: Problem, x: Floats, extra: int) -> Mask | None:
     eligible = np.flatnonzero((cost > 0) & (cost <= extra) & (slope > noise) & (curvature > 0))
     merit = slope[eligible] ** 2 / (curvature[eligible] * cost[eligible])
     # Each cell counts for all its vertices. Dividing keeps the sums within the integers' range.
-    weights = -(-cost[eligible] // 4)
-    chosen = largest_set(grid.comm, merit, weights, grid.numbers[eligible], -(-extra // 4))
+    parts = max(grid.corners, 4)
+    weights = -(-cost[eligible] // parts)
+    chosen = largest_set(grid.comm, merit, weights, grid.numbers[eligible], -(-extra // parts))
     if not anywhere(grid.comm, chosen):
         return None
     released = np.zeros(grid.n, dtype=bool)
@@ -75,7 +76,7 @@ def exchanged(
 ) -> Point:
     """Overspend, minimize and round off again, by ever smaller amounts, while gains matter."""
     grid, first = problem.grid, best.objective
-    smallest = (grid.tdim + 1) * grid.total_units // grid.cell_count
+    smallest = grid.corners * grid.total_units // grid.cell_count
     extra = budget // 8 + 4 * smallest
     for _ in range(rounds):
         poll()

@@ -18,7 +18,11 @@ UNLIMITED = 2**62
 
 
 class Graph(NamedTuple):
-    """The cells, their integer volumes, the cells around each owned vertex, and the data."""
+    """The cells, their integer volumes, the cells around each owned vertex, and the data.
+
+    ``boxes`` says that the cells are quadrilaterals or hexahedra. Among those, a straight outline
+    can move only by way of steps that flatten no cell.
+    """
 
     cells: Ints
     units: Ints
@@ -26,6 +30,7 @@ class Graph(NamedTuple):
     star: Ints
     data: Floats
     weights: Floats
+    boxes: bool
 
 
 class State(NamedTuple):
@@ -241,7 +246,7 @@ def sweep(
     Each choice is favoured by a random entry of ``heat`` times gamma times the mean volume of the
     vertex's cells; Gumbel noise makes this Gibbs sampling. Vertices deep in a region fall asleep.
     """
-    cells, units, first, star, data, weights = graph
+    cells, units, first, star, data, weights, boxes = graph
     labels, mass, mean, size = state
     corners, over_budget = cells.shape[1], slack < 0
     unused = np.flatnonzero(size == 0)
@@ -267,6 +272,14 @@ def sweep(
                     choices[found] = high
                     found += bonus[low] == 0
                     bonus[low] += units[i]
+            for entry in range(first[v], first[v + 1] * boxes):
+                for corner in range(corners):
+                    b = labels[cells[star[entry], corner]]
+                    new = b >= 0 and b != a
+                    for j in range(found):
+                        new &= choices[j] != b
+                    choices[found] = b
+                    found += new
             held = bonus[a]
             active[v] = held < volume
             scale = cooling * gamma * volume / max(first[v + 1] - first[v], 1)

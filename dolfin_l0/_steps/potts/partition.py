@@ -41,7 +41,7 @@ class Partition:
         self.comm: MPI.Comm = patch.comm
         self._patch, self.budget = patch, budget
         first, star = moves.stars(patch.cells, patch.n)
-        self._graph = moves.Graph(patch.cells, units, first, star, data, weights)
+        self._graph = moves.Graph(patch.cells, units, first, star, data, weights, patch.boxes)
         self._pinned = np.flatnonzero(np.isinf(weights))
         self._any_pinned = anywhere(self.comm, len(self._pinned) > 0)
         self._round = 0

@@ -168,6 +168,10 @@ def walk(
                     for corner in range(corners):
                         label = labels[np.uint32(cells[cell, corner])]
                         top, bottom = max(top, label), min(bottom, np.uint32(label))
+                    if corners == 1 and zero >= len(values):
+                        continue
+                    if corners == 1:  # the cell is flat if v alone takes the label of zero
+                        top, bottom = np.int32(zero), np.uint32(zero)
                     for side in range(2):
                         label = np.int32(bottom) if side else top
                         if seen[label] != visit and found < _CHOICES:

@@ -179,6 +179,8 @@ class _Search:
     def merge(self, among: int, tolerated: float = np.inf) -> bool:
         """Join two regions: one of the ``among`` pairs that free support at the least cost."""
         nodes, m = self._nodes, self._m
+        if nodes.cells.shape[1] == 1:  # no two nodes are neighbours
+            return False
         key = nodes.regions.astype(np.int64) * self._graph.levels * len(self._values) + self._labels
         _, member, groups = np.unique(key, return_index=True, return_inverse=True)
         count, corners, x = len(member), groups[nodes.cells], self.x[member]

@@ -19,7 +19,9 @@ def _edges(nodes: Nodes) -> Ints:
         np.minimum(a, b).astype(np.int64) * count + np.maximum(a, b)
         for a, b in combinations(nodes.cells.T, 2)
     ]
-    edges = np.column_stack(np.divmod(np.unique(keys), count)).astype(np.int32)
+    edges = np.column_stack(np.divmod(np.unique(np.array(keys, dtype=np.int64)), count)).astype(
+        np.int32
+    )
     return edges[edges[:, 0] != edges[:, 1]]
 
 

@@ -89,7 +89,7 @@ def _newton_step(
             - (totals(grid.comm, U @ (gradient / hessian.mass)) / (eigenvalues + shift)) @ U
         )
     step = -(gradient / hessian.mass).reshape(grid.n, grid.m)
-    around = grid.around(np.ones(len(grid.cells)))
+    around = np.maximum(grid.around(np.ones(len(grid.cells))), 1)
     for _ in range(int(random.integers(1, 8))):
         means = grid.local(step)[grid.cells].mean(axis=1)
         step = np.column_stack([grid.around(column) / around for column in means.T])

@@ -71,7 +71,9 @@ def height(problem: Problem, x: Floats) -> float:
     grid, values = problem.grid, x.reshape(problem.fixed.shape)
     if not problem.constraint.on_values:
         values = values - totals(problem.comm, grid.mass @ values) / grid.volume
-    return math.sqrt(grid.tdim * largest(problem.comm, np.square(values).sum(axis=1)))
+    # The edges that a jump crosses: those of a simplex's corner, or about 3/4 of a bisected box's.
+    crossed = 3 * grid.corners**2 / 16 if grid.boxes else max(grid.corners - 1, 1)
+    return math.sqrt(crossed * largest(problem.comm, np.square(values).sum(axis=1)))
 
 
 def with_best_values(trials: Trials, point: Evaluated, x: Floats) -> Floats:
