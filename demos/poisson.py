@@ -22,7 +22,11 @@ parser = cli.parser(__doc__, n=128, K=0.1)
 add = parser.add_argument
 add("--method", choices=["default", "dca"], default="default", help="dca is the paper's algorithm")
 add("--mesher", choices=["builtin", "gmsh"], default="builtin", help="who meshes the unit square")
-add("--mesh", type=Path, metavar="FILE", help="a .msh, .xdmf or .vtu file, in place of the square")
+add("--mesh", type=Path, metavar="FILE", help="a mesh file, in place of the square")
+add("--tags", type=Path, nargs="+", default=(), metavar="FILE", help="its separate files of tags")
+add("--merge", action="store_true", default=None, help="join its nodes that coincide")
+add("--dim", type=int, choices=[1, 2, 3], help="confirm the dimension of its cells")
+add("--refine", type=int, default=0, metavar="TIMES", help="halve the edges this often")
 add("--dirichlet", nargs="+", metavar="TAG", help="tags or names where u = 0 (default: everywhere)")
 add("--load", type=float, help="a constant g, in place of 10 x sin(5x) sin(7y)")
 add("--format", choices=["xdmf", "pvd", "bp"], default="xdmf", help="of the ParaView files")
@@ -32,8 +36,11 @@ add("--checkpoint-interval", type=float, default=60.0, metavar="SECONDS", help="
 add("--time-limit", type=float, metavar="SECONDS", help="stop with the best point so far")
 add("--verbose", action="store_true", help="print every iteration")
 args = parser.parse_args()
-if args.dirichlet and not args.mesh:
-    parser.error("--dirichlet needs --mesh")
+if (args.dirichlet or args.tags) and not args.mesh:
+    parser.error("--dirichlet and --tags need --mesh")
+if args.refine < 0:
+    parser.error("--refine must not be negative")
+args.n *= 2**args.refine
 if args.verbose:
     logging.basicConfig(format="%(message)s", stream=sys.stdout)
     logging.getLogger("dolfin_l0").setLevel(logging.INFO)
@@ -63,7 +70,9 @@ def gmsh_square(n: int) -> mesh.Mesh:
 
 with cli.plain_errors():
     if args.mesh:
-        file = l0.read_mesh(args.mesh)
+        file = l0.read_mesh(
+            args.mesh, tags=args.tags, merge=args.merge, dim=args.dim, refine=args.refine
+        )
         domain = file.mesh
     elif args.mesher == "gmsh":
         domain = gmsh_square(args.n)
@@ -82,6 +91,11 @@ with cli.plain_errors():
     if args.mesh:
         tags = args.dirichlet and [int(w) if w.isdigit() else w for w in args.dirichlet]
         facets = file.facets(tags)
+        if domain.comm.allreduce(len(facets)) == 0:
+            raise ValueError(
+                "The mesh has no boundary there, or is closed, so nothing holds u. "
+                "demos/surface.py shows a problem on a closed surface."
+            )
     else:
         domain.topology.create_connectivity(tdim - 1, tdim)
         facets = mesh.exterior_facet_indices(domain.topology)
@@ -103,6 +117,8 @@ with cli.plain_errors():
         iterates=path.with_stem("iterates") if args.iterates else None,
     )
     cli.say(result.summary())
+    if "too coarse" in result.message:
+        cli.say(f"Try --refine {args.refine + 1}.")
     result.plot(args.out / "poisson.png")
     result.plot_convergence(args.out / "convergence.png")
     cli.say(f"wrote {path}, poisson.png and convergence.png")

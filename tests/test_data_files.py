@@ -1,9 +1,12 @@
 """The readers of `dolfin-l0 denoise`."""
 
+import csv
+import io
+
 import numpy as np
 import pytest
 
-from dolfin_l0._io.images import read_picture
+from dolfin_l0._io.images import read_picture, read_samples
 from dolfin_l0._io.tables import read_signal
 
 SIGNAL = [1.5, -0.25, 3.0, 2.75]
@@ -12,9 +15,9 @@ TIMED = "t,y\n0,1.5\n1,-0.25\n2,3\n3,2.75\n"
 GERMAN = TIMED.replace(",", ";").replace(".", ",")
 
 
-def read(tmp_path, content, **options):
+def read(tmp_path, content, note=lambda _: None, **options):
     (tmp_path / "a.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_signal(tmp_path / "a.csv", note=lambda _: None, **options)
+    return read_signal(tmp_path / "a.csv", note=note, **options)
 
 
 @pytest.mark.parametrize(
@@ -38,6 +41,16 @@ def read(tmp_path, content, **options):
         TIMED.replace("\n", ",\n"),
         "value\n" + PLAIN.replace(".", ","),
         '"1,5"\n"-0,25"\n"3"\n"2,75"\n',
+        "1.5,-0.25,3,2.75\n",
+        "2001,2002,2003,2004\n1.5,-0.25,3,2.75\n",
+        "year,y\n2004,1.5\n2003,-0.25\n2002,3\n2001,2.75\n",
+        "time,y\n0,1.5\n0,-0.25\n1,3\n1,2.75\n",
+        "year,month,y\n2001,11,1.5\n2001,12,-0.25\n2002,1,3\n2002,2,2.75\n",
+        'note,y\n"two\nlines",1.5\nok,-0.25\n"a, b",3\nok,2.75\n',
+        "phase,y\nidle,1.5\nidle,-0.25\n2,3\n2,2.75\n",
+        "kind,y\n" + "".join(f"Average,{y}\n" for y in SIGNAL),
+        "y\n$1.50\n($0.25)\n$3.00\n$2.75\n",
+        "y\n150%\n\u221225%\n300%\n275%\n",
         "day,y\n" + "".join(f"2024-03-0{k + 1},{y}\n" for k, y in enumerate(SIGNAL)),
     ],
 )
@@ -55,19 +68,53 @@ def test_channels_and_gaps(tmp_path):
     ("content", "message"),
     [
         ("1,5\n2,25\n0,5\n", "two columns or one number"),
-        ("1.5\n2.5\noops\n3.5\n4\n", "line 3 has 'oops'"),
-        ("t;y\n0;1.234,5\n1;2,5\n", "mixes decimal marks"),
+        ("t;y\n0;1,25\n1;2.5\n", "mixes decimal marks"),
         ('"1,234"\n"2,500"\n', "thousands"),
-        ("1.0,2\n3.0,4\n5.0\n7.0,8\n9.0,1\n", "line 3 has 1 columns"),
+        ("1.0 2\n3.0 4\n5.0\n7.0 8\n9.0 1\n", "line 3 has 1 columns"),
         ("", "no rows"),
-        ("day,y\nMon,1.5\nTue,2\nTotal,3.5\n", "line 4 is a summary"),
-        ("#DIV/0!\n1.5\n2.5\n", "line 1 has"),
+        (b"PK\3\4", "workbook"),
         ("a\nb\n", "no column of numbers"),
     ],
 )
 def test_doubtful_signals_are_refused(tmp_path, content, message):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize(
+    ("content", "values", "said"),
+    [
+        ("1.5\n2.5\noops\n3.5\n4\n", [1.5, 2.5, np.nan, 3.5, 4], "'oops' counts as missing"),
+        ("t;y\n0;1.234,5\n1;2,5\n", [1234.5, 2.5], "left out column 1 (t): the time axis"),
+        ("day,y\nMon,1.5\nTue,2\nTotal,3.5\n", [1.5, 2], "line 4, which is a summary"),
+        ("#DIV/0!\n1.5\n2.5\n", [np.nan, 1.5, 2.5], "fitted column 1"),
+        ('y\n1.5\n""\n2.5\n', [1.5, np.nan, 2.5], "fitted column 1 (y)"),
+        ("1.5\n\n2.5\n", [1.5, 2.5], "skipped line 2, with nothing on it"),
+        ("inf\n1.5\n2.5\n", [1.5, 2.5], "up to line 1, 'inf'"),
+    ],
+)
+def test_what_is_assumed_is_said(tmp_path, content, values, said):
+    notes = []
+    assert np.array_equal(read(tmp_path, content, notes.append).ravel(), values, equal_nan=True)
+    assert said in " | ".join(notes)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_random_tables_as_spreadsheets_save_them(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    values = (rng.normal(size=(12, 2)) * 10.0 ** rng.integers(0, 6)).round(2)
+    delimiter, mark = rng.choice(list(",;\t|")), rng.choice(list(".,"))
+    thousands = rng.choice(["", ".,"[mark == "."], "'", "\xa0"])
+    date = rng.choice(["2024-03-{:02}", "{}.3.2024", "3/{}/24", "{} Mar 2024", "12:{:02}:00", "{}"])
+    spell = str.maketrans({",": str(thousands), ".": str(mark)})
+    rows = [
+        [date.format(k), *(f"{y:,.2f}".translate(spell) for y in ys)]
+        for k, ys in enumerate(values, 1)
+    ]
+    text = io.StringIO()
+    csv.writer(text, delimiter=str(delimiter)).writerows([["Zeit", "Größe", "b"], *rows])
+    content = text.getvalue().encode(rng.choice(["utf-8", "utf-8-sig", "utf-16", "cp1252"]))
+    assert np.array_equal(read(tmp_path, content), values)
 
 
 def test_the_decimal_mark_settles_the_doubt(tmp_path):
@@ -102,6 +149,25 @@ def test_pictures(tmp_path):
     path.write_bytes(path.read_bytes()[:60])
     with pytest.raises(ValueError, match="cannot be read"):
         read_picture(path)
+
+
+@pytest.mark.parametrize(("depth", "planes"), [(2, 1), (4, 1), (8, 1), (16, 1), (8, 3), (16, 3)])
+def test_a_colour_key_makes_pixels_missing(tmp_path, depth, planes):
+    png, top = pytest.importorskip("png"), 2**depth - 1
+    writer = png.Writer(4, 2, greyscale=planes == 1, bitdepth=depth, transparent=(top,) * planes)
+    with (tmp_path / "a.png").open("wb") as file:
+        writer.write(file, [[top] * planes + [top // 3] * 3 * planes] * 2)
+    samples = read_picture(tmp_path / "a.png")
+    assert samples.weights.tolist() == [[0, 1, 1, 1]] * 2
+    assert samples.values[:, 1:] == pytest.approx(1 / 3)
+
+
+def test_refusals_name_the_file_and_a_way_out(tmp_path):
+    pytest.importorskip("tifffile").imwrite(tmp_path / "a.tif", np.zeros((2, 5, 8, 8), np.uint8))
+    (tmp_path / "a.xlsx").write_bytes(b"PK\3\4")
+    for name, advice in (("a.tif", "Save one time"), ("a.xlsx", "sheet as CSV")):
+        with pytest.raises(ValueError, match=f"{name}.*{advice}"):
+            read_samples(tmp_path / name, None, None, None)
 
 
 def test_tiff_stacks(tmp_path):

@@ -1,8 +1,4 @@
-"""Users' mesh files, which the tests generate."""
-
-import pickle
-import subprocess
-import sys
+"""What `read_mesh` keeps, changes and refuses."""
 
 import numpy as np
 import pytest
@@ -21,79 +17,9 @@ from helpers import (
     p1,
     unit_mesh,
 )
+from written import gmsh_file, meshio, meshio_file, on_rank_0, size
 
-meshio = pytest.importorskip("meshio")
 pytestmark = pytest.mark.parallel
-
-
-def on_rank_0(write):
-    if WORLD.rank == 0:
-        write()
-    WORLD.barrier()
-
-
-def gmsh_file(path, *, version=4.1, binary=False, groups="all", order=1, dim=2, **options):
-    """A unit square or cube whose side x = 0 is "left", tag 7, and in "walls", tag 8."""
-    try:
-        import gmsh
-    except (ImportError, OSError) as reason:
-        pytest.skip(str(reason))
-
-    def write():
-        gmsh.initialize(readConfigFiles=False, interruptible=False)
-        settings = {
-            "MshFileVersion": version,
-            "Binary": binary,
-            "ElementOrder": order,
-            "MeshSizeMax": 0.4,
-        }
-        gmsh.option.setNumber("General.Terminal", 0)
-        for name, value in (settings | options).items():
-            gmsh.option.setNumber(f"Mesh.{name}", value)
-        occ, model = gmsh.model.occ, gmsh.model
-        occ.addRectangle(0, 0, 0, 1, 1) if dim == 2 else occ.addBox(0, 0, 0, 1, 1, 1)
-        occ.addPoint(3, 3, 0)  # a node that no cell uses
-        occ.synchronize()
-        if groups != "none":
-            left = model.getEntitiesInBoundingBox(-0.1, -0.1, -0.1, 0.1, 1.1, 1.1, dim - 1)
-            model.addPhysicalGroup(dim - 1, [tag for _, tag in left], 7, "left")
-        if groups == "all":
-            model.addPhysicalGroup(
-                dim - 1, [tag for _, tag in model.getEntities(dim - 1)], 8, "walls"
-            )
-            model.addPhysicalGroup(dim, [1], 1, "body")
-            model.addPhysicalGroup(dim, [1], 2, "body again")
-            model.addPhysicalGroup(0, [1], 3, "corner")
-        model.mesh.generate(dim)
-        gmsh.write(str(path))
-        gmsh.finalize()
-
-    on_rank_0(write)
-    return path
-
-
-def meshio_file(path, points, cells, **options):
-    def write():  # in another process, since h5py may not load beside DOLFINx
-        path.with_suffix(".pickle").write_bytes(pickle.dumps(meshio.Mesh(points, cells, **options)))
-        code = "import pickle, sys; pickle.load(open(sys.argv[1], 'rb')).write(sys.argv[2])"
-        subprocess.run(
-            [sys.executable, "-c", code, path.with_suffix(".pickle"), path], check=True, env={}
-        )
-
-    on_rank_0(
-        write
-        if path.suffix == ".xdmf"
-        else lambda: meshio.write_points_cells(path, points, cells, **options)
-    )
-    return path
-
-
-def size(file, boundary="volume"):
-    domain, one = file.mesh, fem.Constant(file.mesh, 1.0)
-    if boundary == "volume":
-        return integral(one * ufl.dx)
-    tags = mesh.meshtags(domain, domain.topology.dim - 1, file.facets(boundary), 1)
-    return integral(one * ufl.ds(1, subdomain_data=tags))
 
 
 @pytest.mark.parametrize("binary", [False, True])
@@ -120,8 +46,74 @@ def test_no_physical_groups(folder, version):
 def test_groups_on_the_boundary_only(folder):
     file = l0.read_mesh(gmsh_file(folder / "all.msh", groups="left", SaveAll=1))
     assert [size(file), size(file, "left")] == pytest.approx([1, 1])
-    with pytest.raises(ValueError, match="Physical Surface"):
-        l0.read_mesh(gmsh_file(folder / "lines.msh", groups="left"))
+    for dim, version, kind in ((2, 4.1, "Surface"), (3, 4.1, "Volume")):
+        path = gmsh_file(folder / "side.msh", groups="left", dim=dim, version=version)
+        with pytest.raises(ValueError, match=f"Physical {kind}"):
+            l0.read_mesh(path)
+    assert size(l0.read_mesh(path, dim=2)) == pytest.approx(1)
+    with pytest.warns(UserWarning, match="may be the boundary"):  # format 2 does not say
+        l0.read_mesh(gmsh_file(folder / "old.msh", groups="left", version=2.2))
+
+
+@pytest.mark.parametrize("version", [2.2, 4.1])
+def test_a_curve_stays_in_each_of_its_unnamed_groups(folder, version):
+    file = l0.read_mesh(gmsh_file(folder / "a.msh", version=version, groups="unnamed"))
+    assert [size(file, 7), size(file, 8)] == pytest.approx([1, 2])
+
+
+@pytest.mark.parametrize(("dim", "boxes"), [(2, False), (2, True), (3, False), (3, True)])
+def test_tags_serve_the_measures_on_a_refined_mesh(folder, dim, boxes):
+    path = gmsh_file(folder / "a.msh", dim=dim, SubdivisionAlgorithm=(dim - 1) * boxes)
+    coarse, file = l0.read_mesh(path), l0.read_mesh(path, refine=1)
+    counts = [f.mesh.topology.index_map(dim).size_global for f in (coarse, file)]
+    assert counts[1] == 2**dim * counts[0]
+    assert (file.mesh.basix_cell().name in ("quadrilateral", "hexahedron")) == boxes
+    assert file.cell_names == {"body": 1, "body again": 2}
+    dx = ufl.Measure("dx", file.mesh, subdomain_data=file.cell_tags)
+    ds = ufl.Measure("ds", file.mesh, subdomain_data=file.facet_tags)
+    y = ufl.SpatialCoordinate(file.mesh)[1]
+    sizes = [integral(y * measure) for measure in (dx(1), dx(2), ds(7), ds(8))]
+    assert sizes == pytest.approx([0.5, 0.5, 0.5, dim])
+
+
+def test_a_tag_without_facets_is_named(folder):
+    path = gmsh_file(folder / "a.msh", groups="stray")
+    with pytest.warns(UserWarning, match=r"tag 7 \(left\) that match no facet"):
+        file = l0.read_mesh(path)
+    with pytest.raises(ValueError, match="'left' matches no facet"):
+        file.facets("left")
+    assert size(l0.read_mesh(path, merge=True), "left") == pytest.approx(1)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_coincident_nodes_are_pointed_out_or_merged(folder):
+    points, cells = arrays(2, 4)
+    points = np.pad(np.vstack([points, np.add(points, [1, 0])]), [(0, 0), (0, 1)])
+    path = meshio_file(folder / "a.vtu", points, [("triangle", np.vstack([cells, cells + 25]))])
+    with pytest.warns(UserWarning, match="10 nodes that coincide.*merge=True"):
+        assert size(l0.read_mesh(path), None) == pytest.approx(8)
+    assert size(l0.read_mesh(path, merge=False), None) == pytest.approx(8)
+    assert size(l0.read_mesh(path, merge=True), None) == pytest.approx(6)
+
+
+def test_the_field_of_tags_can_be_chosen(folder):
+    points, cells = arrays(2, 4)
+    fields = {"zone": [1 + (points[cells, 0].mean(axis=1) > 0.25)], "rank": [np.arange(32) % 2]}
+    points = np.pad(points, [(0, 0), (0, 1)])
+    path = meshio_file(folder / "a.vtu", points, [("triangle", cells)], cell_data=fields)
+    with pytest.warns(UserWarning, match="several fields.*tag_field="):
+        l0.read_mesh(path)
+    file = l0.read_mesh(path, tag_field="zone")
+    assert size(file, cells=2) == pytest.approx(0.75)
+    with pytest.raises(ValueError, match="without 'other'"):
+        l0.read_mesh(path, tag_field="other")
+
+
+def test_the_summary_says_when_the_mesh_is_too_coarse():
+    for n, coarse in ((6, True), (48, False)):
+        u = p1(unit_mesh(2, n))
+        result = l0.minimize(dirichlet_energy(u) - u * ufl.dx, u, 0.3, bcs=[dirichlet(u)])
+        assert ("too coarse" in result.summary()) == coarse
 
 
 def test_second_order_geometry(folder):
@@ -172,17 +164,15 @@ def test_files_that_dolfinx_wrote(folder, dim):
 
 
 def test_invalid_cells_are_refused(folder):
-    with pytest.raises(ValueError, match="quad"):
-        l0.read_mesh(gmsh_file(folder / "quads.msh", RecombineAll=1))
     points = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [2, 0, 0.0]])
     for name, cells, message in (
-        ("mixed", [("quad", [[0, 1, 2, 3]]), ("triangle", [[1, 4, 2]])], "quad, triangle"),
+        ("mixed", [("quad", [[0, 1, 2, 3]]), ("triangle", [[1, 4, 2]])], "quadrilateral, triangle"),
         ("flat", [("triangle", [[0, 1, 2], [0, 1, 4]])], "1 of its cells have zero volume"),
         ("points", [("vertex", [[0]])], "no cells"),
     ):
         with pytest.raises(ValueError, match=message):
             l0.read_mesh(meshio_file(folder / f"{name}.vtu", points, cells))
-    for name, message in (("absent.msh", "no such file"), ("mixed.stl", "suffix")):
+    for name, message in (("absent.msh", "no such file"), ("mixed.step", "suffix")):
         with pytest.raises(ValueError, match=message):
             l0.read_mesh(folder / name)
 

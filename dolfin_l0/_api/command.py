@@ -31,6 +31,7 @@ def main() -> None:
     add("--jumps", type=int, help="for a signal: the number of jumps; overrides --K")
     add("--columns", type=int, nargs="+", help="for a signal: the columns to read, from 1")
     add("--decimal", choices=[".", ","], help="for a signal: the decimal mark, if it is ambiguous")
+    add("--transpose", action="store_true", help="for a signal: each row of the table is a channel")
     add("--channel-axis", type=int, help="for .npy: the axis of the channels")
     args = parser.parse_args()
     try:
@@ -42,7 +43,8 @@ def main() -> None:
 
 def _denoise(args: argparse.Namespace) -> None:
     file, K = args.file, args.K
-    samples = read_samples(file, args.columns, args.decimal, args.channel_axis) if file else _demo()
+    options = args.columns, args.decimal, args.channel_axis, args.transpose
+    samples = read_samples(file, *options) if file else _demo()
     values, axis = samples.values, samples.channel_axis
     data = values[..., None] if axis is None else np.moveaxis(values, axis, -1)
     if data.dtype.kind not in "biuf":

@@ -1,5 +1,6 @@
 """Pictures, volumes and arrays as people have them."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -7,6 +8,10 @@ import numpy as np
 
 from .._backend.optional import require
 from .tables import read_signal
+
+
+class _Refused(Exception):
+    """Why a picture that can be read is of no use, to follow its name."""
 
 
 @dataclass(frozen=True)
@@ -18,20 +23,50 @@ class Samples:
     weights: np.ndarray | None = None
 
 
+_TABLES = (".csv", ".tsv", ".txt", ".dat")
+_FORMATS = (
+    f"The command reads pictures, TIFF stacks, .npy arrays, and tables as {', '.join(_TABLES)}. "
+    "Save a workbook's sheet as CSV."
+)
+
+
 def read_samples(
-    path: Path, columns: list[int] | None, decimal: str | None, channel_axis: int | None
+    path: Path,
+    columns: list[int] | None,
+    decimal: str | None,
+    channel_axis: int | None,
+    transpose: bool = False,
 ) -> Samples:
     """Read a table, an array or a picture, by suffix."""
     if not path.is_file():
         raise ValueError(f"There is no file '{path}'.")
-    if path.suffix.lower() in (".csv", ".tsv", ".txt", ".dat"):
-        return Samples(read_signal(path, columns, decimal), -1)
+    if path.suffix.lower() in _TABLES:
+        return Samples(read_signal(path, columns, decimal, transpose=transpose), -1)
+    samples = _read_array(path, channel_axis)
+    shape = list(samples.values.shape)
+    if samples.channel_axis is not None:
+        if not -len(shape) <= samples.channel_axis < len(shape):
+            raise ValueError(
+                f"'{path}' has the shape {tuple(shape)}, so --channel-axis is too large."
+            )
+        del shape[samples.channel_axis]
+    if not 1 <= len(shape) <= 3 or 0 in shape:
+        raise ValueError(
+            f"'{path}' has the shape {samples.values.shape}, but a fit takes 1 to 3 axes of "
+            "samples. Save one time or volume of it, or save it as .npy and give --channel-axis."
+        )
+    return samples
+
+
+def _read_array(path: Path, channel_axis: int | None) -> Samples:
     if path.suffix.lower() != ".npy":
         return read_picture(path)
     try:
         array = np.load(path, mmap_mode="r")
     except (ValueError, EOFError) as error:
-        raise ValueError(f"'{path}' is not a plain .npy array: {error}") from None
+        raise ValueError(
+            f"'{path}' is not a plain .npy array ({error}). Save it with numpy.save."
+        ) from None
     if channel_axis is None and array.ndim >= 3 and array.shape[-1] == 3:
         print("the last axis is taken as RGB; --channel-axis chooses otherwise")
         return Samples(array, -1)
@@ -43,8 +78,12 @@ def read_picture(path: Path) -> Samples:
     read = _read_tiff if path.suffix.lower() in (".tif", ".tiff") else _read_frames
     try:
         array, coloured = read(path)
-    except (OSError, SyntaxError, EOFError) as error:
-        raise ValueError(f"'{path}' cannot be read as a picture: {error}") from None
+    except ImportError:
+        raise
+    except _Refused as reason:
+        raise ValueError(f"'{path}' {reason}") from None
+    except Exception as error:  # the libraries have no common class for a bad file
+        raise ValueError(f"'{path}' cannot be read as a picture: {error}. {_FORMATS}") from None
     if array.dtype.kind == "u":
         array = array / np.iinfo(array.dtype).max
     if not coloured:
@@ -62,9 +101,12 @@ def _read_frames(path: Path) -> tuple[np.ndarray, bool]:
     from PIL import Image, ImageOps, ImageSequence
 
     with Image.open(path) as image:
-        deep = (b"\x10\x02", b"\x10\x04", b"\x10\x06")  # 16 bits, and a type with channels
-        if image.format == "PNG" and path.read_bytes()[24:26] in deep:
-            return _read_deep_png(path), True
+        if image.format == "PNG" and _needs_pypng(raw := path.read_bytes()):
+            places = Image.fromarray(
+                np.arange(np.prod(image.size), dtype=np.int32).reshape(-1, image.width)
+            )
+            places.info["exif"] = image.getexif().tobytes()
+            return _png_pixels(raw)[np.asarray(ImageOps.exif_transpose(places))], True
         frames = []
         # The further frames of a camera's JPEG are previews.
         for frame in [image] if image.format == "MPO" else ImageSequence.Iterator(image):
@@ -76,20 +118,23 @@ def _read_frames(path: Path) -> tuple[np.ndarray, bool]:
                 frame = frame.convert(base + "A" * frame.has_transparency_data)
             frames.append(np.asarray(frame))
     if len({frame.shape for frame in frames}) > 1:
-        raise ValueError(
-            f"The frames of '{path}' differ in size or channels, so they form no volume."
-        )
+        raise _Refused("has frames of different sizes or channels. Save one of them alone.")
     return frames[0] if len(frames) == 1 else np.stack(frames), frames[0].ndim == 3
 
 
-def _read_deep_png(path: Path) -> np.ndarray:
-    """Pillow would silently drop half the bits of a 16-bit PNG with several channels."""
-    png = require("png", "images")
-    try:
-        width, height, rows, _ = png.Reader(bytes=path.read_bytes()).read()
-        return np.array(list(rows), dtype=np.uint16).reshape(height, width, -1)
-    except png.Error as error:
-        raise OSError(error) from None
+def _needs_pypng(raw: bytes) -> bool:
+    """Pillow halves 16 bits in several channels, and misses a colour key at all depths but 8."""
+    depth, colours = raw[24:26]
+    return depth != 8 and colours != 3 and (colours != 0 or b"tRNS" in raw.partition(b"IDAT")[0])
+
+
+def _png_pixels(raw: bytes) -> np.ndarray:
+    """A row for each pixel, scaled to [0, 1]."""
+    width, height, rows, info = require("png", "images").Reader(bytes=raw).read()
+    pixels, top = np.array(list(rows)).reshape(height * width, -1), 2 ** info["bitdepth"] - 1
+    if info.get("transparent") is None:
+        return pixels / top
+    return np.column_stack([pixels / top, (pixels != info["transparent"]).any(axis=1)])
 
 
 def _read_tiff(path: Path) -> tuple[np.ndarray, bool]:
@@ -97,19 +142,21 @@ def _read_tiff(path: Path) -> tuple[np.ndarray, bool]:
     with tifffile.TiffFile(path) as file:
         page, series = file.pages[0], file.series[0]
         upright = getattr(page.tags.get("Orientation"), "value", 1) == 1
-        plain = page.photometric in (1, 2) and page.compression in tifffile.TIFF.DECOMPRESSORS
-        if not (plain and upright):
-            if page.samplesperpixel > 1 and page.bitspersample > 8:
-                raise ValueError(
-                    f"'{path}' has deep colour that is rotated or compressed. Install "
+        array, axes = None, series.axes
+        if page.photometric in (1, 2) and upright:
+            with suppress(ImportError, ValueError, KeyError):  # a codec may be missing
+                array = series.asarray()
+        if array is None:
+            if (page.samplesperpixel > 1 and page.bitspersample > 8) or len(axes.strip("S")) > 3:
+                raise _Refused(
+                    "has deep colour or many axes, and is rotated, compressed or damaged. Install "
                     "imagecodecs, or save it plainly."
                 )
             return _read_frames(path)
-        array, axes = series.asarray(), series.axes
         if len(file.series) > 1 and len({s.shape for s in file.series}) == 1:  # saved page by page
             array, axes = np.stack([s.asarray() for s in file.series]), "Z" + axes
     if "S" in axes:
         return np.moveaxis(array, axes.index("S"), -1), True
     if "C" in axes:
-        raise ValueError(f"'{path}' has the axes {axes}. Save it as .npy and give --channel-axis.")
+        raise _Refused(f"has the axes {axes}. Save it as .npy and give --channel-axis.")
     return array, False

@@ -1,10 +1,13 @@
-"""Users' own meshes: checked, cleaned, and distributed with their boundary tags."""
+"""Users' own meshes, distributed with their groups."""
 
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import cached_property
+from numbers import Integral
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -13,179 +16,220 @@ import numpy as np
 import ufl
 from dolfinx import mesh as dmesh
 
-from .._backend.arrays import Floats, Ints
+from .._backend.arrays import Ints
 from .._backend.collective import together
-from .._backend.compat import cell_nodes, ghosting_partitioner
-from .._backend.hashing import row_keys
-from .mesh_files import Contents, read_file
+from .._backend.compat import cell_nodes, ghosting_partitioner, vertex_count
+from .cell_tables import Tables, keys_of
+from .mesh_checks import Cleaned, add_tags, clean
+from .mesh_files import read_files, refusal
 
-Boundary = int | str
+Group = int | str
+File = str | PathLike[str]
 
 
 class MeshFile:
-    """A distributed mesh from `read_mesh`, and the tagged facets of its file.
+    """A distributed mesh from `read_mesh`, and the groups of its file.
+
+    An entity may be in several groups. A group is given by its tag or its name.
 
     Attributes:
         mesh: The DOLFINx mesh.
-        names: The tags of the named facet groups.
+        names: The tags of the named facet groups; ``cell_names`` has those of the cell groups.
         tags: All facet tags.
     """
 
     def __init__(
         self, mesh: dmesh.Mesh, facets: dict[int | None, Ints], names: dict[str, int]
     ) -> None:
-        self.mesh, self.names, self._facets = mesh, names, facets
+        self.mesh, self.names, self._tdim = mesh, names, mesh.topology.dim
         self.tags = tuple(sorted(tag for tag in facets if tag is not None))
+        self.cell_names: dict[str, int] = {}
+        self._boundary = facets.get(None, np.empty(0, dtype=np.int32))
+        self._groups = {(self._tdim - 1, tag): facets[tag] for tag in self.tags}
+        self._names = {(self._tdim - 1, tag): name for name, tag in names.items()}
+        self._empty: set[tuple[int, int]] = set()
 
-    def facets(self, boundaries: Boundary | Iterable[Boundary] | None = None) -> Ints:
-        """This rank's facets with these tags or names, for `fem.locate_dofs_topological`.
+    @cached_property
+    def facet_tags(self) -> dmesh.MeshTags:
+        """For ``ds`` and ``dS``. A facet is listed once for each of its groups."""
+        return self._mesh_tags(self._tdim - 1)
 
-        None stands for the whole boundary. A facet may be in several groups.
+    @cached_property
+    def cell_tags(self) -> dmesh.MeshTags:
+        """For ``dx``. A cell is listed once for each of its groups."""
+        return self._mesh_tags(self._tdim)
+
+    def facets(self, boundaries: Group | Iterable[Group] | None = None) -> Ints:
+        """This rank's facets in these groups, for `fem.locate_dofs_topological`.
+
+        None stands for the whole boundary, and a set of nodes for the boundary among them.
         """
         if boundaries is None:
-            return self._facets[None].copy()
-        chosen = [np.empty(0, dtype=np.int32)]
-        for boundary in (
-            [boundaries] if isinstance(boundaries, int | str | np.integer) else boundaries
-        ):
-            tag = self.names.get(boundary) if isinstance(boundary, str) else int(boundary)
-            if tag is None or tag not in self._facets:
-                named = {tag: f" ({name})" for name, tag in self.names.items()}
-                known = ", ".join(f"{tag}{named.get(tag, '')}" for tag in self.tags)
-                raise ValueError(
-                    f"The mesh has no boundary {boundary!r}. "
-                    + (f"Its tags are {known}." if known else "Its file has no tagged facets.")
-                )
-            chosen.append(self._facets[tag])
+            return self._boundary.copy()
+        return self.entities(self._tdim - 1, boundaries)
+
+    def entities(self, dim: int, groups: Group | Iterable[Group]) -> Ints:
+        """This rank's vertices, edges, facets or cells in these groups of that dimension."""
+        chosen, facets = [np.empty(0, dtype=np.int32)], dim == self._tdim - 1
+        for group in [groups] if isinstance(groups, int | str | np.integer) else groups:
+            if not (keys := self._keys(dim, group) or self._keys(0, group) * facets):
+                raise ValueError(self._no_such(dim, group))
+            if self._empty.issuperset(keys):
+                raise ValueError(f"The tag {group!r} matches no facet or other entity of the mesh.")
+            for key in keys:
+                own = self._groups[key]
+                chosen.append(own if key[0] == dim else self._boundary_among(own))
         return np.unique(np.concatenate(chosen))
 
+    def _keys(self, dim: int, group: Group) -> list[tuple[int, int]]:
+        keys = (key for key in self._groups if key[0] == dim)
+        if isinstance(group, str):
+            return [key for key in keys if self._names.get(key) == group]
+        return [key for key in keys if key[1] == int(group)]
 
-@dataclass(frozen=True)
-class _Cleaned:
-    points: Floats
-    cells: Ints
-    facet_keys: dict[int | None, Ints]
-    names: dict[str, int]
-    curved: bool
+    def _no_such(self, dim: int, group: Group) -> str:
+        facets, named = dim == self._tdim - 1, {key: f" ({n})" for key, n in self._names.items()}
+        keys = [key for key in sorted(self._groups) if key[0] == dim]
+        keys += [key for key in self._groups if facets and dim > key[0] == 0 and key in named]
+        known = ", ".join(f"{key[1]}{named.get(key, '')}" for key in keys)
+        none = "Its file has no tagged facets. A separate file of them goes to tags=." * facets
+        kind = "boundary" if facets else f"group of dimension {dim} that is called"
+        return f"The mesh has no {kind} {group!r}. " + (f"Its tags are {known}." if known else none)
+
+    def _boundary_among(self, vertices: Ints) -> Ints:
+        links = self.mesh.topology.connectivity(self._tdim - 1, 0)
+        corners = links.array[
+            links.offsets[self._boundary, None] + np.arange(np.diff(links.offsets).max(initial=0))
+        ]
+        return self._boundary[np.isin(corners, vertices).all(axis=1)]
+
+    def _mesh_tags(self, dim: int) -> dmesh.MeshTags:
+        own = [(own, tag) for (other, tag), own in sorted(self._groups.items()) if other == dim]
+        entities = np.concatenate([np.empty(0, dtype=np.int32), *(entities for entities, _ in own)])
+        values = np.repeat([tag for _, tag in own], [len(entities) for entities, _ in own])
+        order = np.argsort(entities, kind="stable")
+        tags = dmesh.meshtags(self.mesh, dim, entities[order], values[order].astype(np.int32))
+        tags.name = "cell_tags" if dim == self._tdim else "facet_tags"
+        return tags
 
 
-def read_mesh(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> MeshFile:
-    """Read a simplex mesh from a Gmsh ``.msh``, ``.xdmf`` or ``.vtu`` file. Collective.
+def read_mesh(
+    path: File,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    *,
+    tags: File | Iterable[File] = (),
+    tag_field: str | None = None,
+    merge: bool | None = None,
+    dim: int | None = None,
+    refine: int = 0,
+) -> MeshFile:
+    """Read a mesh of Gmsh, XDMF, VTK, MED, Abaqus, Exodus, Medit, legacy FEniCS, STL or PLY.
 
-    The cells of the highest dimension make the mesh, and tagged cells of the next lower one its
-    facet groups. Unused nodes and trailing coordinates that are zero are dropped. Curved cells
-    are straightened, with a warning. Rank 0 reads the file.
+    The cells of the highest dimension make the mesh. Unused nodes and trailing coordinates that are
+    zero are dropped; a warning names whatever else is changed or left out. This is collective, and
+    rank 0 reads the file.
+
+    Args:
+        path: The file. Its suffix says the format.
+        comm: The ranks that share the mesh.
+        tags: One or more separate files of tagged facets or cells.
+        tag_field: The integer field that holds the tags, if there are several.
+        merge: Whether to join nodes that coincide. By default they are pointed out.
+        dim: The dimension that the cells must have. It confirms that a surface or curve is meant.
+        refine: How often to halve all edges.
 
     Raises:
-        ValueError: On all ranks, if the file is unreadable or its cells are not valid simplices.
+        ValueError: On all ranks, if a file is unreadable, or the cells are invalid or of two types.
     """
-    cleaned = None
+    cleaned = whole = None
     with together(comm):
+        paths = [Path(p) for p in (path, *([tags] if isinstance(tags, str | PathLike) else tags))]
+        if isinstance(refine, bool) or not (isinstance(refine, Integral) and refine >= 0):
+            raise ValueError(f"refine must be a whole number, 0 or more; got {refine!r}.")
         if comm.rank == 0:
-            try:
-                cleaned = _clean(read_file(Path(path)))
-            except ValueError as reason:
-                raise ValueError(f"The mesh '{path}' cannot be used: {reason}.") from None
-            points, cells = cleaned.points, cleaned.cells
-            cleaned = replace(cleaned, points=points[:0], cells=cells[:0])
+            cleaned = _read(paths, tag_field, dim, merge)
+            whole = _refined(cleaned.tables, refine)
+            none = Tables(whole.shape, whole.points[:0], whole.cells[:0], {})
+            cleaned = replace(cleaned, tables=none)
     shared = comm.bcast(cleaned)
-    if comm.rank > 0:
-        points, cells = shared.points, shared.cells
-    if shared.curved:
-        warnings.warn(
-            f"The cells of '{path}' have higher order; only their vertices are used.", stacklevel=2
+    for note in shared.notes:
+        warnings.warn(f"The mesh '{path}' {note}.", stacklevel=2)
+    return _distributed(comm, whole or shared.tables, shared.names)
+
+
+def _read(paths: list[Path], tag_field: str | None, dim: int | None, merge: bool | None) -> Cleaned:
+    contents, *others = files = read_files(paths, tag_field)
+    fields = {name for file in files for block in file.blocks for name in block.fields}
+    if tag_field not in (None, *fields):
+        raise refusal(paths[0], f"its integer fields are {sorted(fields)}, without {tag_field!r}")
+    for path, other in zip(paths[1:], others, strict=True):
+        try:
+            add_tags(contents, other)
+        except ValueError as reason:
+            raise refusal(path, reason) from None
+    try:
+        return clean(contents, dim, merge)
+    except ValueError as reason:
+        raise refusal(paths[0], reason) from None
+
+
+def _refined(tables: Tables, times: int) -> Tables:
+    if times and len(tables.cells) * 2 ** (tables.dim * min(times, 40)) > 5e7:
+        raise ValueError(
+            f"refine = {times} would make over 50 million cells of {len(tables.cells)}, on one "
+            "rank. Refine less here, and then with DOLFINx."
         )
-    tdim = cells.shape[1] - 1
-    name = ("interval", "triangle", "tetrahedron")[tdim - 1]
-    element = ufl.Mesh(basix.ufl.element("Lagrange", name, 1, shape=(points.shape[1],)))
+    for _ in range(times):
+        tables = tables.refined()
+    return tables
+
+
+def _distributed(comm: MPI.Comm, tables: Tables, names: dict[tuple[int, int], str]) -> MeshFile:
+    """Rank 0 has the tables, and tells each rank which of its entities are in which group."""
+    shape, tdim = (tables.points.shape[1],), tables.dim
+    element = ufl.Mesh(basix.ufl.element("Lagrange", tables.shape, 1, shape=shape))
     partitioner = ghosting_partitioner() if comm.size > 1 else None
-    mesh = dmesh.create_mesh(comm, cells=cells, x=points, e=element, partitioner=partitioner)
-    mesh.topology.create_entities(tdim - 1)
-    mesh.topology.create_connectivity(tdim - 1, tdim)
-    keys = _facet_keys(mesh)
-    facets = {
-        tag: np.flatnonzero(np.isin(keys, tagged)).astype(np.int32)
-        for tag, tagged in shared.facet_keys.items()
-    }
-    return MeshFile(mesh, facets, shared.names)
+    cells = np.ascontiguousarray(tables.cells, dtype=np.int64)
+    mesh = dmesh.create_mesh(comm, cells=cells, x=tables.points, e=element, partitioner=partitioner)
+    facets, counts = tables.facets()
+    # In 1-D, DOLFINx would count the ends of each rank's part as exterior facets.
+    wanted: dict[Any, Ints] = tables.groups | {(tdim - 1, None): facets[counts == 1]}
+    groups: dict[Any, Ints] = {}
+    for dim in comm.bcast(sorted({dim for dim, _ in wanted})):
+        asked = comm.gather(_entity_keys(mesh, dim))
+        keys = {key: keys_of(rows) for key, rows in wanted.items() if key[0] == dim}
+        groups |= comm.scatter(asked and [_found(own, keys) for own in asked])
+    names = {key: name for key, name in names.items() if key in groups}
+    by_dim = [{n: tag for (d, tag), n in names.items() if d == dim} for dim in (tdim - 1, tdim)]
+    file = MeshFile(
+        mesh, {tag: own for (d, tag), own in groups.items() if d == tdim - 1}, by_dim[0]
+    )
+    del groups[tdim - 1, None]
+    file.cell_names, file._groups, file._names = by_dim[1], groups, names
+    file._empty = comm.bcast({key for key, rows in tables.groups.items() if not len(rows)})
+    return file
 
 
-def _facet_keys(mesh: dmesh.Mesh) -> Ints:
-    """For each local facet, a key of its vertices' numbers in the input."""
+def _found(own: Ints, groups: dict[Any, Ints]) -> dict[Any, Ints]:
+    """For each group, the places of its keys among a rank's own."""
+    order = np.argsort(own).astype(np.int32)
+    ordered, found = np.append(own[order], 0), {}
+    for group, keys in groups.items():
+        places = np.searchsorted(ordered[:-1], keys)
+        found[group] = np.sort(order[places[(ordered[places] == keys) & (places < len(own))]])
+    return found
+
+
+def _entity_keys(mesh: dmesh.Mesh, dim: int) -> Ints:
+    """For each local entity, a key of its vertices' numbers in the input."""
     topology, tdim = mesh.topology, mesh.topology.dim
-    topology.create_connectivity(tdim - 1, 0)
+    topology.create_entities(dim)
+    topology.create_connectivity(dim, tdim)
+    topology.create_connectivity(dim, 0)
     vertices = topology.index_map(0)
     numbers = np.zeros(vertices.size_local + vertices.num_ghosts, dtype=np.int64)
     inputs = np.asarray(mesh.geometry.input_global_indices, dtype=np.int64)
-    numbers[topology.connectivity(tdim, 0).array] = inputs[cell_nodes(mesh).ravel()]
-    return row_keys(
-        np.sort(numbers[topology.connectivity(tdim - 1, 0).array.reshape(-1, tdim)], axis=1)
-    )
-
-
-def _clean(contents: Contents) -> _Cleaned:
-    blocks = [block for block in contents.blocks if len(block.nodes)]
-    tdim = max((block.dim for block in blocks), default=0)
-    if tdim == 0:
-        raise ValueError("it has no cells")
-    if tdim == 1 and contents.has_surfaces:
-        raise ValueError(
-            "it has lines only, although its geometry has surfaces. Gmsh saves just the cells in "
-            "physical groups, so add a Physical Surface"
-        )
-    top = [block for block in blocks if block.dim == tdim]
-    if not all(block.simplex for block in top):
-        kinds = ", ".join(sorted({block.kind for block in top}))
-        raise ValueError(
-            f"it has cells of type {kinds}, but all must be intervals, triangles or tetrahedra. "
-            "In Gmsh, mesh without Recombine"
-        )
-    cells = np.concatenate([block.nodes[:, : tdim + 1] for block in top])
-    if cells.min() < 0 or cells.max() >= len(contents.points):
-        raise ValueError("its cells refer to nodes that it does not have")
-    # A cell in two physical groups is listed twice.
-    cells = cells[np.sort(np.unique(row_keys(np.sort(cells, axis=1)), return_index=True)[1])]
-    used, inverse = np.unique(cells, return_inverse=True)
-    cells, points = inverse.reshape(cells.shape).astype(np.int64), contents.points[used]
-    if not np.isfinite(points).all():
-        raise ValueError("some of its coordinates are not finite")
-    extent = np.ptp(points, axis=0)
-    while points.shape[1] > tdim and np.abs(points[:, -1]).max() <= 1e-13 * extent.max():
-        points = points[:, :-1]
-    boundary = _checked_boundary(points, cells)
-
-    numbers = np.full(len(contents.points), -1)
-    numbers[used] = np.arange(len(used))
-    facet_keys: dict[int | None, Ints] = {}
-    for block in blocks:
-        if block.dim == tdim - 1 and block.simplex and block.tags is not None:
-            keys = row_keys(np.sort(numbers[block.nodes[:, :tdim]], axis=1))
-            for tag in np.unique(block.tags).tolist():
-                facet_keys[tag] = np.append(facet_keys.get(tag, keys[:0]), keys[block.tags == tag])
-    if set(facet_keys) == {0}:  # what Gmsh writes if there are no physical groups
-        facet_keys = {}
-    # In 1-D, DOLFINx would count the ends of each rank's part as exterior facets.
-    facet_keys[None] = boundary
-    names = {name: tag for name, (tag, dim) in contents.names.items() if dim == tdim - 1}
-    curved = any(block.nodes.shape[1] > tdim + 1 for block in top)
-    return _Cleaned(np.ascontiguousarray(points), cells, facet_keys, names, curved)
-
-
-def _checked_boundary(points: Floats, cells: Ints) -> Ints:
-    """The keys of the exterior facets, if the cells form a valid mesh."""
-    tdim = cells.shape[1] - 1
-    if points.shape[1] < tdim:
-        raise ValueError(f"its {tdim}-D cells have only {points.shape[1]} coordinates")
-    edges = points[cells[:, 1:]] - points[cells[:, :1]]
-    heights = np.abs(
-        np.diagonal(np.linalg.qr(edges.transpose(0, 2, 1), mode="r"), axis1=1, axis2=2)
-    )
-    flat = heights.min(axis=1) <= 1e-13 * np.abs(edges).max(axis=(1, 2))
-    if flat.any():
-        centre = points[cells[flat.argmax()]].mean(axis=0).round(6).tolist()
-        raise ValueError(f"{flat.sum()} of its cells have zero volume, the first at {centre}")
-    sides = [row_keys(np.sort(np.delete(cells, k, axis=1), axis=1)) for k in range(tdim + 1)]
-    keys, counts = np.unique(np.concatenate(sides), return_counts=True)
-    if counts.max() > 2:
-        raise ValueError(f"{np.sum(counts > 2)} of its facets belong to more than two cells")
-    return keys[counts == 1]
+    nodes = cell_nodes(mesh)[:, : vertex_count(mesh)]
+    numbers[topology.connectivity(tdim, 0).array] = inputs[nodes.ravel()]
+    count = len(basix.topology(mesh.basix_cell())[dim][0])
+    return keys_of(numbers[topology.connectivity(dim, 0).array.reshape(-1, count)])

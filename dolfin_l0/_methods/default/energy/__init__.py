@@ -1,8 +1,10 @@
 """The strategy for gradient energies."""
 
+import numpy as np
+
 from ...._backend.arrays import Floats
 from ...._steps.exchange import exchanged
-from ...._steps.monitor import Monitor
+from ...._steps.monitor import Monitor, Point
 from ...._steps.projection import Projection
 from ...._steps.rounding import round_off
 from ..analysis import Analysis
@@ -51,6 +53,24 @@ class Energy(Strategy):
             point = round_off(problem, x, self.budget, metric)
             state.restarts = seed + 1
             self.monitor.propose(point and exchanged(problem, point, self.budget, metric, 3))
+
+    def remarks(self, point: Point) -> str:
+        """A wide gap is the mesh's doing if most of the support is its own staircase edge."""
+        grid, bound = self.problem.grid, self.monitor.progress.lower_bound
+        if bound is None and self.analysis.convex and grid.buys_nothing(self.budget):
+            remark = " But the mesh is too coarse for this K, which buys no cell. Refine it."
+            return remark if self.K > 0 else ""
+        if bound is None or point.objective - bound <= 0.1 * max(abs(point.objective), abs(bound)):
+            return ""
+        support = self.problem.constraint.support(point.x)
+        edge = support & grid.touching(grid.around((~support).astype(np.int32)) > 0)
+        if 2 * grid.count(edge) < grid.count(support):
+            return ""
+        cells = self.K / grid.capacity * grid.cell_count
+        return (
+            f" The gap to the bound is wide because the mesh is too coarse for this K: it buys "
+            f"about {cells:.0f} cells, and most of the support borders on flat ones. Refine it."
+        )
 
     def _relax(self) -> None:
         prover = self.analysis.unconstrained if self._provable else None

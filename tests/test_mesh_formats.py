@@ -1,0 +1,184 @@
+"""Each format that `read_mesh` knows, as other programs write it."""
+
+import numpy as np
+import pytest
+import ufl
+
+import dolfin_l0 as l0
+
+from helpers import WORLD, arrays, p1, unit_mesh
+from written import gmsh_file, meshio_file, on_rank_0, size, text_file
+
+pytestmark = pytest.mark.parallel
+
+
+def words(array):
+    return " ".join(map(str, np.ravel(array)))
+
+
+def square():
+    """32 triangles, and the four lines on x = 0."""
+    points, cells = arrays(2, 4)
+    left = np.flatnonzero(abs(points[:, 0]) < 1e-9)
+    left = left[np.argsort(points[left, 1])]
+    return np.pad(points, [(0, 0), (0, 1)]), cells, np.column_stack([left[:-1], left[1:]])
+
+
+def cell_count(file):
+    return file.mesh.topology.index_map(file.mesh.topology.dim).size_global
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("parts.msh", {"parts": 3}),
+        ("parametric.msh", {"SaveParametric": 1}),
+        ("parametric.msh", {"SaveParametric": 1, "version": 2.2}),
+        ("old.msh", {"version": 4.0}),
+        ("a.med", {}),
+        ("a.inp", {"SaveGroupsOfElements": 1}),
+    ],
+)
+def test_what_gmsh_writes(folder, name, options):
+    file = l0.read_mesh(gmsh_file(folder / name, **options))
+    assert [size(file), size(file, "left"), size(file, "walls")] == pytest.approx([1, 1, 4])
+
+
+@pytest.mark.parametrize("suffix", [".vtk", ".mesh", ".stl", ".ply"])
+def test_what_meshio_writes(folder, suffix):
+    points, cells, left = square()
+    if suffix in (".stl", ".ply"):
+        file = l0.read_mesh(meshio_file(folder / f"a{suffix}", points, [("triangle", cells)]))
+    else:
+        blocks, tags = [("line", left), ("triangle", cells)], [np.full(4, 5), np.full(32, 1)]
+        path = meshio_file(folder / f"a{suffix}", points, blocks, cell_data={"tags": tags})
+        assert size(file := l0.read_mesh(path), 5) == pytest.approx(1)
+    assert [cell_count(file), size(file), size(file, None)] == pytest.approx([32, 1, 4])
+
+
+def test_exodus(folder):
+    netcdf_file = pytest.importorskip("scipy.io").netcdf_file
+    path = folder / "a.exo"
+
+    def write():
+        with netcdf_file(path, "w") as file:
+            file.api_version = file.version = np.float32(5.1)
+            file.floating_point_word_size, file.file_size, file.title = 8, 1, "two squares"
+            sizes = {"time_step": None, "len_string": 33, "num_dim": 2, "num_nodes": 6}
+            sizes |= {"num_elem": 2, "num_el_blk": 1, "num_el_in_blk1": 2, "num_nod_per_el1": 4}
+            for name, length in (sizes | {"num_side_sets": 1, "num_side_ss1": 2}).items():
+                file.createDimension(name, length)
+            file.createVariable("time_whole", "d", ["time_step"])
+            for name, kind, axes, values in (
+                ("coordx", "d", ["num_nodes"], [0, 1, 2, 0, 1, 2]),
+                ("coordy", "d", ["num_nodes"], [0, 0, 0, 1, 1, 1]),
+                ("eb_status", "i", ["num_el_blk"], [1]),
+                ("eb_prop1", "i", ["num_el_blk"], [3]),
+                (
+                    "connect1",
+                    "i",
+                    ["num_el_in_blk1", "num_nod_per_el1"],
+                    [[1, 2, 5, 4], [2, 3, 6, 5]],
+                ),
+                ("ss_status", "i", ["num_side_sets"], [1]),
+                ("ss_prop1", "i", ["num_side_sets"], [9]),
+                ("elem_ss1", "i", ["num_side_ss1"], [1, 2]),
+                ("side_ss1", "i", ["num_side_ss1"], [1, 1]),
+            ):
+                file.createVariable(name, kind, axes)[:] = values
+            file.variables["connect1"].elem_type = "QUAD4"
+            file.variables["eb_prop1"].name = file.variables["ss_prop1"].name = "ID"
+
+    on_rank_0(write)
+    file = l0.read_mesh(path)
+    assert [size(file), size(file, 9), size(file, cells=3)] == pytest.approx([2, 2, 2])
+
+
+def test_abaqus_instances_sets_and_surfaces(folder):
+    text = """*Part, name=Tile\n*Node\n1, 0, 0\n2, 2, 0\n3, 2, 1\n4, 0, 1
+        *Element, type=CPS4R, elset=All\n7, 1, 2, 3, 4\n*End Part\n*Assembly, name=A
+        *Instance, name=One, part=Tile\n*End Instance
+        *Instance, name=Two, part=Tile\n2, 0, 0\n*End Instance
+        *Nset, nset=Foot, instance=Two, generate\n1, 2, 1
+        *Surface, name=Left\nOne.All, S4\n*End Assembly"""
+    file = l0.read_mesh(text_file(folder / "a.inp", text), merge=True)
+    sizes = [size(file, which) for which in ("volume", None, "Foot", "Left")]
+    assert sizes == pytest.approx([4, 10, 2, 1])
+
+
+def test_legacy_fenics_with_a_file_of_facets(folder):
+    points = enumerate([(0, 0), (2, 0), (2, 1), (0, 1)])
+    vertices = "".join(f'<vertex index="{k}" x="{x}" y="{y}"/>' for k, (x, y) in points)
+    path = text_file(
+        folder / "a.xml",
+        f'<dolfin><mesh celltype="triangle" dim="2"><vertices size="4">{vertices}</vertices>'
+        '<cells size="2"><triangle index="0" v0="0" v1="1" v2="2"/>'
+        '<triangle index="1" v0="0" v1="2" v2="3"/></cells></mesh></dolfin>',
+    )
+    tags = text_file(  # the facet opposite to the third vertex, and that opposite to the second
+        folder / "a_facet_region.xml",
+        '<dolfin><mesh_function><mesh_value_collection type="uint" dim="1" size="2">'
+        '<value cell_index="0" local_entity="2" value="5"/>'
+        '<value cell_index="1" local_entity="1" value="6"/>'
+        "</mesh_value_collection></mesh_function></dolfin>",
+    )
+    file = l0.read_mesh(path, tags=tags)
+    assert [size(file), size(file, 5), size(file, 6)] == pytest.approx([2, 2, 1])
+
+
+def test_a_separate_file_of_facets(folder):
+    points, cells, left = square()
+    path = meshio_file(folder / "a.xdmf", points, [("triangle", cells)])
+    tags = {"name_to_read": [np.full(4, 5)]}
+    facets = meshio_file(folder / "b.xdmf", points[::-1], [("line", 24 - left)], cell_data=tags)
+    assert size(l0.read_mesh(path, tags=facets), 5) == pytest.approx(1)
+    other = meshio_file(folder / "c.vtu", points + 0.1, [("line", left)], cell_data=tags)
+    with pytest.raises(ValueError, match=r"c\.vtu.*belongs to another"):
+        l0.read_mesh(path, tags=other)
+
+
+def test_a_checkpoint_of_legacy_fenics(folder):
+    def item(kind, values):
+        options = f'Format="XML" NumberType="{kind}" Dimensions="{words(np.shape(values))}"'
+        return f"<DataItem {options}>{words(values)}</DataItem>"
+
+    points, cells, _ = square()
+    text = f"""<Xdmf Version="3.0"><Domain><Grid Name="u">
+        <Topology TopologyType="Triangle" NumberOfElements="32">{item("UInt", cells)}</Topology>
+        <Geometry GeometryType="XYZ">{item("Float", points)}</Geometry>
+        <Attribute Name="u" ItemType="FiniteElementFunction" ElementFamily="CG" Center="Other">
+        {item("UInt", cells.ravel())}{item("Float", points[:, 0])}</Attribute>
+        </Grid></Domain></Xdmf>"""
+    assert cell_count(l0.read_mesh(text_file(folder / "a.xdmf", text))) == 32
+
+
+def test_pieces_are_joined(folder):
+    def array(kind, options, values):
+        return f'<DataArray type="{kind}" {options} format="ascii">{words(values)}</DataArray>'
+
+    points, cells, _ = square()
+    topology = array("Int64", 'Name="connectivity"', cells) + array(
+        "UInt8", 'Name="types"', [5] * 32
+    )
+    topology += array("Int64", 'Name="offsets"', range(3, 97, 3))
+    pieces = "".join(
+        '<Piece NumberOfPoints="25" NumberOfCells="32"><Points>'
+        + array("Float64", 'NumberOfComponents="3"', np.add(points, [shift, 0, 0]))
+        + f"</Points><Cells>{topology}</Cells></Piece>"
+        for shift in (0, 1)
+    )
+    text = (
+        f'<VTKFile type="UnstructuredGrid"><UnstructuredGrid>{pieces}</UnstructuredGrid></VTKFile>'
+    )
+    file = l0.read_mesh(text_file(folder / "a.vtu", text))
+    assert [cell_count(file), size(file, None)] == pytest.approx([64, 6])
+
+
+@pytest.mark.parametrize("suffix", [".pvd", ".xdmf"])
+def test_our_own_results(folder, suffix):
+    u = p1(unit_mesh(2, 4))
+    x = ufl.SpatialCoordinate(u.function_space.mesh)
+    l0.minimize((u - x[0]) ** 2 * ufl.dx, u, 1.0).write(folder / f"a{suffix}")
+    WORLD.barrier()
+    file = l0.read_mesh(folder / f"a{suffix}")
+    assert [cell_count(file), size(file, None)] == pytest.approx([32, 4])
