@@ -49,6 +49,9 @@ def read(tmp_path, content, note=lambda _: None, **options):
         'note,y\n"two\nlines",1.5\nok,-0.25\n"a, b",3\nok,2.75\n',
         "phase,y\nidle,1.5\nidle,-0.25\n2,3\n2,2.75\n",
         "kind,y\n" + "".join(f"Average,{y}\n" for y in SIGNAL),
+        "#T 300\n" + PLAIN,
+        TIMED + "Mean,1.75\nStd,1.3\n",
+        "Run 3,\ntime,450\n" + TIMED.partition("\n")[2],
         "y\n$1.50\n($0.25)\n$3.00\n$2.75\n",
         "y\n150%\n\u221225%\n300%\n275%\n",
         "day,y\n" + "".join(f"2024-03-0{k + 1},{y}\n" for k, y in enumerate(SIGNAL)),
@@ -72,6 +75,9 @@ def test_channels_and_gaps(tmp_path):
         ('"1,234"\n"2,500"\n', "thousands"),
         ("1.0 2\n3.0 4\n5.0\n7.0 8\n9.0 1\n", "line 3 has 1 columns"),
         ("", "no rows"),
+        ("net price\n3.350,25\n7.750,25\n", "two columns or one number"),
+        ("300\n1.7k\n1.2k\n", "end in 'k'"),
+        ("t,v\n0,3.5 m3\n1,2.5 m3\n2,3 m3\n", "text such as '3.5 m3'"),
         (b"PK\3\4", "workbook"),
         ("a\nb\n", "no column of numbers"),
     ],
@@ -90,6 +96,9 @@ def test_doubtful_signals_are_refused(tmp_path, content, message):
         ("#DIV/0!\n1.5\n2.5\n", [np.nan, 1.5, 2.5], "fitted column 1"),
         ('y\n1.5\n""\n2.5\n', [1.5, np.nan, 2.5], "fitted column 1 (y)"),
         ("1.5\n\n2.5\n", [1.5, 2.5], "skipped line 2, with nothing on it"),
+        ("2024-01-01 10:00,3\n2024-01-01 10:01,7\n", [3, 7], "column 1: dates"),
+        ("time (s),count\n1,3\n2,7\n3,2\n", [3, 7, 2], "fitted column 2 (count)"),
+        ("data\n1 300.5\n2 700.5\n3 100.5\n", [300.5, 700.5, 100.5], "left out column 1"),
         ("inf\n1.5\n2.5\n", [1.5, 2.5], "up to line 1, 'inf'"),
     ],
 )
@@ -168,6 +177,17 @@ def test_refusals_name_the_file_and_a_way_out(tmp_path):
     for name, advice in (("a.tif", "Save one time"), ("a.xlsx", "sheet as CSV")):
         with pytest.raises(ValueError, match=f"{name}.*{advice}"):
             read_samples(tmp_path / name, None, None, None)
+
+
+def test_deep_pictures_keep_their_meaning(tmp_path):
+    tifffile = pytest.importorskip("tifffile")
+    deep = np.random.default_rng(0).integers(0, 2**16, (5, 6, 4), dtype=np.uint16)
+    (tmp_path / "a.pgm").write_bytes(b"P5 6 5 65535\n" + deep[..., 0].astype(">u2").tobytes())
+    assert np.array_equal(read_picture(tmp_path / "a.pgm").values, deep[..., 0] / 65535)
+    tifffile.imwrite(path := tmp_path / "a.tif", deep[..., 0], photometric="miniswhite")
+    assert read_picture(path).values == pytest.approx(1 - deep[..., 0] / 65535)
+    tifffile.imwrite(path, deep, photometric="minisblack", planarconfig="contig")  # four bands
+    assert np.array_equal(read_picture(path).values, deep / 65535)
 
 
 def test_tiff_stacks(tmp_path):

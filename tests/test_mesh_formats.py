@@ -7,7 +7,7 @@ import ufl
 import dolfin_l0 as l0
 
 from helpers import WORLD, arrays, p1, unit_mesh
-from written import gmsh_file, meshio_file, on_rank_0, size, text_file
+from written import gmsh_file, meshio, meshio_file, on_rank_0, size, text_file
 
 pytestmark = pytest.mark.parallel
 
@@ -56,6 +56,36 @@ def test_what_meshio_writes(folder, suffix):
     assert [cell_count(file), size(file), size(file, None)] == pytest.approx([32, 1, 4])
 
 
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16"])
+def test_msh_of_other_programs(folder, encoding):
+    """With a tag 0, element numbers that repeat, a shared name and odd line ends."""
+    text = """$MeshFormat\n2.2 0 8\r$EndMeshFormat\r
+$PhysicalNames\n3\n1 0 "Süd"\n1 1 "wall"\n1 2 "wall"\n$EndPhysicalNames
+$Nodes\n4\n1 0 0 0\n2 3 0 0\n3 3 1 0\n4 0 1 0\n$EndNodes
+$Elements\n5\n1 1 2 0 1 1 2\n2 1 2 1 1 2 3\n3 1 2 2 1 4 1
+1 2 2 9 1 1 2 3\n2 2 2 9 1 1 3 4\n$EndElements"""
+    on_rank_0(lambda: (folder / "a.msh").write_bytes(text.encode(encoding)))
+    file = l0.read_mesh(folder / "a.msh")
+    assert [size(file), size(file, "Süd"), size(file, "wall")] == pytest.approx([3, 3, 2])
+
+
+def test_tags_that_are_stored_as_real_numbers(folder):
+    points, cells, left = square()
+    blocks, tags = [("line", left), ("triangle", cells)], [np.full(4, 5.0), np.ones(32)]
+    path = meshio_file(folder / "a.vtu", points, blocks, cell_data={"gmsh:physical": tags})
+    assert size(l0.read_mesh(path), 5) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("suffix", "binary"), [(".stl", True), (".ply", False)])
+def test_truncated_surfaces_are_refused(folder, suffix, binary):
+    points, cells, _ = square()
+    path, blocks = folder / f"a{suffix}", [("triangle", cells.astype(np.int32))]
+    on_rank_0(lambda: meshio.Mesh(points, blocks).write(path, binary=binary))
+    on_rank_0(lambda: path.write_bytes(path.read_bytes()[:-50]))
+    with pytest.raises(ValueError, match="truncated"):
+        l0.read_mesh(path)
+
+
 def test_exodus(folder):
     netcdf_file = pytest.importorskip("scipy.io").netcdf_file
     path = folder / "a.exo"
@@ -99,11 +129,13 @@ def test_abaqus_instances_sets_and_surfaces(folder):
         *Element, type=CPS4R, elset=All\n7, 1, 2, 3, 4\n*End Part\n*Assembly, name=A
         *Instance, name=One, part=Tile\n*End Instance
         *Instance, name=Two, part=Tile\n2, 0, 0\n*End Instance
-        *Nset, nset=Foot, instance=Two, generate\n1, 2, 1
-        *Surface, name=Left\nOne.All, S4\n*End Assembly"""
+        *Nset, nset=Foot, instance=Two, generate\n1, 2, 1\n*Nset, nset=FOOT, instance=One\n1, 2
+        *Nset, nset=Rim, elset=One.All\n*Orientation, name=O, system=RECTANGULAR\n1, 0, 0, 0, 1, 0
+        *Surface, name=Left\nOne.All, S4\n*Surface, name=Right\nTwo.All, S2
+        *Surface, name=Ends, combine=union\nLeft, Right\n*End Assembly"""
     file = l0.read_mesh(text_file(folder / "a.inp", text), merge=True)
-    sizes = [size(file, which) for which in ("volume", None, "Foot", "Left")]
-    assert sizes == pytest.approx([4, 10, 2, 1])
+    sizes = [size(file, which) for which in ("volume", None, "Foot", "Rim", "Left", "Ends")]
+    assert sizes == pytest.approx([4, 10, 4, 5, 1, 2])
 
 
 def test_legacy_fenics_with_a_file_of_facets(folder):

@@ -77,7 +77,7 @@ def read_picture(path: Path) -> Samples:
     """Integers are scaled to [0, 1], and opacity becomes the weight."""
     read = _read_tiff if path.suffix.lower() in (".tif", ".tiff") else _read_frames
     try:
-        array, coloured = read(path)
+        array, coloured, alpha = read(path)
     except ImportError:
         raise
     except _Refused as reason:
@@ -88,25 +88,26 @@ def read_picture(path: Path) -> Samples:
         array = array / np.iinfo(array.dtype).max
     if not coloured:
         return Samples(array)
-    opacity = array[..., -1] if array.shape[-1] in (2, 4) else None
+    opacity = array[..., -1] if alpha and array.shape[-1] in (2, 4) else None
     colours = array if opacity is None else array[..., :-1]
     if colours.shape[-1] == 1:
         return Samples(colours[..., 0], None, opacity)
     return Samples(colours, -1, opacity)
 
 
-def _read_frames(path: Path) -> tuple[np.ndarray, bool]:
-    """The upright frames, stacked if there are several, and whether the last axis is channels."""
+def _read_frames(path: Path) -> tuple[np.ndarray, bool, bool]:
+    """The upright frames, whether their last axis is channels, and whether one may be opacity."""
     require("PIL", "images")
     from PIL import Image, ImageOps, ImageSequence
 
     with Image.open(path) as image:
-        if image.format == "PNG" and _needs_pypng(raw := path.read_bytes()):
+        still = image.format == "PNG" and not getattr(image, "is_animated", False)
+        if still and _needs_pypng(raw := path.read_bytes()):
             places = Image.fromarray(
                 np.arange(np.prod(image.size), dtype=np.int32).reshape(-1, image.width)
             )
             places.info["exif"] = image.getexif().tobytes()
-            return _png_pixels(raw)[np.asarray(ImageOps.exif_transpose(places))], True
+            return _png_pixels(raw)[np.asarray(ImageOps.exif_transpose(places))], True, True
         frames = []
         # The further frames of a camera's JPEG are previews.
         for frame in [image] if image.format == "MPO" else ImageSequence.Iterator(image):
@@ -116,10 +117,11 @@ def _read_frames(path: Path) -> tuple[np.ndarray, bool]:
             elif not frame.mode.startswith(("I", "F")):
                 base = "L" if frame.mode in ("L", "LA") else "RGB"
                 frame = frame.convert(base + "A" * frame.has_transparency_data)
-            frames.append(np.asarray(frame))
+            deep = image.format == "PPM" and frame.mode == "I"  # Pillow widens its 16 bits
+            frames.append(np.asarray(frame, dtype=np.uint16 if deep else None))
     if len({frame.shape for frame in frames}) > 1:
         raise _Refused("has frames of different sizes or channels. Save one of them alone.")
-    return frames[0] if len(frames) == 1 else np.stack(frames), frames[0].ndim == 3
+    return frames[0] if len(frames) == 1 else np.stack(frames), frames[0].ndim == 3, True
 
 
 def _needs_pypng(raw: bytes) -> bool:
@@ -137,13 +139,14 @@ def _png_pixels(raw: bytes) -> np.ndarray:
     return np.column_stack([pixels / top, (pixels != info["transparent"]).any(axis=1)])
 
 
-def _read_tiff(path: Path) -> tuple[np.ndarray, bool]:
+def _read_tiff(path: Path) -> tuple[np.ndarray, bool, bool]:
     tifffile = require("tifffile", "images")
     with tifffile.TiffFile(path) as file:
         page, series = file.pages[0], file.series[0]
         upright = getattr(page.tags.get("Orientation"), "value", 1) == 1
         array, axes = None, series.axes
-        if page.photometric in (1, 2) and upright:
+        inverted = page.photometric == 0 and page.bitspersample == 16  # Pillow inverts fewer only
+        if (page.photometric in (1, 2) or inverted) and upright:
             with suppress(ImportError, ValueError, KeyError):  # a codec may be missing
                 array = series.asarray()
         if array is None:
@@ -155,8 +158,10 @@ def _read_tiff(path: Path) -> tuple[np.ndarray, bool]:
             return _read_frames(path)
         if len(file.series) > 1 and len({s.shape for s in file.series}) == 1:  # saved page by page
             array, axes = np.stack([s.asarray() for s in file.series]), "Z" + axes
+    if inverted and array.dtype.kind == "u":
+        array = ~array
     if "S" in axes:
-        return np.moveaxis(array, axes.index("S"), -1), True
+        return np.moveaxis(array, axes.index("S"), -1), True, any(page.extrasamples)
     if "C" in axes:
         raise _Refused(f"has the axes {axes}. Save it as .npy and give --channel-axis.")
-    return array, False
+    return array, False, False

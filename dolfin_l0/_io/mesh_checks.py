@@ -175,7 +175,8 @@ def _check_dimension(tables: Tables, geometry_dim: int, closed: bool, notes: lis
     """Gmsh saves only the cells in physical groups, which may leave nothing but a boundary."""
     tdim = tables.dim
     count = sum(dim == tdim for dim, _ in tables.groups)
-    if tdim == 3 or not (geometry_dim > tdim or (count and tables.points.shape[1] > tdim)):
+    suspect = count or (closed and tdim == 1)
+    if tdim == 3 or not (geometry_dim > tdim or (suspect and tables.points.shape[1] > tdim)):
         return
     clause = (
         f"has {('lines', 'surfaces')[tdim - 1]} only, which may be the boundary of the domain. "

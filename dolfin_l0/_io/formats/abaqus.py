@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from .contents import SHAPES, Block, Contents, UnusableError, positions
+from .contents import SHAPES, Block, Contents, UnusableError, plain_text, positions
 
 Card = tuple[str, dict[str, str], list[list[str]]]
 _SOLID = {4: "tetrahedron", 10: "tetrahedron", 8: "hexahedron", 20: "hexahedron", 27: "hexahedron"}
@@ -38,7 +38,7 @@ class _Part:
 
 def read_abaqus(path: Path) -> Contents:
     """All instances in their places. Sets and surfaces become groups, numbered in their order."""
-    model, parts, cards = _Model(), {}, _cards(path)
+    model, parts, cards, others = _Model(), {}, _cards(path), []
     for keyword, options, rows in cards:
         if keyword == "PART":
             parts[options["NAME"].upper()] = list(_until(cards, "END PART"))
@@ -46,7 +46,8 @@ def read_abaqus(path: Path) -> Contents:
             body = [*parts[options["PART"].upper()], *_until(cards, "END INSTANCE")]
             model.add_instance(options["NAME"].upper(), body, rows)
         else:
-            model.add((keyword, options, rows), "")
+            others.append((keyword, options, rows))
+    model.add_all(others, "")
     if not model.cells:
         raise UnusableError("it has no *ELEMENT in an instance or on its own, as Abaqus's have")
     return model.contents()
@@ -61,7 +62,7 @@ def _until(cards: Iterator[Card], end: str) -> Iterator[Card]:
 
 
 def _lines(path: Path, depth: int = 0) -> Iterator[str]:
-    text = path.read_text("utf-8-sig", errors="replace")
+    text = plain_text(path.read_bytes())
     text = re.sub(r"(?m)^(\*\w.*,)\s*\n(?=[A-Za-z ]+=)", r"\1", text)  # continued keywords
     for line in filter(None, map(str.strip, text.splitlines())):
         included = re.match(r'\*(?!\*).*\bINPUT\s*=\s*"?([^",]+)', line, re.I)
@@ -110,13 +111,13 @@ class _Model:
         self.points: list[list[float]] = []
         self.cells: list[tuple[str, list[int]]] = []
         self._parts = {"": _Part()}
+        self._spellings: dict[str, str] = {}
         self._groups: dict[str, list[tuple[str, list[int]]]] = {}
 
     def add_instance(self, name: str, cards: list[Card], placing: list[list[str]]) -> None:
         """The first line of ``placing`` is a shift, and the second an axis and an angle."""
         self._parts[name], start = _Part(), len(self.points)
-        for card in cards:
-            self.add(card, name)
+        self.add_all(cards, name)
         points = np.reshape(self.points[start:], (-1, 3))
         for row in (np.array([float(word or 0) for word in words]) for words in placing):
             if len(row) <= 3:
@@ -128,13 +129,17 @@ class _Model:
             )
         self.points[start:] = points.tolist()
 
-    def add(self, card: Card, instance: str) -> None:
-        """Take in one keyword with its lines."""
+    def add_all(self, cards: list[Card], instance: str) -> None:
+        """Take in keywords with their lines. A set may come ahead of its members."""
+        for card in sorted(cards, key=lambda card: (card[0] != "NODE", card[0] != "ELEMENT")):
+            self._add(card, instance)
+
+    def _add(self, card: Card, instance: str) -> None:
         (keyword, options, rows), part = card, self._parts[instance]
         if (
             keyword in _UNREAD
             or (keyword == "SYSTEM" and rows)
-            or options.get("SYSTEM", "R") != "R"
+            or (keyword == "NODE" and options.get("SYSTEM", "R").upper() != "R")
         ):
             raise UnusableError(
                 f"it uses *{keyword} to place nodes or elements. Save them as plain lists"
@@ -160,6 +165,9 @@ class _Model:
                 spans = (range(int(r[0]), int(r[1]) + 1, int([*r, "1"][2])) for r in rows)
                 words = [str(number) for span in spans for number in span]
             kind, members = keyword, [k for word in words for k in self._find(keyword, word, owner)]
+            if kind == "NSET" and "ELSET" in options:
+                elements = self._find("ELSET", options["ELSET"], owner)
+                members += [node for k in elements for node in self.cells[k][1]]
         else:
             if keyword == "SURFACE":
                 self._add_surface(options, rows, instance)
@@ -168,7 +176,7 @@ class _Model:
             part.sets.setdefault((kind, name.upper()), []).extend(members)
             if "INTERNAL" not in options:
                 cells = (self.cells[k] if kind == "ELSET" else ("point", [k]) for k in members)
-                self._groups.setdefault(name, []).extend(cells)
+                self._group(name).extend(cells)
 
     def contents(self) -> Contents:
         """The model as arrays."""
@@ -178,6 +186,10 @@ class _Model:
                 contents.blocks.append(block.tagged(tag))
                 contents.names[block.dim, tag] = name
         return contents
+
+    def _group(self, name: str) -> list[tuple[str, list[int]]]:
+        """Names ignore case. The first spelling is kept."""
+        return self._groups.setdefault(self._spellings.setdefault(name.upper(), name), [])
 
     def _find(self, kind: str, word: str, instance: str) -> list[int]:
         """A number or a set's name, which may follow that of an instance and a dot."""
@@ -192,7 +204,16 @@ class _Model:
 
     def _add_surface(self, options: dict[str, str], rows: list[list[str]], instance: str) -> None:
         kind = options.get("TYPE", "ELEMENT").upper()
-        group = self._groups.setdefault(options["NAME"], [])
+        group = self._group(options["NAME"])
+        if how := options.get("COMBINE", "").upper():
+            parts = [self._group(word) for row in rows for word in row if word]
+            second = {frozenset(nodes) for _, nodes in parts[-1]}
+            shared = [(cell, frozenset(cell[1]) in second) for cell in parts[0]]
+            if how == "UNION":
+                group += [cell for part in parts for cell in part]
+            else:
+                group += [cell for cell, both in shared if both == (how == "INTERSECTION")]
+            return
         for row in rows if kind in ("ELEMENT", "NODE") else ():
             side = re.fullmatch(r"[SE]([1-6])", [*row, ""][1].upper())
             if kind == "NODE":

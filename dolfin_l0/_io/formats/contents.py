@@ -1,5 +1,6 @@
 """What a mesh file holds, as plain arrays."""
 
+import codecs
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -25,7 +26,7 @@ class UnusableError(ValueError):
 class Block:
     """Cells of one shape, with their vertices first and in the order of Gmsh and VTK.
 
-    ``fields`` are integers for each cell, among which `choose_tags` finds the ``tags``.
+    ``fields`` are numbers for each cell, among which `choose_tags` finds the ``tags``.
     """
 
     shape: str
@@ -68,6 +69,16 @@ class Contents:
         self.points, self.in_pieces = np.vstack([self.points, other.points]), True
 
 
+def plain_text(raw: bytes) -> str:
+    """A text file in any usual encoding, with plain line ends."""
+    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = raw.decode("utf-16" if wide else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", errors="replace")
+    return "\n".join(text.replace("\r\n", "\n").split("\r"))
+
+
 def positions(numbers: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Where each of a file's own numbers stands in its list of them."""
     if not np.isin(wanted, numbers).all():
@@ -80,6 +91,13 @@ def choose_tags(contents: Contents, wanted: str | None) -> None:
     """For each dimension take the field ``wanted``, one with a usual name, or the only one."""
     for dim in range(4):
         blocks = [block for block in contents.blocks if block.dim == dim]
+        for block in blocks:  # real numbers are tags only if their name says so
+            block.fields = {
+                name: values
+                for name, values in block.fields.items()
+                if values.dtype.kind in "iu"
+                or (name in (wanted, *_TAG_FIELDS) and np.array_equal(values, np.round(values)))
+            }
         names = list(dict.fromkeys(name for block in blocks for name in block.fields))
         usable = [name for name in names if not name.startswith(("vtk", "gmsh:geometrical"))]
         chosen = [name for name in (wanted, *_TAG_FIELDS) if name in names] or usable[:1]

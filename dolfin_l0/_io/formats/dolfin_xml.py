@@ -29,13 +29,19 @@ def read_dolfin_xml(path: Path, mesh: Contents | None) -> Contents:
         entities = _entities(cells, dim := int(tags.attrib["dim"]))
         cell, local, values = _table(tags, "cell_index", "local_entity", "value").T
         nodes = entities[cell.astype(int), local.astype(int)]
-        contents.blocks.append(Block(_SIMPLICES[dim], dim, nodes, fields={"value": values}))
+        contents.blocks.append(Block(_SIMPLICES[dim], dim, nodes, fields=_field(values)))
     for tags in (*root.findall("mesh_function[entity]"), *root.findall("meshfunction[entity]")):
         dim, (numbers, values) = int(tags.attrib["dim"]), _table(tags, "index", "value").T
         values = values[np.argsort(numbers)]
         nodes = _numbered(cells, dim, values)
-        contents.blocks.append(Block(_SIMPLICES[dim], dim, nodes, fields={"value": values}))
+        contents.blocks.append(Block(_SIMPLICES[dim], dim, nodes, fields=_field(values)))
     return contents
+
+
+def _field(values: np.ndarray) -> dict[str, np.ndarray]:
+    """Real numbers are no tags."""
+    whole = np.array_equal(values, values.round())
+    return {"value": values.clip(max=2**31).astype(np.int64)} if whole else {}
 
 
 def _table(parent: ET.Element, *names: str) -> np.ndarray:

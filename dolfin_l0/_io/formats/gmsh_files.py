@@ -1,21 +1,25 @@
 """Files that Gmsh reads: its own, and those of MED."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..._backend.optional import require
-from .contents import SHAPES, Block, Contents, UnusableError, positions
-from .meshio_files import read_in_place_of
+from .contents import SHAPES, Block, Contents, UnusableError, plain_text, positions
+from .meshio_files import read_in_place_of, read_msh2
 
 _BY_VERTICES = {key: shape for shape, key in SHAPES.items()}
 
 
 def read_msh(path: Path) -> Contents:
     """Any version. Gmsh would run a file with another beginning as a script."""
-    text = path.read_bytes().removeprefix(b"\xef\xbb\xbf").strip()
+    text = path.read_bytes()
+    if not re.search(rb"\$MeshFormat\s+\S+\s+1", text):  # not binary
+        text = plain_text(text).encode()
+    text = text.strip()
     if text.startswith(b"("):
         raise UnusableError("it is a mesh of ANSYS Fluent, not of Gmsh. Export it as .inp or .vtu")
     if not text.startswith((b"$MeshFormat", b"$Comments", b"$NOD")):
@@ -25,11 +29,23 @@ def read_msh(path: Path) -> Contents:
         raise ValueError("its elements or its last section have no end")
     copy = Path("mesh.msh")  # Gmsh would also run a file of options that lay beside the user's
     copy.write_bytes(text + b"\n")
+    contents = _read_copy(copy, by_element=not re.search(rb"\$MeshFormat\s+[34]", text))
+    # Both libraries drop a name that two groups share.
+    section = re.search(rb"\$PhysicalNames(.*?)\$EndPhysicalNames", text, re.S)
+    for dim, tag, name in re.findall(rb'(\d) +-?(\d+) +"(.+)"', section[1] if section else b""):
+        contents.names[int(dim), int(tag)] = plain_text(name).strip()
+    return contents
+
+
+def _read_copy(path: Path, by_element: bool) -> Contents:
+    if by_element:
+        with suppress(Exception):  # meshio knows a part of the format only
+            return read_msh2(path)
     try:
         gmsh = require("gmsh", "mesh")
     except (ImportError, OSError) as error:
-        return read_in_place_of("Gmsh", error, copy)
-    return _read(gmsh, copy, by_element=not re.search(rb"\$MeshFormat\s+[34]", text))
+        return read_in_place_of("Gmsh", error, path)
+    return _read(gmsh, path, by_element)
 
 
 def read_med(path: Path) -> Contents:
@@ -61,7 +77,7 @@ def _read(gmsh: Any, path: Path, by_element: bool) -> Contents:
         groups = [entity] if by_element else model.getPhysicalGroupsForEntity(dim, entity)
         tags = {abs(int(tag)) for tag in groups} - {0}  # a sign is an orientation
         contents.geometry_dim = max(contents.geometry_dim, dim)
-        for tag in tags:
+        for tag in tags if path.suffix == ".med" else ():
             if name := model.getPhysicalName(dim, tag).strip():
                 contents.names[dim, tag] = name
         for kind, elements, nodes in zip(*model.mesh.getElements(dim, entity), strict=True):

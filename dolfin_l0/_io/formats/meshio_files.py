@@ -30,6 +30,14 @@ def read_medit(path: Path) -> Contents:
     return _read(require("meshio", "mesh").medit.read, path)
 
 
+def read_msh2(path: Path) -> Contents:
+    """Format 2, which other programs write with a tag 0 or repeated numbers. Gmsh loses those."""
+    contents = _read(require("meshio", "mesh").gmsh.read, path)
+    for block in contents.blocks:  # a sign is an orientation
+        block.fields = {name: np.abs(values) for name, values in block.fields.items()}
+    return contents
+
+
 def read_in_place_of(library: str, error: Exception, path: Path) -> Contents:
     """Gmsh needs graphics libraries that a compute node may lack, and VTK is large."""
     meshio = require("meshio", "mesh")
@@ -63,6 +71,8 @@ def read_xdmf(path: Path) -> Contents:
             if not (path.parent / name).is_file():
                 raise UnusableError(f"its data are in '{name}', which is not beside it")
             item.text = f"{(path.parent / name).resolve()}:{dataset}"
+        elif item.get("Format") == "Binary" and item.text:
+            item.text = str((path.parent / item.text.strip()).resolve())
         item.attrib.setdefault("Precision", "8")
     if (first := root.find(".//Geometry[DataItem]")) is None:
         raise UnusableError("it has no grid with a geometry")
@@ -122,7 +132,7 @@ def _read(reader: Callable[[Path], Any], path: Path) -> Contents:
         shape, nodes = _SHAPES.get(kind, kind), np.asarray(cells.data, dtype=np.int64)
         block = Block(shape, SHAPES[shape][0] if shape in SHAPES else cells.dim, nodes)
         for name, arrays in mesh.cell_data.items():
-            if arrays[k].dtype.kind in "iu" and arrays[k].size == len(nodes):
+            if arrays[k].size == len(nodes):
                 block.fields[name] = arrays[k]
         contents.blocks.append(block)
         for name in named.keys() & mesh.cell_sets.keys():

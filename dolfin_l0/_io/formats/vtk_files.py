@@ -54,6 +54,8 @@ def read_vtk(path: Path) -> Contents:
         reader.SetDuplicatePointsForFaceTexture(False)
     _run(reader.Update)
     contents = _contents(reader.GetOutputDataObject(0))
+    if sum(len(block.nodes) for block in contents.blocks) < _declared_faces(path):
+        raise ValueError("it has fewer faces than its header says")
     if suffix not in _READERS:
         contents.in_pieces = path.read_bytes().split(b"<AppendedData")[0].count(b"<Piece") > 1
     if re.fullmatch(r".*_p\d+_\d{6}\.vtu", path.name) and any(
@@ -61,6 +63,17 @@ def read_vtk(path: Path) -> Contents:
     ):
         contents.notes.append("is one rank's piece of a mesh. Read the .pvd or .pvtu beside it")
     return contents
+
+
+def _declared_faces(path: Path) -> int:
+    """Those of a PLY file, or of a binary STL that is too short. VTK would read a part of them."""
+    with path.open("rb") as file:
+        head, suffix = file.read(4096), path.suffix.lower()
+    if suffix == ".stl" and b"facet" not in head.lower():
+        count = int.from_bytes(head[80:84], "little")
+        return count * (path.stat().st_size < 84 + 50 * count)
+    found = re.search(rb"element face (\d+)", head)
+    return int(found[1]) if found and suffix == ".ply" else 0
 
 
 def read_exodus(path: Path) -> Contents:
@@ -144,7 +157,6 @@ def _blocks(grid: Any) -> Iterator[Block]:
             and not array.IsA("vtkBitArray")
         ):
             fields[array.GetName()] = _array(array)
-    fields = {name: values for name, values in fields.items() if values.dtype.kind in "iu"}
     for key in np.unique(256 * sizes + types).tolist():
         size, kind = divmod(key, 256)
         rows = np.flatnonzero((types == kind) & (sizes == size))

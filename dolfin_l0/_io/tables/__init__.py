@@ -93,11 +93,17 @@ def _chosen(
         for c in values
     }
     if not wanted:
-        left |= axes(values, table.names, dated="date" in table.kinds)
+        left |= axes(values, table.names, "date" in table.kinds, "text" in table.kinds)
         poor = {c: "partly text" for c in values if 5 * len(words[c]) > len(table.rows)}
         poor |= {c: "mostly empty" for c in values if np.isnan(values[c]).mean() > 0.8}
         left = poor | left if set(values) - set(poor) - set(left) else left
     chosen = [c - 1 for c in wanted] if wanted else [c for c in values if c not in left]
+    if not chosen:
+        text = table.rows[0].cells[table.kinds.index("text")]
+        raise ValueError(
+            f"it has a time axis, and text such as '{text}'. Write the values as plain numbers, or "
+            "choose with --columns"
+        )
     for c in chosen:
         if np.isnan(values[c]).all():
             raise ValueError(f"{table.label(c)} has no numbers. Choose others with --columns")

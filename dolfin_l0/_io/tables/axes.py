@@ -17,13 +17,14 @@ _COUNTER = re.compile(
 )
 
 
-def axes(columns: dict[int, Floats], names: list[str], dated: bool) -> dict[int, str]:
-    """Those columns, each with the reason. One column is always left for the data.
+def axes(columns: dict[int, Floats], names: list[str], dated: bool, worded: bool) -> dict[int, str]:
+    """Those columns, each with the reason. A last one is left as the data, if it can be that.
 
     Args:
         columns: The columns of numbers, by their place in the table.
         names: Those of all columns; empty without a heading.
         dated: Whether another column has dates.
+        worded: Whether another has text, which may be the data in a spelling that is not known.
     """
     found = {}
     for c, values in columns.items():
@@ -45,7 +46,9 @@ def axes(columns: dict[int, Floats], names: list[str], dated: bool) -> dict[int,
             found = dict.fromkeys(leading[:count], "taken as a part of the time axis")
             break
     if len(found) == len(columns):
-        del found[max(columns, key=lambda c: (not _course(columns[c]), c))]
+        last = max(columns, key=lambda c: (not _course(columns[c]), c))
+        if not (worded and found[last].startswith("the time axis,")):
+            del found[last]
     return found
 
 

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import compress
 
 from .rows import Row
 from .spellings import Kind, kind, number
@@ -108,7 +109,8 @@ def _first_sample(rows: list[Row], kinds: list[Kind]) -> int:
             break
         start -= 1
     # With no row of words above it, a row of words and numbers is the heading itself.
-    titled = start and len(rows[start - 1].cells) >= len(kinds)
+    above = rows[start - 1].cells if start else []
+    titled = len(above) >= len(kinds) and sum(map(bool, above)) >= min(len(kinds), 2)
     while start < first and not titled and _is_title(rows[start], kinds):
         start += 1
     return start
@@ -149,6 +151,9 @@ def _without_totals(rows: list[Row], note: Note) -> list[Row]:
     )
     lines = totals * (2 * len(totals) < len(rows))
     lines += means * (len(means) == 1 < len(rows) and means[0] >= rows[-len(lines) - 1].line)
+    worded = [kind(row.cells[0]) == "text" for row in rows]
+    if 2 * sum(worded) < len(rows) and worded == sorted(worded):  # labels in place of the times
+        lines = sorted({*lines, *(row.line for row in compress(rows, worded))})
     if lines:
         note(f"skipped {listed(lines)}, which is a summary and no sample")
     return [row for row in rows if row.line not in lines]

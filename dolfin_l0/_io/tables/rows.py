@@ -4,11 +4,13 @@ import codecs
 import csv
 import re
 import unicodedata
+from itertools import pairwise
 from typing import NamedTuple
 
 from .spellings import kind, number
 
-_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?(\W|$))")  # but not a spreadsheet's #N/A
+_COMMENT = re.compile(r"#(?!N/?[AV]\b|[A-Z/0]+[!?]|#+(\W|$))")  # but not a spreadsheet's #N/A
+_PAIR = r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?"
 _QUOTED = re.compile(r'(?<![^,;\t| \n=])"(?:[^"]|"")*"(?![^,;\t| \n])')
 
 
@@ -77,7 +79,7 @@ def split(text: str, decimal: str | None) -> tuple[list[Row], str, list[int]]:
 
 def are_comma_numbers(lines: list[str]) -> bool:
     """Whether each line may be one number with a decimal comma."""
-    return all(re.fullmatch(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?", line) for line in lines)
+    return all((found := number(line)) and found.value(",") is not None for line in lines)
 
 
 def _delimiter(text: str, decimal: str | None) -> str:
@@ -92,12 +94,18 @@ def _delimiter(text: str, decimal: str | None) -> str:
         gaps = [re.findall(r"[, ](?=(\d+))", line) for line in body]
         alone = not all(gaps) or any(re.match(r"0\d", run) for runs in gaps for run in runs)
         titled = kind(lines[0]) == "text" and not re.search("[, ]", lines[0])
-        paired = re.fullmatch(r"[^\W\d]\w*(,\w+)+", lines[0]) and all("," in line for line in body)
-        if (alone and not paired) or (titled and not are_comma_numbers(body)):
+        paired = re.search(r"[^\d ],\S", lines[0]) and all("," in line for line in body)
+        leading = [line.partition(" ")[0] for line in lines[1:9]]
+        if all(map(str.isdigit, leading)):  # a counter is no thousands
+            steps = {int(b) - int(a) for a, b in pairwise(leading)}
+            titled &= len(steps) != 1 or steps == {0}
+        if (alone and not paired) or (
+            titled and not all(re.fullmatch(_PAIR, line) for line in body)
+        ):
             return ";"
     if any("," in line for line in body) and (decimal != "," or re.search(r'",|,"', text)):
         spaced = r"[-+\d.:/eE]+(,[-+\deE]+)?( +[-+\d:eE]+(,[-+\deE]+)?)+"
-        both = all(re.fullmatch(spaced, line) for line in body)
+        both = all(re.fullmatch(spaced, ln) and not re.search(r":\d+,\S*$", ln) for ln in body)
         return " " if both and not re.search(r"[^\W\d],", lines[0]) else ","
     spread = [line for line in body if re.search("[ \t]", line) and kind(line) != "number"]
     return " " if 2 * len(spread) > len(body) or all(" " in line for line in body) else ";"

@@ -74,4 +74,6 @@ def numbers(cells: Sequence[str]) -> tuple[list[Number | None], str]:
     found = [number(cell) for cell in cells]
     units = Counter(entry.unit for entry in found if entry)
     unit = units.most_common(1)[0][0] if units else ""
+    if "" in units and re.fullmatch("[kMGBmµμn]|K|[Mm]io|bn|Tsd", unit):
+        raise ValueError(f"some numbers of a column end in '{unit}' and others not. Write them out")
     return [entry if entry and entry.unit in ("", unit) else None for entry in found], unit
