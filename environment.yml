@@ -9,7 +9,7 @@ dependencies:
   - petsc4py
   - mpich
   - threadpoolctl
-  - numba
+  - c-compiler
   - scipy
   - pyvista
   - matplotlib

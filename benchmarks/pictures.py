@@ -1,13 +1,17 @@
 """l0.denoise beside Pottslab, at the budget of Pottslab's result, on scikit-image's pictures.
 
 python benchmarks/pictures.py            # quality and time at 512², about five minutes
+python benchmarks/pictures.py --cut-pursuit PYTHON   # beside that; see cut_pursuit.py
 python benchmarks/pictures.py --auto     # noise="auto" beside the best K
 python benchmarks/pictures.py --growth   # time and memory against size
 """
 
 import argparse
 import resource
+import subprocess
+import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 import pottslab
@@ -21,6 +25,7 @@ from common import head, row
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--growth", action="store_true")
+parser.add_argument("--cut-pursuit", metavar="PYTHON")
 parser.add_argument("--auto", action="store_true")
 parser.add_argument(
     "--pictures", nargs="+", default=["camera", "coins", "moon", "astronaut", "chelsea", "coffee"]
@@ -41,10 +46,10 @@ def share(image: np.ndarray) -> float:
     return float((corners != corners[:, :1]).any(axis=(1, 2)).mean())
 
 
-def timed(function: object, *arguments: object) -> tuple[np.ndarray, float]:
+def timed(function: object, *arguments: object, **options: object) -> tuple[np.ndarray, float]:
     """A call's result and duration."""
     start = time.perf_counter()
-    return function(*arguments), time.perf_counter() - start
+    return function(*arguments, **options), time.perf_counter() - start
 
 
 def quality() -> None:
@@ -71,6 +76,36 @@ def quality() -> None:
                 f"{their_time:.1f}",
             )
     print(f"\nmean {np.mean(changes):+.1%}")
+
+
+def pursued(noisy: np.ndarray, price: float) -> tuple[np.ndarray, float]:
+    """Cut pursuit's fit and CPU time."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := Path(folder, "picture.npy"), noisy)
+        command = [args.cut_pursuit, Path(__file__).with_name("cut_pursuit.py"), path, str(price)]
+        seconds = float(subprocess.check_output(command))
+        return np.load(path), seconds
+
+
+def pursuit() -> None:
+    """Its price of an edge is half of Pottslab's gamma. Our times are the medians of three."""
+    head("picture", "noise", "K", "f against it", "its CPU s", "ours", "on two cores", "speed-up")
+    for name in args.pictures:
+        for noise, gamma in ((0.05, 0.02), (0.1, 0.05)):
+            clean = picture(name, args.size)
+            noisy = clean + noise * random.standard_normal(clean.shape)
+            theirs, their_time = pursued(noisy, gamma * clean.shape[2] / 2)
+            K, times, fits = share(theirs), [], []
+            for threads in (1, 2) * 3:
+                start = time.process_time()
+                fit, seconds = timed(l0.denoise, noisy, K, -1, threads=threads)
+                times.append(seconds if threads > 1 else time.process_time() - start)
+                fits.append(fit)
+            assert share(fit) <= K and all(np.array_equal(fit, other) for other in fits)
+            change = np.sum((fit - noisy) ** 2) / np.sum((theirs - noisy) ** 2) - 1
+            one, two = np.median(np.reshape(times, (3, 2)), axis=0)
+            figures = (f"{t:.2f}" for t in (their_time, one, two, one / two))
+            row(name, noise, f"{K:.3f}", f"{change:+.1%}", *figures)
 
 
 def automatic() -> None:
@@ -107,6 +142,7 @@ def growth() -> None:
     measure("128³", np.linalg.norm(np.indices((128,) * 3) - 60.0, axis=0) // 30 / 4, 0.04)
 
 
-for warm_up in (random.random(50), random.random((20, 20))):
-    l0.denoise(warm_up, 0.1)
-(growth if args.growth else automatic if args.auto else quality)()
+for shape in ((50, 1), (300, 300, 1), (300, 300, 3), (30, 30, 30, 1)):  # to compile
+    l0.denoise(random.random(shape), 1e-3, -1)
+random = np.random.default_rng(0)
+(growth if args.growth else automatic if args.auto else pursuit if args.cut_pursuit else quality)()

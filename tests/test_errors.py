@@ -1,15 +1,11 @@
 """Bad input raises on every rank, before the solve, and leaves u alone."""
 
-import errno
-
-import numba.core.caching
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
 
 import dolfin_l0 as l0
-from dolfin_l0._backend.arrays import kernel
 
 from helpers import WORLD, dirichlet, dirichlet_energy, finish, launch, p1, poisson, unit_mesh
 
@@ -105,18 +101,3 @@ def test_import_without_dolfinx_says_how_to_get_it():
     )
     assert '".[wheels]"' in output
     assert "environment.yml" in output
-
-
-@pytest.mark.parallel
-def test_a_full_disk_on_one_rank_stops_nobody(monkeypatch):
-    def full(*_):
-        raise OSError(errno.ENOSPC, "No space left on device")
-
-    if WORLD.rank == 0:
-        for name in ("load", "save"):
-            monkeypatch.setattr(numba.core.caching.IndexDataCacheFile, name, full)
-    assert WORLD.allreduce(kernel(_doubled)(1)) == 2 * WORLD.size
-
-
-def _doubled(x):
-    return 2 * x

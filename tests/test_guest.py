@@ -21,6 +21,8 @@ from helpers import WORLD, dirichlet, dirichlet_energy, finish, launch, p1, pois
 @pytest.mark.parallel
 def test_quiet_and_without_traces(capfd, caplog):
     J, u, bcs = poisson(unit_mesh(1, 3000))
+    l0.minimize(J, u, 0.3, bcs=bcs)  # compiling would be announced
+    capfd.readouterr()
     PETSc.Options()["ksp_type"] = "gmres"
 
     def state():

@@ -12,6 +12,7 @@ from .._io.images import Samples, read_samples
 from .._io.paths import writable
 from .._io.plotting import plot_fit
 from .denoise import denoise, estimated_noise
+from .installation import check
 
 _DENOISE = """Fit a piecewise constant signal, picture or volume to FILE: a picture, a TIFF stack, a
 .npy array, or a .csv, .tsv, .txt or .dat signal. Transparent pixels, empty cells and NaN are
@@ -33,11 +34,14 @@ def main() -> None:
     add("--decimal", choices=[".", ","], help="for a signal: the decimal mark, if it is ambiguous")
     add("--transpose", action="store_true", help="for a signal: each row of the table is a channel")
     add("--channel-axis", type=int, help="for .npy: the axis of the channels")
+    commands.add_parser("check", help="test the installation", description=check.__doc__)
     args = parser.parse_args()
+    if args.command == "check":
+        sys.exit(check())
     try:
         if MPI.COMM_WORLD.rank == 0:  # arrays are fitted by one process
             _denoise(args)
-    except (ValueError, ImportError) as error:
+    except (ValueError, ImportError, RuntimeError) as error:
         sys.exit(f"error: {error}")
 
 

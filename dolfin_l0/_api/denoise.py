@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._backend.arrays import Floats, Ints
+from .._backend.threads import available_cores
 from .._methods.arrays.lattice import cell_count, fit_lattice
 from .._methods.arrays.noise import cell_price, noise_level
 from .checks import one_of, real_number
@@ -27,6 +28,7 @@ def denoise(
     price: float | None = None,
     noise: float | Literal["auto"] | None = None,
     return_labels: bool = False,
+    threads: int | None = None,
 ) -> Any:
     """Minimize ½ Σ weights |u - image|² over the u that vary on at most the share K of the cells.
 
@@ -47,6 +49,8 @@ def denoise(
         noise: In place of K, the standard deviation of the noise in a sample of weight 1, or
             ``"auto"`` to estimate it. It sets a price that keeps the noise out of the fit.
         return_labels: Also return the regions.
+        threads: How many to use for a large picture or volume; by default one for each core that
+            the process may run on. The result does not depend on it.
 
     Returns:
         A float64 array of the image's shape, in its units. With ``return_labels``, a pair of that
@@ -62,6 +66,10 @@ def denoise(
         raise ValueError(f'noise must be a standard deviation or "auto"; got {noise!r}.')
     if name != "K" and not isinstance(noise, str):
         value = real_number(value, name, least=0)
+    if threads is None:
+        threads = available_cores()
+    elif isinstance(threads, bool) or not (isinstance(threads, Integral) and threads > 0):
+        raise ValueError(f"threads must be None or a whole number, 1 or more; got {threads!r}.")
     array = _channels_last(np.asanyarray(image), channel_axis)
     shape = array.shape[:-1]
     mass = _checked_weights(weights, shape, channel_axis) * ~np.ma.getmaskarray(array).any(axis=-1)
@@ -88,9 +96,9 @@ def denoise(
     data, heaviest = data.reshape(mass.size, -1), mass.max()
     mass = mass.ravel() / heaviest
     if each is None:
-        labels = fit_lattice(data, mass, axes, float(value))
+        labels = fit_lattice(data, mass, axes, float(value), None, threads)
     else:
-        labels = fit_lattice(data, mass, axes, 0.0, each / heaviest)
+        labels = fit_lattice(data, mass, axes, 0.0, each / heaviest, threads)
     fit = _means(data, mass, labels).reshape(array.shape)
     fit = fit[..., 0] if channel_axis is None else np.moveaxis(fit, -1, channel_axis)
     return (fit, labels.reshape(shape)) if return_labels else fit

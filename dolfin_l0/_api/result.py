@@ -11,9 +11,11 @@ import ufl
 from dolfinx import fem
 
 from .._backend.arrays import Floats
-from .._backend.matrices import assemble
+from .._backend.compiling import compiled_form
+from .._backend.matrices import Matrix, assemble
 from .._backend.solvers import JACOBI, Solver
 from .._constraint.box import Box
+from .._constraint.edge_matrix import EdgeMatrix
 from .._constraint.subspace import Subspace
 from .._io import paraview, plotting
 from .._objectives.states.drawing import numbered
@@ -169,14 +171,23 @@ def build_result(
     )
 
 
+def _mass_matrix(space: Subspace) -> Matrix:
+    """On straight simplices it is the lumped one less edge terms, with no form to compile."""
+    constraint, grid, V = space.constraint, space.constraint.grid, space.constraint.grid.V
+    straight = V.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
+    if straight and not (constraint.on_values or grid.cellwise):
+        weights = constraint.D2_transposed(grid.volumes / (grid.corners * (grid.corners + 1)))
+        return EdgeMatrix(space).matrix(-weights, space.mass)
+    form = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
+    return space.restrict(assemble(compiled_form(form)))
+
+
 def _multiplier(problem: Problem, x: Floats) -> Floats:
-    V = problem.grid.V
     space = problem.space
     if problem.has_null_space or problem.box.bounded:
         fixed = np.where(problem.prescribed, 0.0, np.nan)
         space = Subspace(problem.constraint, Box.everything(*fixed.shape).holding(fixed))
     if space.size == 0:
         return np.zeros_like(x)
-    B = assemble(fem.form(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx))
-    solver = Solver(JACOBI, space.restrict(B))
+    solver = Solver(JACOBI, _mass_matrix(space))
     return space.P @ solver.solve(-space.P.transposed_times(problem.model.gradient(x)), 1e-11)

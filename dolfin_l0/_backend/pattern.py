@@ -10,9 +10,12 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from .arrays import Floats, Ints, kernel
+from .arrays import Floats, Ints
+from .kernels import Kernels
 from .links import Link, offsets
 from .matrices import Matrix
+
+_C = Kernels(__file__, basic=True)
 
 
 class Pattern:
@@ -66,48 +69,15 @@ class Pattern:
         return Matrix(PETSc.Mat().createAIJ(size, csr=csr, comm=self._comm))
 
 
-@kernel
 def add_at(sums: Floats, places: Ints, values: Floats) -> None:
     """``sums[places] += values``, with repeats, and without the negative places."""
-    for k in range(len(places)):
-        if places[k] >= 0:
-            sums[places[k]] += values[k]
+    assert len(places) == len(values)
+    _C.add_at(sums, places, values, len(places))
 
 
-@kernel
 def _compress(rows: Ints, columns: Ints, first: int, count: int) -> tuple[Ints, Ints, Ints]:
     """Compressed rows for the ``count`` rows from ``first``, and each entry's place or -1."""
-    ends = np.zeros(count + 1, dtype=np.int64)
-    for k in range(len(rows)):
-        if 0 <= rows[k] - first < count and columns[k] >= 0:
-            ends[rows[k] - first + 1] += 1
-    ends = np.cumsum(ends)
-    order = np.empty(ends[-1], dtype=rows.dtype)
-    for k in range(len(rows)):
-        if 0 <= rows[k] - first < count and columns[k] >= 0:
-            order[ends[rows[k] - first]] = k
-            ends[rows[k] - first] += 1
-
-    pointers = np.zeros(count + 1, dtype=rows.dtype)
-    places = np.full(len(rows), -1, dtype=rows.dtype)
-    stored = begin = 0
-    for row in range(count):
-        end = ends[row]
-        if end - begin > 100:  # the row of a large flat region
-            part = order[begin:end]
-            order[begin:end] = part[np.argsort(columns[part], kind="mergesort")]
-        for i in range(begin + 1, end):
-            k, j = order[i], i
-            while j > begin and columns[order[j - 1]] > columns[k]:
-                order[j] = order[j - 1]
-                j -= 1
-            order[j] = k
-        previous = -1
-        for i in range(begin, end):
-            k = order[i]
-            if columns[k] != previous:
-                previous = order[stored] = columns[k]  # the entries up to i are no longer needed
-                stored += 1
-            places[k] = stored - 1
-        pointers[row + 1], begin = stored, end
-    return pointers, order[:stored].copy(), places
+    pointers = np.empty(count + 1, rows.dtype)
+    order, places = np.empty_like(rows), np.empty_like(rows)
+    _C.compress(rows, columns, len(rows), first, count, pointers, order, places)
+    return pointers, order[: pointers[-1]].copy(), places

@@ -1,4 +1,4 @@
-"""Keeping BLAS's threads from competing with the other ranks for the cores."""
+"""How many threads to use, and keeping BLAS's from competing with the other ranks."""
 
 import os
 from contextlib import AbstractContextManager, nullcontext
@@ -7,6 +7,11 @@ from typing import Any
 from mpi4py import MPI
 
 _SETTINGS = {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"}
+
+
+def available_cores() -> int:
+    """Those that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def one_blas_thread(comm: MPI.Comm) -> AbstractContextManager[Any]:

@@ -9,14 +9,28 @@ from dolfinx import fem
 
 from .._backend.arrays import Floats
 from .._backend.compat import cell_nodes
+from .._backend.compiling import compiled_form
 
 
 def cell_integrals(DG0: fem.FunctionSpace, density: Any = 1) -> Floats:
     """The integral of a UFL expression over each owned cell."""
     mesh = DG0.mesh
     count = mesh.topology.index_map(mesh.topology.dim).size_local
-    form = fem.form(density * ufl.TestFunction(DG0) * ufl.dx(domain=mesh))
+    form = compiled_form(density * ufl.TestFunction(DG0) * ufl.dx(domain=mesh))
     return fem.assemble_vector(form).array[DG0.dofmap.list[:count].ravel()]
+
+
+def cell_volumes(DG0: fem.FunctionSpace) -> Floats:
+    """Straight simplices that fill their space need no form to be compiled."""
+    mesh, tdim = DG0.mesh, DG0.mesh.topology.dim
+    if not (mesh.ufl_domain().is_piecewise_linear_simplex_domain() and mesh.geometry.dim == tdim):
+        return cell_integrals(DG0)
+    first, *others = cell_nodes(mesh)[: mesh.topology.index_map(tdim).size_local].T
+    a, *rest = ([x[nodes] - x[first] for x in mesh.geometry.x.T[:tdim]] for nodes in others)
+    if tdim < 3:
+        return np.abs(a[0] if tdim == 1 else (a[0] * rest[0][1] - a[1] * rest[0][0]) / 2)
+    b, c = rest
+    return np.abs(sum(a[k] * (b[k - 2] * c[k - 1] - b[k - 1] * c[k - 2]) for k in range(3))) / 6
 
 
 def mean_widths(mesh: Any) -> Floats:

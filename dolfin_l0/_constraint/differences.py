@@ -1,14 +1,15 @@
 """The constraint as the paper writes it: D1, D2, w(u), φ, ψ and products with M and M_I."""
 
-from functools import cached_property
-
 import basix
 import numpy as np
 
-from .._backend.arrays import Floats, Ints, Mask, kernel
+from .._backend.arrays import Floats, Mask
 from .._backend.collective import dot
+from .._backend.kernels import Kernels
 from .grid import Grid
 from .selection import largest_set
+
+_C = Kernels(__file__, basic=True)
 
 
 class Constraint:
@@ -57,21 +58,27 @@ class Constraint:
 
     def D1(self, x: Floats) -> Floats:
         """The differences of a vector along the edges, one column for each component."""
-        return _differences(self.ends, self.grid.values(x))
+        result = np.empty((len(self.ends), self.grid.m))
+        _C.differences(self.ends, *result.shape, self.grid.values(x), result)
+        return result
 
     def D1_transposed(self, weights: Floats, differences: Floats) -> Floats:
         """The vector D1ᵀ diag(weights) differences."""
-        sums = _divergence(self.ends, weights, differences, self.grid.n_local + 1)
+        sums = np.zeros((self.grid.n_local + 1, differences.shape[1]))
+        _C.divergence(self.ends, *differences.shape, weights, differences, sums)
         return self.grid.collect(sums).ravel()
 
     def D2(self, edge_values: Floats, metric: Floats | None = None) -> Floats:
         """Sum over each cell's edges, weighted by the cell's row of ``metric`` if there is one."""
-        return _cell_sums(self.edges, edge_values, self._unweighted if metric is None else metric)
+        sums = np.empty(len(self.edges))
+        _C.cell_sums(self.edges, *self.edges.shape, edge_values, *_optional(metric), sums)
+        return sums
 
     def D2_transposed(self, cell_values: Floats, metric: Floats | None = None) -> Floats:
         """The transpose of `D2`, over this rank's cells."""
-        metric = self._unweighted if metric is None else metric
-        return _edge_sums(self.edges, cell_values, metric, len(self.ends))
+        sums = np.zeros(len(self.ends))
+        _C.edge_sums(self.edges, *self.edges.shape, cell_values, *_optional(metric), sums)
+        return sums
 
     def w(self, differences: Floats, metric: Floats | None = None) -> Floats:
         """The sum of squared differences on each cell."""
@@ -93,32 +100,13 @@ class Constraint:
 
     def w_and_psi(self, differences: Floats, budget: int) -> tuple[Floats, float]:
         """w, and the feasibility measure ψ: φ with absolute values in place of squares."""
-        w, sizes = _both_sums(self.edges, differences)
+        w, sizes = np.zeros((2, len(self.edges)))
+        _C.squares_and_sizes(self.edges, *self.edges.shape, self.grid.m, differences, w, sizes)
         return w, self.outside(sizes, self.largest(sizes, budget))
 
-    @cached_property
-    def _unweighted(self) -> Floats:
-        return np.empty((0, self.edges.shape[1]))
 
-
-@kernel
-def _differences(ends: Ints, values: Floats) -> Floats:
-    result = np.empty((len(ends), values.shape[1]))
-    for k in range(values.shape[1]):
-        for j in range(len(ends)):
-            result[j, k] = values[np.uint32(ends[j, 0]), k] - values[np.uint32(ends[j, 1]), k]
-    return result
-
-
-@kernel
-def _divergence(ends: Ints, weights: Floats, differences: Floats, rows: int) -> Floats:
-    result = np.zeros((rows, differences.shape[1]))
-    for k in range(differences.shape[1]):
-        for j in range(len(ends)):
-            flux = weights[j] * differences[j, k]
-            result[np.uint32(ends[j, 0]), k] += flux
-            result[np.uint32(ends[j, 1]), k] -= flux
-    return result
+def _optional(metric: Floats | None) -> tuple[Floats, bool]:
+    return (np.empty(0), False) if metric is None else (metric, True)
 
 
 def _squares(differences: Floats) -> Floats:
@@ -130,41 +118,3 @@ def _squares(differences: Floats) -> Floats:
 def _lengths(differences: Floats) -> Floats:
     sizes = np.abs(differences)
     return sizes.ravel() if sizes.shape[1] == 1 else sizes.sum(axis=1)
-
-
-@kernel
-def _cell_sums(edges: Ints, values: Floats, metric: Floats) -> Floats:
-    result = np.empty(len(edges))
-    weighted = len(metric) > 0
-    for i in range(len(edges)):
-        running = 0.0
-        for e in range(edges.shape[1]):
-            value = values[np.uint32(edges[i, e])]
-            running += metric[i, e] * value if weighted else value
-        result[i] = running
-    return result
-
-
-@kernel
-def _both_sums(edges: Ints, differences: Floats) -> tuple[Floats, Floats]:
-    squares, sizes = np.zeros(len(edges)), np.zeros(len(edges))
-    for k in range(differences.shape[1]):
-        for i in range(len(edges)):
-            square = size = 0.0
-            for e in range(edges.shape[1]):
-                difference = differences[np.uint32(edges[i, e]), k]
-                square += difference * difference
-                size += abs(difference)
-            squares[i] += square
-            sizes[i] += size
-    return squares, sizes
-
-
-@kernel
-def _edge_sums(edges: Ints, values: Floats, metric: Floats, count: int) -> Floats:
-    result = np.zeros(count)
-    weighted = len(metric) > 0
-    for i in range(len(edges)):
-        for e in range(edges.shape[1]):
-            result[np.uint32(edges[i, e])] += metric[i, e] * values[i] if weighted else values[i]
-    return result

@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from .._backend.arrays import Floats, Ints
 from .._backend.collective import anywhere
+from .._backend.compiling import compiled_form
 from .._backend.links import Link, offsets
 
 
@@ -54,7 +55,7 @@ class Facets:
         for side in range(self._shape[1]):
             entities = np.column_stack([cells, np.full_like(cells, side)]).ravel()
             ds = ufl.ds(1, domain=DG0.mesh, subdomain_data=[(1, entities)])
-            form = fem.form(density * ufl.TestFunction(DG0) * ds)
+            form = compiled_form(density * ufl.TestFunction(DG0) * ds)
             columns.append(fem.assemble_vector(form).array[DG0.dofmap.list[cells].ravel()])
         return self.sums(np.column_stack(columns)) / 2
 

@@ -10,7 +10,8 @@ from .._backend.arrays import Floats, Ints, Mask
 from .._backend.collective import anywhere, largest, total, totals
 from .._backend.compat import input_cell_numbers, vertex_count
 from .._backend.hashing import scrambled
-from .costs import cell_integrals, mean_widths
+from .._backend.kernels import Kernels
+from .costs import cell_integrals, cell_volumes, mean_widths
 from .facets import Facets
 from .patch import Patch
 
@@ -45,6 +46,7 @@ class Grid(Patch):
     def __init__(self, V: fem.FunctionSpace, cost: Any = None, on_values: bool = False) -> None:
         mesh, layout = V.mesh, V.dofmap.index_map
         self.V, self.comm = V, mesh.comm
+        Kernels.load_basic(self.comm)
         self.tdim: int = mesh.topology.dim
         self.m: int = V.dofmap.index_map_bs
         self.cellwise: bool = V.ufl_element().degree == 0
@@ -55,7 +57,7 @@ class Grid(Patch):
         self._DG0 = fem.functionspace(mesh, ("DG", 0))
         self._cell_dofs: Ints = self._DG0.dofmap.list[:count].ravel()
         self.cell_ids: Ints = input_cell_numbers(mesh)[:count]
-        self.volumes = self.costs = self._mesh_volumes = cell_integrals(self._DG0)
+        self.volumes = self.costs = self._mesh_volumes = cell_volumes(self._DG0)
         if anywhere(self.comm, ~(self.volumes > 0) | np.isinf(self.volumes)):
             raise ValueError(
                 "u: the mesh has cells whose volume is zero or not finite. Remove or repair them."

@@ -4,10 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
-from .._backend.arrays import Floats, Ints, Mask, inline, kernel
+from .._backend.arrays import Floats, Ints, Mask
 from .._backend.collective import anywhere
+from .._backend.kernels import Kernels
 from .._backend.links import Link
 from .patch import Patch
+
+_C = Kernels(__file__, basic=True)
 
 
 class Regions:
@@ -71,31 +74,7 @@ def _neutral(op: np.ufunc, dtype: np.dtype) -> np.generic:
     return dtype.type({"add": 0, "minimum": top, "maximum": -top}[op.__name__])
 
 
-@inline
-def find(parent: Ints, i: int) -> int:
-    """The representative of ``i`` in a union-find forest."""
-    while parent[i] != i:
-        parent[i] = parent[parent[i]]
-        i = parent[i]
-    return i
-
-
-@kernel
 def components(cells: Ints, flat: Mask, count: int) -> tuple[Ints, int]:
     """Label ``count`` vertices by the component of flat cells; returns labels and their number."""
-    parent = np.arange(count, dtype=np.int32)
-    for i in range(len(cells)):
-        if flat[i]:
-            a = find(parent, cells[i, 0])
-            for corner in range(1, cells.shape[1]):
-                b = find(parent, cells[i, corner])
-                parent[max(a, b)] = min(a, b)
-                a = min(a, b)
-    labels = 0
-    for v in range(count):  # a parent precedes its children, so it has its label already
-        if parent[v] == v:
-            parent[v] = labels
-            labels += 1
-        else:
-            parent[v] = parent[parent[v]]
-    return parent, labels
+    labels = np.empty(count, dtype=np.int32)
+    return labels, _C.components(cells, *cells.shape, flat, labels, count)

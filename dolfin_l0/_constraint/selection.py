@@ -10,11 +10,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._backend.arrays import Floats, Ints, Mask, kernel
+from .._backend.arrays import Floats, Ints, Mask
 from .._backend.collective import totals
+from .._backend.kernels import Kernels
 
 _BINS = 2048
 _SHIFTS = (52, 41, 30, 19, 8, 0)
+_C = Kernels(__file__, basic=True, BINS=_BINS)
 
 
 def largest_set(comm: MPI.Comm, values: Floats, weights: Ints, ids: Ints, budget: int) -> Mask:
@@ -43,24 +45,12 @@ def largest_set(comm: MPI.Comm, values: Floats, weights: Ints, ids: Ints, budget
     return chosen
 
 
-@kernel
 def _histogram(keys: Ints, weights: Ints, shift: int) -> Ints:
-    histogram = np.zeros((_BINS, 2), dtype=np.int64)
-    for i in range(len(keys)):
-        digit = (keys[i] >> shift) & (_BINS - 1)
-        histogram[digit, 0] += weights[i]
-        histogram[digit, 1] += 1
-    return histogram
+    _C.histogram(keys, weights, len(keys), shift, bins := np.zeros((_BINS, 2), dtype=np.int64))
+    return bins
 
 
-@kernel
 def _split(keys: Ints, shift: int, crossing: int, above: Mask) -> Ints:
     """Mark the keys above the bin ``crossing``, and list those in it."""
     inside = np.empty(len(keys) + 1, dtype=np.int64)
-    count = 0
-    for i in range(len(keys)):
-        digit = (keys[i] >> shift) & (_BINS - 1)
-        above[i] = digit > crossing
-        inside[count] = i
-        count += digit == crossing
-    return inside[:count]
+    return inside[: _C.split(keys, len(keys), shift, crossing, above, inside)]

@@ -9,12 +9,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .._backend.arrays import Floats, Ints, inline, kernel
 from .._backend.collective import anywhere
+from .._backend.compiling import compiled_form
+from .._backend.kernels import Kernels
 from .._constraint.differences import Constraint
 from .model import Curvature
 
-_ROUNDING = 1e-12
+_C = Kernels(__file__, basic=True)
 
 
 def cell_curvature(d2J: ufl.Form, constraint: Constraint) -> Curvature | None:
@@ -28,7 +29,7 @@ def cell_curvature(d2J: ufl.Form, constraint: Constraint) -> Curvature | None:
     broken = fem.functionspace(grid.V.mesh, ("DG", degree, shape))
     basis = fem.Function(broken)
     test, trial = d2J.arguments()
-    product = fem.form(ufl.replace(d2J, {test: ufl.TestFunction(broken), trial: basis}))
+    product = compiled_form(ufl.replace(d2J, {test: ufl.TestFunction(broken), trial: basis}))
     count = grid.V.mesh.topology.index_map(grid.tdim).size_local
     dofs = broken.dofmap.list[:count].reshape(count, 1 if grid.cellwise else grid.corners)
     size = dofs.shape[1] * grid.m
@@ -40,64 +41,10 @@ def cell_curvature(d2J: ufl.Form, constraint: Constraint) -> Curvature | None:
     corners = np.column_stack(np.triu_indices(dofs.shape[1], 1)).astype(np.int32)
     if not (constraint.on_values or grid.cellwise):
         corners = constraint.corners
-    metric, stiffness, convex, separable = _split(columns, dofs.copy(), corners, grid.m)
-    convex, separable = (not anywhere(grid.comm, not holds) for holds in (convex, separable))
+    metric, stiffness, holds = np.empty((count, len(corners))), np.empty(count), np.ones(2, bool)
+    cells = dofs, *dofs.shape, corners, len(corners), grid.m
+    _C.split(columns, columns.shape[1], *cells, metric, stiffness, holds)
+    convex, separable = (not anywhere(grid.comm, fails) for fails in ~holds)
     if grid.cellwise:  # the constraint's cells are facets, which hold no energy
         metric, stiffness = np.zeros(constraint.edges.shape), np.zeros(len(grid.cells))
     return Curvature(metric, stiffness, convex, separable)
-
-
-@kernel
-def _split(columns: Floats, dofs: Ints, corners: Ints, m: int) -> tuple[Floats, Floats, bool, bool]:
-    count, nv = dofs.shape
-    size = nv * m
-    metric, stiffness = np.empty((count, len(corners))), np.empty(count)
-    H, E, work = np.empty((size, size)), np.empty((size, size)), np.empty((size, size))
-    mean, sums = np.empty((nv, nv)), np.empty(nv)
-    convex = separable = True
-    for i in range(count):
-        trace = constant = 0.0
-        for a in range(nv):
-            sums[a] = 0.0
-            for k in range(m):
-                for column in range(size):
-                    H[a * m + k, column] = columns[column, dofs[i, a] * m + k]
-                    E[a * m + k, column] = 0.0
-            for b in range(nv):
-                mean[a, b] = 0.0
-                for k in range(m):  # vector-valued u: the average over the components
-                    mean[a, b] += H[a * m + k, b * m + k] / m
-                sums[a] += mean[a, b]
-            trace += abs(mean[a, a])
-            constant += sums[a]
-        noise = _ROUNDING * trace
-        energy = 0.0
-        for e in range(len(corners)):
-            a, b = corners[e, 0], corners[e, 1]
-            weight = (sums[a] * sums[b] / constant if constant > noise else 0.0) - mean[a, b]
-            metric[i, e] = weight
-            energy += 2 * weight
-            for k in range(m):
-                E[a * m + k, b * m + k] = E[b * m + k, a * m + k] = -weight
-                E[a * m + k, a * m + k] += weight
-                E[b * m + k, b * m + k] += weight
-        stiffness[i] = energy / max(constant, noise) if trace > 0 else 0.0
-        has_energy = _semidefinite(H, E, 0.0, 1.0, noise, work)
-        if trace > 0 and not (has_energy and _semidefinite(H, E, 1.0, -1.0, noise, work)):
-            separable = False
-            convex = convex and _semidefinite(H, E, 1.0, 0.0, noise, work)
-    return metric, stiffness, convex, separable
-
-
-@inline
-def _semidefinite(H: Floats, E: Floats, h: float, e: float, noise: float, work: Floats) -> bool:
-    """Whether h H + e E has an LDLᵀ factorization with positive D, once noise is allowed for."""
-    for a in range(len(H)):
-        for b in range(a + 1):
-            entry = h * H[a, b] + e * E[a, b] + (4 * noise if a == b else 0.0)
-            for c in range(b):
-                entry -= work[a, c] * work[b, c] / work[c, c]
-            work[a, b] = entry
-        if not work[a, a] > 0:
-            return False
-    return True

@@ -11,6 +11,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from .._backend.arrays import Floats
 from .._backend.collective import anywhere, together, total
+from .._backend.compiling import compiled_form
 
 NO_GRADIENT = (
     "u is in DG0, where UFL turns grad(u) into zero, so a gradient energy is lost. Take u from "
@@ -110,7 +111,7 @@ def _check_ghosts(form: ufl.Form, mesh: Mesh, name: str) -> None:
 def compiled(form: ufl.Form, mesh: Mesh) -> fem.Form:
     """Compile a user's form. Only the ranks that lack a ghost cell would fail on dS."""
     with together(mesh.comm):
-        return fem.form(form)
+        return compiled_form(form)
 
 
 def with_first_tags(form: ufl.Form, mesh: Mesh) -> ufl.Form:

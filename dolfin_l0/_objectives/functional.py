@@ -6,6 +6,7 @@ from dolfinx import fem
 
 from .._backend.arrays import Floats
 from .._backend.collective import all_finite, dot, largest
+from .._backend.compiling import compiled_form
 from .._backend.hashing import noise
 from .._backend.matrices import Matrix, assemble
 from .._constraint.differences import Constraint
@@ -38,7 +39,7 @@ class Functional(Model):
         self.kinked = forms.has_kinks(symbols[1], u)
 
     def misassembled(self) -> bool:
-        return is_misassembled(self._symbols[0], fem.form)
+        return is_misassembled(self._symbols[0], compiled_form)
 
     def afresh(self, x: Floats) -> Model:
         return Functional(self._symbols, self._forms, self._u, self._grid)

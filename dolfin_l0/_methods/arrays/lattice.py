@@ -13,8 +13,9 @@ from ..._constraint.regions import components
 from ..._steps.effort import Effort
 from ..._steps.potts.moves import constant_cells
 from ..._steps.potts.partition import Partition
-from ..._steps.potts.search import priced, search
+from ..._steps.potts.search import attempt, first_price, priced, search
 from .line import best_cuts, priced_cuts
+from .strips import Strips
 
 
 def lattice_cells(shape: tuple[int, ...]) -> Ints:
@@ -27,47 +28,77 @@ def lattice_cells(shape: tuple[int, ...]) -> Ints:
 
 
 def fit_lattice(
-    data: Floats, weights: Floats, shape: tuple[int, ...], K: float, price: float | None = None
+    data: Floats,
+    weights: Floats,
+    shape: tuple[int, ...],
+    K: float,
+    price: float | None,
+    threads: int,
 ) -> Ints:
     """Labels for the samples of the best fit found that varies on at most the share K of the cells.
 
     Args:
         data: Finite values of shape (samples, channels), with the missing ones filled in.
-        weights: One for each sample, not negative.
+        weights: One for each sample, from 0 to 1.
         shape: The array's axes that are longer than 1.
         K: The share.
         price: If given, K is ignored, and each cell that varies adds this to the misfit.
+        threads: How many to use.
     """
-    if not shape:
-        return np.zeros(1, dtype=np.int32)
-    cells = lattice_cells(shape)
-    budget = int(K * len(cells) * (1 + 1e-12))
-    if budget == 0 and price is None:
+    budget, size = int(K * cell_count(shape) * (1 + 1e-12)), max(data.max(), -data.min())
+    if not shape or size == 0 or (budget == 0 and price is None):
         return np.zeros(len(data), dtype=np.int32)
-    flat = constant_cells(cells, data)
-    exact = components(cells, flat, len(data))[0]
-    if flat.all() or (len(cells) - flat.sum() <= budget if price is None else price == 0):
-        return exact
-    # Units of the data and of the weights are of no concern from here on.
-    size, heaviest = np.abs(data).max(), weights.max()
-    data, weights = data / size, weights / heaviest
-    data = data - data.mean(axis=0)
-    gamma = None if price is None else price / size / size / heaviest
-    if gamma is not None and gamma >= weights @ np.square(data).sum(axis=1):
+    # Units of the data are of no concern from here on.
+    scaled = data / size
+    scaled -= np.einsum("ij->j", scaled) / len(data)
+    gamma = None if price is None else price / size / size
+    if gamma and gamma >= np.einsum("i,ij,ij->", weights, scaled, scaled):
         return np.zeros(len(data), dtype=np.int32)
     if len(shape) == 1:
-        return _fit_line(data, weights, exact, budget, gamma)
-    patch = Patch(MPI.COMM_SELF, len(data), np.empty(0, dtype=np.int64), cells)
-    units = np.ones(len(cells), dtype=np.int64)
+        runs = np.cumsum(np.append(False, (data[1:] != data[:-1]).any(axis=1)), dtype=np.int32)
+        exact = runs[-1] <= budget or gamma == 0
+        return runs if exact else _fit_line(scaled, weights, runs, budget, gamma)
     weights = np.maximum(weights, 1e-9)
-    if gamma is None:
-        partition = Partition(patch, units, data, weights, data, budget)
-        fit = search(partition, Effort(len(cells), len(shape)).fit_attempts)
-        assert fit is not None  # nothing is pinned
-        values = fit.values
-    else:
-        values = priced(Partition(patch, units, data, weights, data, 0), gamma)
-    return components(cells, constant_cells(cells, values), len(data))[0]
+    if (attempts := Effort(cell_count(shape), len(shape)).fit_attempts) > 1:
+        return _fit_small(data, scaled, weights, lattice_cells(shape), budget, gamma, attempts)
+    arrays = scaled.reshape(*shape, -1), weights.reshape(shape), data.reshape(*shape, -1)
+    strips = Strips(*arrays, budget, threads)
+    if strips.support <= budget or gamma == 0:
+        return _numbered(strips.values.ravel())
+    if gamma is not None:
+        return _numbered(priced(strips, gamma).ravel())
+    fit = attempt(strips, first_price(strips), np.inf)
+    assert fit is not None  # nothing is pinned
+    return _numbered(fit.values.ravel())
+
+
+def _fit_small(
+    data: Floats,
+    scaled: Floats,
+    weights: Floats,
+    cells: Ints,
+    budget: int,
+    gamma: float | None,
+    attempts: int,
+) -> Ints:
+    """As a mesh, on which regions can be split again for further attempts."""
+    flat = constant_cells(cells, data)
+    if np.sum(~flat) > budget and gamma != 0:
+        patch = Patch(MPI.COMM_SELF, len(data), np.empty(0, dtype=np.int64), cells)
+        units = np.ones(len(cells), dtype=np.int64)
+        partition = Partition(patch, units, scaled, weights, scaled, budget)
+        fit = search(partition, attempts) if gamma is None else None
+        flat = constant_cells(cells, fit.values if fit else priced(partition, gamma or 0.0))
+    return components(cells, flat, len(data))[0]
+
+
+def _numbered(keys: Ints) -> Ints:
+    """From 0, in the order in which they first occur."""
+    starts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
+    distinct, first = np.unique(keys[starts], return_index=True)
+    numbers = np.zeros(distinct[-1] + 1, dtype=np.int32)
+    numbers[distinct[np.argsort(first)]] = np.arange(len(distinct))
+    return numbers[keys]
 
 
 def cell_count(shape: tuple[int, ...]) -> int:

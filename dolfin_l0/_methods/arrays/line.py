@@ -8,9 +8,11 @@ few places for a second dynamic program, over places and counts, to try.
 
 import numpy as np
 
-from ..._backend.arrays import Floats, Ints, inline, kernel
+from ..._backend.arrays import Floats, Ints
+from ..._backend.kernels import Kernels
 
 _TABLE = 200_000_000  # entries of the second program
+_C = Kernels(__file__)
 
 
 def best_cuts(data: Floats, weights: Floats, segments: int) -> Ints:
@@ -28,9 +30,15 @@ def best_cuts(data: Floats, weights: Floats, segments: int) -> Ints:
     while slack < 8 * gamma * (segments - len(cuts)):
         allowed = slack + 1e-12 * forward[-1]
         places = np.union1d(np.flatnonzero(loss <= allowed), [0, len(data)])
-        blocks = _blocks(data, weights, places[:-1])
-        chosen = _counted(*blocks, forward[places], loss[places], gamma, allowed, segments, _TABLE)
-        if len(chosen):
+        mean, *blocks = _blocks(data, weights, places[:-1])
+        chosen, costs = np.full(segments, -1, dtype=np.int64), (forward[places], loss[places])
+        _C.counted(mean, *mean.shape, *blocks, *costs, gamma, allowed, segments, _TABLE, chosen)
+        if chosen[0] == -2:
+            raise ValueError(
+                "data has so many equally good fits that the exact search exceeds its limit of "
+                "200 million states. Split the signal, or add a trace of noise."
+            )
+        if chosen[0] == 0:
             return places[chosen]
         slack *= 3
     return cuts  # further segments gain nothing beyond rounding
@@ -81,132 +89,8 @@ def _price(data: Floats, weights: Floats, segments: int) -> tuple[float, Ints]:
         gamma, factor = guess if guessing else secant, 1.5 * factor
 
 
-@inline
-def _extend(
-    mass: Floats, mean: Floats, value: Floats, count: int, weight: float, data: Floats, t: int
-) -> None:
-    """Append sample t to each open segment, by Welford's update."""
-    for k in range(data.shape[1]):
-        sample = data[t, k]
-        for j in range(count):
-            share, step = weight / (mass[j] + weight), sample - mean[k, j]
-            value[j] += 0.5 * share * mass[j] * step * step
-            mean[k, j] += share * step
-    for j in range(count):
-        mass[j] += weight
-
-
-@inline
-def _open(
-    start: Ints, mass: Floats, mean: Floats, value: Floats, j: int, t: int, base: float
-) -> None:
-    start[j], mass[j], value[j] = t, 0.0, base
-    for k in range(len(mean)):
-        mean[k, j] = 0.0
-
-
-@inline
-def _keep(start: Ints, mass: Floats, mean: Floats, value: Floats, j: int, kept: int) -> None:
-    start[kept], mass[kept], value[kept] = start[j], mass[j], value[j]
-    for k in range(len(mean)):
-        mean[k, kept] = mean[k, j]
-
-
-@kernel
 def _priced(data: Floats, weights: Floats, gamma: float) -> tuple[Floats, Ints]:
     """The optimal cost of every prefix, and the starts of the optimal segments."""
-    n, m = data.shape
-    best, back = np.zeros(n + 1), np.zeros(n + 1, dtype=np.int64)
-    start, mass, value, mean = np.empty(n, np.int64), np.empty(n), np.empty(n), np.empty((m, n))
-    count = 0
-    for t in range(n):
-        _open(start, mass, mean, value, count, t, best[t])
-        count += 1
-        _extend(mass, mean, value, count, weights[t], data, t)
-        winner = np.argmin(value[:count])
-        best[t + 1], back[t + 1] = value[winner] + gamma, start[winner]
-        if t % (8 + count // 16):
-            continue
-        # The levels at which a segment beats a new one form a ball. It is dropped if that ball
-        # is empty, or lies within the ball in which an older segment beats it.
-        kept = 0
-        for j in range(count):
-            useful = value[j] < best[t + 1]
-            for r in (kept - 1, (t * 31 + j * 17) % max(kept, 1)):
-                if useful and kept > 0 and mass[r] > 1.000001 * mass[j]:
-                    between, distance = mass[r] - mass[j], 0.0
-                    for k in range(m):
-                        distance += (mean[k, r] - mean[k, j]) ** 2
-                    lead = value[j] - value[r] + 0.5 * distance * mass[r] * mass[j] / between
-                    reach = np.sqrt(distance) * mass[r] / between
-                    reach += np.sqrt(2 * (best[t + 1] - value[j]) / mass[j])
-                    useful = 1.000001 * reach**2 >= 2 * lead / between
-            if useful:
-                _keep(start, mass, mean, value, j, kept)
-                kept += 1
-        count = kept
-    cuts = [back[n]]
-    while cuts[-1] > 0:
-        cuts.append(back[cuts[-1]])
-    return best, np.array(cuts[::-1])
-
-
-@kernel
-def _counted(
-    data: Floats,
-    weights: Floats,
-    misfits: Floats,
-    best: Floats,
-    loss: Floats,
-    gamma: float,
-    slack: float,
-    segments: int,
-    limit: int,
-) -> Ints:
-    """The best solution with exactly ``segments``, among those within ``slack`` of the optimum.
-
-    For each place, the table holds a run of counts, and for each of them the least excess over
-    the priced optimum ``best`` of the prefix.
-    """
-    n, m = data.shape
-    start, mass, value, mean = np.empty(n, np.int64), np.empty(n), np.empty(n), np.empty((m, n))
-    lowest, first = np.zeros(n + 1, dtype=np.int64), np.zeros(n + 2, dtype=np.int64)
-    excess, origin = [0.0], [np.int32(0)]
-    first[1] = 1
-    row, sources = np.full(segments + 2, np.inf), np.zeros(segments + 2, dtype=np.int32)
-    count = 0
-    for t in range(1, n + 1):
-        if first[t] > first[t - 1]:
-            _open(start, mass, mean, value, count, t - 1, best[t - 1])
-            count += 1
-        _extend(mass, mean, value, count, weights[t - 1], data, t - 1)
-        low, high, kept, room = segments + 1, -1, 0, slack - loss[t]
-        for j in range(count):
-            value[j] += misfits[t - 1]
-            s, step = start[j], value[j] + gamma - best[t]
-            if step <= room:
-                for entry in range(first[s], first[s + 1]):
-                    used, reached = lowest[s] + entry - first[s] + 1, excess[entry] + step
-                    if used <= segments and reached <= room and reached < row[used]:
-                        row[used], sources[used] = reached, s
-                        low, high = min(low, used), max(high, used)
-            if value[j] <= best[t] + slack:
-                _keep(start, mass, mean, value, j, kept)
-                kept += 1
-        count, lowest[t] = kept, low
-        for used in range(low, high + 1):
-            excess.append(row[used])
-            origin.append(sources[used])
-            row[used] = np.inf
-        first[t + 1] = len(excess)
-        if len(excess) > limit:
-            raise ValueError(
-                "data has so many equally good fits that the exact search exceeds its limit of "
-                "200 million states. Split the signal, or add a trace of noise."
-            )
-    if not lowest[n] <= segments < lowest[n] + first[n + 1] - first[n]:
-        return np.empty(0, dtype=np.int64)
-    cuts, t = np.empty(segments, dtype=np.int64), n
-    for used in range(segments, 0, -1):
-        t = cuts[used - 1] = origin[first[t] + used - lowest[t]]
-    return cuts
+    best, cuts = np.zeros(len(data) + 1), np.zeros(len(data), dtype=bool)
+    _C.priced(data, *data.shape, weights, gamma, best, cuts)
+    return best, np.flatnonzero(cuts)

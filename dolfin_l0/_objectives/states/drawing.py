@@ -5,6 +5,7 @@ import ufl
 from dolfinx import fem
 
 from ..._backend.compat import interpolation_points
+from ..._backend.compiling import compiled_form
 from .. import forms
 
 
@@ -18,7 +19,7 @@ def drawable(y: fem.Function, name: str) -> dict[str, fem.Function]:
     if V.ufl_element().is_quadrature:  # no values at the vertices, so take weighted means
         v, dx = ufl.TestFunction(P1), ufl.dx(V.mesh)
         total = sum(v[index] for index in np.ndindex(v.ufl_shape))
-        sums, weights = (forms.vector(fem.form(e * dx)) for e in (ufl.inner(y, v), total))
+        sums, weights = (forms.vector(compiled_form(e * dx)) for e in (ufl.inner(y, v), total))
         copy.x.array[: len(sums)] = sums / weights
     elif len(y.ufl_shape) > 1:  # it may be stored as a symmetric tensor
         copy.interpolate(fem.Expression(y, interpolation_points(P1), V.mesh.comm))

@@ -13,6 +13,7 @@ from ufl.algorithms import extract_coefficients
 
 from ..._backend.arrays import Floats
 from ..._backend.collective import anywhere, together
+from ..._backend.compiling import compiled_form
 from ..._backend.matrices import Matrix, assemble
 from .. import forms
 from ..aliases import shares_values, without_aliases
@@ -89,7 +90,9 @@ class Symbols:
         """The compiled form, or an error on all ranks."""
         options = self._submeshes.options(form)
         with together(self.comm):
-            return fem.form(forms.with_first_tags(form, self._submeshes.mesh_of(form)), **options)
+            return compiled_form(
+                forms.with_first_tags(form, self._submeshes.mesh_of(form)), **options
+            )
 
     def block(self, form: ufl.Form, function: fem.Function) -> "Block | None":
         """The derivative of a linear form, unless that vanishes."""

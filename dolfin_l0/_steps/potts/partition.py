@@ -18,6 +18,7 @@ from ..._constraint.patch import Patch
 from ..._constraint.regions import Regions
 from ..effort import sweep_speed_up
 from . import moves
+from .moves import KERNELS
 
 
 class Partition:
@@ -40,13 +41,27 @@ class Partition:
     ) -> None:
         self.comm: MPI.Comm = patch.comm
         self._patch, self.budget = patch, budget
+        KERNELS.load(self.comm)
+        self._units, self._data, self._weights = units, data, weights
         first, star = moves.stars(patch.cells, patch.n)
-        self._graph = moves.Graph(patch.cells, units, first, star, data, weights, patch.boxes)
+        self._graph = KERNELS.Graph(
+            count=len(patch.cells),
+            corners=patch.cells.shape[1],
+            n=patch.n,
+            m=data.shape[1],
+            cells=patch.cells,
+            star=star,
+            units=units,
+            first=first,
+            data=data,
+            weights=weights,
+            boxes=patch.boxes,
+        )
         self._pinned = np.flatnonzero(np.isinf(weights))
         self._any_pinned = anywhere(self.comm, len(self._pinned) > 0)
         self._round = 0
         self._random = np.random.default_rng(0)  # the same draws on all ranks
-        self._gumbel = self._random.gumbel(size=4096)
+        self._gumbel = self._random.gumbel(size=moves.DRAWS)
         self._priority = np.arange(self.comm.size)
         self._seam = np.unique(np.nonzero(patch.cells >= patch.n)[0])
         self._seam_owners = patch.owners(patch.numbers[patch.cells[self._seam]])
@@ -62,46 +77,46 @@ class Partition:
     @property
     def values(self) -> Floats:
         """The mean of each owned vertex's region."""
-        return self._state.mean[self.labels]
+        return self._mean[self.labels]
 
     @property
     def labels(self) -> Ints:
         """The region of each owned vertex, numbered on this rank."""
-        return self._state.labels[: self._patch.n]
+        return self._labels[: self._patch.n]
 
     @property
     def misfit(self) -> float:
         """The weighted half sum of squares."""
-        return total(self.comm, moves.misfit(self._graph, self._state))
+        return total(self.comm, KERNELS.misfit(self._graph, self._state))
 
     def split(self, steps: int) -> None:
         """Cut the regions where their residual, smoothed within them, changes its sign."""
-        patch, graph, flat = self._patch, self._graph, ~self._varying
-        weights = np.where(np.isinf(graph.weights), 0.0, graph.weights)
-        residual = weights * (graph.data - self.values).sum(axis=1)
-        counts = moves.spread(patch.cells, flat, np.ones(patch.n_local))[: patch.n]
+        patch, flat = self._patch, ~self._varying
+
+        def spread(values: Floats) -> Floats:
+            KERNELS.spread(self._graph, flat, values, sums := values.copy())
+            return sums[: patch.n]
+
+        weights = np.where(np.isinf(self._weights), 0.0, self._weights)
+        residual = weights * (self._data - self.values).sum(axis=1)
+        counts = spread(np.ones(patch.n_local))
         for _ in range(steps):
-            residual = moves.spread(patch.cells, flat, patch.local(residual))[: patch.n] / counts
+            residual = spread(patch.local(residual)) / counts
         self.restart(np.column_stack([self.values, residual > 0]))
 
     def price(self, share: float) -> float:
         """The gamma at which about this share of the cells that vary would be flattened."""
-        patch, graph = self._patch, self._graph
         sample = np.flatnonzero(self._varying)
         sample = sample[:: 1 + len(sample) // 50_000]
-        cells = patch.cells[sample]
-        values = self._state.mean[self._state.labels[cells]]
-        weights = patch.local(graph.weights)[cells].min(axis=1)
-        costs = weights * values.var(axis=1).sum(axis=1) / graph.units[sample]
-        costs = costs[(costs > 0) & np.isfinite(costs)]
-        level = np.log(np.quantile(costs, share)) if len(costs) else 0.0
-        count = total(self.comm, len(costs))
-        return float(np.exp(total(self.comm, level * len(costs)) / count)) if count else 1e-30
+        cells = self._patch.cells[sample]
+        weights = self._patch.local(self._weights)[cells] / self._units[sample, None]
+        return moves.price(self.comm, self._mean[self._labels[cells]], weights, share)
 
     def merge(self, gamma: float, credit: float, slack: int | None = None) -> None:
         """One pass of region merging."""
-        limits = self._share(slack), self._surplus
-        moves.merge(self._graph, self._state, self._outline, self._ours, gamma, credit, *limits)
+        settings = moves.settings(KERNELS, gamma, self._share(slack), self._surplus, credit=credit)
+        outline = self._outline
+        KERNELS.merge(self._graph, self._state, settings, outline, len(outline), self._ours)
 
     def sweep(
         self,
@@ -115,19 +130,20 @@ class Partition:
         active = np.ones_like(self._outline) if everywhere else self._outline.copy()
         seed = int(self._random.integers(2**30))
         heat, sweeps = temperature * self._gumbel, math.ceil(sweeps / self._speed_up)
-        limits = self._share(slack), self._surplus, sweeps
-        moves.sweep(self._graph, self._state, active, self._movable, gamma, heat, seed, *limits)
+        limits = self._share(slack), self._surplus
+        settings = moves.settings(KERNELS, gamma, *limits, heat=heat, seed=seed, sweeps=sweeps)
+        KERNELS.sweep(self._graph, self._state, settings, active, self._movable)
 
     def regroup(self) -> None:
         """End a round: make the regions connected and consistent across the ranks."""
-        flat = moves.flat_cells(self._patch.cells, self._state.labels, self._outline)
+        flat = self._flat_cells()
         flat[self._left] = False
         self._adopt(flat)
 
     @property
     def _surplus(self) -> int:
-        """This rank's part of the support that is worth saving: to a little below the budget."""
-        return max(self.support - int(0.97 * self.budget), 0) // self.comm.size + 1
+        """This rank's part of the support that is worth saving."""
+        return moves.surplus(self.support, self.budget) // self.comm.size + 1
 
     def _share(self, slack: int | None) -> int:
         """This rank's part of the slack. Too little to divide goes to the ranks in turn."""
@@ -137,21 +153,32 @@ class Partition:
             return slack // self.comm.size
         return slack if self._priority[self.comm.rank] == self.comm.size - 1 else 0
 
+    def _flat_cells(self) -> Mask:
+        """The cells with one label. The vertices of the others join the outline."""
+        flat = np.empty(len(self._units), dtype=bool)
+        KERNELS.flat_cells(self._graph, self._labels, flat, self._outline)
+        return flat
+
     def _adopt(self, flat: Mask) -> None:
-        patch, graph, comm = self._patch, self._graph, self.comm
+        patch, comm, m = self._patch, self.comm, self._data.shape[1]
         regions = Regions(patch, flat)
-        own = moves.moments(regions.labels, graph.data, graph.weights, regions.count)
+        count, labels = regions.count, regions.labels
+        KERNELS.moments(self._graph, labels, own := np.zeros((count, m + 2)))
         sums = regions.combine(own)
-        room = regions.count + 64 + min(regions.count, patch.n // 8) + patch.n // 32
-        mass, mean = np.zeros(room), np.zeros((room, graph.data.shape[1]))
-        state = self._state = moves.State(regions.labels, mass, mean, np.zeros(room, np.int64))
-        state.size[: regions.count], state.mass[: regions.count] = sums[:, 0], sums[:, 1]
-        state.mean[: regions.count] = sums[:, 2:] / sums[:, 1:2]
+        room = count + 64 + min(count, patch.n // 8) + patch.n // 32
+        mass, mean, size = np.zeros(room), np.zeros((room, m)), np.zeros(room, np.int64)
+        size[:count], mass[:count], mean[:count] = (
+            sums[:, 0],
+            sums[:, 1],
+            sums[:, 2:] / sums[:, 1:2],
+        )
         if self._any_pinned:
-            pins = np.full((regions.count, graph.data.shape[1]), -np.inf)
-            pins[regions.labels[self._pinned]] = graph.data[self._pinned]
+            pins = np.full((count, m), -np.inf)
+            pins[labels[self._pinned]] = self._data[self._pinned]
             pins = regions.combine(pins, np.maximum)
-            np.copyto(state.mean[: regions.count], pins, where=np.isfinite(pins))
+            np.copyto(mean[:count], pins, where=np.isfinite(pins))
+        self._labels, self._mean = labels, mean
+        self._state = KERNELS.State(room=room, size=size, labels=labels, mass=mass, mean=mean)
 
         self._round += 1
         # Reversing every other draw gives each side of a seam its turn within two rounds.
@@ -161,12 +188,12 @@ class Partition:
         self._left = self._seam[priority[self._seam_owners].max(axis=1, initial=-1) > mine]
         locked = np.zeros(patch.n_local, dtype=bool)
         locked[patch.cells[self._left]] = True
-        self._movable = ~locked[: patch.n] & np.isfinite(graph.weights)
+        self._movable = ~locked[: patch.n] & np.isfinite(self._weights)
         self._ours = np.ones(room, dtype=bool)
         first = regions.combine(np.full(regions.count, mine), np.maximum)
         self._ours[: regions.count] = first == mine
 
         self._outline = np.zeros(patch.n_local, dtype=bool)
-        varying = self._varying = ~moves.flat_cells(patch.cells, state.labels, self._outline)
+        varying = self._varying = ~self._flat_cells()
         varying[self._left] = False
-        self.support = int(totals(comm, np.array([np.dot(graph.units, varying)]))[0])
+        self.support = int(totals(comm, np.array([np.dot(self._units, varying)]))[0])

@@ -7,6 +7,7 @@ further attempts start in turn afresh, and from the best partition with its regi
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -29,27 +30,45 @@ class Fit:
     gamma: float
 
 
+class Movable(Protocol):
+    """What one attempt needs of a `Partition`. Its ``values`` are only handed back."""
+
+    budget: int
+    support: int
+
+    @property
+    def values(self) -> Floats: ...
+    @property
+    def misfit(self) -> float: ...
+    def price(self, share: float) -> float: ...
+    def merge(self, gamma: float, credit: float, slack: int | None = None) -> None: ...
+    def sweep(
+        self,
+        gamma: float,
+        temperature: float = 0.0,
+        slack: int | None = None,
+        sweeps: int = 1,
+        everywhere: bool = False,
+    ) -> None: ...
+    def regroup(self) -> None: ...
+
+
 def search(
     partition: Partition, attempts: int, report: Callable[[], None] = lambda: None
 ) -> Fit | None:
     """The best of several attempts, or None if pinned values keep the support above budget."""
-    budget = partition.budget
-    if partition.support <= budget:
+    if partition.support <= partition.budget:
         return Fit(partition.values, partition.misfit, 0.0)
-    # The cheapest share of the cells is given up at once, well short of what has to go.
-    start = 0.3 * partition.price(0.55 * (1 - budget / partition.support) ** 2)
-    limit, finest, best = start * _RANGE, partition.values, None
-    for attempt in range(attempts):
+    start, finest, best = first_price(partition), partition.values, None
+    for k in range(attempts):
         gamma = start
-        if best is not None and attempt % 2:
+        if best is not None and k % 2:
             partition.restart(finest)
         elif best is not None:
             partition.restart(best.values)
-            partition.split(_SMOOTHING[(attempt // 2 - 1) % len(_SMOOTHING)])
+            partition.split(_SMOOTHING[(k // 2 - 1) % len(_SMOOTHING)])
             gamma = best.gamma / 8
-        gamma = _coarsen(partition, _FINE * budget, gamma, limit, report, careful=False)
-        gamma = _coarsen(partition, _SURPLUS * budget, gamma, limit, report, careful=True)
-        fit = _meet(partition, _anneal(partition, gamma, report), limit)
+        fit = attempt(partition, gamma, start * _RANGE, report)
         if fit is None or fit.misfit == 0:
             return fit or best
         if best is None or fit.misfit < best.misfit:
@@ -57,7 +76,22 @@ def search(
     return best
 
 
-def priced(partition: Partition, gamma: float) -> Floats:
+def first_price(partition: Movable) -> float:
+    """The cheapest share of the cells is given up at once, well short of what has to go."""
+    return 0.3 * partition.price(0.55 * (1 - partition.budget / partition.support) ** 2)
+
+
+def attempt(
+    partition: Movable, gamma: float, limit: float, report: Callable[[], None] = lambda: None
+) -> Fit | None:
+    """Go from the price gamma to the budget; None if that takes a price above ``limit``."""
+    budget = partition.budget
+    gamma = _coarsen(partition, _FINE * budget, gamma, limit, report, careful=False)
+    gamma = _coarsen(partition, _SURPLUS * budget, gamma, limit, report, careful=True)
+    return _meet(partition, _anneal(partition, gamma, report), limit)
+
+
+def priced(partition: Movable, gamma: float) -> Floats:
     """The values that minimize the misfit + gamma · support. The partition's budget must be 0."""
     start = min(0.3 * partition.price(0.5), gamma / 2)
     # Careful steps begin where a search for a budget would have about three times its support.
@@ -80,7 +114,7 @@ def priced(partition: Partition, gamma: float) -> Floats:
 
 
 def _coarsen(
-    partition: Partition,
+    partition: Movable,
     target: float,
     gamma: float,
     limit: float,
@@ -103,7 +137,7 @@ def _coarsen(
     return gamma
 
 
-def _anneal(partition: Partition, gamma: float, report: Callable[[], None]) -> float:
+def _anneal(partition: Movable, gamma: float, report: Callable[[], None]) -> float:
     budget = partition.budget
     for t in np.linspace(0, 1, _ROUNDS):
         if partition.support > budget:
@@ -117,7 +151,7 @@ def _anneal(partition: Partition, gamma: float, report: Callable[[], None]) -> f
     return gamma
 
 
-def _meet(partition: Partition, gamma: float, limit: float) -> Fit | None:
+def _meet(partition: Movable, gamma: float, limit: float) -> Fit | None:
     """Raise the price until the support fits, then lower it to spend what is left."""
     budget, growth = partition.budget, 1.03
     while partition.support > budget:

@@ -15,10 +15,12 @@ from ...._backend.arrays import Floats
 from ...._backend.solvers import SolverError
 from ...._steps.exchange import exchanged, fill_budget, widened
 from ...._steps.monitor import Monitor, Point
+from ...._steps.potts import moves as potts_moves
 from ...._steps.rounding import minimize_on, round_off
 from ...._steps.subproblem import Subproblem
 from ..analysis import Analysis
 from ..strategy import Strategy
+from . import moves
 from .band import outline_vertices
 from .endings import spike_remark, tight_budget_remark
 from .knowledge import Evaluated, Knowledge
@@ -45,6 +47,8 @@ class StateEquation(Strategy):
 
     def __init__(self, analysis: Analysis, K: float, monitor: Monitor) -> None:
         super().__init__(analysis, K, monitor)
+        for kernels in (moves.KERNELS, potts_moves.KERNELS):  # single ranks will use them
+            kernels.load(self.problem.comm)
         self._knowledge = Knowledge(self.problem, monitor)
         self._trials = Trials(self._knowledge, self.budget, monitor)
         self._trivial = False

@@ -1,0 +1,96 @@
+"""Compiling at first use: the cache of the C kernels, and a notice while the user waits."""
+
+import ctypes
+import hashlib
+import logging
+import os
+import platform
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import sysconfig
+import tempfile
+import threading
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from dolfinx import fem
+
+# Without fused multiply-adds, the results are the same on every processor.
+_FLAGS = ["-O2", "-ffp-contract=off", "-fno-math-errno", "-shared", "-fPIC", "-pthread", "-pipe"]
+_FIRST = threading.Lock()  # taken for good by the one notice of a process
+
+
+def cache_folder() -> Path:
+    """Beside that of DOLFINx's forms."""
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "dolfin_l0")
+
+
+def source_of(path: Path) -> str:
+    """A C file with its own headers in place."""
+    text = path.read_text("utf-8")
+    return re.sub(r'#include "(.+)"', lambda found: source_of(path.parent / found[1]), text)
+
+
+@cache
+def library(source: str) -> ctypes.CDLL:
+    """From the cache, or compiled now. A cache that is full, read-only or damaged does no harm."""
+    key = hashlib.sha256(repr((source, _FLAGS, sys.platform, platform.machine())).encode())
+    cached = cache_folder() / f"{key.hexdigest()[:24]}.so"
+    with suppress(OSError):
+        return ctypes.CDLL(str(cached))
+    with tempfile.TemporaryDirectory() as folder:
+        _compile(source, built := Path(folder, cached.name))
+        with suppress(OSError):
+            cached.parent.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(dir=cached.parent) as beside:
+                os.replace(shutil.copy(built, beside), cached)  # others see all of it or nothing
+            return ctypes.CDLL(str(cached))
+        return ctypes.CDLL(str(built))
+
+
+def _compile(source: str, target: Path) -> None:
+    _announce()
+    choices = (os.environ.get("CC"), sysconfig.get_config_var("CC"), "cc", "gcc", "clang")
+    commands = (shlex.split(choice) for choice in choices if choice)
+    if (compiler := next((words for words in commands if shutil.which(words[0])), None)) is None:
+        raise RuntimeError(
+            "dolfin_l0 compiles its kernels at first use, and finds no C compiler. Install one or "
+            "set CC; or run `dolfin-l0 check` on a machine that has one and shares "
+            f"'{cache_folder()}'."
+        )
+    command = [*compiler, *_FLAGS, "-x", "c", "-", "-o", str(target), "-lm"]
+    run = subprocess.run(command, input=source.encode(), capture_output=True)
+    if run.returncode:
+        said = run.stderr.decode(errors="replace")
+        raise RuntimeError(f"{compiler[0]} could not compile the kernels of dolfin_l0:\n{said}")
+
+
+def compiled_form(form: Any, **options: Any) -> fem.Form:
+    """`fem.form`, with the notice if FFCx has to compile. Only its log shows that."""
+    logger = logging.getLogger("ffcx")
+    own, effective = logger.level, logger.getEffectiveLevel()
+
+    def watch(record: logging.LogRecord) -> bool:
+        if str(record.msg).startswith("Compiler stage 1"):
+            _announce()
+        return record.levelno >= effective
+
+    logger.addFilter(watch)
+    logger.setLevel(min(effective, logging.INFO))
+    try:
+        return fem.form(form, **options)
+    finally:
+        logger.setLevel(own)
+        logger.removeFilter(watch)
+
+
+def _announce() -> None:
+    if _FIRST.acquire(blocking=False) and MPI.COMM_WORLD.rank == 0:
+        print("dolfin-l0: compiling; later runs will reuse this.", file=sys.stderr, flush=True)

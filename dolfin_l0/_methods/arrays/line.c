@@ -1,0 +1,129 @@
+// The two dynamic programs of line.py, for n samples with m channels
+#include "../../_backend/kernels.h"
+
+// The segments that are still open. The means are stored by channel, n apart.
+typedef struct {
+    int64_t n, m, count, *start;
+    double *mass, *value, *mean;
+} Segments;
+
+INLINE void begin(Segments *s, int64_t t, double base) {
+    int64_t j = s->count++;
+    s->start[j] = t, s->mass[j] = 0, s->value[j] = base;
+    EACH(k, s->m) s->mean[k * s->n + j] = 0;
+}
+
+// Append a sample to each, by Welford's update.
+WIDE static void extend(Segments *s, double weight, const double *sample) {
+    double *restrict mass = s->mass, *restrict value = s->value;
+    EACH(k, s->m) {
+        double *restrict mean = s->mean + k * s->n, level = sample[k];
+        EACH(j, s->count) {
+            double share = weight / (mass[j] + weight), step = level - mean[j];
+            value[j] += 0.5 * share * mass[j] * step * step;
+            mean[j] += share * step;
+        }
+    }
+    EACH(j, s->count) mass[j] += weight;
+}
+
+INLINE void keep(Segments *s, int64_t j, int64_t place) {
+    s->start[place] = s->start[j], s->mass[place] = s->mass[j], s->value[place] = s->value[j];
+    EACH(k, s->m) s->mean[k * s->n + place] = s->mean[k * s->n + j];
+}
+
+// The levels at which segment j beats a new one of the value `best` form a ball. Whether that lies
+// within the ball in which the older segment r beats j.
+INLINE bool is_covered(const Segments *s, int64_t j, int64_t r, double best) {
+    const double *mass = s->mass, *value = s->value;
+    if (!(mass[r] > 1.000001 * mass[j])) return false;
+    double between = mass[r] - mass[j], distance = 0;
+    EACH(k, s->m) distance += square(s->mean[k * s->n + r] - s->mean[k * s->n + j]);
+    double lead = value[j] - value[r] + 0.5 * distance * mass[r] * mass[j] / between;
+    double reach = sqrt(distance) * mass[r] / between + sqrt(2 * (best - value[j]) / mass[j]);
+    return !(1.000001 * square(reach) >= 2 * lead / between);
+}
+
+// The optimal cost of every prefix, and marks at the starts of the optimal segments
+Status priced(const double *data, int64_t n, int64_t m, const double *weights, double gamma,
+              double *best, bool *cuts) {
+    SCRATCH(int64_t, back, n + 1);
+    SCRATCH(int64_t, start, n);
+    SCRATCH(double, numbers, n * (m + 2));
+    Segments s = {n, m, 0, start, numbers, numbers + n, numbers + 2 * n};
+    EACH(t, n) {
+        begin(&s, t, best[t]);
+        extend(&s, weights[t], data + t * m);
+        int64_t winner = 0, kept = 0;
+        double least = s.value[0];
+        EACH(j, s.count) if (s.value[j] < least) winner = j, least = s.value[j];
+        best[t + 1] = least + gamma, back[t + 1] = start[winner];
+        if (t % (8 + s.count / 16)) continue;
+        EACH(j, s.count) {
+            if (!(s.value[j] < best[t + 1])) continue;
+            if (kept && (is_covered(&s, j, kept - 1, best[t + 1]) ||
+                         is_covered(&s, j, (t * 31 + j * 17) % kept, best[t + 1])))
+                continue;
+            keep(&s, j, kept++);
+        }
+        s.count = kept;
+    }
+    for (int64_t t = n; t > 0; t = back[t]) cuts[back[t]] = true;
+    return DONE;
+}
+
+// The best solution with exactly `segments`, among those within `slack` of the priced optimum.
+// For each place the table holds a run of counts, and for each of them the least `excess` over the
+// priced optimum `best` of the prefix, with its `origin`. `cuts[0]` stays as it is if there is no
+// solution, and becomes -2 if the table's `limit` is reached.
+Status counted(const double *data, int64_t n, int64_t m, const double *weights,
+               const double *misfits, const double *best, const double *loss, double gamma,
+               double slack, int64_t segments, int64_t limit, int64_t *cuts) {
+    SCRATCH(int64_t, start, n);
+    SCRATCH(double, numbers, n * (m + 2));
+    SCRATCH(int64_t, lowest, n + 1);
+    SCRATCH(int64_t, first, n + 2);
+    SCRATCH(double, row, segments + 2);
+    SCRATCH(int32_t, sources, segments + 2);
+    int64_t capacity = 2 * segments + 4;
+    SCRATCH(struct { double excess; int32_t origin; }, table, capacity);
+    Segments s = {n, m, 0, start, numbers, numbers + n, numbers + 2 * n};
+    EACH(used, segments + 2) row[used] = INFINITY;
+    first[1] = 1;
+    for (int64_t t = 1; t <= n; t++) {
+        if (first[t] > first[t - 1]) begin(&s, t - 1, best[t - 1]);
+        extend(&s, weights[t - 1], data + (t - 1) * m);
+        int64_t low = segments + 1, high = -1, kept = 0, size = first[t];
+        double room = slack - loss[t];
+        EACH(j, s.count) {
+            s.value[j] += misfits[t - 1];
+            int64_t from = start[j];
+            double step = s.value[j] + gamma - best[t];
+            EACH(entry, step <= room ? first[from + 1] - first[from] : 0) {
+                int64_t used = lowest[from] + entry + 1;
+                double reached = table[first[from] + entry].excess + step;
+                if (used <= segments && reached <= room && reached < row[used]) {
+                    row[used] = reached, sources[used] = from;
+                    low = MIN(low, used), high = MAX(high, used);
+                }
+            }
+            if (s.value[j] <= best[t] + slack) keep(&s, j, kept++);
+        }
+        s.count = kept, lowest[t] = low;
+        if (size + segments >= capacity) {
+            void *larger = realloc(table, (capacity *= 2) * sizeof *table);
+            if (!larger) return NO_MEMORY;
+            table = larger;
+        }
+        for (int64_t used = low; used <= high; used++, size++) {
+            table[size].excess = row[used], table[size].origin = sources[used];
+            row[used] = INFINITY;
+        }
+        first[t + 1] = size;
+        if (size > limit) return cuts[0] = -2, DONE;
+    }
+    if (lowest[n] <= segments && segments < lowest[n] + first[n + 1] - first[n])
+        for (int64_t used = segments, t = n; used > 0; used--)
+            t = cuts[used - 1] = table[first[t] + used - lowest[t]].origin;
+    return DONE;
+}
