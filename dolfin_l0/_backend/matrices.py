@@ -68,6 +68,10 @@ class Matrix:
         rows = np.arange(*self.mat.getOwnershipRange(), dtype=columns.dtype)
         return np.repeat(rows, np.diff(pointers)), columns, values
 
+    def longest_row(self) -> int:
+        """The most entries that an owned row has."""
+        return int(np.diff(self.mat.getValuesCSR()[0]).max(initial=0))
+
     def without_zeros(self) -> "Matrix":
         """The same matrix without its stored zeros off the diagonal, and without a block size."""
         rows, columns, values = self.entries()

@@ -47,12 +47,20 @@ class Pattern:
         if any(map(len, received)):
             rows = np.concatenate([rows, *(part[:, 0] for part in received)])
             columns = np.concatenate([columns, *(part[:, 1] for part in received)])
-        self._pointers, self._columns, places = _compress(rows, columns, first, shape[0])
+        pointers, columns, places = _compress(rows, columns, first, shape[0])
+        stored, self._blocks = len(columns), [(pointers, columns)]
+        if comm.size > 1:  # PETSc keeps the columns of other ranks in a block of their own
+            low = offsets(comm, shape[1])[comm.rank]
+            own = (columns >= low) & (columns < low + shape[1])
+            before = np.cumsum(np.append(0, own), dtype=columns.dtype)
+            inner = before[pointers], (columns[own] - low).astype(columns.dtype)
+            self._blocks = [inner, (pointers - inner[0], columns[~own])]
+            outer = before[-1] + np.arange(stored, dtype=columns.dtype) - before[:-1]
+            places = np.append(np.where(own, before[:-1], outer), places.dtype.type(-1))[places]
 
         # The values' buffer ends with a slot for each entry of another rank's rows.
-        stored = len(self._columns)
         places[away] = stored + np.arange(len(away))
-        self._places, self._slots = places[:count], stored + len(away)
+        self._places, self._stored, self._slots = places[:count], stored, stored + len(away)
         layout = offsets(comm, stored)
         asked = np.split(places[count:], np.cumsum([len(part) for part in received])[:-1])
         answers = comm.alltoall([layout[comm.rank] + part.astype(np.int64) for part in asked])
@@ -60,13 +68,16 @@ class Pattern:
 
     def matrix(self, parts: Sequence[Floats]) -> Matrix:
         """A new matrix with these values."""
-        data, stored = np.zeros(self._slots), len(self._columns)
-        for places, values in zip(np.split(self._places, self._cuts), parts, strict=True):
-            add_at(data, places, values)
+        data, stored = np.zeros(self._slots), self._stored
+        for places, part in zip(np.split(self._places, self._cuts), parts, strict=True):
+            add_at(data, places, part)
         self._link.combine(data[stored:], data[:stored])
         size = [(count, None) for count in self._shape]
-        csr = (self._pointers, self._columns, data[:stored])
-        return Matrix(PETSc.Mat().createAIJ(size, csr=csr, comm=self._comm))
+        values = np.split(data[:stored], [len(self._blocks[0][1])])
+        # PETSc works in these very arrays, which spares it an insertion row by row.
+        blocks = [(i.copy(), j.copy(), a) for (i, j), a in zip(self._blocks, values, strict=False)]
+        csr = tuple(blocks) if len(blocks) > 1 else blocks[0]
+        return Matrix(PETSc.Mat().createAIJWithArrays(size, csr, comm=self._comm))
 
 
 def add_at(sums: Floats, places: Ints, values: Floats) -> None:

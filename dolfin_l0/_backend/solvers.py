@@ -39,10 +39,11 @@ RECYCLING = {
 """Start each solve from the best combination of the previous solutions."""
 
 
-def multigrid(tdim: int, *, contrast: bool = False) -> dict[str, Any]:
+def multigrid(tdim: int, *, contrast: bool = False, long_rows: bool = False) -> dict[str, Any]:
     """CG with BoomerAMG where PETSc has hypre, and with GAMG where it has not.
 
     ``contrast`` is for matrices with strongly varying weights, each of which serves few solves.
+    ``long_rows``, as a flat region with a long outline has, would fill GAMG's coarse matrices.
     """
     if PETSc.Sys.hasExternalPackage("hypre"):
         return {
@@ -70,7 +71,9 @@ def multigrid(tdim: int, *, contrast: bool = False) -> dict[str, Any]:
     if contrast:
         # Chebyshev smoothing rests on an eigenvalue estimate, and is indefinite if that is low.
         options |= {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
-        if tdim == 3:  # smoothing the aggregates would cost more than all the iterations
+        if (
+            tdim == 3 or long_rows
+        ):  # smoothing the aggregates would cost more than all the iterations
             options["pc_gamg_agg_nsmooths"] = 0
     return options
 
@@ -83,10 +86,27 @@ def small_factorization(ranks: int, kind: str) -> dict[str, Any]:
     return {"ksp_type": "preonly"} | options
 
 
+def has_mumps() -> bool:
+    """Whether this PETSc was built with it."""
+    return bool(PETSc.Sys.hasExternalPackage("mumps"))
+
+
+def banded_cholesky(ranks: int) -> dict[str, Any]:
+    """MUMPS, whose ordering QAMD is not misled by the flat regions' long rows.
+
+    In parallel each rank factors its own overlapping piece, which is enough on a narrow support.
+    """
+    options = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 6}
+    if ranks == 1:
+        return {"ksp_type": "preonly"} | options
+    pieces = {"ksp_type": "cg", "pc_type": "asm", "pc_asm_type": "basic", "pc_asm_overlap": 2}
+    return pieces | {f"sub_{key}": value for key, value in options.items()}
+
+
 def distributed_lu() -> dict[str, Any] | None:
     """A parallel LU factorization with pivoting, if this PETSc has one."""
     options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "lu"}
-    if PETSc.Sys.hasExternalPackage("mumps"):
+    if has_mumps():
         return options | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
     if PETSc.Sys.hasExternalPackage("superlu_dist"):
         return options | {"pc_factor_mat_solver_type": "superlu_dist"}
@@ -106,6 +126,9 @@ class Solver:
     Options can make a KSP report success for anything. So unless it has run a residual test at
     least as strict as the caller's, the true residual is checked, and the solution refined.
 
+    A solver ``like`` another one takes over the interpolations that GAMG has found for that. They
+    are most of a set-up, and the part that gains least from more ranks.
+
     Attributes:
         truncated: Whether the last solve ended short of its tolerance, as its caller allowed.
     """
@@ -117,15 +140,26 @@ class Solver:
         action: Action | None = None,
         *,
         symmetric: bool = True,
+        like: "Solver | None" = None,
     ) -> None:
         self.truncated = False
-        self._options = dict(options)
+        self._options, self._symmetric = dict(options), symmetric
+        if like is not None:
+            coarse = small_factorization(matrix.mat.comm.size, "lu")
+            self._options |= {f"mg_coarse_{key}": value for key, value in coarse.items()}
+            self._options |= {"pc_type": "mg", "pc_mg_galerkin": "both"}
         self._residuals: Residuals | None = None
         self._ksp = PETSc.KSP().create(matrix.mat.comm)
         self._ksp.setOptionsPrefix(_PREFIX)
         self._ksp.setTolerances(atol=1e-300, max_it=2000)
         self._x, self._b = matrix.mat.createVecs()
         self.set_operator(matrix, action)
+        if like is not None:
+            pc, source = self._ksp.getPC(), like._ksp.getPC()
+            pc.setType("mg")
+            pc.setMGLevels(source.getMGLevels())
+            for level in range(1, source.getMGLevels()):
+                pc.setMGInterpolation(level, source.getMGInterpolation(level))
         with self._own_options():
             self._ksp.setFromOptions()
         if action is not None:  # or multigrid would smooth with the costly action
@@ -149,6 +183,22 @@ class Solver:
     def is_direct(self) -> bool:
         """Whether the preconditioner is a full factorization."""
         return self._ksp.getPC().getType() in ("lu", "cholesky", "redundant")
+
+    @property
+    def has_hierarchy(self) -> bool:
+        """Whether another solver can be made ``like`` it."""
+        pc = self._ksp.getPC()
+        return pc.getType() == "gamg" and not self._fresh and pc.getMGLevels() > 1
+
+    @property
+    def refreshes(self) -> bool:
+        """Whether a new matrix of the same pattern costs it less than the first."""
+        return self.factors or self._ksp.getPC().getType() in ("gamg", "mg")
+
+    @property
+    def factors(self) -> bool:
+        """Whether the preconditioner is a factorization, of the whole or of each rank's piece."""
+        return self.is_direct or self._ksp.getPC().getType() == "asm"
 
     @property
     def transposes(self) -> bool:
@@ -185,19 +235,23 @@ class Solver:
             raise SolverError(f"The linear solver {self.name} is inaccurate.")
         return result
 
-    def update_operator(self, matrix: Matrix) -> None:
+    def update_operator(self, matrix: Matrix, *, lag: bool) -> None:
         """Solve with a similar ``matrix`` of the same pattern, and keep what set-up can be kept.
 
-        GAMG keeps its interpolation and redoes the coarse matrices. Other preconditioners stay.
+        With ``lag`` the preconditioner stays as it is. Otherwise a factorization keeps its
+        ordering, and GAMG its interpolation.
         """
         old, self._residuals = self._ksp.getOperators()[1], None
-        if self._ksp.getPC().getType() == "gamg":
-            matrix.mat.copy(old, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        else:
+        if lag:
             self._ksp.setOperators(matrix.mat, old)
+        else:
+            matrix.mat.copy(old, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            self._ksp.setOperators(old, old)
 
     def set_operator(self, matrix: Matrix, action: Action | None = None) -> None:
         """Solve with ``matrix`` from now on, or with ``action`` preconditioned by ``matrix``."""
+        if self._symmetric and self._options.get("pc_type") == "gamg":  # it spares a transpose
+            matrix.mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         operator = matrix.mat if action is None else action.shell(matrix.mat)
         self._ksp.setOperators(operator, matrix.mat)
         self._action = action

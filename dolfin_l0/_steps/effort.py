@@ -31,7 +31,16 @@ class Effort:
         self.whole_band = 100
         # Weights in a row that segment worse, before the path ends. Coarse meshes are erratic.
         self.path_patience = 3 if cells < 30_000 else 2
+        self._plane = tdim == 2
         self._generations = 9 if cells < 300 else 15 if tdim == 3 else 24
+
+    def factors_band(self, unknowns: int, fill: float, ranks: int) -> bool:
+        """Whether MUMPS is the fastest on a support, which is narrow and so has little fill-in.
+
+        Below the range its overhead shows. Multigrid wins on a wide support, unless long rows add
+        ``fill`` entries for each unknown; and on many ranks, which cut the support into bits.
+        """
+        return self._plane and ranks <= 8 and 3000 < unknowns <= (400_000 if fill > 6 else 50_000)
 
     def generations(self, share: float) -> int:
         """Of trials on the band, for a budget of this share of the mesh.

@@ -11,6 +11,7 @@ from .._constraint.subspace import Subspace
 from .problem import Problem
 
 _CHEAP = 8  # iterations; multigrid costs about 20 to set up
+_FRESH = 3  # iterations; GAMG's coarse matrices alone cost about 8
 
 
 class NewtonSystem:
@@ -23,6 +24,7 @@ class NewtonSystem:
         space: The admissible vectors.
         changing: Whether each matrix serves a few solves only.
         repeated: Whether one matrix meets a long series of similar right-hand sides.
+        like: A system on the same space, whose multigrid hierarchy may serve this one.
 
     Attributes:
         truncated: Whether CG ended the last `correction` short of its tolerance.
@@ -30,10 +32,17 @@ class NewtonSystem:
     """
 
     def __init__(
-        self, problem: Problem, space: Subspace, *, changing: bool = True, repeated: bool = False
+        self,
+        problem: Problem,
+        space: Subspace,
+        *,
+        changing: bool = True,
+        repeated: bool = False,
+        like: "NewtonSystem | None" = None,
     ) -> None:
         self.problem, self.space = problem, space
-        self._options = problem.options(space.size, changing=changing, repeated=repeated)
+        self._usage = {"changing": changing, "repeated": repeated}
+        self._like, self._borrows = like, False
         self._weights: Floats | None = None
         self._solver: Solver | None = None
         self._hessian: Matrix | None = None
@@ -42,6 +51,7 @@ class NewtonSystem:
         self._blocked: Mask = np.zeros(space.local_size, dtype=bool)
         self.damping = self._damped = 0.0
         self._stale = True
+        self._kept = "nothing"  # of the preconditioner, when the matrix last changed
         self.truncated = self._lagging = False
 
     def penalize(self, weights: Floats, *, similar: bool = False) -> None:
@@ -145,19 +155,34 @@ class NewtonSystem:
             if (whole := action) is not None:
                 added = diagonal * (blocked + self._damped)
                 action = Action(lambda z: (whole @ (z * ~blocked)) * ~blocked + added * z)
-        if self._solver is None:
-            self._solver = Solver(self._options, matrix, action)
-            if self._solver.name not in problem.solvers_used:
-                problem.solvers_used.append(self._solver.name)
-        elif (
-            self._lagging
-            and action is None
-            and self._solver.iterations <= _CHEAP
-            and not (self._solver.is_direct or problem.petsc_options)
+        solver, kept, self._kept = self._solver, self._kept, "nothing"
+        similar = self._lagging and action is None and not problem.petsc_options
+        if (
+            solver
+            and similar
+            and (solver.iterations <= _CHEAP or (solver.refreshes and kept == "all"))
         ):
-            self._solver.update_operator(matrix)
+            # The weights change most in the first step.
+            good = kept != "nothing" and solver.iterations <= _FRESH and not solver.factors
+            self._kept = "all" if good or not solver.refreshes else "structure"
+            solver.update_operator(matrix, lag=self._kept == "all")
+        elif solver and not self._borrows:
+            solver.set_operator(matrix, action)
         else:
-            self._solver.set_operator(matrix, action)
+            self._solver = self._new_solver(matrix, action, None if solver else self._like)
+            if not (self._borrows or self._solver.name in problem.solvers_used):
+                problem.solvers_used.append(self._solver.name)
+
+    def _new_solver(
+        self, matrix: Matrix, action: Action | None = None, like: "NewtonSystem | None" = None
+    ) -> Solver:
+        problem, source = self.problem, like and like._solver
+        options = problem.options(self.space, matrix, **self._usage)
+        # In 3-D, the coarse matrices of smoothed aggregates cost more than a set-up without.
+        fits = problem.model.quadratic and not problem.box.bounded and problem.grid.tdim < 3
+        usual = options["pc_type"] == "gamg" and not problem.petsc_options
+        self._borrows = bool(source and source.has_hierarchy and fits and usual)
+        return Solver(options, matrix, action, like=source if self._borrows else None)
 
     def _matrix_free(self, x: Floats, hessian: Action) -> tuple[Matrix, Action]:
         """The Newton operator, and a sparse matrix that matches it on rough functions."""
@@ -179,5 +204,6 @@ class NewtonSystem:
         grid = problem.grid
         weights = problem.constraint.D2_transposed(grid.volumes / problem.squared_widths)
         shift = self.space.mass * grid.volume ** (-2 / grid.tdim)
-        solver = Solver(self._options, EdgeMatrix(self.space).matrix(weights, shift))
+        matrix = EdgeMatrix(self.space).matrix(weights, shift)
+        solver = Solver(problem.options(self.space, matrix, **self._usage), matrix)
         return P @ solver.solve(-P.transposed_times(gradient), 1e-3)

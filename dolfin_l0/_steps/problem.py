@@ -10,6 +10,7 @@ import numpy as np
 from .._backend import solvers
 from .._backend.arrays import Floats, Mask
 from .._backend.collective import all_finite, anywhere, dot, largest
+from .._backend.matrices import Matrix
 from .._constraint.box import Box
 from .._constraint.differences import Constraint
 from .._constraint.regions import Regions
@@ -132,13 +133,22 @@ class Problem:
         """Declare that every subproblem is as well conditioned as a mass matrix."""
         self._jacobi = True
 
-    def options(self, unknowns: int, *, changing: bool, repeated: bool) -> dict[str, Any]:
+    def options(
+        self, space: Subspace, matrix: Matrix, *, changing: bool, repeated: bool
+    ) -> dict[str, Any]:
         """KSP options for a subproblem whose matrix is or is not ``changing`` with each solve."""
-        defaults = solvers.multigrid(self.grid.tdim, contrast=changing)
+        ranks, tdim, effort = self.comm.size, self.grid.tdim, self.effort
+        banded = changing and space.regions is not None and not self._jacobi
+        # Smoothed aggregation makes a dense block of each row's entries.
+        fill = largest(self.comm, matrix.longest_row()) ** 2 / space.size if banded else 0
         if self._jacobi:
             defaults = dict(solvers.JACOBI)
-        elif changing and unknowns <= self.effort.direct_unknowns:
-            defaults = solvers.small_factorization(self.comm.size, "cholesky")
+        elif banded and effort.factors_band(space.size, fill, ranks) and solvers.has_mumps():
+            defaults = solvers.banded_cholesky(ranks)
+        elif changing and space.size <= effort.direct_unknowns:
+            defaults = solvers.small_factorization(ranks, "cholesky")
+        else:
+            defaults = solvers.multigrid(tdim, contrast=changing, long_rows=fill > 20)
         if repeated:
             defaults |= solvers.RECYCLING
         return solvers.overridden(defaults, self.petsc_options)

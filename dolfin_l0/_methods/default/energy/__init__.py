@@ -73,8 +73,8 @@ class Energy(Strategy):
         )
 
     def _relax(self) -> None:
-        prover = self.analysis.unconstrained if self._provable else None
-        self.monitor.progress.lower_bound = self._iterate().solve_convex(self.monitor, prover)
+        arguments = self.monitor, self.analysis.unconstrained, self._provable
+        self.monitor.progress.lower_bound = self._iterate().solve_convex(*arguments)
 
     def _prove_again(self) -> None:
         """Repeat the relaxation for its bound alone, apart from the run's history."""
@@ -82,7 +82,7 @@ class Energy(Strategy):
         aside.observers = [lambda _: self.monitor.poll()]
         with self.monitor.stage("relaxation"):
             relaxation = Relaxation(self.problem, self.metric, self.K, unconstrained.point.x, None)
-            self.monitor.progress.lower_bound = relaxation.solve_convex(aside, unconstrained)
+            self.monitor.progress.lower_bound = relaxation.solve_convex(aside, unconstrained, True)
 
     def _sharpen(self) -> None:
         x = self._iterate().sharpen(self.monitor)

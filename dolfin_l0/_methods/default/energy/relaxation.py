@@ -67,10 +67,12 @@ class Relaxation:
             theta = self._fit(np.sqrt(worth) * self._tie_break(), self._floor)
         self.theta = theta
 
-    def solve_convex(self, monitor: Monitor, unconstrained: Unconstrained | None) -> float | None:
+    def solve_convex(
+        self, monitor: Monitor, unconstrained: Unconstrained, prove: bool
+    ) -> float | None:
         """Iterate with q = 1 until the bound settles. Returns it, if it is asked for."""
         problem, grid = self._problem, self._problem.grid
-        subproblem = Subproblem(problem, problem.space)
+        subproblem = Subproblem(problem, problem.space, like=unconstrained.subproblem)
         accuracy = problem.effort.relaxation_tolerance
         duals = monitor.progress.state(RelaxationState).duals
         while True:
@@ -88,7 +90,7 @@ class Relaxation:
             steady = k >= 6 and abs(duals[-1] - duals[-4]) * k / 3 <= accuracy * scale
             if steady or k >= _MOST_CONVEX_STEPS:
                 break
-        if unconstrained is None:
+        if not prove:
             return None
         return flux_bound(problem, unconstrained, self._metric, self._K, self.x, theta)
 
