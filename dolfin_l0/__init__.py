@@ -17,6 +17,7 @@ except ImportError as _error:
 if tuple(map(int, _dolfinx.__version__.split(".")[:2])) < (0, 9):
     raise ImportError(f"dolfin_l0 needs DOLFINx 0.9 or later; this is {_dolfinx.__version__}.")
 
+from ._api.adapt import adapt
 from ._api.denoise import denoise
 from ._api.evaluate import evaluate
 from ._api.minimize import ConvergenceWarning, minimize
@@ -54,6 +55,7 @@ __all__ = [
     "Stationarity",
     "Sweep",
     "TaylorTest",
+    "adapt",
     "check_stationarity",
     "denoise",
     "evaluate",

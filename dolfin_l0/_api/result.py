@@ -46,6 +46,7 @@ class Result:
             Jacobian that is a ``LinearOperator``.
         timings: The seconds spent in each stage, on the slowest rank.
         evaluations: The number of calls to the functions of a `LeastSquares` or an `Objective`.
+        meshes: For `adapt`, the number of unknowns and f on each mesh.
     """
 
     u: fem.Function
@@ -64,6 +65,7 @@ class Result:
     # Copies, so that files and pictures still show this result after u is solved for again.
     _fields: dict[str, fem.Function] = field(default_factory=dict)
     evaluations: int = 0
+    meshes: tuple[tuple[int, float], ...] = ()
 
     @property
     def iterations(self) -> int:
@@ -83,6 +85,8 @@ class Result:
         bound = "none" if self.gap is None else f"{self.lower_bound:.8g} (gap {self.gap:.2%})"
         solves = f", {self.pde_solves} PDE solves" if self.pde_solves else ""
         solves += f", {self.evaluations} evaluations" if self.evaluations else ""
+        if self.meshes:
+            solves += f", {len(self.meshes)} meshes up to {self.meshes[-1][0]} unknowns"
         return (
             f"objective    {self.objective:.8g}\n"
             f"lower bound  {bound}\n"

@@ -37,6 +37,9 @@ class Grid(Patch):
         cellwise: Whether V is a DG0 space; ``on_facets`` whether its jumps are what counts.
         corners: The number of each cell's vertices.
         cell_ids: A number for each cell that no partition changes, by which ties are broken.
+        dofs: Those of each of the mesh's owned cells; ``mesh_cell_ids`` and ``mesh_volumes`` are
+            theirs too.
+        unknowns: The number of values on all ranks.
         volumes: The cells' volumes. A facet has its share of its two cells'.
         costs: What each owned cell takes of the budget; ``units`` is the same in integer
             multiples of ``unit``.
@@ -49,20 +52,21 @@ class Grid(Patch):
         Kernels.load_basic(self.comm)
         self.tdim: int = mesh.topology.dim
         self.m: int = V.dofmap.index_map_bs
+        self.unknowns: int = layout.size_global * self.m
         self.cellwise: bool = V.ufl_element().degree == 0
         self.on_facets = self.cellwise and not on_values
         count = mesh.topology.index_map(self.tdim).size_local
         dofs = np.array(V.dofmap.list[:count], np.int32)
-        self._dofs = dofs.reshape(count, 1 if self.cellwise else vertex_count(mesh))
+        self.dofs = dofs.reshape(count, 1 if self.cellwise else vertex_count(mesh))
         self._DG0 = fem.functionspace(mesh, ("DG", 0))
         self._cell_dofs: Ints = self._DG0.dofmap.list[:count].ravel()
-        self.cell_ids: Ints = input_cell_numbers(mesh)[:count]
-        self.volumes = self.costs = self._mesh_volumes = cell_volumes(self._DG0)
+        self.cell_ids = self.mesh_cell_ids = input_cell_numbers(mesh)[:count]
+        self.volumes = self.costs = self.mesh_volumes = cell_volumes(self._DG0)
         if anywhere(self.comm, ~(self.volumes > 0) | np.isinf(self.volumes)):
             raise ValueError(
                 "u: the mesh has cells whose volume is zero or not finite. Remove or repair them."
             )
-        ghosts, cells = np.asarray(layout.ghosts, dtype=np.int64), self._dofs
+        ghosts, cells = np.asarray(layout.ghosts, dtype=np.int64), self.dofs
         if self.on_facets:
             ghosts, cells = self._take_facets(cost)
         elif isinstance(cost, str):
@@ -86,7 +90,7 @@ class Grid(Patch):
         self.costs = np.where(self._free, self.unit, self.costs)
         self.capacity: float = (self.total_units - self._free_units) * self.unit
         self.weighted = cost is not None or self.on_facets
-        self.volume = total(self.comm, self._mesh_volumes) if self.weighted else self.capacity
+        self.volume = total(self.comm, self.mesh_volumes) if self.weighted else self.capacity
 
     def _take_facets(self, cost: Any) -> tuple[Ints, Ints]:
         """Set the cells' attributes to the facets'. Returns the patch's ghosts and cells."""
@@ -147,12 +151,12 @@ class Grid(Patch):
     def mass(self) -> Floats:
         """The lumped mass of each owned vertex."""
         if self.cellwise:
-            return self.by_dof(self._mesh_volumes)
+            return self.by_dof(self.mesh_volumes)
         return self.around(self.volumes / self.corners)
 
     def by_dof(self, values: Floats) -> Floats:
         """For a DG0 space, values for the mesh's owned cells in the order of their dofs."""
-        return values[np.argsort(self._dofs.ravel())]
+        return values[np.argsort(self.dofs.ravel())]
 
     def check_space(self, function: fem.Function, name: str) -> None:
         """Raise, on this rank, unless the function's dofs are those of ``V``."""
@@ -177,7 +181,7 @@ class Grid(Patch):
     def indicator(self, cells: Mask, name: str) -> fem.Function:
         """The DG0 function that is 1 on a set of cells, or beside a set of facets."""
         if self.on_facets:
-            cells = self.around(cells.astype(np.int32))[self._dofs.ravel()] > 0
+            cells = self.around(cells.astype(np.int32))[self.dofs.ravel()] > 0
         function = fem.Function(self._DG0, name=name)
         function.x.array[self._cell_dofs] = cells
         function.x.scatter_forward()

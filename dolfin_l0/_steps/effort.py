@@ -4,7 +4,7 @@
 class Effort:
     """On a coarse mesh single cells show in f, and repeats are cheap. On a fine one, neither."""
 
-    def __init__(self, cells: int, tdim: int, quadratic: bool = True) -> None:
+    def __init__(self, cells: int, tdim: int, quadratic: bool = True, graded: bool = False) -> None:
         # Up to this many unknowns, a factorization beats setting up multigrid.
         self.direct_unknowns = {1: 50_000, 2: 10_000, 3: 3_000}[tdim]
         # The bound's relative accuracy: tight while the steps are small factorizations.
@@ -31,16 +31,24 @@ class Effort:
         self.whole_band = 100
         # Weights in a row that segment worse, before the path ends. Coarse meshes are erratic.
         self.path_patience = 3 if cells < 30_000 else 2
-        self._plane = tdim == 2
+        self._plane, self._graded = tdim == 2, graded
         self._generations = 9 if cells < 300 else 15 if tdim == 3 else 24
+
+    def after_refinement(self) -> None:
+        """The coarser meshes have done the search, and what is left is to move the outlines."""
+        self.restarts, self.continuation_steps, self.exchange_tolerance = 0, 11, 2e-4
+        # Few steps remain from their densities, and the gap is small enough to show the bound's.
+        self.relaxation_tolerance = 2e-3
 
     def factors_band(self, unknowns: int, fill: float, ranks: int) -> bool:
         """Whether MUMPS is the fastest on a support, which is narrow and so has little fill-in.
 
-        Below the range its overhead shows. Multigrid wins on a wide support, unless long rows add
-        ``fill`` entries for each unknown; and on many ranks, which cut the support into bits.
+        Below the range its overhead shows. Multigrid wins on a wide support of a uniform mesh,
+        unless long rows add ``fill`` entries for each unknown; and on many ranks, which cut the
+        support into bits.
         """
-        return self._plane and ranks <= 8 and 3000 < unknowns <= (400_000 if fill > 6 else 50_000)
+        most = 400_000 if self._graded or fill > 6 else 50_000
+        return self._plane and ranks <= 8 and 3000 < unknowns <= most
 
     def generations(self, share: float) -> int:
         """Of trials on the band, for a budget of this share of the mesh.

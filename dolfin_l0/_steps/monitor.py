@@ -117,7 +117,13 @@ class Monitor:
         self._comm, self.K = comm, K
         self.rank: Callable[[Point], Any] = lambda point: point.objective
         self._start = time.perf_counter()
-        self._stage = ""
+        self._stage, self._earlier = "", 0
+
+    def continued(self, K: float) -> "Monitor":
+        """A new monitor, whose records go on with this one's numbers and clock."""
+        other = Monitor(self._comm, K)
+        other._start, other._earlier = self._start, self._earlier + len(self.progress.history)
+        return other
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
@@ -158,7 +164,7 @@ class Monitor:
             self.offer(point)
         seconds = largest(self._comm, time.perf_counter() - self._start)
         measures.setdefault("K", self.K)
-        number = len(progress.history) + 1
+        number = self._earlier + len(progress.history) + 1
         record = Record(number, self._stage, point.objective, feasible, seconds, **measures)
         progress.history.append(record)
         progress.latest = point.x

@@ -52,11 +52,15 @@ class NewtonSystem:
         self.damping = self._damped = 0.0
         self._stale = True
         self._kept = "nothing"  # of the preconditioner, when the matrix last changed
-        self.truncated = self._lagging = False
+        self.truncated = self._lagging = self._settling = False
 
-    def penalize(self, weights: Floats, *, similar: bool = False) -> None:
-        """Use these edge weights from now on. If ``similar``, the old preconditioner may do."""
-        self._weights, self._stale, self._lagging = weights, True, similar
+    def penalize(self, weights: Floats, *, similar: bool = False, settling: bool = False) -> None:
+        """Use these edge weights from now on.
+
+        If they are ``similar`` to the last, a part of the preconditioner may be kept; and all of it
+        if they are also ``settling``, and so change ever less.
+        """
+        self._weights, self._stale, self._lagging, self._settling = weights, True, similar, settling
 
     def correction(
         self, x: Floats, gradient: Floats, rtol: float, *, bounded: bool = False
@@ -163,7 +167,8 @@ class NewtonSystem:
             and (solver.iterations <= _CHEAP or (solver.refreshes and kept == "all"))
         ):
             # The weights change most in the first step.
-            good = kept != "nothing" and solver.iterations <= _FRESH and not solver.factors
+            good = self._settling and kept != "nothing" and solver.iterations <= _FRESH
+            good &= not solver.factors
             self._kept = "all" if good or not solver.refreshes else "structure"
             solver.update_operator(matrix, lag=self._kept == "all")
         elif solver and not self._borrows:
@@ -176,7 +181,7 @@ class NewtonSystem:
     def _new_solver(
         self, matrix: Matrix, action: Action | None = None, like: "NewtonSystem | None" = None
     ) -> Solver:
-        problem, source = self.problem, like and like._solver
+        problem, source = self.problem, like._solver if like else None
         options = problem.options(self.space, matrix, **self._usage)
         # In 3-D, the coarse matrices of smoothed aggregates cost more than a set-up without.
         fits = problem.model.quadratic and not problem.box.bounded and problem.grid.tdim < 3

@@ -16,15 +16,19 @@ from .finish import best_so_far, finish
 from .general import General
 from .state_equation import StateEquation
 from .state_equation.open_budget import OpenBudget
-from .strategy import Strategy
+from .strategy import Coarser, Strategy
 
 
 def run_default(analysis: Analysis, K: float, initial: Floats | None, monitor: Monitor) -> Outcome:
     """Solve for one K. A feasible point that the monitor holds already is a candidate."""
-    check_forced_cells(analysis.problem, K)
-    with monitor.stage("start"):
-        strategy = _choose(analysis)(analysis, K, monitor)
-    return _run(strategy, initial)
+    return _run(_strategy(analysis, K, monitor), initial)
+
+
+def run_adaptive_step(
+    analysis: Analysis, K: float, coarser: Coarser | None, monitor: Monitor
+) -> tuple[Outcome, Strategy]:
+    """The same on one of a sequence of meshes. The strategy has what the next one starts from."""
+    return _run(strategy := _strategy(analysis, K, monitor), coarser), strategy
 
 
 def run_to_goal(
@@ -65,17 +69,23 @@ def _described(outcome: Outcome, goal: Goal, analysis: Analysis, monitor: Monito
     return replace(outcome, converged=False, message=message)
 
 
-def _run(strategy: Strategy, initial: Floats | None) -> Outcome:
+def _run(strategy: Strategy, start: Floats | Coarser | None) -> Outcome:
     monitor = strategy.monitor
     try:
         with monitor.stage("start"):
             trivial = strategy.solve_if_trivial()
         if not trivial:
-            strategy.search(initial)
+            strategy.search_after(start) if isinstance(start, Coarser) else strategy.search(start)
         with monitor.stage("finish"):
             return finish(strategy)
     except (Stopped, SolverError) as reason:
         return best_so_far(strategy, reason)
+
+
+def _strategy(analysis: Analysis, K: float, monitor: Monitor) -> Strategy:
+    check_forced_cells(analysis.problem, K)
+    with monitor.stage("start"):
+        return _choose(analysis)(analysis, K, monitor)
 
 
 def _choose(analysis: Analysis) -> type[Strategy]:

@@ -1,6 +1,7 @@
 """What every strategy of the default method has: one budget, and the stages that all can use."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 
 from ..._backend.arrays import Floats
 from ..._backend.collective import dot
@@ -13,15 +14,30 @@ from ..._steps.subproblem import EXACT, Subproblem
 from .analysis import Analysis
 
 
+@dataclass(frozen=True)
+class Coarser:
+    """What a coarser mesh hands on, beside its solution as the problem's guess.
+
+    Attributes:
+        densities: The relaxation's, on this mesh's cells, if there was one.
+        last: Whether no finer mesh is to follow.
+    """
+
+    densities: Floats | None
+    last: bool
+
+
 class Strategy(ABC):
     """A search for a good support within K. It records its feasible points with the monitor.
 
     Attributes:
         metric: The cell energies by which cells are ranked, if f has any.
+        densities: Those of a convex relaxation, once there are any.
         projection: The piecewise constant fit that makes a function feasible.
     """
 
     metric: Floats | None = None
+    densities: Floats | None = None
 
     def __init__(self, analysis: Analysis, K: float, monitor: Monitor) -> None:
         self.analysis, self.problem, self.K, self.monitor = analysis, analysis.problem, K, monitor
@@ -31,6 +47,18 @@ class Strategy(ABC):
     @abstractmethod
     def search(self, initial: Floats | None) -> None:
         """Run the stages, from ``initial`` if there is one."""
+
+    def search_after(self, coarser: Coarser) -> None:
+        """The same on a refined mesh. The coarser one's solution is a candidate if it fits."""
+        self.propose_guess()
+        self.search(None)
+
+    def propose_guess(self) -> None:
+        """Record the problem's guess, if it is feasible."""
+        problem, x = self.problem, self.problem.guess
+        if problem.grid.count(problem.constraint.support(x)) <= self.budget:
+            with self.monitor.stage("initial"):
+                self.monitor.propose(Point(x, problem.model.value(x)))
 
     @property
     def best(self) -> Point:

@@ -8,8 +8,8 @@ from ...._steps.monitor import Monitor, Point
 from ...._steps.projection import Projection
 from ...._steps.rounding import round_off
 from ..analysis import Analysis
-from ..strategy import Strategy
-from .relaxation import Relaxation, RelaxationState, cell_energies, restarted
+from ..strategy import Coarser, Strategy
+from .relaxation import Relaxation, RelaxationState, blurred_support, cell_energies, restarted
 
 
 class Energy(Strategy):
@@ -28,6 +28,25 @@ class Energy(Strategy):
 
     def search(self, initial: Floats | None) -> None:
         self.start(initial)
+        self.improve()
+
+    def search_after(self, coarser: Coarser) -> None:
+        """Go on with the coarser mesh's densities, and sharpen them near its support."""
+        if coarser.densities is None:
+            return super().search_after(coarser)
+        problem, monitor, x = self.problem, self.monitor, self.problem.guess
+        problem.effort.after_refinement()
+        self.propose_guess()
+        relaxation = self._relaxation = Relaxation(
+            problem, self.metric, self.K, x, coarser.densities
+        )
+        monitor.once("relaxation", lambda: self._relax(None if coarser.last else 4))
+        relaxation.lean_towards(blurred_support(problem, x))
+        monitor.once("continuation", self._sharpen)
+        self.improve()
+
+    def improve(self) -> None:
+        """The stages after the first feasible point."""
         with self.monitor.stage("improvement"):
             self.ensure_feasible()
             self.restart()
@@ -72,9 +91,13 @@ class Energy(Strategy):
             f"about {cells:.0f} cells, and most of the support borders on flat ones. Refine it."
         )
 
-    def _relax(self) -> None:
-        arguments = self.monitor, self.analysis.unconstrained, self._provable
-        self.monitor.progress.lower_bound = self._iterate().solve_convex(*arguments)
+    def _relax(self, steps: int | None = None) -> None:
+        """Until the bound settles, or for some ``steps`` and without one."""
+        relaxation, unconstrained = self._iterate(), self.analysis.unconstrained
+        theta = relaxation.solve_convex(self.monitor, unconstrained, steps)
+        self.densities = relaxation.theta
+        if self._provable and steps is None:
+            self.monitor.progress.lower_bound = relaxation.bound(unconstrained, theta)
 
     def _prove_again(self) -> None:
         """Repeat the relaxation for its bound alone, apart from the run's history."""
@@ -82,7 +105,8 @@ class Energy(Strategy):
         aside.observers = [lambda _: self.monitor.poll()]
         with self.monitor.stage("relaxation"):
             relaxation = Relaxation(self.problem, self.metric, self.K, unconstrained.point.x, None)
-            self.monitor.progress.lower_bound = relaxation.solve_convex(aside, unconstrained, True)
+            theta = relaxation.solve_convex(aside, unconstrained)
+            self.monitor.progress.lower_bound = relaxation.bound(unconstrained, theta)
 
     def _sharpen(self) -> None:
         x = self._iterate().sharpen(self.monitor)
@@ -101,14 +125,17 @@ class Energy(Strategy):
 class EnergyWithFit(Energy):
     """For an energy whose lower-order terms rule beyond ten cells: a piecewise fit may win."""
 
-    def search(self, initial: Floats | None) -> None:
-        analysis, effort = self.analysis, self.problem.effort
+    def __init__(self, analysis: Analysis, K: float, monitor: Monitor) -> None:
+        super().__init__(analysis, K, monitor)
         self.projection = Projection(self.problem, self.budget, analysis.lumped_hessian)
-        self.start(initial)
+
+    def start(self, initial: Floats | None) -> None:
+        super().start(initial)
         if initial is None:
-            self.monitor.once("fit", lambda: self.round(analysis.unconstrained.point.x))
+            self.monitor.once("fit", lambda: self.round(self.analysis.unconstrained.point.x))
+
+    def improve(self) -> None:
         with self.monitor.stage("improvement"):
             self.ensure_feasible()
-            self.descend(1.0, effort.fit_steps)
-            self.restart()
-            self.exchange(24, effort.exchange_tolerance)
+            self.descend(1.0, self.problem.effort.fit_steps)
+        super().improve()

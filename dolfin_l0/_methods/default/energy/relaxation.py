@@ -68,9 +68,9 @@ class Relaxation:
         self.theta = theta
 
     def solve_convex(
-        self, monitor: Monitor, unconstrained: Unconstrained, prove: bool
-    ) -> float | None:
-        """Iterate with q = 1 until the bound settles. Returns it, if it is asked for."""
+        self, monitor: Monitor, unconstrained: Unconstrained, steps: int | None = None
+    ) -> Floats:
+        """Iterate with q = 1 until the bound settles. Returns the θ that x was solved for."""
         problem, grid = self._problem, self._problem.grid
         subproblem = Subproblem(problem, problem.space, like=unconstrained.subproblem)
         accuracy = problem.effort.relaxation_tolerance
@@ -88,11 +88,16 @@ class Relaxation:
             # If the error falls like 1/k, it is k times the last step's progress.
             k = len(duals)
             steady = k >= 6 and abs(duals[-1] - duals[-4]) * k / 3 <= accuracy * scale
-            if steady or k >= _MOST_CONVEX_STEPS:
-                break
-        if not prove:
-            return None
-        return flux_bound(problem, unconstrained, self._metric, self._K, self.x, theta)
+            if steady or k >= (steps or _MOST_CONVEX_STEPS):
+                return theta
+
+    def bound(self, unconstrained: Unconstrained, theta: Floats) -> float | None:
+        """The lower bound from x and the θ that it was solved for."""
+        return flux_bound(self._problem, unconstrained, self._metric, self._K, self.x, theta)
+
+    def lean_towards(self, densities: Floats) -> None:
+        """Mix in those of a good support. Alone, they would hold its outline where it is."""
+        self.theta = np.clip(0.6 * self.theta + 0.4 * densities, self._floor, 1)
 
     def sharpen(self, monitor: Monitor) -> Floats:
         """Raise q from 1 to 2, slowly at first, and return x."""
@@ -121,7 +126,7 @@ class Relaxation:
         stiffness, update = np.zeros(len(active)), np.zeros(len(active))
         stiffness[active] = 1 / np.maximum(softness, 1e-6 * self._floor) - 1
         weights = problem.constraint.D2_transposed(stiffness, self._metric)
-        subproblem.penalize(weights, similar=True)
+        subproblem.penalize(weights, similar=True, settling=q == 1)
         self.x = subproblem.solve(self.x, _RTOL, steps=3)
         energy = density(problem, self.x, self._metric)
         # At the optimum this rate is the same on all cells with 0 < θ < 1.
@@ -180,16 +185,21 @@ class Relaxation:
         monitor.record(Point(self.x, objective))
 
 
+def blurred_support(problem: Problem, x: Floats) -> Floats:
+    """For each cell, about the share of its neighbourhood on which x varies."""
+    grid = problem.grid
+    share = grid.around(grid.volumes * problem.constraint.support(x)) / grid.around(grid.volumes)
+    return grid.local(share)[grid.cells].mean(axis=1)
+
+
 def restarted(problem: Problem, metric: Floats, K: float, x: Floats, seed: int) -> Floats:
     """Blur and shake the support of x, and sharpen it again.
 
     On a coarse mesh, bands thinner than a cell must either fill one or vanish, and which of them
     do is a combinatorial choice that a single continuation makes badly.
     """
-    grid = problem.grid
-    share = grid.around(grid.volumes * problem.constraint.support(x)) / grid.around(grid.volumes)
-    shake = np.exp((1.0, 1.6, 2.4)[seed % 3] * noise(grid.cell_ids, seed))
-    theta = np.clip(grid.local(share)[grid.cells].mean(axis=1) * shake, 1e-2, 1)
+    shake = np.exp((1.0, 1.6, 2.4)[seed % 3] * noise(problem.grid.cell_ids, seed))
+    theta = np.clip(blurred_support(problem, x) * shake, 1e-2, 1)
     relaxation = Relaxation(problem, metric, K, x, theta)
     for _ in relaxation.follow(1 + np.linspace(0.05, 1, 20) ** 0.6):
         pass

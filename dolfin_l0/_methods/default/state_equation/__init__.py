@@ -19,7 +19,7 @@ from ...._steps.potts import moves as potts_moves
 from ...._steps.rounding import minimize_on, round_off
 from ...._steps.subproblem import Subproblem
 from ..analysis import Analysis
-from ..strategy import Strategy
+from ..strategy import Coarser, Strategy
 from . import moves
 from .band import outline_vertices
 from .endings import spike_remark, tight_budget_remark
@@ -66,6 +66,9 @@ class StateEquation(Strategy):
                 self._try_slopes(initial)
             if self._free_vertices_pay():
                 self._evolve(generations, free_vertices=True)
+
+    def search_after(self, coarser: Coarser) -> None:
+        self.search(self.problem.guess)
 
     def solve_if_trivial(self) -> bool:
         self._trivial = self.problem.box.levels is None and super().solve_if_trivial()

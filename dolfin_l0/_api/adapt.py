@@ -1,0 +1,208 @@
+"""Solving on a sequence of meshes, each refined where the last solution needs it."""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from numbers import Integral
+from os import PathLike
+from typing import Any, Literal
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from .._backend.arrays import Floats
+from .._backend.collective import largest, together
+from .._backend.refinement import Refinement, owned_cells
+from .._backend.solvers import SolverError
+from .._backend.threads import one_blas_thread
+from .._constraint.grid import Grid
+from .._io.paraview import check_output
+from .._methods.default import run_adaptive_step
+from .._methods.default.analysis import Analysis
+from .._methods.default.strategy import Coarser
+from .._steps.marking import Refiner, cell_errors
+from .._steps.monitor import Monitor, Record
+from .._steps.rounding import InfeasibleError
+from . import checks, observers, signals
+from .guards import Guards
+from .minimize import warn_if_short
+from .result import Result, build_result
+
+
+def adapt(
+    build: Callable[[Mesh], tuple[Any, ...]],
+    domain: Mesh,
+    K: float,
+    *,
+    unknowns: int = 100_000,
+    sparse: Literal["gradient", "value"] = "gradient",
+    bounds: tuple[Any, Any] | None = None,
+    levels: Any = None,
+    cost: Any = None,
+    petsc_options: Mapping[str, Any] | None = None,
+    callback: Callable[[Record], Any] | None = None,
+    progress: bool = False,
+    time_limit: float | None = None,
+    output: str | PathLike[str] | None = None,
+) -> Result:
+    """Minimize on ever finer meshes, each refined at the edge of the last one's support.
+
+    Each mesh starts from the last one's solution. Collective on the communicator of ``domain``.
+
+    Args:
+        build: Given a mesh, returns the ``(objective, u, bcs)`` of `minimize` on it. A fourth item
+            may be a dict with the ``bounds`` or the ``cost``, if those are functions on that mesh.
+        domain: The first mesh, of straight intervals, triangles or tetrahedra.
+        K: The budget.
+        unknowns: The most values that u may have on the last mesh.
+
+    The other arguments are those of `minimize`.
+
+    Returns:
+        The result on the last mesh, with the history and the work of all. Its ``meshes`` has the
+        unknowns and f for each, and its ``lower_bound`` holds for the last.
+    """
+    _check(build, domain, unknowns)
+    comm, began = domain.comm, time.perf_counter()
+    signals.pass_on(comm)
+    if time_limit is not None:
+        checks.check_seconds(time_limit, "time_limit")
+    if output is not None:
+        output = check_output(comm, output, "output")
+    given = {"bounds": bounds, "levels": levels, "cost": cost}
+    refiner, results, monitor = Refiner(unknowns), list[Result](), Monitor(comm, 0.0)
+    carried: _Carried | None = None
+    while True:
+        objective, u, bcs, options = _built(build, domain, given)
+        grid = checks.grid_of(u, options["cost"], sparse)
+        if grid.unknowns > unknowns:
+            raise ValueError(
+                f"unknowns = {unknowns} is less than the {grid.unknowns} that u has on domain "
+                "already. Raise it, or start from a coarser mesh."
+            )
+        # The cost of all cells may grow with their number.
+        K = checks.checked_budget(min(K, grid.capacity) if results else K, grid)
+        monitor = monitor.continued(K)
+        left = time_limit and max(time_limit - (time.perf_counter() - began), 0.0)
+        try:
+            with checks.restoring(u, objective, keep=True), ExitStack() as stack:
+                stack.enter_context(one_blas_thread(comm))
+                observers.watch(monitor, stack, grid, u, callback, progress, left)
+                with monitor.stage("setup"):
+                    start = carried.vector(grid) if carried else None
+                    limits = options["bounds"], options["levels"]
+                    problem = checks.problem_of(
+                        objective, u, grid, bcs, sparse, petsc_options, start, *limits
+                    )
+                    guards = Guards(problem, exact=True)
+                last = refiner.is_last(grid.unknowns)
+                coarser = Coarser(carried.densities, last) if carried else None
+                outcome, run = run_adaptive_step(Analysis(problem), K, coarser, monitor)
+                if results and monitor.progress.best is None:
+                    raise SolverError(outcome.message)
+                results.append(build_result(problem, u, K, outcome, monitor, guards))
+                errors, densities = cell_errors(problem, outcome.x, run.metric), run.densities
+                del problem, guards, run  # so that their PETSc objects are freed within this call
+        except (InfeasibleError, SolverError) as error:
+            if results:
+                message = f"The result is that of the mesh before the last, on which: {error}"
+                results[-1] = replace(results[-1], converged=False, message=message)
+                break
+            # The first mesh may be too coarse to hold the Dirichlet data within K.
+            if isinstance(error, SolverError) or not (finer := refiner.refined(grid, None)):
+                raise
+            domain = finer.finish()
+            continue
+        if monitor.stopped or not (finer := refiner.refined(grid, errors)):
+            break
+        domain = finer.finish()
+        sharp = options["levels"] is not None or isinstance(options["cost"], str)
+        carried = _carry(finer, grid, outcome.x, densities, sharp)
+    result = _combined(results, largest(comm, time.perf_counter() - began))
+    if output is not None:
+        result.write(output)
+    warn_if_short(result)
+    return result
+
+
+def _check(build: Any, domain: Any, unknowns: Any) -> None:
+    if not isinstance(domain, Mesh):
+        raise TypeError(f"domain must be a dolfinx.mesh.Mesh; got {type(domain).__name__}.")
+    with together(domain.comm):
+        if not callable(build):
+            raise TypeError(f"build must be a function of the mesh; got {type(build).__name__}.")
+        if isinstance(unknowns, bool) or not isinstance(unknowns, Integral):
+            raise TypeError(f"unknowns must be a whole number; got {unknowns!r}.")
+    if len(set(domain.comm.allgather(unknowns))) > 1:
+        raise ValueError("unknowns differs between the ranks. Give the number for all together.")
+    if not domain.ufl_domain().is_piecewise_linear_simplex_domain():
+        raise ValueError(
+            "domain has curved cells, quadrilaterals or hexahedra, which DOLFINx cannot refine "
+            "locally. Use straight simplices, or minimize."
+        )
+
+
+def _built(build: Any, domain: Mesh, given: dict[str, Any]) -> tuple[Any, Any, Any, dict[str, Any]]:
+    with together(domain.comm):
+        items = build(domain)
+        if not (isinstance(items, tuple | list) and len(items) in (3, 4)):
+            raise TypeError(f"build must return (objective, u, bcs); got {type(items).__name__}.")
+        objective, u, bcs, own = items if len(items) == 4 else (*items, dict[str, Any]())
+        if not (isinstance(own, Mapping) and own.keys() <= given.keys()):
+            raise TypeError(f"build's fourth item must be a dict with keys among {list(given)}.")
+        if isinstance(u, fem.Function) and u.function_space.mesh is not domain:
+            raise ValueError("build must make u on the mesh that it is given, anew at each call.")
+        bounds = given["bounds"] if isinstance(given["bounds"], tuple | list) else ()
+        if any(hasattr(value, "ufl_shape") for value in (given["cost"], *bounds)):
+            raise ValueError(
+                "bounds or cost belongs to one mesh. Make it in build, and return it as a fourth "
+                'item: (objective, u, bcs, {"cost": cost}).'
+            )
+    return objective, u, bcs, {**given, **own}
+
+
+@dataclass(frozen=True)
+class _Carried:
+    """On a new mesh: u by node or, for DG0, by owned cell; and the relaxation's densities."""
+
+    values: Floats
+    densities: Floats | None
+
+    def vector(self, grid: Grid) -> Floats:
+        local = np.zeros((grid.n_local, grid.m))
+        own = self.values[:, None] if grid.cellwise else self.values[owned_cells(grid.V.mesh)]
+        local[grid.dofs] = own
+        return local[: grid.n].ravel()
+
+
+def _carry(
+    finer: Refinement, grid: Grid, x: Floats, densities: Floats | None, sharp: bool
+) -> _Carried:
+    at_dofs = grid.values(x)[grid.dofs]
+    densities = None if densities is None else finer.cell_values(densities)
+    if grid.cellwise:
+        return _Carried(finer.cell_values(at_dofs[:, 0]), densities)
+    values = np.zeros((len(grid.V.mesh.geometry.x), grid.m))
+    values[owned_cells(grid.V.mesh)] = at_dofs
+    return _Carried(finer.node_values(values, sharp=sharp), densities)
+
+
+def _combined(results: list[Result], seconds: float) -> Result:
+    timings = Counter[str]()
+    for result in results:
+        timings.update(result.timings)
+    spaces = (result.u.function_space.dofmap for result in results)
+    sizes = (dofs.index_map.size_global * dofs.index_map_bs for dofs in spaces)
+    solvers = dict.fromkeys(name for result in results for name in result.solver.split(", "))
+    return replace(
+        results[-1],
+        history=tuple(record for result in results for record in result.history),
+        solver=", ".join(name for name in solvers if name != "none") or "none",
+        pde_solves=sum(result.pde_solves for result in results),
+        evaluations=sum(result.evaluations for result in results),
+        timings={**timings, "refinement": max(seconds - sum(timings.values()), 0.0)},
+        meshes=tuple(zip(sizes, (result.objective for result in results), strict=True)),
+    )
