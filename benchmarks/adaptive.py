@@ -137,7 +137,8 @@ def inverse() -> None:
     v, dx = ufl.TestFunction(V), ufl.dx(metadata={"quadrature_degree": 6})
     state_of(laplacian(y, v) - disk(V.mesh) * v * dx, y, [zero_on_boundary(V)])
     points = (random := np.random.default_rng(0)).random((400, 2))
-    clean = l0.PointData(y, points, np.zeros(400)).predicted
+    l0.evaluate(sensors := l0.PointData(y, points, np.zeros(400)), y)
+    clean = sensors.predicted
     noise = 0.003 * clean.max()
     values = clean + noise * random.standard_normal(400)
 
@@ -155,7 +156,6 @@ def inverse() -> None:
     for name, (result, seconds) in runs.items():
         error = integral((result.u - disk(result.u.function_space.mesh)) ** 2 * dx) / (0.04 * np.pi)
         row(name, unknowns(result), result.objective, error**0.5, seconds)
-    print(runs["adapt"][0].meshes, runs["adapt"][0])
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ from .._io.paraview import check_output
 from .._methods.default import run_adaptive_step
 from .._methods.default.analysis import Analysis
 from .._methods.default.strategy import Coarser
-from .._steps.marking import Refiner, cell_errors
+from .._steps.marking import Refiner
 from .._steps.monitor import Monitor, Record
 from .._steps.rounding import InfeasibleError
 from . import checks, observers, signals
@@ -104,7 +104,7 @@ def adapt(
                 if results and monitor.progress.best is None:
                     raise SolverError(outcome.message)
                 results.append(build_result(problem, u, K, outcome, monitor, guards))
-                errors, densities = cell_errors(problem, outcome.x, run.metric), run.densities
+                errors, densities = run.errors(outcome.x), run.densities
                 del problem, guards, run  # so that their PETSc objects are freed within this call
         except (InfeasibleError, SolverError) as error:
             if results:

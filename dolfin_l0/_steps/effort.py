@@ -1,5 +1,8 @@
 """How much work a problem of a given size gets. Every threshold on the mesh's size is here."""
 
+FINE_RELAXATION = 2e-3
+"""The bound's accuracy where that takes few or small steps, as after a coarser mesh."""
+
 
 class Effort:
     """On a coarse mesh single cells show in f, and repeats are cheap. On a fine one, neither."""
@@ -8,7 +11,7 @@ class Effort:
         # Up to this many unknowns, a factorization beats setting up multigrid.
         self.direct_unknowns = {1: 50_000, 2: 10_000, 3: 3_000}[tdim]
         # The bound's relative accuracy: tight while the steps are small factorizations.
-        self.relaxation_tolerance = 2e-3 if cells < 12_000 else 1e-2
+        self.relaxation_tolerance = FINE_RELAXATION if cells < 12_000 else 1e-2
         # From 40, up to about 40,000 cells, down to 16, as a wrong cell matters less and less.
         self.continuation_steps = int(min(max(2400 * cells**-0.385, 16), 40))
         # As many continuations as cost one on 60,000 cells. Fewer if there are few supports to
@@ -34,11 +37,10 @@ class Effort:
         self._plane, self._graded = tdim == 2, graded
         self._generations = 9 if cells < 300 else 15 if tdim == 3 else 24
 
-    def after_refinement(self) -> None:
-        """The coarser meshes have done the search, and what is left is to move the outlines."""
-        self.restarts, self.continuation_steps, self.exchange_tolerance = 0, 11, 2e-4
-        # Few steps remain from their densities, and the gap is small enough to show the bound's.
-        self.relaxation_tolerance = 2e-3
+    def after_refinement(self, settled: bool) -> None:
+        """Finer meshes do what restarts would. Once the shape is ``settled``, few steps do."""
+        self.restarts, self.exchange_tolerance = 0, 2e-4
+        self.continuation_steps = 11 if settled else self.continuation_steps
 
     def factors_band(self, unknowns: int, fill: float, ranks: int) -> bool:
         """Whether MUMPS is the fastest on a support, which is narrow and so has little fill-in.
@@ -59,6 +61,10 @@ class Effort:
         return 3 if share > 0.5 else self._generations
 
 
-def sweep_speed_up(support_cells: float) -> float:
-    """A sweep's cost grows with the support, while its many small regions converge sooner."""
-    return min(max(support_cells / 25_000, 1), 1.8)
+def sweep_speed_up(support_cells: float, strips: bool = False) -> float:
+    """A sweep's cost grows with the support, while its many small regions converge sooner.
+
+    An array in ``strips`` is fitted once only, so few outlines can afford further sweeps.
+    """
+    least, most = (0.3, 2.6) if strips else (1, 1.8)
+    return min(max(support_cells / 25_000, least), most)

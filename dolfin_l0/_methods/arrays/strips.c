@@ -79,7 +79,7 @@ typedef struct {
     int32_t *numbers;
 } Job;
 
-static Status mark_by_labels(void *context, int64_t k) {
+WIDE static Status mark_by_labels(void *context, int64_t k) {
     const Strips *l = ((Job *)context)->l;
     Strip t = strip(l, k);
     const int32_t *restrict labels = t.s.labels;
@@ -117,7 +117,7 @@ static Status mark_by_values(void *context, int64_t k) {
 }
 
 // Label what the flat cells join, from 1, and find the regions' masses and means.
-static Status label(void *context, int64_t k) {
+WIDE static Status label(void *context, int64_t k) {
     const Strips *l = ((Job *)context)->l;
     Strip t = strip(l, k);
     int32_t *labels = t.s.labels, count = 1;
@@ -254,6 +254,32 @@ static Status run(Job *job, Pass *p, Task *task) {
     return DONE;
 }
 
+// `count_cell` for the cells of a vertex of region a, from the regions `around` it
+INLINE void count_star(Merging *g, int32_t a, const int32_t *around, double credit) {
+#if DIM == 2  // by neighbour and without branches, which leaves sums for a and OUTSIDE
+    static const int RING[NEIGHBOURS + 2] = {4, 0, 2, 1, 3, 5, 4, 0};
+    const double halves[3] = {0, credit / 2, 0.5};
+    UNROLLED(j, NEIGHBOURS) {
+        int32_t b = around[RING[j + 1]], left = around[RING[j]], right = around[RING[j + 2]];
+        double share = halves[(left != OUTSIDE) + ((left == a) | (left == b))] +
+                       halves[(right != OUTSIDE) + ((right == a) | (right == b))];
+        g->neighbours[g->found] = b;
+        g->found += (g->interface[b] == 0) & (b != a) & (b != OUTSIDE) & (share > 0);
+        g->interface[b] += share;
+    }
+#else
+    EACH(cell, STAR) {
+        int32_t regions[DIM + 1] = {a};
+        bool exists = true, varies = false;
+        UNROLLED(c, DIM) {
+            regions[c + 1] = around[LINK[cell][c]];
+            exists &= regions[c + 1] != OUTSIDE, varies |= regions[c + 1] != a;
+        }
+        if (exists & varies) count_cell(g, a, regions, DIM + 1, 1, credit);
+    }
+#endif
+}
+
 // Merge what one strip can decide alone, and list the contacts between shared regions.
 static Status merge_within(void *context, int64_t k) {
     const Job *job = context;
@@ -270,16 +296,9 @@ static Status merge_within(void *context, int64_t k) {
         for (int32_t v = g.head[a]; v >= 0; v = g.following[v]) {
             int32_t around[NEIGHBOURS];
             UNROLLED(j, NEIGHBOURS) around[j] = find(g.parent, t.s.labels[v + l->steps[j]]);
-            EACH(cell, STAR) {
-                int32_t regions[DIM + 1] = {a};
-                bool exists = true, varies = false;
-                UNROLLED(c, DIM) {
-                    regions[c + 1] = around[LINK[cell][c]];
-                    exists &= regions[c + 1] != OUTSIDE, varies |= regions[c + 1] != a;
-                }
-                if (exists & varies) count_cell(&g, a, regions, DIM + 1, 1, p.credit);
-            }
+            count_star(&g, a, around, p.credit);
         }
+        g.interface[a] = g.interface[OUTSIDE] = 0;
         for (int64_t j = g.found - 1; j >= 0 && t.shared[a] >= 0; j--) {
             int32_t b = g.neighbours[j];
             if (t.shared[b] < 0) continue;
@@ -300,6 +319,24 @@ static Status merge_within(void *context, int64_t k) {
     l->listed[k] = listed, job->passes[k].slack = p.slack;
     for (int32_t a = 1; a < t.s.room; a++) g.parent[a] = find(g.parent, a);
     EACH(v, t.vertices) t.s.labels[v] = g.parent[t.s.labels[v]];
+    return DONE;
+}
+
+// Add to each shared region what its parts have gained since they last had its values.
+static Status collect_parts(Strips *l) {
+    SCRATCH(double, gains, l->parts * (M + 1));
+    EACH(part, l->parts) {
+        int64_t at = l->place[part], root = l->root[part];
+        if (l->shared[at] != part) continue;
+        double *gain = gains + root * (M + 1);
+        gain[M] += l->mass[at] - l->whole_mass[root];
+        EACH(j, M) gain[j] += l->mass[at] * (l->mean[at * M + j] - l->whole_mean[root * M + j]);
+    }
+    EACH(root, l->parts) if (l->root[root] == root) {
+        double *gain = gains + root * (M + 1), *mass = l->whole_mass + root;
+        *mass = MAX(*mass + gain[M], 1e-9 * *mass);
+        EACH(j, M) l->whole_mean[root * M + j] += gain[j] / *mass;
+    }
     return DONE;
 }
 
@@ -335,9 +372,10 @@ static Status merge_across(Strips *l, Pass *p, bool over_budget, bool *changed) 
         changed[k] = false;
         for (int32_t a = 1; a < l->count[k]; a++) {
             int32_t part = t.shared[a], root = part < 0 ? -1 : find(parent, l->root[part]);
-            if (part < 0 || !g.done[root]) continue;
+            if (part < 0) continue;
             l->root[part] = root;
             update_part(l, part);
+            if (!g.done[root]) continue;
             if (seen[root] != k + 1) {
                 seen[root] = k + 1, kept[root] = a;
                 continue;
@@ -362,12 +400,13 @@ Status merge(Strips *l, Pass *p) {
     bool over_budget = p->slack < 0, changed[l->strips];
     Job job = {l, .changed = changed};
     memset(l->listed, 0, l->strips * sizeof *l->listed);
-    if (run(&job, p, merge_within) || merge_across(l, p, over_budget, changed)) return NO_MEMORY;
+    if (run(&job, p, merge_within) || collect_parts(l) || merge_across(l, p, over_budget, changed))
+        return NO_MEMORY;
     return in_parallel(l->threads, l->strips, relabel, &job);
 }
 
 // The seams stay as they are.
-static Status sweep_within(void *context, int64_t k) {
+WIDE static Status sweep_within(void *context, int64_t k) {
     const Job *job = context;
     const Strips *l = job->l;
     Strip t = strip(l, k);

@@ -60,7 +60,7 @@ class Strips:
         self._starts, self._flats = self._seams.copy(), np.zeros(count, dtype=np.int64)
         self._random = np.random.default_rng(0)
         self._gumbel = self._random.gumbel(size=moves.DRAWS)
-        self._speed_up = sweep_speed_up(budget)
+        self._speed_up = sweep_speed_up(budget, strips=True)
 
         strides = np.cumprod([1, *(n + 1 for n in reversed(across))])
         steps = (np.arange(1, 2**axes)[:, None] >> np.arange(axes) & 1) @ strides

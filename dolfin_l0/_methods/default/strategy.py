@@ -7,6 +7,7 @@ from ..._backend.arrays import Floats
 from ..._backend.collective import dot
 from ..._steps.cuts import level_cuts
 from ..._steps.exchange import exchanged, fill_budget
+from ..._steps.marking import cell_errors
 from ..._steps.monitor import Monitor, Point
 from ..._steps.projection import Projection
 from ..._steps.rounding import density, minimize_on, none_found, round_off
@@ -52,6 +53,10 @@ class Strategy(ABC):
         """The same on a refined mesh. The coarser one's solution is a candidate if it fits."""
         self.propose_guess()
         self.search(None)
+
+    def errors(self, x: Floats) -> Floats:
+        """For each cell, how much refining it promises, given the result x."""
+        return cell_errors(self.problem, x, self.metric)
 
     def propose_guess(self) -> None:
         """Record the problem's guess, if it is feasible."""

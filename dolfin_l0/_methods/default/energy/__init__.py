@@ -3,10 +3,12 @@
 import numpy as np
 
 from ...._backend.arrays import Floats
+from ...._backend.collective import dot
+from ...._steps.effort import FINE_RELAXATION
 from ...._steps.exchange import exchanged
 from ...._steps.monitor import Monitor, Point
 from ...._steps.projection import Projection
-from ...._steps.rounding import round_off
+from ...._steps.rounding import density, round_off
 from ..analysis import Analysis
 from ..strategy import Coarser, Strategy
 from .relaxation import Relaxation, RelaxationState, blurred_support, cell_energies, restarted
@@ -17,6 +19,7 @@ class Energy(Strategy):
 
     metric: Floats
     _relaxation: Relaxation | None = None
+    _relaxed: Floats | None = None
 
     def __init__(self, analysis: Analysis, K: float, monitor: Monitor) -> None:
         super().__init__(analysis, K, monitor)
@@ -35,15 +38,32 @@ class Energy(Strategy):
         if coarser.densities is None:
             return super().search_after(coarser)
         problem, monitor, x = self.problem, self.monitor, self.problem.guess
-        problem.effort.after_refinement()
         self.propose_guess()
+        problem.effort.relaxation_tolerance = FINE_RELAXATION
         relaxation = self._relaxation = Relaxation(
             problem, self.metric, self.K, x, coarser.densities
         )
         monitor.once("relaxation", lambda: self._relax(None if coarser.last else 4))
-        relaxation.lean_towards(blurred_support(problem, x))
+        # While the meshes are too coarse for K, their supports have the wrong shape.
+        if settled := self._shortfall(x) < 0.075:
+            relaxation.lean_towards(blurred_support(problem, x))
+        problem.effort.after_refinement(settled)
         monitor.once("continuation", self._sharpen)
         self.improve()
+
+    def errors(self, x: Floats) -> Floats:
+        """The relaxation has the bands that are too thin for this mesh, and so leads at first."""
+        if self._relaxed is None:
+            return super().errors(x)
+        trust = (0.1 / max(self._shortfall(x), 0.1)) ** 4
+        return super().errors(self._relaxed) + trust * super().errors(x)
+
+    def _shortfall(self, x: Floats) -> float:
+        """About the share of the relaxation's energy that x does not reach."""
+        problem = self.problem
+        energy = dot(problem.comm, problem.grid.volumes, density(problem, x, self.metric)) / 2
+        gap = problem.model.value(x) - self._state.duals[-1]
+        return gap / (energy + gap) if gap > 0 else 0.0
 
     def improve(self) -> None:
         """The stages after the first feasible point."""
@@ -95,7 +115,7 @@ class Energy(Strategy):
         """Until the bound settles, or for some ``steps`` and without one."""
         relaxation, unconstrained = self._iterate(), self.analysis.unconstrained
         theta = relaxation.solve_convex(self.monitor, unconstrained, steps)
-        self.densities = relaxation.theta
+        self._relaxed, self.densities = relaxation.x, relaxation.theta
         if self._provable and steps is None:
             self.monitor.progress.lower_bound = relaxation.bound(unconstrained, theta)
 
