@@ -33,7 +33,9 @@ def varying(fit):
     return cells, (corners != corners[:, :1]).any(axis=(1, 2))
 
 
-@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize(
+    "shape", [pytest.param(s, marks=[pytest.mark.slow] * (k > 1)) for k, s in enumerate(SHAPES)]
+)
 def test_a_fit_keeps_its_budget_and_matches_the_truth(shape):
     clean, noisy, random = planted(shape, len(shape) + shape[0])
     K, weights = varying(clean)[1].mean(), random.choice([0, 0.5, 1, 1], shape[:-1])

@@ -16,6 +16,7 @@ DEMOS = {
     "compare_methods": ("--n 8 --K 0.5", "compare_dca.xdmf"),
     "sweep_budget": ("--n 8 --K 0.5 1", "sweep.png"),
     "cube": ("--n 3 --K 0.9", "cube.png"),
+    "adaptive": ("--n 5 --K 0.5 --unknowns 150", "adaptive.xdmf"),
     "membrane": ("--n 6 --K 0.6", "membrane.xdmf"),
     "inverse_source": ("--n 10", "inverse_source.xdmf"),
     "heating": ("--n 6 --K 0.3", "heating_state.png"),

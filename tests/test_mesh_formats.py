@@ -9,7 +9,7 @@ import dolfin_l0 as l0
 from helpers import WORLD, arrays, p1, unit_mesh
 from written import gmsh_file, meshio, meshio_file, on_rank_0, size, text_file
 
-pytestmark = pytest.mark.parallel
+pytestmark = [pytest.mark.parallel, pytest.mark.slow]  # each file is read by a new process
 
 
 def words(array):
