@@ -7,7 +7,7 @@ import ufl
 import dolfin_l0 as l0
 
 from helpers import WORLD, arrays, p1, unit_mesh
-from written import gmsh_file, meshio, meshio_file, on_rank_0, size, text_file
+from written import gmsh_file, gmsh_has_med, meshio, meshio_file, on_rank_0, size, text_file
 
 pytestmark = [pytest.mark.parallel, pytest.mark.slow]  # each file is read by a new process
 
@@ -40,6 +40,8 @@ def cell_count(file):
     ],
 )
 def test_what_gmsh_writes(folder, name, options):
+    if name == "a.med" and not gmsh_has_med():
+        pytest.skip("this Gmsh was built without MED")
     file = l0.read_mesh(gmsh_file(folder / name, **options))
     assert [size(file), size(file, "left"), size(file, "walls")] == pytest.approx([1, 1, 4])
 

@@ -81,7 +81,7 @@ def test_a_layer_has_the_closed_form_of_a_rod(dim, cells):
     """From 0 to 1 across a layer of volume K, f = 1 / (2K)."""
     for domain in layouts(dim, 8, **cells):
         u = p1(domain)
-        bcs = [dirichlet(u, lambda x: x[0], lambda x: np.isclose(abs(x[0] - 0.5), 0.5))]
+        bcs = [dirichlet(u, lambda x: x[0] > 0.5, lambda x: np.isclose(abs(x[0] - 0.5), 0.5))]
         result = l0.minimize(dirichlet_energy(u), u, 0.25, bcs=bcs)
         assert result.objective == pytest.approx(2, rel=0.05) and result.objective > 2 - 1e-9
         assert 1.9 < result.lower_bound <= 2

@@ -24,6 +24,14 @@ def text_file(path, text):
     return path
 
 
+def gmsh_has_med():
+    gmsh = pytest.importorskip("gmsh")
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    options = gmsh.option.getString("General.BuildOptions")
+    gmsh.finalize()
+    return "Med" in options.split()
+
+
 def gmsh_file(path, *, version=4.1, binary=False, groups="all", order=1, dim=2, parts=0, **options):
     """A unit square or cube whose side x = 0 is "left", tag 7, and in "walls", tag 8."""
     try:

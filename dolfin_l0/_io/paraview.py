@@ -84,6 +84,18 @@ def interpolated(
     return result
 
 
+def _padded(function: fem.Function) -> fem.Function:
+    """With three components. In VTK, DOLFINx 0.9 declares that many but may write fewer."""
+    if function.ufl_shape not in ((1,), (2,)):
+        return function
+    V, (count,) = function.function_space, function.ufl_shape
+    element = basix.ufl.blocked_element(V.ufl_element().sub_elements[0], (3,))
+    result = fem.Function(fem.functionspace(V.mesh, element), name=function.name)
+    rows, own = result.function_space.dofmap.list, V.dofmap.list
+    result.x.array.reshape(-1, 3)[rows, :count] = function.x.array.reshape(-1, count)[own]
+    return result
+
+
 class _Xdmf:
     def __init__(self, path: Path, mesh: Mesh) -> None:
         self._path, self._mesh = path, mesh
@@ -131,7 +143,7 @@ class _Vtk:
         self._file = io.VTKFile(mesh.comm, path, "w")
 
     def write(self, fields: Fields, time: float = 0.0) -> None:
-        self._file.write_function(_on_nodes(fields, self._mesh), time)
+        self._file.write_function([_padded(f) for f in _on_nodes(fields, self._mesh)], time)
 
     def close(self) -> None:
         self._file.close()

@@ -64,6 +64,10 @@ def _read(gmsh: Any, path: Path, by_element: bool) -> Contents:
     """
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     gmsh.option.setNumber("General.Terminal", 0)
+    if path.suffix == ".med" and "Med" not in gmsh.option.getString("General.BuildOptions").split():
+        raise ImportError(
+            "This Gmsh was built without MED. The one from `pip install gmsh` has it."
+        )
     gmsh.option.setNumber("Mesh.SwitchElementTags", by_element)
     gmsh.option.setNumber("Mesh.PartitionConvertMsh2", 0)
     gmsh.merge(str(path))
