@@ -46,6 +46,7 @@ def test_refinement_keeps_linear_functions_and_parents(dim):
 def test_a_string_comes_to_its_closed_form():
     result = l0.adapt(loaded, unit_mesh(1, 8), 0.3, unknowns=200)
     assert_falls(result)
+    assert result.gap < 0.01
     assert result.objective == pytest.approx((0.7**3 - 1) / 24, rel=1e-3)
 
 
@@ -107,13 +108,14 @@ def test_a_first_mesh_that_is_too_coarse_is_refined():
 
 
 @pytest.mark.parallel
-def test_a_stopped_run_is_no_worse_than_the_mesh_before():
+@pytest.mark.parametrize(("stage", "meshes"), [("initial", 2), ("finish", 1)])
+def test_a_stopped_run_says_so_and_keeps_its_best(stage, meshes):
     def stop(record):
-        return record.stage == "initial"
+        return record.stage == stage
 
     with pytest.warns(l0.ConvergenceWarning, match="callback"):
         result = l0.adapt(loaded, unit_mesh(1, 8), 0.3, callback=stop)
-    assert len(result.meshes) == 2
+    assert len(result.meshes) == meshes
     assert_falls(result)
 
 

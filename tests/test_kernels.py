@@ -49,7 +49,8 @@ def test_the_notice_comes_once_and_a_damaged_cache_is_mended(tmp_path, monkeypat
     code = "import dolfin_l0 as l0; print(l0.denoise([0, 2, 7, 9], 1 / 3))"
     first, second = (finish(launch(1, "-c", code)) for _ in range(2))
     assert (first.count("compiling"), second.strip()) == (1, "[1. 1. 8. 8.]")
-    next(tmp_path.glob("dolfin_l0/*.so")).write_bytes(b"damaged")
+    (cached,) = tmp_path.glob("dolfin_l0/*.so")
+    cached.write_bytes(cached.read_bytes()[:4096])
     assert finish(launch(1, "-c", code)) == first
 
 

@@ -2,12 +2,14 @@
 
 import time
 from collections import Counter
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from numbers import Integral
 from os import PathLike
 from typing import Any, Literal
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
@@ -24,7 +26,7 @@ from .._methods.default import run_adaptive_step
 from .._methods.default.analysis import Analysis
 from .._methods.default.strategy import Coarser
 from .._steps.marking import Refiner
-from .._steps.monitor import Monitor, Record
+from .._steps.monitor import Monitor, Observer, Record, Stopped
 from .._steps.rounding import InfeasibleError
 from . import checks, observers, signals
 from .guards import Guards
@@ -68,64 +70,108 @@ def adapt(
     _check(build, domain, unknowns)
     comm, began = domain.comm, time.perf_counter()
     signals.pass_on(comm)
-    if time_limit is not None:
-        checks.check_seconds(time_limit, "time_limit")
     if output is not None:
         output = check_output(comm, output, "output")
+    levels = list(levels) if isinstance(levels, Iterator) else levels
     given = {"bounds": bounds, "levels": levels, "cost": cost}
-    refiner, results, monitor = Refiner(unknowns), list[Result](), Monitor(comm, 0.0)
-    carried: _Carried | None = None
-    while True:
-        objective, u, bcs, options = _built(build, domain, given)
-        grid = checks.grid_of(u, options["cost"], sparse)
-        if grid.unknowns > unknowns:
-            raise ValueError(
-                f"unknowns = {unknowns} is less than the {grid.unknowns} that u has on domain "
-                "already. Raise it, or start from a coarser mesh."
-            )
-        # The cost of all cells may grow with their number.
-        K = checks.checked_budget(min(K, grid.capacity) if results else K, grid)
-        monitor = monitor.continued(K)
-        left = time_limit and max(time_limit - (time.perf_counter() - began), 0.0)
-        try:
-            with checks.restoring(u, objective, keep=True), ExitStack() as stack:
-                stack.enter_context(one_blas_thread(comm))
-                observers.watch(monitor, stack, grid, u, callback, progress, left)
-                with monitor.stage("setup"):
-                    start = carried.vector(grid) if carried else None
-                    limits = options["bounds"], options["levels"]
-                    problem = checks.problem_of(
-                        objective, u, grid, bcs, sparse, petsc_options, start, *limits
-                    )
-                    guards = Guards(problem, exact=True)
-                last = refiner.is_last(grid.unknowns)
-                coarser = Coarser(carried.densities, last) if carried else None
-                outcome, run = run_adaptive_step(Analysis(problem), K, coarser, monitor)
-                if results and monitor.progress.best is None:
-                    raise SolverError(outcome.message)
-                results.append(build_result(problem, u, K, outcome, monitor, guards))
-                errors, densities = run.errors(outcome.x), run.densities
-                del problem, guards, run  # so that their PETSc objects are freed within this call
-        except (InfeasibleError, SolverError) as error:
-            if results:
-                message = f"The result is that of the mesh before the last, on which: {error}"
-                results[-1] = replace(results[-1], converged=False, message=message)
-                break
-            # The first mesh may be too coarse to hold the Dirichlet data within K.
-            if isinstance(error, SolverError) or not (finer := refiner.refined(grid, None)):
-                raise
-            domain = finer.finish()
-            continue
-        if monitor.stopped or not (finer := refiner.refined(grid, errors)):
-            break
-        domain = finer.finish()
-        sharp = options["levels"] is not None or isinstance(options["cost"], str)
-        carried = _carry(finer, grid, outcome.x, densities, sharp)
-    result = _combined(results, largest(comm, time.perf_counter() - began))
+    settings = _Settings(build, K, unknowns, sparse, given, petsc_options, callback, progress)
+    with ExitStack() as stack:
+        stack.enter_context(one_blas_thread(comm))
+        run = _Run(settings, comm, observers.alarms(stack, comm, time_limit))
+        finer: Mesh | None = domain
+        while finer is not None:
+            finer = run.step(finer)
+    result = _combined(run.results, largest(comm, time.perf_counter() - began))
     if output is not None:
         result.write(output)
     warn_if_short(result)
     return result
+
+
+@dataclass(frozen=True)
+class _Settings:
+    """The arguments of `adapt`. ``given`` has those that ``build`` may override."""
+
+    build: Callable[[Mesh], tuple[Any, ...]]
+    K: float
+    unknowns: int
+    sparse: str
+    given: dict[str, Any]
+    petsc_options: Mapping[str, Any] | None
+    callback: Callable[[Record], Any] | None
+    progress: bool
+
+
+class _Run:
+    """The results so far, and what the next mesh starts from."""
+
+    def __init__(self, settings: _Settings, comm: MPI.Comm, alarms: list[Observer]) -> None:
+        self.results: list[Result] = []
+        self._settings, self._refiner = settings, Refiner(settings.unknowns)
+        self._monitor = Monitor(comm, settings.K)
+        self._monitor.alarms = alarms
+        self._carried: _Carried | None = None
+
+    def step(self, domain: Mesh) -> Mesh | None:
+        """Solve on a mesh. Returns the next one, if there is to be any."""
+        settings = self._settings
+        objective, u, bcs, options = _built(settings.build, domain, settings.given)
+        grid = checks.grid_of(u, options["cost"], settings.sparse)
+        if grid.unknowns > settings.unknowns:
+            raise ValueError(
+                f"unknowns = {settings.unknowns} is less than the {grid.unknowns} that u has on "
+                "domain already. Raise it, or start from a coarser mesh."
+            )
+        try:
+            with checks.restoring(u, objective, keep=True):
+                x, errors, densities = self._solve(objective, u, bcs, grid, options)
+        except (InfeasibleError, SolverError) as error:
+            if self.results:
+                self._cut_short(f"On the next mesh: {error}")
+                return None
+            # The first mesh may be too coarse to hold the Dirichlet data within K.
+            if isinstance(error, SolverError) or not (finer := self._refiner.refined(grid, None)):
+                raise
+            return finer.finish()
+        if not (finer := self._refiner.refined(grid, errors)):
+            return None
+        with suppress(Stopped):
+            self._monitor.poll()
+        if self._monitor.stopped:
+            self._cut_short(self._monitor.reason)
+            return None
+        domain = finer.finish()
+        sharp = options["levels"] is not None or isinstance(options["cost"], str)
+        self._carried = _carry(finer, grid, x, densities, sharp)
+        return domain
+
+    def _solve(
+        self, objective: Any, u: fem.Function, bcs: Any, grid: Grid, options: dict[str, Any]
+    ) -> tuple[Floats, Floats, Floats | None]:
+        """Add a result. Returns its vector, the cells' errors and the relaxation's densities."""
+        settings, carried = self._settings, self._carried
+        # The cost of all cells depends on the mesh.
+        K = checks.checked_budget(min(settings.K, grid.capacity) if carried else settings.K, grid)
+        monitor = self._monitor = self._monitor.continued(K)
+        with ExitStack() as stack:
+            observers.attach(monitor, stack, grid, u, settings.callback, settings.progress)
+            with monitor.stage("setup"):
+                start = carried.vector(grid) if carried else None
+                others = settings.petsc_options, start, options["bounds"], options["levels"]
+                problem = checks.problem_of(objective, u, grid, bcs, settings.sparse, *others)
+                guards = Guards(problem, exact=True)
+            last = self._refiner.is_last(grid.unknowns)
+            coarser = Coarser(carried.densities, last) if carried else None
+            outcome, strategy = run_adaptive_step(Analysis(problem), K, coarser, monitor)
+            if self.results and monitor.progress.best is None:
+                raise SolverError(outcome.message)
+            self.results.append(build_result(problem, u, K, outcome, monitor, guards))
+        return outcome.x, strategy.errors(outcome.x), strategy.densities
+
+    def _cut_short(self, reason: str) -> None:
+        if (last := self.results[-1]).converged:
+            message = f"u is the solution on a mesh that was yet to be refined. {reason}"
+            self.results[-1] = replace(last, converged=False, message=message)
 
 
 def _check(build: Any, domain: Any, unknowns: Any) -> None:

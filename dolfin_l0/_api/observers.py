@@ -32,7 +32,20 @@ def watch(
     progress: bool,
     time_limit: float | None,
 ) -> None:
-    """Attach the observers that the arguments ask for, until ``stack`` closes."""
+    """Attach the observers and alarms that the arguments ask for, until ``stack`` closes."""
+    attach(monitor, stack, grid, u, callback, progress)
+    monitor.alarms += alarms(stack, grid.comm, time_limit)
+
+
+def attach(
+    monitor: Monitor,
+    stack: ExitStack,
+    grid: Grid,
+    u: fem.Function,
+    callback: Callable[[Record], Any] | None,
+    progress: bool,
+) -> None:
+    """Attach the observers alone."""
     monitor.observers.append(log(grid.comm))
     if callback is not None:
         if not callable(callback):
@@ -41,10 +54,14 @@ def watch(
     # Any rank's wish counts, since `progress=comm.rank == 0` is a natural thing to write.
     if any(grid.comm.allgather(bool(progress))):
         monitor.observers.append(stack.enter_context(progress_bar(grid.comm)))
+
+
+def alarms(stack: ExitStack, comm: MPI.Comm, time_limit: float | None) -> list[Observer]:
+    """The clock, and the signals until ``stack`` closes."""
     if time_limit is not None:
         check_seconds(time_limit, "time_limit")
-        monitor.alarms.append(deadline(grid.comm, time_limit))
-    monitor.alarms.append(stack.enter_context(interruptions(grid.comm)))
+    clock = [] if time_limit is None else [deadline(comm, time_limit)]
+    return [*clock, stack.enter_context(interruptions(comm))]
 
 
 def log(comm: MPI.Comm) -> Observer:

@@ -41,18 +41,24 @@ def source_of(path: Path) -> str:
 @cache
 def library(source: str) -> ctypes.CDLL:
     """From the cache, or compiled now. A cache that is full, read-only or damaged does no harm."""
-    key = hashlib.sha256(repr((source, _FLAGS, sys.platform, platform.machine())).encode())
-    cached = cache_folder() / f"{key.hexdigest()[:24]}.so"
+    key = _digest(repr((source, _FLAGS, sys.platform, platform.machine())).encode())
     with suppress(OSError):
-        return ctypes.CDLL(str(cached))
+        for cached in cache_folder().glob(f"{key}-*.so"):
+            if cached.stem == f"{key}-{_digest(cached.read_bytes())}":  # or loading it might crash
+                return ctypes.CDLL(str(cached))
     with tempfile.TemporaryDirectory() as folder:
-        _compile(source, built := Path(folder, cached.name))
+        _compile(source, built := Path(folder, "kernels.so"))
+        cached = cache_folder() / f"{key}-{_digest(built.read_bytes())}.so"
         with suppress(OSError):
             cached.parent.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryDirectory(dir=cached.parent) as beside:
                 os.replace(shutil.copy(built, beside), cached)  # others see all of it or nothing
             return ctypes.CDLL(str(cached))
         return ctypes.CDLL(str(built))
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]
 
 
 def _compile(source: str, target: Path) -> None:

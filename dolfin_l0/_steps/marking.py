@@ -6,6 +6,7 @@ from dolfinx.mesh import compute_incident_entities
 from .._backend.arrays import Floats, Ints
 from .._backend.collective import dot, largest, total
 from .._backend.refinement import Refinement, owned_cells
+from .._constraint.differences import Constraint
 from .._constraint.grid import Grid
 from .._constraint.selection import largest_set
 from .problem import Problem
@@ -23,7 +24,8 @@ def cell_errors(problem: Problem, x: Floats, metric: Floats | None) -> Floats:
     """
     grid, geometry = problem.grid, problem.grid.V.mesh.geometry
     if grid.cellwise:
-        jumps = problem.constraint.w(problem.constraint.D1(x))
+        grid = grid if grid.on_facets else Grid(grid.V)
+        jumps = (facets := Constraint(grid, "gradient")).w(facets.D1(x))
         return (grid.around(jumps) * grid.mass)[grid.dofs.ravel()]
     nodes, values = owned_cells(grid.V.mesh), grid.values(x)[grid.cells]
     edges = (geometry.x[nodes[:, 1:]] - geometry.x[nodes[:, :1]])[..., : geometry.dim]

@@ -104,7 +104,7 @@ class Monitor:
         alarms: Called then too, and within long iterations.
         saver: Stores the progress, if there is a checkpoint.
         timings: The seconds spent in each stage.
-        stopped: Whether an observer or alarm has ended the run.
+        stopped: Whether an observer or alarm has ended the run, and ``reason`` why.
     """
 
     def __init__(self, comm: MPI.Comm, K: float) -> None:
@@ -113,15 +113,16 @@ class Monitor:
         self.alarms: list[Observer] = []
         self.saver: Callable[[Progress], None] | None = None
         self.timings: dict[str, float] = {}
-        self.stopped = False
+        self.stopped, self.reason = False, ""
         self._comm, self.K = comm, K
         self.rank: Callable[[Point], Any] = lambda point: point.objective
         self._start = time.perf_counter()
         self._stage, self._earlier = "", 0
 
     def continued(self, K: float) -> "Monitor":
-        """A new monitor, whose records go on with this one's numbers and clock."""
+        """A new monitor, whose records go on with this one's numbers, clock and alarms."""
         other = Monitor(self._comm, K)
+        other.alarms = self.alarms
         other._start, other._earlier = self._start, self._earlier + len(self.progress.history)
         return other
 
@@ -182,6 +183,6 @@ class Monitor:
 
     def _stop_if(self, reasons: list[str | None]) -> None:
         for reason in filter(None, reasons):
-            self.stopped = True
+            self.stopped, self.reason = True, reason
             self.save()
             raise Stopped(reason)

@@ -112,11 +112,11 @@ class Energy(Strategy):
         )
 
     def _relax(self, steps: int | None = None) -> None:
-        """Until the bound settles, or for some ``steps`` and without one."""
+        """Until the bound settles, or for some ``steps``."""
         relaxation, unconstrained = self._iterate(), self.analysis.unconstrained
         theta = relaxation.solve_convex(self.monitor, unconstrained, steps)
         self._relaxed, self.densities = relaxation.x, relaxation.theta
-        if self._provable and steps is None:
+        if self._provable:
             self.monitor.progress.lower_bound = relaxation.bound(unconstrained, theta)
 
     def _prove_again(self) -> None:
