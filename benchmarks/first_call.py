@@ -25,9 +25,9 @@ scripts = {
 def seconds(script: str, folder: str) -> float:
     """With its caches and results in that folder."""
     start, environment = time.perf_counter(), child_environment() | {"XDG_CACHE_HOME": folder}
-    subprocess.run(
-        [sys.executable, "-c", script], env=environment, cwd=folder, capture_output=True, check=True
-    )
+    command = [sys.executable, "-c", script]
+    run = subprocess.run(command, env=environment, cwd=folder, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
     return time.perf_counter() - start
 
 

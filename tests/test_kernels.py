@@ -26,7 +26,7 @@ def test_arrays_are_converted_or_refused(tmp_path, monkeypatch):
     assert (own.total(np.arange(10)[::2], 5, calls), calls[0]) == (20, 6)
     with pytest.raises(TypeError, match="calls must be"):
         own.total(np.ones(1), 1, np.zeros(1, dtype=np.int64))
-    assert len(list(tmp_path.glob("dolfin_l0/*"))) == 1
+    assert len(list(tmp_path.glob("dolfin-l0/*"))) == 1
 
 
 @pytest.mark.parallel
@@ -49,7 +49,7 @@ def test_the_notice_comes_once_and_a_damaged_cache_is_mended(tmp_path, monkeypat
     code = "import dolfin_l0 as l0; print(l0.denoise([0, 2, 7, 9], 1 / 3))"
     first, second = (finish(launch(1, "-c", code)) for _ in range(2))
     assert (first.count("compiling"), second.strip()) == (1, "[1. 1. 8. 8.]")
-    (cached,) = tmp_path.glob("dolfin_l0/*.so")
+    (cached,) = tmp_path.glob("dolfin-l0/*.so")
     cached.write_bytes(cached.read_bytes()[:4096])
     assert finish(launch(1, "-c", code)) == first
 

@@ -29,7 +29,7 @@ _FIRST = threading.Lock()  # taken for good by the one notice of a process
 
 def cache_folder() -> Path:
     """Beside that of DOLFINx's forms."""
-    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "dolfin_l0")
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "dolfin-l0")
 
 
 def source_of(path: Path) -> str:
