@@ -14,6 +14,7 @@ class Effort:
         self.relaxation_tolerance = FINE_RELAXATION if cells < 12_000 else 1e-2
         # From 40, up to about 40,000 cells, down to 16, as a wrong cell matters less and less.
         self.continuation_steps = int(min(max(2400 * cells**-0.385, 16), 40))
+        self._all_steps = self.continuation_steps
         # As many continuations as cost one on 60,000 cells. Fewer if there are few supports to
         # try, or Newton steps to pay for; none on a line, where no band has to close.
         most = 8 if cells < 200 or not quadratic else 0 if tdim == 1 else 24
@@ -34,13 +35,20 @@ class Effort:
         self.whole_band = 100
         # Weights in a row that segment worse, before the path ends. Coarse meshes are erratic.
         self.path_patience = 3 if cells < 30_000 else 2
+        if graded and cells > 20_000:
+            # Where densities are still between 0 and 1, small cells collapse before large ones and
+            # split the bands. So work moves to the relaxation, from the later stages; those cost
+            # more here, since most unknowns are in the support.
+            self.relaxation_tolerance = min(max(50 / cells, 2e-4), FINE_RELAXATION)
+            self.continuation_steps = max(self.continuation_steps // 2, 12)
+            self.restarts, self.exchange_tolerance = 0, 2e-4
         self._plane, self._graded = tdim == 2, graded
         self._generations = 9 if cells < 300 else 15 if tdim == 3 else 24
 
     def after_refinement(self, settled: bool) -> None:
         """Finer meshes do what restarts would. Once the shape is ``settled``, few steps do."""
         self.restarts, self.exchange_tolerance = 0, 2e-4
-        self.continuation_steps = 11 if settled else self.continuation_steps
+        self.continuation_steps = 11 if settled else self._all_steps
 
     def factors_band(self, unknowns: int, fill: float, ranks: int) -> bool:
         """Whether MUMPS is the fastest on a support, which is narrow and so has little fill-in.

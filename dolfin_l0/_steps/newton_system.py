@@ -11,7 +11,7 @@ from .._constraint.subspace import Subspace
 from .problem import Problem
 
 _CHEAP = 8  # iterations; multigrid costs about 20 to set up
-_FRESH = 3  # iterations; GAMG's coarse matrices alone cost about 8
+_FRESH = 4  # iterations; GAMG's coarse matrices alone cost about 8
 
 
 class NewtonSystem:

@@ -51,7 +51,7 @@ class Problem:
         self.comm = grid.comm
         self.petsc_options = dict(petsc_options or {})
         self.solvers_used: list[str] = []
-        graded = largest(self.comm, grid.volumes) * grid.cell_count > 8 * grid.volume
+        graded = largest(self.comm, grid.volumes) * grid.cell_count > 3 * grid.volume
         self.effort = Effort(grid.cell_count, grid.tdim, model.quadratic, graded)
         self._jacobi = False
         self._roughness: float | None = None
