@@ -20,6 +20,7 @@ class Energy(Strategy):
     metric: Floats
     _relaxation: Relaxation | None = None
     _relaxed: Floats | None = None
+    _partial: Floats
 
     def __init__(self, analysis: Analysis, K: float, monitor: Monitor) -> None:
         super().__init__(analysis, K, monitor)
@@ -44,6 +45,9 @@ class Energy(Strategy):
             problem, self.metric, self.K, x, coarser.densities
         )
         monitor.once("relaxation", lambda: self._relax(None if coarser.last else 4))
+        if self._shortfall(x) > 0.2 and not coarser.last:  # its bands have yet to narrow
+            with monitor.stage("relaxation"):
+                self._relax(12)
         # While the meshes are too coarse for K, their supports have the wrong shape.
         if settled := self._shortfall(x) < 0.075:
             relaxation.lean_towards(blurred_support(problem, x))
@@ -52,11 +56,12 @@ class Energy(Strategy):
         self.improve()
 
     def errors(self, x: Floats) -> Floats:
-        """The relaxation has the bands that are too thin for this mesh, and so leads at first."""
+        """Until x comes near the relaxation, refine the cells that are too large for its bands."""
         if self._relaxed is None:
             return super().errors(x)
         trust = (0.1 / max(self._shortfall(x), 0.1)) ** 4
-        return super().errors(self._relaxed) + trust * super().errors(x)
+        own = super().errors(self._relaxed) + super().errors(x)
+        return trust * own + (1 - trust) * self._partial
 
     def _shortfall(self, x: Floats) -> float:
         """About the share of the relaxation's energy that x does not reach."""
@@ -116,6 +121,7 @@ class Energy(Strategy):
         relaxation, unconstrained = self._iterate(), self.analysis.unconstrained
         theta = relaxation.solve_convex(self.monitor, unconstrained, steps)
         self._relaxed, self.densities = relaxation.x, relaxation.theta
+        self._partial = relaxation.partial_energies(theta)
         if self._provable:
             self.monitor.progress.lower_bound = relaxation.bound(unconstrained, theta)
 
