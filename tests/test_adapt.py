@@ -8,7 +8,8 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfin_l0 as l0
-from dolfin_l0._backend.refinement import Refinement, owned_cells
+from dolfin_l0._backend.compat import owned_cells
+from dolfin_l0._backend.refinement import Refinement
 
 from helpers import WORLD, assert_feasible, dirichlet, dirichlet_energy, integral, p1, unit_mesh
 from model_problem import model_problem

@@ -17,7 +17,8 @@ from dolfinx.mesh import Mesh
 
 from .._backend.arrays import Floats
 from .._backend.collective import largest, together
-from .._backend.refinement import Refinement, owned_cells
+from .._backend.compat import owned_cells
+from .._backend.refinement import Refinement
 from .._backend.solvers import SolverError
 from .._backend.threads import one_blas_thread
 from .._constraint.grid import Grid

@@ -73,3 +73,8 @@ def cell_nodes(mesh: Mesh) -> Ints:
     """For each cell, the rows of ``mesh.geometry.x`` that shape it, its vertices first."""
     maps = getattr(mesh.geometry, "dofmaps", None)
     return maps[0] if isinstance(maps, list) else mesh.geometry.dofmap
+
+
+def owned_cells(mesh: Mesh) -> Ints:
+    """The nodes of this rank's own cells."""
+    return cell_nodes(mesh)[: mesh.topology.index_map(mesh.topology.dim).size_local]

@@ -7,13 +7,8 @@ import ufl
 from dolfinx import mesh as dmesh
 
 from .arrays import Floats, Ints
-from .compat import cell_nodes, ghosting_partitioner
+from .compat import ghosting_partitioner, owned_cells
 from .links import Link, offsets
-
-
-def owned_cells(mesh: dmesh.Mesh) -> Ints:
-    """The nodes of this rank's own cells."""
-    return cell_nodes(mesh)[: mesh.topology.index_map(mesh.topology.dim).size_local]
 
 
 class Refinement:

@@ -71,9 +71,8 @@ def multigrid(tdim: int, *, contrast: bool = False, long_rows: bool = False) -> 
     if contrast:
         # Chebyshev smoothing rests on an eigenvalue estimate, and is indefinite if that is low.
         options |= {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
-        if (
-            tdim == 3 or long_rows
-        ):  # smoothing the aggregates would cost more than all the iterations
+        # Smoothing the aggregates would cost more than all the iterations.
+        if tdim == 3 or long_rows:
             options["pc_gamg_agg_nsmooths"] = 0
     return options
 

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 
 from .._backend.arrays import Floats
-from .._backend.compat import cell_nodes
+from .._backend.compat import owned_cells
 from .._backend.compiling import compiled_form
 
 
@@ -25,7 +25,7 @@ def cell_volumes(DG0: fem.FunctionSpace) -> Floats:
     mesh, tdim = DG0.mesh, DG0.mesh.topology.dim
     if not (mesh.ufl_domain().is_piecewise_linear_simplex_domain() and mesh.geometry.dim == tdim):
         return cell_integrals(DG0)
-    first, *others = cell_nodes(mesh)[: mesh.topology.index_map(tdim).size_local].T
+    first, *others = owned_cells(mesh).T
     a, *rest = ([x[nodes] - x[first] for x in mesh.geometry.x.T[:tdim]] for nodes in others)
     if tdim < 3:
         return np.abs(a[0] if tdim == 1 else (a[0] * rest[0][1] - a[1] * rest[0][0]) / 2)
@@ -41,9 +41,8 @@ def mean_widths(mesh: Any) -> Floats:
     interface's size, on any mesh (the Cauchy-Crofton formula).
     """
     tdim = mesh.topology.dim
-    count = mesh.topology.index_map(tdim).size_local
-    corners = mesh.geometry.x[cell_nodes(mesh)[:count]]
-    widths, edges = np.zeros(count), basix.topology(mesh.basix_cell())[1]
+    corners = mesh.geometry.x[owned_cells(mesh)]
+    widths, edges = np.zeros(len(corners)), basix.topology(mesh.basix_cell())[1]
     for a, b in edges:
         edge = corners[:, b] - corners[:, a]
         length = np.linalg.norm(edge, axis=1)

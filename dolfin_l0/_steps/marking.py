@@ -5,7 +5,8 @@ from dolfinx.mesh import compute_incident_entities
 
 from .._backend.arrays import Floats, Ints
 from .._backend.collective import dot, largest, total
-from .._backend.refinement import Refinement, owned_cells
+from .._backend.compat import owned_cells
+from .._backend.refinement import Refinement
 from .._constraint.differences import Constraint
 from .._constraint.grid import Grid
 from .._constraint.selection import largest_set

@@ -1,5 +1,8 @@
 """The strategy for gradient energies."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from ...._backend.arrays import Floats
@@ -20,7 +23,7 @@ class Energy(Strategy):
     metric: Floats
     _relaxation: Relaxation | None = None
     _relaxed: Floats | None = None
-    _partial: Floats
+    _partial: Callable[[], Floats]  # only `errors` needs them
 
     def __init__(self, analysis: Analysis, K: float, monitor: Monitor) -> None:
         super().__init__(analysis, K, monitor)
@@ -61,7 +64,7 @@ class Energy(Strategy):
             return super().errors(x)
         trust = (0.1 / max(self._shortfall(x), 0.1)) ** 4
         own = super().errors(self._relaxed) + super().errors(x)
-        return trust * own + (1 - trust) * self._partial
+        return trust * own + (1 - trust) * self._partial()
 
     def _shortfall(self, x: Floats) -> float:
         """About the share of the relaxation's energy that x does not reach."""
@@ -121,7 +124,7 @@ class Energy(Strategy):
         relaxation, unconstrained = self._iterate(), self.analysis.unconstrained
         theta = relaxation.solve_convex(self.monitor, unconstrained, steps)
         self._relaxed, self.densities = relaxation.x, relaxation.theta
-        self._partial = relaxation.partial_energies(theta)
+        self._partial = partial(relaxation.partial_energies, relaxation.x, theta)
         if self._provable:
             self.monitor.progress.lower_bound = relaxation.bound(unconstrained, theta)
 

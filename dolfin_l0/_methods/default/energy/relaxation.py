@@ -95,9 +95,9 @@ class Relaxation:
         """The lower bound from x and the θ that it was solved for."""
         return flux_bound(self._problem, unconstrained, self._metric, self._K, self.x, theta)
 
-    def partial_energies(self, theta: Floats) -> Floats:
+    def partial_energies(self, x: Floats, theta: Floats) -> Floats:
         """Each cell's energy at the θ that x was solved for, times the share that stays flat."""
-        energy = self._problem.grid.volumes * density(self._problem, self.x, self._metric)
+        energy = self._problem.grid.volumes * density(self._problem, x, self._metric)
         return energy / theta * (1 - theta) * (theta > 3 * self._floor)
 
     def lean_towards(self, densities: Floats) -> None:
