@@ -97,7 +97,7 @@ def test_the_noise_level_finds_a_source(levels):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 2])
+@pytest.mark.parametrize("seed", [0, 2, 63])
 def test_a_target_near_the_models_error_gives_clean_outlines(seed):
     """Ragged ones, of four times the lens's support of 0.04, reach such a target first."""
     objective, u, readings = permeability.problem(80)

@@ -94,10 +94,23 @@ class Knowledge:
         misled = not abs(change - proposal.change) <= 0.5 * abs(proposal.change)
         if misled and self.problem.model.quadratic:
             self.hessian.learn((x - old.x)[None])
+        elif misled:
+            self.corrected(old, x, old.objective + proposal.change)
         secant, tangent = (abs(change - c) for c in (proposal.secant, proposal.tangent))
         if 0 < secant + tangent < math.inf:
             self._secant_lead = 0.8 * self._secant_lead + (tangent - secant) / (tangent + secant)
         return misled
+
+    def corrected(self, point: Evaluated, x: Floats, predicted: float) -> bool:
+        """Test a model that predicts a misfit below zero at x. True if it had to be mended.
+
+        A model from another point lacks curvature along the new gradient. Steps on it fail, or
+        are cut so short that the iterates lag behind the falling weights and end up fitting noise.
+        """
+        model = self.problem.model
+        outdated = not (model.quadratic or model.cheap_hessian or self.hessian.x is point.x)
+        doubtful = outdated and predicted < 0 < point.objective
+        return doubtful and self.hessian.catch_up(point.x, x - point.x)
 
     def sketch(self, x: Floats, *, band: Mask | None = None) -> None:
         """Model the Hessian at x, unless the model still holds or the probes are used up.

@@ -128,6 +128,19 @@ class LowRankHessian:
             scale = np.sqrt(total(self._problem.comm, len(self.mass)) / np.maximum(sizes, 1e-300))
             self._absorb(steps * scale[:, None])
 
+    def catch_up(self, x: Floats, step: Floats) -> bool:
+        """Add a row, if the Hessian at x curves far more along the step. True if it does."""
+        if self._rank >= len(self._rows):
+            return False
+        comm = self._problem.comm
+        modelled, true = self @ step, self._problem.model.hessian(x) @ step
+        known, missing = dot(comm, step, modelled), dot(comm, step, true - modelled)
+        if not 0 < 0.5 * known < missing < np.inf:
+            return False
+        self._rows[self._rank] = (true - modelled) * self._problem.space.free.ravel() / missing**0.5
+        self._rank += 1
+        return True
+
     def _take_root(self) -> bool:
         """Have the whole Hessian at once, if the model can give it."""
         hessian = self._problem.model.hessian(self.x)

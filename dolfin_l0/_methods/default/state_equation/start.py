@@ -22,6 +22,7 @@ from .trials import Trials
 WIDTHS = (1.25, 2.2, 1.6)
 _FACTOR = 0.35
 _MOST_WEIGHTS = 20
+_MOST_CORRECTIONS = 4  # of the model, for one weight
 _SMOOTHING = 0.02  # of a typical jump
 
 
@@ -109,21 +110,31 @@ def follow(path: Path, knowledge: Knowledge, K: float | None) -> Iterator[Evalua
                 path.x = point.x
                 yield point
                 return
-        subproblem = Subproblem(local, local.space)
-        for _ in range(3):
-            w = _w(local, x)
-            jump = variation(local, x)
-            if jump > 0:
-                jump = height(local, x) if K is None else jump / max(K, 1e-6 * local.grid.capacity)
-            if jump == 0:
-                x = _first_weight(local, x)[0]
-                continue
-            stiffness = weight * local.grid.costs / np.sqrt(w + (_SMOOTHING * jump) ** 2)
-            subproblem.penalize(local.constraint.D2_transposed(stiffness))
-            x = subproblem.solve(x, 0.05, steps=2)
+        x = _reweighted(local, start := x, weight, K)
+        for _ in range(_MOST_CORRECTIONS):
+            if not knowledge.corrected(point, x, local.model.value(x)):
+                break
+            local = knowledge.local_problem(point)
+            x = _reweighted(local, start, weight, K)
         point = _damped(knowledge, point, x, weight, local.model.value(x))
         path.x, path.weight, path.steps = point.x, weight, path.steps + 1
         yield point
+
+
+def _reweighted(problem: Problem, x: Floats, weight: float, K: float | None) -> Floats:
+    """Steps from x towards the minimizer of f + weight * TV."""
+    subproblem, grid = Subproblem(problem, problem.space), problem.grid
+    for _ in range(3):
+        w, jump = _w(problem, x), variation(problem, x)
+        if jump > 0:
+            jump = height(problem, x) if K is None else jump / max(K, 1e-6 * grid.capacity)
+        if jump == 0:
+            x = _first_weight(problem, x)[0]
+            continue
+        stiffness = weight * grid.costs / np.sqrt(w + (_SMOOTHING * jump) ** 2)
+        subproblem.penalize(problem.constraint.D2_transposed(stiffness))
+        x = subproblem.solve(x, 0.05, steps=2)
+    return x
 
 
 def _w(problem: Problem, x: Floats) -> Floats:
