@@ -31,7 +31,7 @@ parser.add_argument("--mesh", choices=["gmsh", "square", "cube"], default="gmsh"
 parser.add_argument("--ranks", type=int, nargs="+", default=[1, 2])
 parser.add_argument("--methods", nargs="+", choices=["dca", "default"], default=["dca", "default"])
 parser.add_argument("--no-baselines", action="store_true")
-parser.add_argument("--repeat", type=int, default=1, help="report the fastest of this many runs")
+parser.add_argument("--repeat", type=int, default=1, help="report the median of this many runs")
 parser.add_argument("--cache", type=Path, help="a folder that keeps the Gmsh meshes")
 parser.add_argument("--child", help=argparse.SUPPRESS)
 args = parser.parse_args()
@@ -135,13 +135,14 @@ def compare(n: int, cache: Path) -> None:
     )
     baselines = [] if args.no_baselines or args.mesh != "gmsh" else ["published", "factor once"]
     reference = None
-    for name, ranks in [(b, 1) for b in baselines] + [
-        (m, r) for m in args.methods for r in args.ranks
-    ]:
-        runs = [
-            run(name, n, ranks, cache) for _ in range(1 if name == "published" else args.repeat)
-        ]
-        r = min(runs, key=lambda report: report["seconds"])
+    cases = [(b, 1) for b in baselines] + [(m, r) for m in args.methods for r in args.ranks]
+    runs: dict[tuple[str, int], list[dict]] = {case: [] for case in cases}
+    for repeat in range(args.repeat):  # in turns, since the machine's speed drifts
+        for name, ranks in cases:
+            if name != "published" or repeat == 0:
+                runs[name, ranks].append(run(name, n, ranks, cache))
+    for (name, ranks), reports in runs.items():
+        r = sorted(reports, key=lambda report: report["seconds"])[len(reports) // 2]
         reference = reference or r["seconds"]
         stages, apart = (
             ", ".join(f"{k} {v:.2f}" for k, v in r[key].items()) for key in ("stages", "apart")
@@ -158,6 +159,11 @@ def compare(n: int, cache: Path) -> None:
             stages,
             apart,
         )
+    for name, ranks in cases:
+        if ranks > 1 and (name, 1) in runs:
+            pairs = zip(runs[name, 1], runs[name, ranks], strict=True)
+            gains = sorted(round(one["seconds"] / many["seconds"], 2) for one, many in pairs)
+            print(f"{name}: {ranks} ranks against one, turn by turn: {gains}")
 
 
 if args.child == "gmsh":
