@@ -6,9 +6,14 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
 
 import dolfin_l0 as l0
 from dolfin_l0._api.checks import constraint_on, grid_of
+from dolfin_l0._backend.matrices import assemble
+from dolfin_l0._constraint.box import Box
+from dolfin_l0._constraint.subspace import Subspace
 
 from helpers import WORLD, cell_values, layouts, like, owned_cells, p1, unit_mesh
 
@@ -54,6 +59,26 @@ def test_quadratic_forms_are_weighted_sums_of_w(meshes):
             constraint.D2_transposed(nu * I), constraint.D1(grid.read(u))
         )
         assert np.allclose(unassembled, times(sparsity.M_I(I), u).array, atol=1e-15)
+
+
+@pytest.mark.parametrize("sparse", ["gradient", "value"])
+@pytest.mark.parametrize("shape", [(), (2,)])
+def test_a_restricted_matrix_equals_the_product_of_its_factors(meshes, sparse, shape):
+    random = np.random.default_rng(WORLD.rank)
+    for domain in meshes:
+        u = p1(domain, shape=shape)
+        v, w = ufl.TrialFunction(u.function_space), ufl.TestFunction(u.function_space)
+        matrix = assemble(fem.form(ufl.inner(v + v.dx(0), w) * ufl.dx))
+        grid = grid_of(u)
+        held = np.where(random.random((grid.n, grid.m)) < 0.03, 0.0, np.nan)
+        box = Box.everything(grid.n, grid.m).holding(held)
+        for share in (0.6, 0.95):
+            support = random.random(len(grid.cells)) < share
+            space = Subspace(constraint_on(grid, sparse), box, support)
+            z = random.normal(size=space.local_size)
+            expected = space.P.transposed_times(matrix @ (space.P @ z))
+            assert np.allclose(space.restrict(matrix) @ z, expected, rtol=1e-12, atol=1e-14)
+            matrix.add_to_diagonal(random.random(grid.n * grid.m))  # its kept rows are outdated
 
 
 def test_selection_equals_a_serial_sort(meshes):

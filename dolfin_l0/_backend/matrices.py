@@ -7,6 +7,7 @@ No object here is part of a reference cycle. So each is dropped as soon as it is
 import weakref
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -17,6 +18,8 @@ from dolfinx.fem import petsc as fem_petsc
 from scipy.sparse import csr_matrix
 
 from .arrays import Floats, Ints, Mask
+from .collective import anywhere
+from .links import Link, offsets
 
 
 def release(comm: MPI.Comm) -> None:
@@ -25,11 +28,21 @@ def release(comm: MPI.Comm) -> None:
         PETSc.garbage_cleanup(comm)
 
 
+class Rows(NamedTuple):
+    """Compressed rows. Columns count the owned entries first, and then the link's copies."""
+
+    pointers: Ints
+    columns: Ints
+    values: Floats
+    link: Link
+
+
 class Matrix:
     """A distributed sparse matrix; ``A @ x`` takes and gives the owned entries."""
 
     def __init__(self, mat: PETSc.Mat) -> None:
         self.mat = mat
+        self._rows: tuple[int, Rows] | None = None
 
     @cached_property
     def _vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:
@@ -67,6 +80,21 @@ class Matrix:
         pointers, columns, values = self.mat.getValuesCSR()
         rows = np.arange(*self.mat.getOwnershipRange(), dtype=columns.dtype)
         return np.repeat(rows, np.diff(pointers)), columns, values
+
+    def rows(self) -> Rows:
+        """The owned rows of a square matrix. They are kept until it changes. Collective."""
+        comm, state = self.mat.comm.tompi4py(), self.mat.stateGet()
+        if anywhere(comm, self._rows is None or self._rows[0] != state):
+            pointers, columns, values = self.mat.getValuesCSR()
+            first, end = self.mat.getOwnershipRange()
+            away = np.flatnonzero((columns < first) | (columns >= end))
+            ghosts, places = np.unique(columns[away], return_inverse=True)
+            columns -= first
+            columns[away] = end - first + places
+            link = Link(comm, offsets(comm, end - first), ghosts)
+            self._rows = state, Rows(pointers, columns, values, link)
+        assert self._rows is not None
+        return self._rows[1]
 
     def longest_row(self) -> int:
         """The most entries that an owned row has."""

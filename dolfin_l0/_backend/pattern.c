@@ -49,3 +49,23 @@ Status compress(const PetscInt *rows, const PetscInt *columns, int64_t entries, 
     }
     return DONE;
 }
+
+// Give each row and column its new number, and leave out the negative ones. What falls on the
+// diagonal is added up for each old row; the other entries are listed, and their count is returned.
+int64_t renumber(const PetscInt *pointers, const PetscInt *columns, const double *values,
+                 int64_t count, const PetscInt *numbers, double *diagonal, PetscInt *new_rows,
+                 PetscInt *new_columns, double *new_values) {
+    int64_t listed = 0;
+    EACH(row, count) if (numbers[row] >= 0) {
+        for (int64_t k = pointers[row]; k < pointers[row + 1]; k++) {
+            PetscInt column = numbers[columns[k]];
+            if (column == numbers[row]) diagonal[row] += values[k];
+            else if (column >= 0) {
+                new_rows[listed] = numbers[row];
+                new_columns[listed] = column;
+                new_values[listed++] = values[k];
+            }
+        }
+    }
+    return listed;
+}

@@ -80,6 +80,21 @@ class Pattern:
         return Matrix(PETSc.Mat().createAIJWithArrays(size, csr, comm=self._comm))
 
 
+def renumbered(matrix: Matrix, numbers: Ints) -> tuple[Floats, Ints, Ints, Floats]:
+    """The entries of a square matrix whose owned rows and columns get new global ``numbers``.
+
+    Negative ones are left out. Returns, for each owned row, the sum of what falls on the diagonal;
+    then the rows, columns and values of the other entries.
+    """
+    pointers, columns, values, link = matrix.rows()
+    diagonal, known = np.zeros(len(numbers)), np.append(numbers, link.fetch(numbers))
+    rows, others, kept = (np.empty_like(a) for a in (columns, columns, values))
+    count = _C.renumber(
+        pointers, columns, values, len(numbers), known, diagonal, rows, others, kept
+    )
+    return diagonal, rows[:count], others[:count], kept[:count]
+
+
 def add_at(sums: Floats, places: Ints, values: Floats) -> None:
     """``sums[places] += values``, with repeats, and without the negative places."""
     assert len(places) == len(values)

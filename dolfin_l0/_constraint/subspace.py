@@ -10,7 +10,7 @@ from .._backend.arrays import Floats, Mask
 from .._backend.collective import anywhere
 from .._backend.links import offsets
 from .._backend.matrices import Matrix
-from .._backend.pattern import Pattern
+from .._backend.pattern import Pattern, renumbered
 from .box import Box
 from .differences import Constraint
 from .regions import Regions
@@ -97,5 +97,9 @@ class Subspace:
             rows = matrix.mat.getOwnershipRange()[0] + np.flatnonzero(self.free)
             kept = PETSc.IS().createGeneral(rows.astype(PETSc.IntType), comm=self._grid.comm)
             return Matrix(matrix.mat.createSubMatrix(kept, kept))
-        product = matrix.mat.ptap(self.P.mat)
-        return Matrix(product.duplicate(copy=True))  # the product holds on to its work space
+        # PETSc's triple product takes longer on two ranks than on one, for the rows of regions.
+        comm, size = self._grid.comm, self.local_size
+        diagonal, rows, columns, values = renumbered(matrix, self.columns.ravel())
+        own = offsets(comm, size)[comm.rank] + np.arange(size)
+        pattern = Pattern(comm, (size, size), [(rows, columns), (own, own)])
+        return pattern.matrix([values, self.P.transposed_times(diagonal)])
