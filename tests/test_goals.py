@@ -7,6 +7,8 @@ import ufl
 from ufl import dx
 
 import dolfin_l0 as l0
+from dolfin_l0._methods import default
+from dolfin_l0._steps.monitor import Monitor, Point
 
 import cli
 from helpers import (
@@ -106,6 +108,25 @@ def test_a_target_near_the_models_error_gives_clean_outlines(seed):
     objective, u, _ = permeability.problem(40, *cli.with_noise(readings.predicted, 0.003, seed))
     result = l0.minimize(objective, u, target=185, bounds=(-3, 3))
     assert result.objective <= 185 and result.K < 0.055
+
+
+@pytest.mark.slow
+def test_a_narrow_miss_needs_no_run_without_a_budget(monkeypatch):
+    case, budgets = planted(unit_mesh(2, 14)), []
+    target = l0.minimize(case.objective, case.u, case.K).objective
+
+    def search_that_misses(strategy, initial):
+        x = run(strategy.analysis, 0.9 * case.K, None, Monitor(WORLD, 0.9 * case.K)).x
+        strategy.monitor.propose(Point(x, strategy.problem.model.value(x)))
+        strategy._settle()
+        assert strategy.best.objective > target
+
+    run = default.run_default
+    monkeypatch.setattr(default.OpenBudget, "search", search_that_misses)
+    monkeypatch.setattr(default, "run_default", lambda *a: budgets.append(a[1]) or run(*a))
+    result = l0.minimize(case.objective, case.u, target=target)
+    assert result.objective <= target and result.K < 1.1 * case.K
+    assert case.K < max(budgets) < 1.5 * case.K < 1
 
 
 @pytest.mark.slow

@@ -45,9 +45,8 @@ def run_to_goal(
         if monitor.stopped or (strategy.settled and goal.is_met(problem.model.value(first.x))):
             return _described(first, goal, analysis, monitor)
         del strategy
-    # If one search has missed the target, the run without a budget shows whether any other can.
-    whole_first = goal.target is not None if moving else analysis.local
-    search = BudgetSearch(problem, goal, monitor, whole_first)
+    whole_first = not moving and analysis.local
+    search = BudgetSearch(problem, goal, monitor, whole_first=whole_first, follows=moving)
     if first is not None:
         search.add(problem.grid.measure(first.support), first)
     outcome = search.run(lambda K: run_default(analysis, K, None if moving else initial, monitor))

@@ -15,6 +15,7 @@ from ..._steps.rounding import InfeasibleError
 
 _MOST_RUNS = 24
 _STEP = 3.0  # between budgets, while little is known
+_AFTER_MISS = 1.3  # times the support of a search that has missed the target
 _CLOSE = 0.01  # of the support, for a target
 _GAIN = 0.003  # of f + price · support, that is not worth another run
 
@@ -39,12 +40,15 @@ class BudgetSearch:
         goal: The target or the price.
         monitor: Its progress is that of the present run.
         whole_first: Whether to begin with the run without a budget.
+        follows: Whether the first run that it is given is a search for the same goal.
     """
 
-    def __init__(self, problem: Problem, goal: Goal, monitor: Monitor, whole_first: bool) -> None:
+    def __init__(
+        self, problem: Problem, goal: Goal, monitor: Monitor, *, whole_first: bool, follows: bool
+    ) -> None:
         self._problem, self._goal, self._monitor = problem, goal, monitor
         self._state, self._capacity = monitor.progress.state(Budgets), problem.grid.capacity
-        self._first = [0.0, self._capacity] if whole_first else [0.0]
+        self._whole_first, self._follows = whole_first, follows
         self._cell = -largest(problem.comm, -problem.grid.costs)
 
     def run(self, solve: Callable[[float], Outcome]) -> Outcome:
@@ -101,11 +105,20 @@ class BudgetSearch:
             progress.best = Point(state.x, problem.model.value(state.x))
         return True
 
+    def _first_budgets(self) -> list[float]:
+        """Those that come before any estimate."""
+        tried = self._state.tried
+        if self._follows and not any(self._goal.is_met(f) for _, _, f in tried):
+            # The run without a budget shows whether any other can reach the target. But it is
+            # ill-posed, and may cost a hundred of the others, while most misses are narrow.
+            return [0.0, min(_AFTER_MISS * tried[0][1], self._capacity), self._capacity]
+        return [0.0, self._capacity] if self._whole_first else [0.0]
+
     def _next_budget(self) -> float | None:
         tried, goal = self._state.tried, self._goal
         if any(size == 0 and f <= goal.target for _, size, f in tried if goal.target is not None):
             return None
-        for K in self._first:
+        for K in self._first_budgets():
             if all(row[0] != K for row in tried):
                 return K
         if len(tried) >= _MOST_RUNS:
