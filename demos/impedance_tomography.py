@@ -5,7 +5,7 @@
 The files are those of M. Räsänen et al., "Kuopio Tomography Challenge 2023 open electrical
 impedance tomographic dataset", Zenodo record 8252370. Without them, a tank is simulated. The result
 is labels.npy, 256² pixels with 0 for water, 1 for plastic and 2 for metal, with a picture and a
-ParaView file.
+ParaView file. That file has the best outlines; the labels are an average of the nearly best.
 """
 
 from dataclasses import dataclass, replace
@@ -21,7 +21,7 @@ import ufl
 from dolfinx import fem, mesh
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
-from scipy import ndimage
+from scipy import ndimage, special
 from scipy.io import loadmat
 from scipy.spatial import Delaunay
 from ufl import dx, grad, inner
@@ -34,6 +34,7 @@ RADIUS, WATER, CONTACT = 0.115, 0.79, 1e-5  # of the 2-D model, in SI units
 # Calibrated on the training tanks: to a 2-D model, objects seem further out and stronger.
 STRETCH, GAIN = 1.05, 1.17
 PRICE = 55.0  # what a metre of outline has to gain in f
+DOUBT = 4.0  # a difference in f that the data's errors could make
 _AXIS = RADIUS * ((np.arange(256) + 0.5) / 128 - 1)
 PIXELS = _AXIS - 1j * _AXIS[:, None]
 # The admittance matrix is symmetric. These are the pairs above its diagonal, and each entry's pair.
@@ -81,6 +82,7 @@ class Tank:
     That electrode is held at 1 V and the others are grounded, so the currents that flow are the
     entries of the admittance matrix. u is -1 in plastic, 0 in water and 1 in metal. The effect of a
     small object is in proportion to this u, whereas it levels off in the conductivity or its log.
+    `reconstruct` leaves the best u in ``u``, and an average of good ones in ``mean``.
     """
 
     def __init__(self, rings: int, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
@@ -96,7 +98,7 @@ class Tank:
         V = fem.functionspace(domain, ("Lagrange", 1))
         u, v, states = fem.Function(V), ufl.TestFunction(V), [fem.Function(V) for _ in range(32)]
         sigma = WATER * (1 + 0.97 * u) / (1 - 0.97 * u)
-        self.u, self.experiments = u, []
+        self.u, self.mean, self.experiments = u, fem.Function(V), []
         for k, y in enumerate(states):
             F = sigma * inner(grad(y), grad(v)) * dx(degree=2)
             F += covered * y * v / CONTACT * ds - v / CONTACT * ds(k)
@@ -116,10 +118,10 @@ class Tank:
         return self.impedance()
 
     def labels(self) -> np.ndarray:
-        """u in pixels, without the mesh's corners and without specks under 2.4 cm²."""
+        """The ``mean`` in pixels, without the mesh's corners and without specks under 2.4 cm²."""
         inside, values = STRETCH * abs(PIXELS) < 0.999 * RADIUS, np.zeros(PIXELS.shape)
-        pixels = l0.PointData(self.u, STRETCH * PIXELS[inside].view(float).reshape(-1, 2), 0)
-        l0.evaluate(pixels, self.u)
+        pixels = l0.PointData(self.mean, STRETCH * PIXELS[inside].view(float).reshape(-1, 2), 0)
+        l0.evaluate(pixels, self.mean)
         values[inside] = pixels.predicted
         values, labels = ndimage.gaussian_filter(values, 4), np.zeros(PIXELS.shape, dtype=int)
         for label, material in ((1, values < -0.4), (2, values > 0.4)):
@@ -161,9 +163,21 @@ def reconstruct(tank: Tank, data: Data, price: float = PRICE, **options: Any) ->
     weight.x.array[:] = np.cbrt(seen[:-1] / seen[-1])
     cost = weight / (1.45 * ufl.sqrt(ufl.CellVolume(domain)))  # over a triangle's width
 
-    tank.u.x.array[:] = 0
-    objective = [*tank.experiments, measured]
-    return l0.minimize(objective, tank.u, price=price, levels=[-1, 0, 1], cost=cost, **options)
+    # Many outlines fit almost equally well, and chance decides on which the search ends. So the
+    # labels come from the mean of its iterates, in which the better ones count for more.
+    u, sparsity = tank.u, l0.Sparsity(tank.u.function_space, cost=cost)
+    values, iterates = [], []
+
+    def keep(record: l0.Record) -> None:
+        if record.feasible:
+            values.append(record.objective + price * sparsity.support_measure(u))
+            iterates.append(u.x.array.copy())
+
+    u.x.array[:] = 0
+    objective, options = [*tank.experiments, measured], options | {"callback": keep}
+    result = l0.minimize(objective, u, price=price, levels=[-1, 0, 1], cost=cost, **options)
+    tank.mean.x.array[:] = special.softmax(-np.array(values) / DOUBT) @ np.array(iterates)
+    return result
 
 
 def sensitivities(places: np.ndarray, I: np.ndarray, M: np.ndarray) -> np.ndarray:
