@@ -116,7 +116,7 @@ def follow(path: Path, knowledge: Knowledge, K: float | None) -> Iterator[Evalua
                 break
             local = knowledge.local_problem(point)
             x = _reweighted(local, start, weight, K)
-        point = _damped(knowledge, point, x, weight, local.model.value(x))
+        point = _damped(knowledge, point, x, weight, local.model.value(x), careful=K is None)
         path.x, path.weight, path.steps = point.x, weight, path.steps + 1
         yield point
 
@@ -160,9 +160,14 @@ def _first_weight(problem: Problem, x: Floats) -> tuple[Floats, float]:
 
 
 def _damped(
-    knowledge: Knowledge, old: Evaluated, x: Floats, weight: float, predicted: float
+    knowledge: Knowledge, old: Evaluated, x: Floats, weight: float, predicted: float, careful: bool
 ) -> Evaluated:
-    """Shorten the step until f + μ TV falls, and renew the Hessian if it has misled."""
+    """Shorten the step until f + μ TV falls, and renew the Hessian if it has misled.
+
+    If ``careful``, a step that overshoots is halved even though f falls. A Hessian from its far end
+    fits none of the later iterates, which then keep faint false regions. A budget squeezes those
+    out, but a target or a price may not.
+    """
     problem = knowledge.problem
     limit = old.objective + weight * variation(problem, old.x)
     for length in 0.4 ** np.arange(6):
@@ -175,6 +180,10 @@ def _damped(
             break
     else:
         return old
+    if careful and length == 1 and 0 <= old.objective - value < (old.objective - predicted) / 4:
+        half = 0.5 * (old.x + trial)
+        if problem.model.value(half) < value:
+            trial, length = half, 0.5
     point = knowledge.evaluate(trial)
     misled = length < 1 or abs(value - predicted) > 0.3 * abs(old.objective - predicted)
     if misled:
