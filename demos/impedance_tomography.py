@@ -83,6 +83,9 @@ class Tank:
     entries of the admittance matrix. u is -1 in plastic, 0 in water and 1 in metal. The effect of a
     small object is in proportion to this u, whereas it levels off in the conductivity or its log.
     `reconstruct` leaves the best u in ``u``, and an average of good ones in ``mean``.
+
+    ``wall`` holds u at water there. Otherwise an outline along the wall would cost nothing, and an
+    object that touched it once could stay there, since the gradient misses what a gap would gain.
     """
 
     def __init__(self, rings: int, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
@@ -99,6 +102,7 @@ class Tank:
         u, v, states = fem.Function(V), ufl.TestFunction(V), [fem.Function(V) for _ in range(32)]
         sigma = WATER * (1 + 0.97 * u) / (1 - 0.97 * u)
         self.u, self.mean, self.experiments = u, fem.Function(V), []
+        self.wall = fem.dirichletbc(0.0, fem.locate_dofs_topological(V, 1, facets), V)
         for k, y in enumerate(states):
             F = sigma * inner(grad(y), grad(v)) * dx(degree=2)
             F += covered * y * v / CONTACT * ds - v / CONTACT * ds(k)
@@ -174,7 +178,8 @@ def reconstruct(tank: Tank, data: Data, price: float = PRICE, **options: Any) ->
             iterates.append(u.x.array.copy())
 
     u.x.array[:] = 0
-    objective, options = [*tank.experiments, measured], options | {"callback": keep}
+    objective = [*tank.experiments, measured]
+    options |= {"bcs": [tank.wall], "callback": keep}
     result = l0.minimize(objective, u, price=price, levels=[-1, 0, 1], cost=cost, **options)
     tank.mean.x.array[:] = special.softmax(-np.array(values) / DOUBT) @ np.array(iterates)
     return result

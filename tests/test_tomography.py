@@ -37,3 +37,12 @@ def test_objects_are_found_where_they_are(tank, tmp_path):
     for names in (("ref.mat", "ref.mat"), ("none.mat", "ref.mat")):
         with pytest.raises(ValueError, match="with Inj, Uel"):
             demo.read(*(tmp_path / name for name in names))
+
+
+def test_an_object_beside_missing_electrodes_stays_off_the_wall(tank):
+    truth = abs(demo.PIXELS / demo.RADIUS - 0.62j * np.exp(1.1j)) < 0.25
+    assert demo.reconstruct(tank, demo.simulate(tank, 1 * truth, seed=1).at_level(7)).converged
+    radii = np.linalg.norm(tank.u.function_space.tabulate_dof_coordinates(), axis=1)
+    assert not tank.u.x.array[radii > 0.99 * demo.RADIUS].any()
+    found = tank.labels() == 1
+    assert (found & truth).sum() > 0.6 * (found | truth).sum()
