@@ -36,7 +36,17 @@ DEMOS = {
 }
 SHARED = {"cli"}
 ON_TWO_RANKS = {"poisson", "heating", "deblur", "surface"}
-SLOW = {"impedance_tomography", "electrodes", "initial_value", "wave_speed", "stokes", "deblur"}
+SLOW = {
+    "impedance_tomography",
+    "electrodes",
+    "initial_value",
+    "wave_speed",
+    "stokes",
+    "deblur",
+    "inclusion",
+    "permeability",
+    "reproduce_paper",
+}
 
 
 @pytest.fixture

@@ -43,6 +43,7 @@ def test_resume_continues_where_it_stopped(folder, method, iteration):
     assert method or second.lower_bound == pytest.approx(whole.lower_bound, rel=5e-3)
 
 
+@pytest.mark.slow
 @short
 @pytest.mark.parametrize("stage", ["total variation", "regions"])
 def test_resume_with_a_state_equation(folder, stage):
