@@ -90,13 +90,14 @@ def has_mumps() -> bool:
     return bool(PETSc.Sys.hasExternalPackage("mumps"))
 
 
-def banded_cholesky(ranks: int) -> dict[str, Any]:
+def banded_cholesky(in_pieces: bool) -> dict[str, Any]:
     """MUMPS, whose ordering QAMD is not misled by the flat regions' long rows.
 
-    In parallel each rank factors its own overlapping piece, which is enough on a narrow support.
+    With ``in_pieces`` each rank factors its own overlapping piece, and CG joins them.
     """
     options = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 6}
-    if ranks == 1:
+    options |= {"mat_mumps_icntl_8": 0, "mat_mumps_icntl_14": 100}  # no scaling; spare workspace
+    if not in_pieces:
         return {"ksp_type": "preonly"} | options
     pieces = {"ksp_type": "cg", "pc_type": "asm", "pc_asm_type": "basic", "pc_asm_overlap": 2}
     return pieces | {f"sub_{key}": value for key, value in options.items()}

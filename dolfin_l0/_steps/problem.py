@@ -145,7 +145,8 @@ class Problem:
         if self._jacobi:
             defaults = dict(solvers.JACOBI)
         elif banded and effort.factors_band(space.size, fill, ranks) and solvers.has_mumps():
-            defaults = solvers.banded_cholesky(ranks)
+            # Long rows tie all pieces together, and CG would take too many iterations.
+            defaults = solvers.banded_cholesky(in_pieces=ranks > 1 and fill <= 6)
         elif changing and space.size <= effort.direct_unknowns:
             defaults = solvers.small_factorization(ranks, "cholesky")
         else:
