@@ -162,6 +162,8 @@ class _Run:
                 problem = checks.problem_of(objective, u, grid, bcs, settings.sparse, *others)
                 guards = Guards(problem, exact=True)
             last = self._refiner.is_last(grid.unknowns)
+            if not last:
+                problem.effort.among_meshes()
             coarser = Coarser(carried.densities, last) if carried else None
             outcome, strategy = run_adaptive_step(Analysis(problem), K, coarser, monitor)
             if self.results and monitor.progress.best is None:

@@ -1,7 +1,6 @@
 """How much work a problem of a given size gets. Every threshold on the mesh's size is here."""
 
-FINE_RELAXATION = 2e-3
-"""The bound's accuracy where that takes few or small steps, as after a coarser mesh."""
+_FINE_RELAXATION = 2e-3  # the bound's accuracy where that takes few or small steps
 
 
 class Effort:
@@ -11,10 +10,14 @@ class Effort:
         # Up to this many unknowns, a factorization beats setting up multigrid.
         self.direct_unknowns = {1: 50_000, 2: 10_000, 3: 3_000}[tdim]
         # The bound's relative accuracy: tight while the steps are small factorizations.
-        self.relaxation_tolerance = FINE_RELAXATION if cells < 12_000 else 1e-2
+        self.relaxation_tolerance = _FINE_RELAXATION if cells < 12_000 else 1e-2
         # From 40, up to about 40,000 cells, down to 16, as a wrong cell matters less and less.
         self.continuation_steps = int(min(max(2400 * cells**-0.385, 16), 40))
-        self._all_steps = self.continuation_steps
+        # Where outlines have many cells to travel, the continuation has momentum, and so have this
+        # many steps of the relaxation.
+        self.momentum, self.pushed_steps = False, 0
+        if tdim == 2 and cells > 250_000 and quadratic:
+            self.momentum, self.pushed_steps = True, 3
         # As many continuations as cost one on 60,000 cells. Fewer if there are few supports to
         # try, or Newton steps to pay for; none on a line, where no band has to close.
         most = 8 if cells < 200 or not quadratic else 0 if tdim == 1 else 24
@@ -29,6 +32,8 @@ class Effort:
         # gains far below the gap to the bound or, with no energy to compare with, after a few.
         self.exchange_tolerance = None if cells <= 50_000 else 3e-4
         self.exchange_rounds = 24 if cells <= 50_000 else 4
+        # There, what is left of the budget is also spent at once, without solves in between.
+        self.fill_passes = 1 if cells <= 50_000 else 8
         # The dense Hessian of a band: 18 MB, and about a second's search.
         self.band_unknowns = 1500
         # Up to this many vertices, all are in the band, so that a region can start anywhere.
@@ -39,16 +44,33 @@ class Effort:
             # Where densities are still between 0 and 1, small cells collapse before large ones and
             # split the bands. So work moves to the relaxation, from the later stages; those cost
             # more here, since most unknowns are in the support.
-            self.relaxation_tolerance = min(max(50 / cells, 2e-4), FINE_RELAXATION)
-            self.continuation_steps = max(self.continuation_steps // 2, 12)
+            self.momentum, self.pushed_steps = True, 16
             self.restarts, self.exchange_tolerance = 0, 2e-4
         self._plane, self._graded = tdim == 2, graded
         self._generations = 9 if cells < 300 else 15 if tdim == 3 else 24
 
-    def after_refinement(self, settled: bool) -> None:
-        """Finer meshes do what restarts would. Once the shape is ``settled``, few steps do."""
+    def among_meshes(self) -> None:
+        """For one mesh of an adaptive run, where the others do what restarts would."""
         self.restarts, self.exchange_tolerance = 0, 2e-4
-        self.continuation_steps = 11 if settled else self._all_steps
+
+    def after_refinement(self) -> None:
+        """The relaxation goes on from the coarser mesh's, and has little left to do."""
+        self.among_meshes()
+        self.relaxation_tolerance = _FINE_RELAXATION
+        self.momentum, self.pushed_steps = False, 0
+
+    def near_shape(self, last: bool) -> None:
+        """Few steps sharpen a support of the right shape, and fewer still if it is not the last."""
+        self.momentum, self.continuation_steps = True, 10 if last else 5
+
+    def steps_to_sharpen(self, full: float) -> int:
+        """The continuation's length, if this share of K lies in cells that are over half full.
+
+        With momentum, few steps do for bands that are there already. Those that have yet to
+        narrow would collapse.
+        """
+        steps = self.continuation_steps
+        return min(steps, 10) if self.momentum and full > 0.5 else steps
 
     def factors_band(self, unknowns: int, fill: float, ranks: int) -> bool:
         """Whether MUMPS is the fastest on a support, which is narrow and so has little fill-in.

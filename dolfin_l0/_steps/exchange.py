@@ -24,10 +24,13 @@ def gradient_sizes(problem: Problem, x: Floats, support: Mask) -> tuple[Floats, 
     return slope, grid.around(grid.units * ~support)
 
 
-def widened(problem: Problem, x: Floats, extra: int) -> Mask | None:
-    """The support of x and the cells around the most promising vertices, within ``extra``."""
+def widened(problem: Problem, x: Floats, extra: int, passes: int = 1) -> Mask | None:
+    """The support of x and the cells around the most promising vertices, within ``extra``.
+
+    A cell counts for each vertex that needs it, so some of ``extra`` is left for further passes.
+    """
     grid, model = problem.grid, problem.model
-    support = problem.constraint.support(x)
+    support = given = problem.constraint.support(x)
     slope, cost = gradient_sizes(problem, x, support)
     curvature = grid.mass
     if model.assembled:
@@ -36,18 +39,23 @@ def widened(problem: Problem, x: Floats, extra: int) -> Mask | None:
         diagonal = hessian.diagonal().reshape(problem.fixed.shape).sum(axis=1)
         floor = 1e-6 * total(grid.comm, diagonal) * grid.mass / grid.volume
         curvature = np.maximum(diagonal, floor)
-    noise = 1e-14 * total(grid.comm, slope)
-    eligible = np.flatnonzero((cost > 0) & (cost <= extra) & (slope > noise) & (curvature > 0))
-    merit = slope[eligible] ** 2 / (curvature[eligible] * cost[eligible])
+    sloping = (slope > 1e-14 * total(grid.comm, slope)) & (curvature > 0)
     # Each cell counts for all its vertices. Dividing keeps the sums within the integers' range.
     parts = max(grid.corners, 4)
-    weights = -(-cost[eligible] // parts)
-    chosen = largest_set(grid.comm, merit, weights, grid.numbers[eligible], -(-extra // parts))
-    if not anywhere(grid.comm, chosen):
-        return None
-    released = np.zeros(grid.n, dtype=bool)
-    released[eligible[chosen]] = True
-    return support | grid.touching(released)
+    for left in reversed(range(passes)):
+        eligible = np.flatnonzero((cost > 0) & (cost <= extra) & sloping)
+        merit = slope[eligible] ** 2 / (curvature[eligible] * cost[eligible])
+        weights = -(-cost[eligible] // parts)
+        chosen = largest_set(grid.comm, merit, weights, grid.numbers[eligible], -(-extra // parts))
+        if not anywhere(grid.comm, chosen):
+            break
+        released = np.zeros(grid.n, dtype=bool)
+        released[eligible[chosen]] = True
+        added = grid.touching(released) & ~support
+        support = support | added
+        if left:
+            extra, cost = extra - grid.count(added), cost - grid.around(grid.units * added)
+    return None if support is given else support
 
 
 def fill_budget(problem: Problem, point: Point, budget: int, rounds: int = 100) -> Point:
@@ -55,7 +63,7 @@ def fill_budget(problem: Problem, point: Point, budget: int, rounds: int = 100) 
     grid = problem.grid
     for _ in range(rounds):
         slack = budget - grid.count(problem.constraint.support(point.x))
-        support = widened(problem, point.x, slack)
+        support = widened(problem, point.x, slack, problem.effort.fill_passes)
         if support is None or grid.count(support) > budget:
             break
         wider = minimize_on(problem, problem.flat_off(support), point.x)
@@ -73,11 +81,15 @@ def exchanged(
     rounds: int,
     poll: Callable[[], None] = lambda: None,
     negligible: float = -1.0,
+    share: int = 8,
 ) -> Point:
-    """Overspend, minimize and round off again, by ever smaller amounts, while gains matter."""
+    """Overspend, minimize and round off again, while gains matter.
+
+    The amount is the ``share``-th part of the budget at first, and ever less after that.
+    """
     grid, first = problem.grid, best.objective
     smallest = grid.corners * grid.total_units // grid.cell_count
-    extra = budget // 8 + 4 * smallest
+    extra = budget // share + 4 * smallest
     for _ in range(rounds):
         poll()
         slack = budget - grid.count(problem.constraint.support(best.x))

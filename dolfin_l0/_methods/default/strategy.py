@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from ..._backend.arrays import Floats
-from ..._backend.collective import dot
+from ..._backend.collective import dot, total
 from ..._steps.cuts import level_cuts
 from ..._steps.exchange import exchanged, fill_budget
 from ..._steps.marking import cell_errors
@@ -133,9 +133,15 @@ class Strategy(ABC):
     def exchange(self, rounds: int, tolerance: float | None = None) -> None:
         """Trade cells of the support, until a round gains less than ``tolerance`` of the energy."""
         problem, budget, metric = self.problem, self.budget, self.metric
-        best, negligible = fill_budget(problem, self.best, budget), -1.0
-        if tolerance is not None:
+        best, negligible, share = self.best, -1.0, 8
+        if tolerance is None:
+            best = fill_budget(problem, best, budget)
+        else:
             energy = density(problem, best.x, metric)
             negligible = tolerance * dot(problem.comm, problem.grid.volumes, energy)
-        best = exchanged(problem, best, budget, metric, rounds, self.monitor.poll, negligible)
-        self.monitor.propose(best)
+            # A fine outline is nearly right, and trading more than a hundred cells only spoils it.
+            share = max(int(total(problem.comm, problem.constraint.support(best.x))) // 100, share)
+        poll = self.monitor.poll
+        self.monitor.propose(
+            exchanged(problem, best, budget, metric, rounds, poll, negligible, share)
+        )

@@ -7,7 +7,6 @@ import numpy as np
 
 from ...._backend.arrays import Floats
 from ...._backend.collective import dot
-from ...._steps.effort import FINE_RELAXATION
 from ...._steps.exchange import exchanged
 from ...._steps.monitor import Monitor, Point
 from ...._steps.projection import Projection
@@ -43,7 +42,7 @@ class Energy(Strategy):
             return super().search_after(coarser)
         problem, monitor, x = self.problem, self.monitor, self.problem.guess
         self.propose_guess()
-        problem.effort.relaxation_tolerance = FINE_RELAXATION
+        problem.effort.after_refinement()
         relaxation = self._relaxation = Relaxation(
             problem, self.metric, self.K, x, coarser.densities
         )
@@ -52,9 +51,9 @@ class Energy(Strategy):
             with monitor.stage("relaxation"):
                 self._relax(12)
         # While the meshes are too coarse for K, their supports have the wrong shape.
-        if settled := self._shortfall(x) < 0.075:
+        if self._shortfall(x) < 0.075:
             relaxation.lean_towards(blurred_support(problem, x))
-        problem.effort.after_refinement(settled)
+            problem.effort.near_shape(coarser.last)
         monitor.once("continuation", self._sharpen)
         self.improve()
 

@@ -23,6 +23,7 @@ from .bound import flux_bound
 
 _RTOL = 0.05  # each solve starts from the last, so loose ones suffice
 _OVERSHOOT = 1.5  # the exponent of the multiplicative update; 2 would oscillate
+_MOMENTUM = 0.7  # the share of the last change of log θ that a pushed step repeats
 _MOST_CONVEX_STEPS = 60
 
 
@@ -70,14 +71,19 @@ class Relaxation:
     def solve_convex(
         self, monitor: Monitor, unconstrained: Unconstrained, steps: int | None = None
     ) -> Floats:
-        """Iterate with q = 1 until the bound settles. Returns the θ that x was solved for."""
+        """Iterate with q = 1 until the bound settles. Returns the θ that x was solved for.
+
+        Momentum spoils the bound while it acts, so plain steps come last.
+        """
         problem, grid = self._problem, self._problem.grid
         subproblem = Subproblem(problem, problem.space, like=unconstrained.subproblem)
         accuracy = problem.effort.relaxation_tolerance
         duals = monitor.progress.state(RelaxationState).duals
+        pushed, theta = problem.effort.pushed_steps, self.theta
         while True:
-            theta = self.theta
-            energy = self._step(subproblem, 1.0, self._floor)
+            before, theta, j = theta, self.theta, len(duals) - 2  # the first changes are too large
+            push = (theta / before) ** min(j / (j + 3), _MOMENTUM) if 0 < j <= pushed else 1.0
+            energy = self._step(subproblem, 1.0, self._floor, push)
             flux = energy / theta**2
             top = problem.constraint.largest(grid.per_cost(flux), grid.budget(self._K))
             penalty = 0.5 * dot(grid.comm, grid.volumes, energy * (2 / theta - 1))
@@ -87,7 +93,7 @@ class Relaxation:
             self._record(monitor, objective)
             # If the error falls like 1/k, it is k times the last step's progress.
             k = len(duals)
-            steady = k >= 6 and abs(duals[-1] - duals[-4]) * k / 3 <= accuracy * scale
+            steady = k >= 6 + pushed and abs(duals[-1] - duals[-4]) * k / 3 <= accuracy * scale
             if steady or k >= (steps or _MOST_CONVEX_STEPS):
                 return theta
 
@@ -105,26 +111,34 @@ class Relaxation:
         self.theta = np.clip(0.6 * self.theta + 0.4 * densities, self._floor, 1)
 
     def sharpen(self, monitor: Monitor) -> Floats:
-        """Raise q from 1 to 2, slowly at first, and return x."""
-        state = monitor.progress.state(RelaxationState)
-        steps = self._problem.effort.continuation_steps
-        for _ in self.follow(1 + np.linspace(0, 1, steps)[state.continuation_steps :] ** 1.7):
-            state.continuation_steps += 1
-            self._record(monitor, self._problem.model.value(self.x))
+        """Raise q from 1 to 2, slowly at first, and return x.
+
+        The state counts steps of the full schedule, also where longer ones are taken.
+        """
+        problem, state = self._problem, monitor.progress.state(RelaxationState)
+        full = dot(problem.comm, problem.grid.costs, self.theta * (self.theta > 0.5)) / self._K
+        steps, done = problem.effort.continuation_steps, state.continuation_steps
+        left = -(-max(steps - done, 0) * problem.effort.steps_to_sharpen(full) // steps)
+        places = np.linspace(steps - 1, done, left)[::-1]
+        for k, _ in enumerate(self.follow(1 + (places / (steps - 1)) ** 1.7)):
+            state.continuation_steps = int(places[k]) + 1
+            self._record(monitor, problem.model.value(self.x))
         return self.x
 
     def follow(self, exponents: Floats) -> Iterator[None]:
         """Take one step for each q, yielding after each."""
-        subproblem = None
+        subproblem, theta = None, self.theta
         for k, q in enumerate(exponents):
             if subproblem is None or k % 5 == 0:
                 subproblem = self._freeze() or subproblem
             subproblem = subproblem or Subproblem(self._problem, self._problem.space)
-            self._step(subproblem, q, 1e-2 * self._floor)
+            before, theta = theta, self.theta
+            push = (theta / before) ** _MOMENTUM if self._problem.effort.momentum else 1.0
+            self._step(subproblem, q, 1e-2 * self._floor, push)
             yield
 
-    def _step(self, subproblem: Subproblem, q: float, floor: float) -> Floats:
-        """Solve for x, update θ, and return the energy density."""
+    def _step(self, subproblem: Subproblem, q: float, floor: float, push: Floats | float) -> Floats:
+        """Solve for x, update θ with the further factor ``push``, and return the energy density."""
         problem, active = self._problem, self._active
         theta = self.theta[active]
         softness = theta**q
@@ -140,7 +154,7 @@ class Relaxation:
         )
         top = largest(problem.comm, rate)
         update[active] = theta * (rate / (top or 1.0)) ** (_OVERSHOOT / 2)
-        self.theta = self._fit(update, floor)
+        self.theta = self._fit(update * push, floor)
         return energy
 
     def _freeze(self) -> Subproblem | None:
