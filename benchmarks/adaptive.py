@@ -3,6 +3,7 @@
 python benchmarks/adaptive.py square    # adapt, beside the uniform mesh of 512²
 python benchmarks/adaptive.py cube      # adapt with 250,000 unknowns; speed.py has 102³
 python benchmarks/adaptive.py graded    # minimize from scratch on ever more graded meshes
+python benchmarks/adaptive.py balanced  # the same, with equally many cells on each rank
 python benchmarks/adaptive.py varied    # other loads, budgets and first meshes
 python benchmarks/adaptive.py inverse   # a source, with a budget on its outlines' length
 """
@@ -19,6 +20,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfin_l0 as l0
+from dolfin_l0._backend.compat import ghosting_partitioner
 
 from common import head, row
 from model_problem import gmsh_square, model_problem, zero_on_boundary
@@ -68,7 +70,7 @@ def cube() -> None:
     row(f"{seconds:.0f} s", f"gap {result.gap:.2%}")
 
 
-def graded() -> None:
+def graded(**options: object) -> None:
     """From 64², the support is refined twice, and after that its edge."""
     head("vertices", "f", "µs for each", "on a uniform mesh of that size", "ratio")
     result = solved(domain := right(64))[0]
@@ -79,13 +81,17 @@ def graded() -> None:
             marked &= np.isin(cells, cells[~marked]).any(axis=1)
         domain.topology.create_connectivity(2, 1)
         chosen = np.flatnonzero(marked).astype(np.int32)
-        domain = mesh.refine(domain, mesh.compute_incident_entities(domain.topology, chosen, 2, 1))[
-            0
-        ]
+        edges = mesh.compute_incident_entities(domain.topology, chosen, 2, 1)
+        domain = mesh.refine(domain, edges, **options)[0]
         result, seconds = solved(domain)
         uniform, usual = solved(right(round(unknowns(result) ** 0.5)))
         own, usual = 1e6 * seconds / unknowns(result), 1e6 * usual / unknowns(uniform)
         row(unknowns(result), result.objective, round(own), round(usual), f"{own / usual:.1f}")
+
+
+def balanced() -> None:
+    """The same, but each mesh is distributed anew. By default, cells stay on their rank."""
+    graded(partitioner=ghosting_partitioner())
 
 
 def random_energy(seed: int) -> tuple[Callable, float]:
@@ -159,7 +165,7 @@ def inverse() -> None:
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (square, cube, graded, varied, inverse)}
+    studies = {study.__name__: study for study in (square, cube, graded, balanced, varied, inverse)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     study = studies[parser.parse_args().study]
