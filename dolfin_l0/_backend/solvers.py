@@ -64,6 +64,7 @@ def multigrid(tdim: int, *, contrast: bool = False, long_rows: bool = False) -> 
         "pc_type": "gamg",
         "pc_gamg_threshold": 0.02,
         "pc_gamg_aggressive_coarsening": 1,
+        "pc_gamg_square_0_mat_product_algorithm": "at*b",  # the fastest on several ranks
         "pc_gamg_coarse_eq_limit": 400,
         "pc_gamg_reuse_interpolation": True,
         "mg_levels_ksp_max_it": 1,
@@ -90,14 +91,15 @@ def has_mumps() -> bool:
     return bool(PETSc.Sys.hasExternalPackage("mumps"))
 
 
-def banded_cholesky(in_pieces: bool) -> dict[str, Any]:
+def banded_cholesky(ranks: int) -> dict[str, Any]:
     """MUMPS, whose ordering QAMD is not misled by the flat regions' long rows.
 
-    With ``in_pieces`` each rank factors its own overlapping piece, and CG joins them.
+    In parallel each rank factors its own overlapping piece, which is enough on a narrow support.
+    MUMPS across the ranks is hardly faster, and its rounding differs from run to run.
     """
     options = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 6}
     options |= {"mat_mumps_icntl_8": 0, "mat_mumps_icntl_14": 100}  # no scaling; spare workspace
-    if not in_pieces:
+    if ranks == 1:
         return {"ksp_type": "preonly"} | options
     pieces = {"ksp_type": "cg", "pc_type": "asm", "pc_asm_type": "basic", "pc_asm_overlap": 2}
     return pieces | {f"sub_{key}": value for key, value in options.items()}

@@ -145,8 +145,7 @@ class Problem:
         if self._jacobi:
             defaults = dict(solvers.JACOBI)
         elif banded and effort.factors_band(space.size, fill, ranks) and solvers.has_mumps():
-            # Long rows tie all pieces together, and CG would take too many iterations.
-            defaults = solvers.banded_cholesky(in_pieces=ranks > 1 and fill <= 6)
+            defaults = solvers.banded_cholesky(ranks)
         elif changing and space.size <= effort.direct_unknowns:
             defaults = solvers.small_factorization(ranks, "cholesky")
         else:
