@@ -130,7 +130,7 @@ class Relaxation:
         subproblem, theta = None, self.theta
         for k, q in enumerate(exponents):
             if subproblem is None or k % 5 == 0:
-                subproblem = self._freeze() or subproblem
+                subproblem = self._freeze(first=subproblem is None) or subproblem
             subproblem = subproblem or Subproblem(self._problem, self._problem.space)
             before, theta = theta, self.theta
             push = (theta / before) ** _MOMENTUM if self._problem.effort.momentum else 1.0
@@ -157,10 +157,13 @@ class Relaxation:
         self.theta = self._fit(update * push, floor)
         return energy
 
-    def _freeze(self) -> Subproblem | None:
+    def _freeze(self, first: bool) -> Subproblem | None:
         problem, grid = self._problem, self._problem.grid
         reserve = problem.constraint.largest(self.theta, grid.budget(1.2 * self._K))
         active = self._active & ((self.theta > 3 * self._floor) | reserve)
+        left, before = (total(grid.comm, cells) for cells in (active, self._active))
+        if not (first or problem.effort.freezes_again(left / before)):
+            return None
         space = problem.flat_off(active)
         if not space.consistent:
             return None
