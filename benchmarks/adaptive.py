@@ -71,7 +71,7 @@ def cube() -> None:
 
 
 def graded(**options: object) -> None:
-    """From 64², the support is refined twice, and after that its edge."""
+    """From 64², the support is refined twice, and after that its edge. Medians of three turns."""
     head("vertices", "f", "µs for each", "on a uniform mesh of that size", "ratio")
     result = solved(domain := right(64))[0]
     for step in range(7):
@@ -83,9 +83,12 @@ def graded(**options: object) -> None:
         chosen = np.flatnonzero(marked).astype(np.int32)
         edges = mesh.compute_incident_entities(domain.topology, chosen, 2, 1)
         domain = mesh.refine(domain, edges, **options)[0]
-        result, seconds = solved(domain)
-        uniform, usual = solved(right(round(unknowns(result) ** 0.5)))
-        own, usual = 1e6 * seconds / unknowns(result), 1e6 * usual / unknowns(uniform)
+        turns = []
+        for _ in range(3):
+            result, seconds = solved(domain)
+            uniform, usual = solved(right(round(unknowns(result) ** 0.5)))
+            turns.append([1e6 * seconds / unknowns(result), 1e6 * usual / unknowns(uniform)])
+        own, usual = np.median(turns, axis=0)
         row(unknowns(result), result.objective, round(own), round(usual), f"{own / usual:.1f}")
 
 
