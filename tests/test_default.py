@@ -47,6 +47,23 @@ def test_model_problem_on_right_triangles():
     assert f"gap {result.gap:.2%}" in result.summary()
 
 
+@pytest.mark.slow
+@pytest.mark.parallel
+@pytest.mark.parametrize(("n", "grading"), [(64, 1), (110, 2)])
+def test_a_band_one_cell_wide_is_closed(n, grading):
+    """The result is better than every square plateau that fits."""
+    domain, K = unit_mesh(2, n), 0.05
+    domain.geometry.x[:] = abs(domain.geometry.x) ** grading
+    u, rival = p1(domain), 0.0
+    distance = abs(u.function_space.tabulate_dof_coordinates()[:, :2] - 0.5).max(axis=1)
+    for half in np.linspace(0.2, 0.49, 12):
+        u.x.array[:] = distance < half
+        if integral(ufl.conditional(inner(grad(u), grad(u)) > 1e-9, 1, 0) * dx) <= K:
+            rival = min(rival, -(integral(u * dx) ** 2) / integral(dirichlet_energy(u)) / 4)
+    result = solve(dirichlet_energy(u) - u * dx, u, K, [dirichlet(u)])
+    assert result.objective < rival < 0
+
+
 @pytest.mark.parallel
 @pytest.mark.parametrize("grading", [1, 2])
 def test_interval_has_its_closed_form_on_any_grading(grading):

@@ -130,17 +130,20 @@ class Strategy(ABC):
             else:
                 length *= 0.7
 
-    def exchange(self, rounds: int, tolerance: float | None = None) -> None:
-        """Trade cells of the support, until a round gains less than ``tolerance`` of the energy."""
+    def exchange(self, rounds: int, tolerance: float | None = None, near: bool = False) -> None:
+        """Trade cells of the support, until a round gains less than ``tolerance`` of the energy.
+
+        If the support is ``near`` the best one, trading more than a hundred cells only spoils it.
+        """
         problem, budget, metric = self.problem, self.budget, self.metric
         best, negligible, share = self.best, -1.0, 8
-        if tolerance is None:
-            best = fill_budget(problem, best, budget)
+        if near:
+            share = max(int(total(problem.comm, problem.constraint.support(best.x))) // 100, share)
         else:
+            best = fill_budget(problem, best, budget)
+        if tolerance is not None:
             energy = density(problem, best.x, metric)
             negligible = tolerance * dot(problem.comm, problem.grid.volumes, energy)
-            # A fine outline is nearly right, and trading more than a hundred cells only spoils it.
-            share = max(int(total(problem.comm, problem.constraint.support(best.x))) // 100, share)
         poll = self.monitor.poll
         self.monitor.propose(
             exchanged(problem, best, budget, metric, rounds, poll, negligible, share)

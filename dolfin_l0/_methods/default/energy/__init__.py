@@ -15,6 +15,8 @@ from ..analysis import Analysis
 from ..strategy import Coarser, Strategy
 from .relaxation import Relaxation, RelaxationState, blurred_support, cell_energies, restarted
 
+_NEAR, _FAR = 0.04, 0.2  # shortfalls of a support that is nearly right, and of one that may be torn
+
 
 class Energy(Strategy):
     """Solve a convex relaxation, which also gives the bound, and sharpen it to a support."""
@@ -77,7 +79,22 @@ class Energy(Strategy):
         with self.monitor.stage("improvement"):
             self.ensure_feasible()
             self.restart()
-            self.exchange(24, self.problem.effort.exchange_tolerance)
+            tolerance, near = self.problem.effort.exchange_tolerance, False
+            if self._state.duals:  # a run from `initial` may have no relaxation to compare with
+                self.close_bands()
+                near = tolerance is not None and self._shortfall(self.best.x) < _NEAR
+            self.exchange(24, tolerance, near)
+
+    def close_bands(self) -> None:
+        """While f is far from the relaxation's, try piecewise constant fits.
+
+        A band about a cell wide can tear in the continuation, and its plateau then sinks to the
+        level around it. A fit's outlines are closed. That of the relaxed solution keeps their
+        place; that of the smooth unconstrained one finds shorter ones, if K does not buy those.
+        """
+        for x in (self._relaxed, self.analysis.unconstrained.point.x):
+            if x is not None and self._shortfall(self.best.x) > _FAR:
+                self.monitor.propose(self.projection.nearest(x, self.monitor))
 
     def start(self, initial: Floats | None) -> None:
         """The stages up to the first feasible point."""
