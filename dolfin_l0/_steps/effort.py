@@ -72,9 +72,9 @@ class Effort:
         steps = self.continuation_steps
         return min(steps, 10) if self.momentum and full > 0.5 else steps
 
-    def freezes_again(self, share: float) -> bool:
-        """Whether a continuation with this share of its cells left repays a new solver."""
-        return share < 0.9 or not self.momentum
+    def freezes_again(self, left: float, before: float) -> bool:
+        """Whether a continuation repays a new solver, with so many of its cells left."""
+        return left < 0.9 * before or not self.momentum
 
     def factors_band(self, unknowns: int, fill: float, ranks: int) -> bool:
         """Whether MUMPS is the fastest on a support, which is narrow and so has little fill-in.

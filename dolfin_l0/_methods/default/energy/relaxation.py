@@ -162,7 +162,7 @@ class Relaxation:
         reserve = problem.constraint.largest(self.theta, grid.budget(1.2 * self._K))
         active = self._active & ((self.theta > 3 * self._floor) | reserve)
         left, before = (total(grid.comm, cells) for cells in (active, self._active))
-        if not (first or problem.effort.freezes_again(left / before)):
+        if not (first or problem.effort.freezes_again(left, before)):
             return None
         space = problem.flat_off(active)
         if not space.consistent:
