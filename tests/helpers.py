@@ -12,6 +12,7 @@ import basix
 import basix.ufl
 import dolfinx
 import numpy as np
+import pytest
 import ufl
 from dolfinx import fem, mesh
 
@@ -234,8 +235,8 @@ def finish(process, code=0, timeout=1200):
     """The output of a launched process, which must end with ``code``."""
     try:
         output = process.communicate(timeout=timeout)[0]
-    except subprocess.TimeoutExpired:
+    except subprocess.TimeoutExpired as expired:
         process.kill()
-        raise
+        pytest.fail(f"{expired}\n{(expired.output or b'').decode(errors='replace')}")
     assert process.returncode == code, output
     return output
