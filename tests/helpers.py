@@ -12,7 +12,6 @@ import basix
 import basix.ufl
 import dolfinx
 import numpy as np
-import pytest
 import ufl
 from dolfinx import fem, mesh
 
@@ -237,6 +236,6 @@ def finish(process, code=0, timeout=1200):
         output = process.communicate(timeout=timeout)[0]
     except subprocess.TimeoutExpired as expired:
         process.kill()
-        pytest.fail(f"{expired}\n{(expired.output or b'').decode(errors='replace')}")
+        raise AssertionError((expired.output or b"").decode(errors="replace")) from expired
     assert process.returncode == code, output
     return output
