@@ -2,13 +2,16 @@
 
 from petsc4py import PETSc
 
+import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from dolfinx.fem.petsc import assemble_matrix
 from ufl import dx, grad, inner
 
 import dolfin_l0 as l0
-from dolfin_l0._backend.solvers import Solver
+from dolfin_l0._backend.matrices import Matrix
+from dolfin_l0._backend.solvers import Solver, multigrid
 
 from helpers import WORLD, dirichlet, dirichlet_energy, p1, poisson, unit_mesh
 
@@ -49,6 +52,23 @@ def test_a_solver_that_cannot_solve_is_an_error():
     }
     with pytest.raises(l0.SolverError, match="reports success, but leaves"):
         l0.minimize(J, u, 1.0, bcs=bcs, petsc_options=options)
+
+
+@pytest.mark.parametrize(("tdim", "n"), [(2, 48), (3, 12)])
+def test_multigrid_suits_cg_where_coarsening_stops_early(tdim, n):
+    """A strong reaction leaves no strong couplings, on a coarse level or on the mesh itself."""
+    u = p1(domain := unit_mesh(tdim, n))
+    w, v = ufl.TrialFunction(u.function_space), ufl.TestFunction(u.function_space)
+    reaction = fem.Constant(domain, 1.0)
+    form = fem.form((inner(grad(w), grad(v)) + reaction * w * v) * dx)
+    for reaction.value in (1e1, 1e2, 1e3, 1e4, 1e8):
+        A = assemble_matrix(form)
+        A.assemble()
+        solver = Solver(multigrid(tdim), Matrix(A))
+        truth = np.random.default_rng(WORLD.rank).standard_normal(A.getLocalSize()[0])
+        found = solver.solve(Matrix(A) @ truth, 1e-10)
+        assert WORLD.allreduce(np.sum((found - truth) ** 2)) < 1e-12
+        assert solver.iterations < 40
 
 
 @pytest.mark.parametrize(("options", "load"), [(LU, 1.0), (None, 0.0)])

@@ -46,6 +46,11 @@ def multigrid(tdim: int, *, contrast: bool = False, long_rows: bool = False) -> 
     ``long_rows``, as a flat region with a long outline has, would fill GAMG's coarse matrices.
     """
     if PETSc.Sys.hasExternalPackage("hypre"):
+        down, up = "l1-Gauss-Seidel", "backward-l1-Gauss-Seidel"
+        # Since 3.24, the way down's sweep also stands in for a coarse solve where coarsening stops
+        # early, as for a mass matrix. CG then needs that sweep to be symmetric by itself.
+        if PETSc.Sys.getVersion() >= (3, 24):
+            down = up = "l1scaled-SOR/Jacobi"
         return {
             "ksp_type": "cg",
             "pc_type": "hypre",
@@ -56,8 +61,8 @@ def multigrid(tdim: int, *, contrast: bool = False, long_rows: bool = False) -> 
             "pc_hypre_boomeramg_strong_threshold": 0.25 if tdim < 3 else 0.5,
             "pc_hypre_boomeramg_agg_nl": 1,
             "pc_hypre_boomeramg_no_CF": True,
-            "pc_hypre_boomeramg_relax_type_down": "l1-Gauss-Seidel",
-            "pc_hypre_boomeramg_relax_type_up": "backward-l1-Gauss-Seidel",
+            "pc_hypre_boomeramg_relax_type_down": down,
+            "pc_hypre_boomeramg_relax_type_up": up,
         }
     options = {
         "ksp_type": "cg",
