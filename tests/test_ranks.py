@@ -15,7 +15,6 @@ from helpers import ROOT, finish, launch
     ],
 )
 def test_on_several_ranks(ranks, markers):
-    # With `-m mpi4py` and -x, the first rank to fail takes the others down instead of hanging them.
-    arguments = ["-m", "mpi4py", "-m", "pytest", "-x", "-q", "-p", "no:cacheprovider"]
+    arguments = ["-m", "pytest", "-q", "-p", "no:cacheprovider"]
     arguments += ["-o", "faulthandler_timeout=300", "-m", markers]  # a stuck rank prints its stack
     assert finish(launch(ranks, *arguments, cwd=ROOT)).count(" passed") == ranks
