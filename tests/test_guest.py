@@ -86,9 +86,9 @@ def test_optional_packages_load_only_when_used():
     assert finish(launch(1, "-c", code)).strip() == "set()"
 
 
-def free_communicators():
-    """The handle of the next communicator, which rises while others are left open."""
-    probes = [WORLD.Dup() for _ in range(40)]
+def highest_handle():
+    """It rises with each communicator left open, if the probes fill all gaps between those."""
+    probes = [WORLD.Dup() for _ in range(1000)]
     highest = max(probe.py2f() & 0xFFFFF for probe in probes)
     for probe in reversed(probes):
         probe.Free()
@@ -111,8 +111,10 @@ def test_many_solves_leak_nothing():
             method = l0.DCA() if k % 2 else None
             l0.minimize(J, u, 0.3, bcs=bcs, method=method, callback=lambda record: True)
         gc.collect()
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, free_communicators()
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
-    (memory, handle), (later_memory, later_handle) = solve(10), solve(40)
-    assert later_handle <= handle + 5
-    assert later_memory - memory < 2000  # kB
+    memory = solve(10)
+    assert solve(40) - memory < 2000  # kB
+    handle = highest_handle()  # only now, since the probes take memory themselves
+    solve(40)
+    assert highest_handle() <= handle + 5
