@@ -25,6 +25,18 @@ def petsc_log() -> str:
         return comm.bcast(path.read_text() if comm.rank == 0 else None)
 
 
+def highest_handle() -> int:
+    """A number that rises with each MPI communicator left open. Collective.
+
+    There are enough probes to fill the gaps that freed ones leave. They take some megabytes.
+    """
+    probes = [MPI.COMM_WORLD.Dup() for _ in range(1000)]
+    highest = max(probe.py2f() & 0xFFFFF for probe in probes)
+    for probe in reversed(probes):
+        probe.Free()
+    return highest
+
+
 def say(*parts: object) -> None:
     """Print on rank 0."""
     if MPI.COMM_WORLD.rank == 0:

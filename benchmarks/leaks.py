@@ -17,7 +17,7 @@ from dolfinx import fem, mesh
 
 import dolfin_l0 as l0
 
-from common import head, petsc_log, row
+from common import head, highest_handle, petsc_log, row
 from model_problem import model_problem
 
 comm = MPI.COMM_WORLD
@@ -31,15 +31,6 @@ def live_objects() -> int:
     )
     assert any(name == "Matrix" for name, _, _ in rows), "the log has another layout"
     return sum(int(made) - int(freed) for name, made, freed in rows if name != "Viewer")
-
-
-def highest_handle() -> int:
-    """Open communicators take up handles, so this rises if some are never freed."""
-    probes = [comm.Dup() for _ in range(200)]
-    highest = max(probe.py2f() & 0xFFFFF for probe in probes)
-    for probe in reversed(probes):
-        probe.Free()
-    return highest
 
 
 PETSc.Log.begin()
@@ -60,5 +51,6 @@ for count in range(1, 221):
     calls[count % 4]()
     if count % 50 == 20:
         gc.collect()
+        handle = highest_handle()  # first, so that every row includes its memory
         pages = int(Path("/proc/self/statm").read_text().split()[1])
-        row(count, f"{pages * 4096 / 1e6:.1f}", live_objects(), highest_handle())
+        row(count, f"{pages * 4096 / 1e6:.1f}", live_objects(), handle)

@@ -15,6 +15,7 @@ from dolfinx import fem
 
 import dolfin_l0 as l0
 
+from common import highest_handle
 from helpers import WORLD, dirichlet, dirichlet_energy, finish, launch, p1, poisson, unit_mesh
 
 
@@ -84,15 +85,6 @@ def test_optional_packages_load_only_when_used():
     optional = {"pyvista", "matplotlib", "meshio", "gmsh", "tqdm"}
     code = f"import sys, dolfin_l0; print({optional} & set(sys.modules))"
     assert finish(launch(1, "-c", code)).strip() == "set()"
-
-
-def highest_handle():
-    """It rises with each communicator left open, if the probes fill all gaps between those."""
-    probes = [WORLD.Dup() for _ in range(1000)]
-    highest = max(probe.py2f() & 0xFFFFF for probe in probes)
-    for probe in reversed(probes):
-        probe.Free()
-    return highest
 
 
 @pytest.mark.parallel
