@@ -1,7 +1,8 @@
 """The runs behind the checkpoints in tests/data: one file for each stage of each method.
 
-`python tests/stored_runs.py ARCHIVE` writes them with whichever dolfin_l0 is importable. Do that
-once for each new format, and never again for a released one.
+`python tests/stored_runs.py ARCHIVE [PREFIX]` writes them with whichever dolfin_l0 is importable.
+Do that once for each new format, and never again for a released one. The prefix picks the runs
+whose stored states have changed.
 """
 
 import sys
@@ -44,11 +45,12 @@ def arguments(name):
     return {"objective": J, "u": u, "K": 0.3, "bcs": bcs} | options.get(variant, {})
 
 
-def write(archive):
+def write(archive, prefix):
     """Stop each run in the middle of each of its stages, and keep a finished one too."""
     runs = ["energy", "ramp", "reaction", "fit", "state", "energy+dca", "state+value"]
     runs += ["energy+bounds", "state+bounds", "fit+levels"]
-    for name in runs + [f"{kind}+initial" for kind in ("energy", "fit", "state")]:
+    runs += [f"{kind}+initial" for kind in ("energy", "fit", "state")]
+    for name in (name for name in runs if name.startswith(prefix)):
         history = l0.minimize(**arguments(name)).history
         stops = {"done": 0}
         for stage in dict.fromkeys(record.stage for record in history):
@@ -66,4 +68,4 @@ def write(archive):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", l0.ConvergenceWarning)
     with zipfile.ZipFile(sys.argv[1], "x", zipfile.ZIP_DEFLATED) as file:
-        write(file)
+        write(file, sys.argv[2] if len(sys.argv) > 2 else "")

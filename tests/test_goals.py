@@ -7,8 +7,6 @@ import ufl
 from ufl import dx
 
 import dolfin_l0 as l0
-from dolfin_l0._methods import default
-from dolfin_l0._steps.monitor import Monitor, Point
 
 import cli
 from helpers import (
@@ -111,22 +109,12 @@ def test_a_target_near_the_models_error_gives_clean_outlines(seed):
 
 
 @pytest.mark.slow
-def test_a_narrow_miss_needs_no_run_without_a_budget(monkeypatch):
-    case, budgets = planted(unit_mesh(2, 14)), []
+def test_a_target_at_the_least_f_of_a_budget_needs_little_more():
+    case = planted(unit_mesh(2, 14))
     target = l0.minimize(case.objective, case.u, case.K).objective
-
-    def search_that_misses(strategy, initial):
-        x = run(strategy.analysis, 0.9 * case.K, None, Monitor(WORLD, 0.9 * case.K)).x
-        strategy.monitor.propose(Point(x, strategy.problem.model.value(x)))
-        strategy._settle()
-        assert strategy.best.objective > target
-
-    run = default.run_default
-    monkeypatch.setattr(default.OpenBudget, "search", search_that_misses)
-    monkeypatch.setattr(default, "run_default", lambda *a: budgets.append(a[1]) or run(*a))
     result = l0.minimize(case.objective, case.u, target=target)
     assert result.objective <= target and result.K < 1.1 * case.K
-    assert case.K < max(budgets) < 1.5 * case.K < 1
+    assert max(record.K for record in result.history) < 1  # no run without a budget
 
 
 @pytest.mark.slow

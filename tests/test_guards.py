@@ -157,8 +157,8 @@ def test_a_false_promise_of_a_constant_hessian():
         def gradient(self, u):
             return super().gradient(u) + 4 * u.x.array[: self.n] ** 3
 
-    u = p1(unit_mesh(1, 12))
-    distrusted("not stationary", Quartic(u), u, 0.0)
+    u = p1(unit_mesh(1, 500))  # so many unknowns that the last solve relies on the promise
+    distrusted("not stationary", Quartic(u), u, 1.0)
 
 
 def test_a_form_that_ffcx_gets_wrong():

@@ -156,22 +156,24 @@ def test_bad_least_squares():
 
 
 @pytest.mark.parallel
-def test_spikes_are_named():
+@pytest.mark.parametrize("seen", [1.0, 1e-5])  # how well; f need not depend much on them
+def test_spikes_are_named(seen):
     u = p1(unit_mesh(2, 12))
     data = like(u, lambda x: 50.0 * (np.hypot(x[0] - 0.25, x[1] - 0.5) < 0.01) + (x[0] > 0.7))
     owned = u.function_space.dofmap.index_map.size_local
+    weights = np.where(data.x.array > 9, seen, 1.0)[:owned]
 
     class Misfit:
         quadratic = True
 
         def value(self, u):
-            return WORLD.allreduce(0.5 * np.sum(self.gradient(u) ** 2))
+            return 1 + WORLD.allreduce(0.5 * np.sum(self.gradient(u) ** 2 / weights))
 
         def gradient(self, u):
-            return (u.x.array - data.x.array)[:owned]
+            return weights * (u.x.array - data.x.array)[:owned]
 
     result = l0.minimize(Misfit(), u, l0.Sparsity(u.function_space).support_measure(data))
-    assert result.objective < 1e-12
+    assert result.objective < 1 + 1e-12
     assert "rests on spikes: 1 vertices" in result.message and "bounds" in result.message
 
 

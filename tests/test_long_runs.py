@@ -56,7 +56,8 @@ def test_resume_with_a_state_equation(folder, stage):
     assert resumed.converged and resumed.history[: first.iterations] == first.history
     assert resumed.objective < 1.05 * whole.objective
     path = [r.objective for r in resumed.history if not r.feasible]
-    assert path == sorted(path, reverse=True)  # it has not begun again
+    assert len(path) == sum(not r.feasible for r in whole.history)  # it has not begun again
+    assert max(path[1:]) < path[0]
 
 
 @pytest.mark.three_ranks
@@ -129,7 +130,7 @@ def test_foreign_and_damaged_checkpoints_are_refused(folder):
         ({"method": l0.DCA()}, good, "another method"),
         ({}, good[:-9], "cut short"),
         ({}, good[:-1] + b"\x01", "damaged"),
-        ({}, good.replace(b'"version": 2', b'"version": 9'), "version 9"),
+        ({}, good.replace(b'"version": 3', b'"version": 9'), "version 9"),
         ({}, b"my notes", "not a dolfin-l0 checkpoint"),
     ):
         WORLD.barrier()

@@ -30,6 +30,7 @@ from .._steps.marking import Refiner
 from .._steps.monitor import Monitor, Observer, Record, Stopped
 from .._steps.rounding import InfeasibleError
 from . import checks, observers, signals
+from .allowance import Allowance
 from .guards import Guards
 from .minimize import warn_if_short
 from .result import Result, build_result
@@ -49,6 +50,8 @@ def adapt(
     callback: Callable[[Record], Any] | None = None,
     progress: bool = False,
     time_limit: float | None = None,
+    max_evaluations: int | None = None,
+    seed: int = 0,
     output: str | PathLike[str] | None = None,
 ) -> Result:
     """Minimize on ever finer meshes, each refined at the edge of the last one's support.
@@ -75,7 +78,10 @@ def adapt(
         output = check_output(comm, output, "output")
     levels = list(levels) if isinstance(levels, Iterator) else levels
     given = {"bounds": bounds, "levels": levels, "cost": cost}
-    settings = _Settings(build, K, unknowns, sparse, given, petsc_options, callback, progress)
+    most, seed = checks.effort_and_seed(max_evaluations, seed, comm)
+    settings = _Settings(
+        build, K, unknowns, sparse, given, petsc_options, callback, progress, most, seed
+    )
     with ExitStack() as stack:
         stack.enter_context(one_blas_thread(comm))
         run = _Run(settings, comm, observers.alarms(stack, comm, time_limit))
@@ -101,6 +107,8 @@ class _Settings:
     petsc_options: Mapping[str, Any] | None
     callback: Callable[[Record], Any] | None
     progress: bool
+    max_evaluations: int | None
+    seed: int
 
 
 class _Run:
@@ -110,7 +118,8 @@ class _Run:
         self.results: list[Result] = []
         self._settings, self._refiner = settings, Refiner(settings.unknowns)
         self._monitor = Monitor(comm, settings.K)
-        self._monitor.alarms = alarms
+        self._allowance = Allowance(settings.max_evaluations)
+        self._monitor.alarms = [*alarms, self._allowance]
         self._carried: _Carried | None = None
 
     def step(self, domain: Mesh) -> Mesh | None:
@@ -159,16 +168,20 @@ class _Run:
             with monitor.stage("setup"):
                 start = carried.vector(grid) if carried else None
                 others = settings.petsc_options, start, options["bounds"], options["levels"]
-                problem = checks.problem_of(objective, u, grid, bcs, settings.sparse, *others)
+                problem = checks.problem_of(
+                    objective, u, grid, bcs, settings.sparse, *others, settings.seed
+                )
                 guards = Guards(problem, exact=True)
             last = self._refiner.is_last(grid.unknowns)
             if not last:
                 problem.effort.among_meshes()
             coarser = Coarser(carried.densities, last) if carried else None
-            outcome, strategy = run_adaptive_step(Analysis(problem), K, coarser, monitor)
+            with self._allowance.watching(problem, monitor):
+                outcome, strategy = run_adaptive_step(Analysis(problem), K, coarser, monitor)
             if self.results and monitor.progress.best is None:
                 raise SolverError(outcome.message)
             self.results.append(build_result(problem, u, K, outcome, monitor, guards))
+        self._allowance.elsewhere = sum(r.pde_solves + r.evaluations for r in self.results)
         return outcome.x, strategy.errors(outcome.x), strategy.densities
 
     def _cut_short(self, reason: str) -> None:

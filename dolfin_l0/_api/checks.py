@@ -3,9 +3,10 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import basix
@@ -23,7 +24,7 @@ from .._constraint.differences import Constraint
 from .._constraint.grid import Grid
 from .._objectives.aliases import shares_values
 from .._objectives.build import build_model, states_of
-from .._steps.goal import Goal
+from .._steps.goal import Budget, Price, Target
 from .._steps.problem import Problem
 from .bounds import box_of
 
@@ -92,7 +93,7 @@ def _check_precision(dtype: Any, name: str) -> None:
         )
 
 
-def budget_or_goal(K: Any, target: Any, price: Any, grid: Grid) -> float | Goal:
+def budget_or_goal(K: Any, target: Any, price: Any, grid: Grid) -> Budget | Target | Price:
     """The one of the three that is given, the same on all ranks."""
     with together(grid.comm):
         name, value = one_of(K=K, target=target, price=price)
@@ -101,9 +102,11 @@ def budget_or_goal(K: Any, target: Any, price: Any, grid: Grid) -> float | Goal:
     if len(set(grid.comm.allgather(name))) > 1:
         raise ValueError("The ranks differ in which of K, target and price they give.")
     if name == "K":
-        return checked_budget(K, grid)
+        return Budget(checked_budget(K, grid))
     value = _agreed(value, name, grid)
-    return grid.capacity if name == "price" and value == 0 else Goal(**{name: value})
+    if name == "target":
+        return Target(value)
+    return Price(value) if value else Budget(grid.capacity)
 
 
 def _agreed(value: float, name: str, grid: Grid) -> float:
@@ -175,6 +178,23 @@ def check_seconds(value: Any, name: str) -> None:
         raise ValueError(f"{name} must be a number of seconds, 0 or more; got {value!r}.")
 
 
+def effort_and_seed(max_evaluations: Any, seed: Any, comm: MPI.Comm) -> tuple[int | None, int]:
+    """Both as plain integers, the same on all ranks."""
+    limit = None if max_evaluations is None else _whole(max_evaluations, "max_evaluations", comm)
+    return limit, _whole(seed, "seed", comm) % 2**48
+
+
+def _whole(value: Any, name: str, comm: MPI.Comm) -> int:
+    with together(comm):
+        if isinstance(value, bool) or not isinstance(value, Integral):
+            raise TypeError(f"{name} must be a whole number; got {value!r}.")
+        if int(value) < 0:
+            raise ValueError(f"{name} must be 0 or more; got {value}.")
+    if len(set(everyone := comm.allgather(int(value)))) > 1:
+        raise ValueError(f"{name} differs between the ranks: {everyone}. Give all the same.")
+    return int(value)
+
+
 def constraint_on(grid: Grid, sparse: str) -> Constraint:
     """The constraint that ``sparse`` names."""
     if sparse not in ("gradient", "value"):
@@ -242,6 +262,7 @@ def problem_of(
     start: Floats | None = None,
     bounds: Any = None,
     levels: Any = None,
+    seed: int = 0,
 ) -> Problem:
     """Check the arguments that define a problem, and set it up. This overwrites u."""
     if not isinstance(petsc_options, Mapping | None):
@@ -253,4 +274,4 @@ def problem_of(
     model = build_model(objective, u, grid)
     if start is None:
         start = np.zeros_like(held) if model.quadratic else held
-    return Problem(model, constraint, fixed, box, start, petsc_options)
+    return Problem(model, constraint, fixed, box, start, petsc_options, seed)

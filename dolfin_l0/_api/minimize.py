@@ -14,9 +14,10 @@ from .._io.paraview import check_output
 from .._methods.dca import DCA, run_dca
 from .._methods.default import run_default, run_to_goal
 from .._methods.default.analysis import Analysis
-from .._steps.goal import Goal
+from .._steps.goal import Budget
 from .._steps.monitor import Monitor, Record
 from . import checks, observers, signals
+from .allowance import Allowance
 from .guards import Guards
 from .result import Result, build_result
 
@@ -43,6 +44,8 @@ def minimize(
     callback: Callable[[Record], Any] | None = None,
     progress: bool = False,
     time_limit: float | None = None,
+    max_evaluations: int | None = None,
+    seed: int = 0,
     checkpoint: str | PathLike[str] | None = None,
     checkpoint_interval: float = 60.0,
     output: str | PathLike[str] | None = None,
@@ -73,6 +76,9 @@ def minimize(
             True on any rank stops the run.
         progress: Show a progress line on rank 0.
         time_limit: Stop after this many seconds.
+        max_evaluations: Stop before the PDE solves and the calls of your functions, taken together,
+            exceed this number.
+        seed: For the search's random choices.
         checkpoint: A file to save the run to. If it exists, the run resumes from it.
         checkpoint_interval: The least number of seconds between two saves.
         output: Where to `Result.write` the result. The path is checked before the solve.
@@ -89,7 +95,7 @@ def minimize(
     """
     grid = checks.grid_of(u, cost, sparse)
     signals.pass_on(grid.comm)
-    wanted = checks.budget_or_goal(K, target, price, grid)
+    goal = checks.budget_or_goal(K, target, price, grid)
     if not isinstance(method, DCA | None):
         raise TypeError(f"method must be None or an instance such as l0.DCA(); got {method!r}.")
     if method is not None and grid.cellwise:
@@ -105,6 +111,7 @@ def minimize(
                 "Use the default method (method=None)."
             )
     checks.check_seconds(checkpoint_interval, "checkpoint_interval")
+    max_evaluations, seed = checks.effort_and_seed(max_evaluations, seed, grid.comm)
     start = None if initial is None else checks.vector_of(initial, grid, "initial")
     if output is not None:
         output = check_output(grid.comm, output, "output")
@@ -112,28 +119,30 @@ def minimize(
         iterates = check_output(grid.comm, iterates, "iterates")
         if iterates == output:
             raise ValueError(f"output and iterates are both '{output}'. Give them two names.")
-    monitor = Monitor(grid.comm, 0.0 if isinstance(wanted, Goal) else wanted)
+    monitor = Monitor(grid.comm, goal.K if isinstance(goal, Budget) else 0.0)
 
     with checks.restoring(u, objective, keep=True), ExitStack() as stack:
         stack.enter_context(one_blas_thread(grid.comm))
         observers.watch(monitor, stack, grid, u, callback, progress, time_limit)
+        monitor.alarms.append(allowance := Allowance(max_evaluations))
         with monitor.stage("setup"):
             problem = checks.problem_of(
-                objective, u, grid, bcs, sparse, petsc_options, start, bounds, levels
+                objective, u, grid, bcs, sparse, petsc_options, start, bounds, levels, seed
             )
             if checkpoint is not None:
-                Checkpoint(checkpoint, checkpoint_interval, problem, wanted, method).attach(monitor)
+                Checkpoint(checkpoint, checkpoint_interval, problem, goal, method).attach(monitor)
         with monitor.stage("guards"):
             guards = Guards(problem, exact=method is None)
         if iterates is not None:
             monitor.observers.append(stack.enter_context(observers.time_series(iterates, grid)))
         start = None if start is None else problem.guess
-        if isinstance(wanted, Goal):
-            outcome = run_to_goal(Analysis(problem), wanted, start, monitor)
-        elif method is None:
-            outcome = run_default(Analysis(problem), wanted, start, monitor)
-        else:
-            outcome = run_dca(problem, wanted, method, start, monitor)
+        with allowance.watching(problem, monitor):
+            if not isinstance(goal, Budget):
+                outcome = run_to_goal(Analysis(problem), goal, start, monitor)
+            elif method is None:
+                outcome = run_default(Analysis(problem), goal.K, start, monitor)
+            else:
+                outcome = run_dca(problem, goal.K, method, start, monitor)
         K = grid.measure(outcome.support) if K is None else monitor.K
         monitor.save()
         result = build_result(problem, u, K, outcome, monitor, guards)

@@ -15,6 +15,7 @@ from .._methods.default import run_default
 from .._methods.default.analysis import Analysis
 from .._steps.monitor import Monitor, Point, Record
 from . import checks, observers, signals
+from .allowance import Allowance
 from .guards import Guards
 from .minimize import warn_if_short
 from .result import Result, build_result
@@ -80,6 +81,8 @@ def sweep(
     callback: Callable[[Record], Any] | None = None,
     progress: bool = False,
     time_limit: float | None = None,
+    max_evaluations: int | None = None,
+    seed: int = 0,
 ) -> Sweep:
     """Run the default method for several budgets, and leave u as it was. Collective.
 
@@ -96,20 +99,24 @@ def sweep(
     budgets = [checks.checked_budget(K, grid) for K in Ks]
     if not budgets:
         raise ValueError("Ks is empty. Give at least one budget.")
+    max_evaluations, seed = checks.effort_and_seed(max_evaluations, seed, grid.comm)
     results: dict[float, Result] = {}
     watched = Monitor(grid.comm, 0.0)
     with checks.restoring(u, objective, keep=False), ExitStack() as stack:
         stack.enter_context(one_blas_thread(grid.comm))
         observers.watch(watched, stack, grid, u, callback, progress, time_limit)
+        watched.alarms.append(allowance := Allowance(max_evaluations))
         problem = checks.problem_of(
-            objective, u, grid, bcs, sparse, petsc_options, None, bounds, levels
+            objective, u, grid, bcs, sparse, petsc_options, None, bounds, levels, seed
         )
         analysis, guards, previous = Analysis(problem), Guards(problem, exact=True), None
         for K in sorted(set(budgets)):
             monitor = Monitor(grid.comm, K)
             monitor.observers, monitor.alarms = watched.observers, watched.alarms
             monitor.progress.best = previous
-            outcome = run_default(analysis, K, None, monitor)
+            allowance.elsewhere = guards.pde_solves + guards.evaluations
+            with allowance.watching(problem, monitor):
+                outcome = run_default(analysis, K, None, monitor)
             own = fem.Function(grid.V, name=u.name)
             results[K] = build_result(problem, own, K, outcome, monitor, guards)
             warn_if_short(results[K])

@@ -7,7 +7,7 @@ No object here is part of a reference cycle. So each is dropped as soon as it is
 import weakref
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -185,6 +185,7 @@ class Action:
         product: With one vector.
         products: With each row of an array, where that is faster than one at a time.
         root: Gives rows R such that the operator is RᵀR plus its sparse part, if that is cheap.
+            They are an array, or a SciPy matrix.
 
     Attributes:
         error: What the product raised while PETSc was calling it.
@@ -194,7 +195,7 @@ class Action:
         self,
         product: Callable[[Floats], Floats],
         products: Callable[[Floats], Floats] | None = None,
-        root: Callable[[], Floats] | None = None,
+        root: Callable[[], Any] | None = None,
     ) -> None:
         self._product, self._products, self.root = product, products, root
         self.error: BaseException | None = None

@@ -28,7 +28,7 @@ class Patch:
         self, comm: MPI.Comm, n: int, ghosts: Ints, cells: Ints, boxes: bool = False
     ) -> None:
         self.comm, self.n, self.cells, self.boxes = comm, n, cells, boxes
-        self.n_local = n + len(ghosts)
+        self.ghosts, self.n_local = ghosts, n + len(ghosts)
         self.starts = offsets(comm, n)
         self._halo = Link(comm, self.starts, ghosts)
 

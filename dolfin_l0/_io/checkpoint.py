@@ -18,21 +18,21 @@ from .._methods.dca import DCA
 from .._methods.default.budgets import Budgets
 from .._methods.default.energy.relaxation import RelaxationState
 from .._methods.default.general.reweighting import WeightSearch
-from .._methods.default.state_equation import Generations
-from .._methods.default.state_equation.start import Path
+from .._methods.default.state_equation.continuation import Path
+from .._methods.default.state_equation.search import Rounds
 from .._steps.goal import Goal
 from .._steps.monitor import Monitor, Point, Progress, Record
 from .._steps.problem import Problem
 from .paths import writable
 from .storage import Stored, store
 
-VERSION = 2
+VERSION = 3
 # The names of these classes' fields are part of the format.
 _STATES: dict[str, Any] = {
     "relaxation": RelaxationState,
     "reweighting": WeightSearch,
-    "total variation": Path,
-    "generations": Generations,
+    "path": Path,
+    "rounds": Rounds,
     "budgets": Budgets,
 }
 
@@ -45,11 +45,12 @@ class Checkpoint:
         path: str | PathLike[str],
         interval: float,
         problem: Problem,
-        K: float | Goal,
+        goal: Goal,
         method: DCA | None,
     ) -> None:
-        goal, self._K = (K, 0.0) if isinstance(K, Goal) else (Goal(), K)
-        self._problem, self._interval, self._goal = problem, interval, dataclasses.asdict(goal)
+        self._problem, self._interval = problem, interval
+        self._goal: dict[str, Any] = {"target": None, "price": None} | vars(goal)
+        self._K = self._goal.pop("K", 0.0)
         comm = self._comm = problem.comm
         self._path = writable(comm, path, "checkpoint")
         self._vertex_keys, self._cell_keys = _keys(problem.grid)
@@ -129,6 +130,7 @@ class Checkpoint:
     def _load(self) -> Progress:
         problem, file = self._problem, Stored(self._comm, self._path)
         header = _from_format_1(file.header) if file.header["version"] == 1 else file.header
+        header = _from_format_2(header) if header["version"] == 2 else header
         self._check_header(header)
         columns = np.hsplit(file.values(0, self._vertex_keys), len(header["vertices"]))
         values = [problem.uncentred(x.flatten()) for x in columns]
@@ -234,6 +236,16 @@ def _from_format_1(header: dict[str, Any]) -> dict[str, Any]:
         "lower_bound": None,
         "fingerprint": None,
         "states": {"relaxation": relaxation, "reweighting": notes.get("weights", {})},
+    }
+
+
+def _from_format_2(header: dict[str, Any]) -> dict[str, Any]:
+    """Of format 2's search for state equations, the iterate and the best point still serve."""
+    gone = ("total variation", "generations")
+    return header | {
+        "version": 3,
+        "vertices": [name.replace("total variation.", "path.") for name in header["vertices"]],
+        "states": {name: state for name, state in header["states"].items() if name not in gone},
     }
 
 

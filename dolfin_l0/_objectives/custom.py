@@ -92,6 +92,8 @@ class Custom(Model):
         return Action(lambda v: self._call("hessian", x, self._grid.write(v, self._direction)))
 
     def _call(self, name: str, x: Floats, *more: fem.Function) -> Any:
+        if self.listener:
+            self.listener(1)
         self.evaluations += 1
         self._grid.write(x, self._u)
         with together(self._grid.comm):

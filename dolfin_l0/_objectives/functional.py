@@ -28,7 +28,7 @@ class Functional(Model):
         grid: Its grid.
     """
 
-    assembled = cheap_hessian = from_forms = True
+    assembled = from_forms = True
     noise = 1e-10
 
     def __init__(
@@ -53,6 +53,8 @@ class Functional(Model):
         return forms.vector(self._forms[1])
 
     def hessian(self, x: Floats) -> Matrix:
+        if self.listener:  # a Newton step is about to begin
+            self.listener(0)
         self._grid.write(x, self._u)
         matrix = assemble(self._forms[2])
         if not all_finite(self._grid.comm, matrix.diagonal()):

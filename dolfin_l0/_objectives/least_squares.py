@@ -89,7 +89,8 @@ class SumOfSquares(Model):
         def product(v: Floats) -> Floats:
             return self._times(J.T, totals(self._grid.comm, self._times(J, v)))
 
-        return Action(product, lambda rows: product(rows.T).T)
+        root = None if self._matrix_free else lambda: J
+        return Action(product, lambda rows: product(rows.T).T, root)
 
     def exact_hessian(self, x: Floats) -> None:
         return None
@@ -100,8 +101,11 @@ class SumOfSquares(Model):
         return self.residual(x), change
 
     def _times(self, J: Any, v: Floats) -> Floats:
-        if isinstance(J, LinearOperator):
-            self._products += 1 if v.ndim == 1 else v.shape[1]
+        if self._matrix_free:
+            count = 1 if v.ndim == 1 else v.shape[1]
+            if self.listener:
+                self.listener(count)
+            self._products += count
         with together(self._grid.comm):
             if isinstance(J, LinearOperator) and v.ndim == 2:  # or matvec would get columns
                 return np.column_stack([J @ column for column in v.T])
@@ -137,10 +141,12 @@ class SumOfSquares(Model):
                         f"column for each owned dof of u, without ghosts. It has {J.shape}."
                     )
             self._J = J
-            self.cheap_hessian = not anywhere(self._grid.comm, isinstance(J, LinearOperator))
+            self._matrix_free = anywhere(self._grid.comm, isinstance(J, LinearOperator))
         return self._J
 
     def _prepare(self, x: Floats) -> fem.Function:
+        if self.listener:
+            self.listener(1)
         self.evaluations += 1
         return self._grid.write(x, self._u)
 

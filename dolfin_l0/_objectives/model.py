@@ -1,6 +1,7 @@
 """What the methods know about an objective."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -36,7 +37,6 @@ class Model(ABC):
     Attributes:
         quadratic: Whether the Hessian is constant.
         assembled: Whether `hessian` gives a sparse matrix, not just an action.
-        cheap_hessian: Whether products with it take no solves and no calls to the user.
         sees_values: False if it is proven that ∇f ignores a constant added to u.
         kinked: Whether u enters a case distinction in a form.
         from_forms: Whether UFL derives the gradient, and not the user.
@@ -45,11 +45,12 @@ class Model(ABC):
         most_iterations: Of CG with a Hessian action, for a loose and for a tight tolerance.
         evaluations: The number of calls to the user's functions so far.
         box: The bounds that every evaluation has to keep to, if there are any.
+        listener: Gets the number of the solves or calls that are about to be made. If it raises an
+            exception, the model stays usable.
     """
 
     quadratic = False
     assembled = False
-    cheap_hessian = False
     sees_values = True
     kinked = False
     from_forms = False
@@ -58,6 +59,7 @@ class Model(ABC):
     most_iterations = (500, 2000)
     evaluations = 0
     box: Box | None = None
+    listener: Callable[[int], None] | None = None
 
     @abstractmethod
     def value(self, x: Floats) -> float:
@@ -99,6 +101,10 @@ class Model(ABC):
         """Set ``box``."""
         self.box = box
 
+    def announce_to(self, listener: Callable[[int], None] | None) -> None:
+        """Set ``listener``."""
+        self.listener = listener
+
     def misassembled(self) -> bool:
         """Whether FFCx gets one of the user's forms wrong, at the last point."""
         return False
@@ -106,6 +112,11 @@ class Model(ABC):
     def publish(self, x: Floats) -> list[Any]:
         """Bring the user's states and predictions up to date, and return each equation's states."""
         return []
+
+    @property
+    def work(self) -> int:
+        """The solves and the calls to the user so far."""
+        return self.pde_solves + self.evaluations
 
     @property
     def pde_solves(self) -> int:

@@ -1,10 +1,11 @@
 """A sum of objectives of different kinds."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_matrix, issparse, vstack
 
 from .._backend.arrays import Floats
 from .._backend.matrices import Action, Matrix, summed
@@ -29,13 +30,13 @@ class Sum(Model):
     def evaluations(self) -> int:  # type: ignore[override]
         return sum(part.evaluations for part in self.parts)
 
-    @property
-    def cheap_hessian(self) -> bool:  # type: ignore[override]
-        return all(part.cheap_hessian for part in self.parts)
-
     def keep_to(self, box: Box | None) -> None:
         for part in self.parts:
             part.keep_to(box)
+
+    def announce_to(self, listener: Callable[[int], None] | None) -> None:
+        for part in self.parts:
+            part.announce_to(listener)
 
     def check(self, x: Floats) -> None:
         for part in self.parts:
@@ -78,4 +79,14 @@ def _added(hessians: list[Any]) -> Action:
     def products(rows: Floats) -> Floats:
         return np.sum([hessian.times_rows(rows) for hessian in hessians], axis=0)
 
-    return Action(lambda v: np.sum([hessian @ v for hessian in hessians], axis=0), products)
+    def product(v: Floats) -> Floats:
+        return np.sum([hessian @ v for hessian in hessians], axis=0)
+
+    def root() -> Any:
+        roots = [hessian.root() for hessian in hessians]
+        return (
+            vstack(list(map(csr_matrix, roots))) if any(map(issparse, roots)) else np.vstack(roots)
+        )
+
+    rooted = all(hessian.root for hessian in hessians)
+    return Action(product, products, root if rooted else None)

@@ -34,12 +34,8 @@ class Effort:
         self.exchange_rounds = 24 if cells <= 50_000 else 4
         # There, what is left of the budget is also spent at once, without solves in between.
         self.fill_passes = 1 if cells <= 50_000 else 8
-        # The dense Hessian of a band: 18 MB, and about a second's search.
-        self.band_unknowns = 1500
-        # Up to this many vertices, all are in the band, so that a region can start anywhere.
-        self.whole_band = 100
-        # Weights in a row that segment worse, before the path ends. Coarse meshes are erratic.
-        self.path_patience = 3 if cells < 30_000 else 2
+        # On so few cells a misfit cannot tell noise from signal, so every gain in f counts.
+        self.tiny = cells < 300
         if graded and cells > 20_000:
             # Where densities are still between 0 and 1, small cells collapse before large ones and
             # split the bands. So work moves to the relaxation, from the later stages; those cost
@@ -47,7 +43,6 @@ class Effort:
             self.momentum, self.pushed_steps = True, 16
             self.restarts, self.exchange_tolerance = 0, 2e-4
         self._plane, self._graded = tdim == 2, graded
-        self._generations = 9 if cells < 300 else 15 if tdim == 3 else 24
 
     def among_meshes(self) -> None:
         """For one mesh of an adaptive run, where the others do what restarts would."""
@@ -85,14 +80,6 @@ class Effort:
         """
         most = 400_000 if self._graded or fill > 6 else 50_000
         return self._plane and ranks <= 8 and 3000 < unknowns <= most
-
-    def generations(self, share: float) -> int:
-        """Of trials on the band, for a budget of this share of the mesh.
-
-        Tiny meshes have few outlines to choose from, and in 3-D a round takes several times as
-        long. Where most cells may vary, outlines hardly matter.
-        """
-        return 3 if share > 0.5 else self._generations
 
 
 def sweep_speed_up(support_cells: float, strips: bool = False) -> float:

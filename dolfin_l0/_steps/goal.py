@@ -1,27 +1,107 @@
-"""What a run asks for in place of a budget."""
+"""What a run asks for: a budget, a target or a price.
 
+Each one ranks points by their support's ``size`` and their f. It also steers a search that works
+with a price on the support.
+"""
+
+import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 
-@dataclass(frozen=True)
-class Goal:
-    """Either the least support with f ≤ ``target``, or the least f + ``price`` · support."""
+class Goal(ABC):
+    """The three have this in common."""
 
-    target: float | None = None
-    price: float | None = None
-
-    def rank(self, size: float, objective: float) -> tuple[float, ...]:
-        """A key that is smaller for the better of two points."""
-        if self.price is not None:
-            return objective + self.price * size, size
-        return (0, size, objective) if self.is_met(objective) else (1, objective, size)
+    @property
+    def limit(self) -> float:
+        """The most support that a feasible point may have."""
+        return math.inf
 
     def is_met(self, objective: float) -> bool:
-        """Whether f reaches the target, if there is one."""
-        return self.target is None or objective <= self.target
+        """Whether this f will do."""
+        return True
+
+    def price_or(self, price: float) -> float:
+        """The goal's own price if it has one, and else the search's."""
+        return price
+
+    @abstractmethod
+    def rank(self, size: float, objective: float) -> tuple[float, ...]:
+        """A key that is smaller for the better of two points."""
+
+    @abstractmethod
+    def merit(self, size: float, objective: float, price: float) -> float:
+        """In units of f, how well a point would do once it is adjusted to the goal at a price."""
+
+    @abstractmethod
+    def steer(self, size: float, objective: float, price: float) -> float:
+        """The next price, after this one has led to that point. 0 asks for a far lower one."""
+
+
+@dataclass(frozen=True)
+class Budget(Goal):
+    """The least f with a support within K."""
+
+    K: float
+
+    @property
+    def limit(self) -> float:
+        return self.K
+
+    def rank(self, size: float, objective: float) -> tuple[float, ...]:
+        return (objective,)
+
+    def merit(self, size: float, objective: float, price: float) -> float:
+        return objective
+
+    def steer(self, size: float, objective: float, price: float) -> float:
+        return price * min(size / self.K, 2) ** 3 if self.K else 8 * price
+
+
+@dataclass(frozen=True)
+class Target(Goal):
+    """The least support with f ≤ target."""
+
+    target: float
+
+    def rank(self, size: float, objective: float) -> tuple[float, ...]:
+        return (0, size, objective) if self.is_met(objective) else (1, objective, size)
+
+    def merit(self, size: float, objective: float, price: float) -> float:
+        excess = objective - self.target  # to make up for a miss is dearer than the price says
+        return price * size + max(2 * excess, excess / 2)
+
+    def steer(self, size: float, objective: float, price: float) -> float:
+        if size == 0:
+            return price * self.is_met(objective)
+        return price * min(max(1 - (objective - self.target) / (price * size), 0), 2)
+
+    def is_met(self, objective: float) -> bool:
+        return objective <= self.target
 
     def remark(self, K: float) -> str:
         """A sentence on the budget that was found."""
-        if self.target is not None:
-            return f" K = {K:.4g} is the least support found with f ≤ {self.target:.6g}."
+        return f" K = {K:.4g} is the least support found with f ≤ {self.target:.6g}."
+
+
+@dataclass(frozen=True)
+class Price(Goal):
+    """The least f + price · support."""
+
+    price: float
+
+    def price_or(self, price: float) -> float:
+        return self.price
+
+    def rank(self, size: float, objective: float) -> tuple[float, ...]:
+        return objective + self.price * size, size
+
+    def merit(self, size: float, objective: float, price: float) -> float:
+        return objective + self.price * size
+
+    def steer(self, size: float, objective: float, price: float) -> float:
+        return self.price
+
+    def remark(self, K: float) -> str:
+        """A sentence on the budget that was found."""
         return f" K = {K:.4g} is the best support found for the price {self.price:.6g}."

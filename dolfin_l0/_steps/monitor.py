@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from .._backend.arrays import Floats, Mask
 from .._backend.collective import largest
 from .._backend.matrices import release
+from .goal import Goal
 
 State = TypeVar("State")
 
@@ -99,7 +100,6 @@ class Monitor:
     Attributes:
         progress: The state of the run, which may come from a checkpoint.
         K: The budget in force.
-        rank: The key by which feasible points are compared.
         observers: Called after each iteration.
         alarms: Called then too, and within long iterations.
         saver: Stores the progress, if there is a checkpoint.
@@ -115,9 +115,14 @@ class Monitor:
         self.timings: dict[str, float] = {}
         self.stopped, self.reason = False, ""
         self._comm, self.K = comm, K
-        self.rank: Callable[[Point], Any] = lambda point: point.objective
+        self._rank: Callable[[Point], Any] = lambda point: point.objective
+        self._size: Callable[[Floats], float] | None = None
         self._start = time.perf_counter()
         self._stage, self._earlier = "", 0
+
+    def aim_at(self, goal: Goal, size: Callable[[Floats], float]) -> None:
+        """Judge points by a target or a price. The budget in force is then their own ``size``."""
+        self._rank, self._size = lambda point: goal.rank(size(point.x), point.objective), size
 
     def continued(self, K: float) -> "Monitor":
         """A new monitor, whose records go on with this one's numbers, clock and alarms."""
@@ -155,7 +160,7 @@ class Monitor:
 
     def prefers(self, point: Point) -> bool:
         """Whether a feasible point is better than the best so far."""
-        return self.progress.best is None or self.rank(point) < self.rank(self.progress.best)
+        return self.progress.best is None or self._rank(point) < self._rank(self.progress.best)
 
     def record(self, point: Point, *, feasible: bool = False, **measures: float) -> None:
         """Note an iteration, and raise `Stopped` if it is to be the last."""
@@ -164,7 +169,7 @@ class Monitor:
         if feasible:
             self.offer(point)
         seconds = largest(self._comm, time.perf_counter() - self._start)
-        measures.setdefault("K", self.K)
+        measures.setdefault("K", self._size(point.x) if feasible and self._size else self.K)
         number = self._earlier + len(progress.history) + 1
         record = Record(number, self._stage, point.objective, feasible, seconds, **measures)
         progress.history.append(record)
@@ -173,7 +178,7 @@ class Monitor:
 
     def poll(self) -> None:
         """Give the alarms a chance within a long iteration."""
-        if self.progress.latest is not None:
+        if self.progress.latest is not None and not self.stopped:
             self._stop_if([alarm(self.progress) for alarm in self.alarms])
 
     def save(self) -> None:

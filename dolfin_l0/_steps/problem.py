@@ -35,6 +35,8 @@ class Problem:
         has_null_space: Whether f ignores a constant added to u on some part.
         singular: Whether the Hessian may ignore one, although no vertex can be held.
         solvers_used: The names of the KSPs that ran.
+        gradient_work: The solves and calls that the first value and gradient took, with checks.
+        seed: That of the methods' random choices.
     """
 
     def __init__(
@@ -45,7 +47,9 @@ class Problem:
         box: Box,
         guess: Floats,
         petsc_options: solvers.Options | None,
+        seed: int = 0,
     ) -> None:
+        self.seed = seed
         self.model, self.constraint, self.fixed = model, constraint, fixed
         grid = self.grid = constraint.grid
         self.comm = grid.comm
@@ -68,6 +72,7 @@ class Problem:
                 "objective or its derivative is NaN or infinite at the starting point. Check its "
                 "coefficients and data, or store a guess at which it is finite in u."
             )
+        self.gradient_work = model.work
         self.parts = Regions(grid, np.ones(len(grid.cells), dtype=bool))
         self.without_bcs: Mask = self.parts.reduce(self.prescribed.astype(np.int32)) == 0
         self._null_space = np.zeros_like(self.without_bcs)

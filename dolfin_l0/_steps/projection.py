@@ -80,7 +80,8 @@ class Projection:
             target = self._problem.box.clip(target)
         data = np.where(prescribed, fixed, target.reshape(fixed.shape))
         weights = np.where(prescribed.any(axis=1), np.inf, self._weights[0])
-        return Partition(*self._patch, data, weights, start.reshape(fixed.shape), self._budget)
+        start, seed = start.reshape(fixed.shape), self._problem.seed
+        return Partition(*self._patch, data, weights, start, self._budget, seed)
 
     def _minimized(self, fit: Fit | None) -> Point | None:
         if fit is None:

@@ -1,6 +1,7 @@
 """The smooth problem behind every step: f plus a quadratic penalty, on a subspace."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,16 +12,20 @@ from .newton_system import NewtonSystem
 
 EXACT = 1e-10
 """The relative tolerance, in the energy norm, of a solve that counts as exact."""
+_SLIGHT = 0.01  # of f
 
 
 class Subproblem(NewtonSystem):
     """Minimize f(x) + ½ Σₑ weights[e] |D1 x|ₑ² over a subspace, by Newton's method.
 
     Attributes:
-        converged: Whether the last solve met its tolerance.
+        converged: Whether the last solve met its tolerance, or came as near as the gradient allows.
+        inexact: Whether it has ended since the user's gradient disagrees with the values of f.
+        report: Gets each iterate, unless f is a quadratic form.
     """
 
-    converged = True
+    converged, inexact = True, False
+    report: Callable[[Floats], None] | None = None
 
     def solve(
         self, x: Floats, rtol: float, *, slope: Floats | None = None, steps: int | None = None
@@ -33,7 +38,7 @@ class Subproblem(NewtonSystem):
             slope: The penalty's gradient at x, where a linear term is added to it.
             steps: The most Newton steps to take. By default, enough to converge.
         """
-        self.converged = True
+        self.converged, self.inexact = True, False
         if self.space.size == 0:
             return x
         slope = self.penalty_times(x) if slope is None else slope
@@ -54,18 +59,20 @@ class Subproblem(NewtonSystem):
                 return x
             bend = self.penalty_times(step)
             if model.quadratic and newton:  # CG has minimized along the step
-                x, slope = x + step, slope + bend
+                x, slope = self._reported(x + step), slope + bend
                 if not self.truncated:
                     return x
                 continue
             start = model.value(x)
             length, moved = self._line_search(x, step, decrement, slope, bend)
             size, height = (largest(comm, np.abs(v)) for v in (step, x))
+            if self.inexact:
+                return x
             if length == 0:
                 # No decrease is fine if the step is lost in the rounding of x or of f.
                 self.converged = size <= 1e-10 * height or decrement < 1e-15 * abs(start)
                 return x
-            x, slope = moved, slope + length * bend
+            x, slope = self._reported(moved), slope + length * bend
             if not (newton and length == 1):
                 first = 0.0  # far from the minimum, the decrement says nothing about the error
             elif decrement <= max(rtol**2 * first, 1e-20 * abs(start)) or size <= 1e-12 * height:
@@ -100,6 +107,8 @@ class Subproblem(NewtonSystem):
                     change = 0.5 * (linear + dot(comm, model.gradient(point) + slope + bend, move))
                 if change <= 1e-2 * linear < 0:
                     break
+                if self._misleads(point, move, slope + bend, length, change, decrement, start):
+                    return x
                 length *= 0.5 if length > 1e-2 else 0.1
                 if length * decrement < 1e-24 * abs(start) or length < 1e-30:
                     lost = largest(comm, np.abs(step)) <= 1e-10 * height
@@ -110,11 +119,42 @@ class Subproblem(NewtonSystem):
             else:
                 self.damping *= 0.2 * (self.damping > 1e-9)
             whole = newton and not anywhere(comm, point != x + step)
-            x, slope, first = point, slope + bend, max(first, decrement) if whole else first
+            x, slope = self._reported(point), slope + bend
+            first = max(first, decrement) if whole else first
             if whole and largest(comm, np.abs(move)) <= 1e-13 * height:
                 return x
         self.converged = False
         return x
+
+    def _reported(self, x: Floats) -> Floats:
+        model = self.problem.model
+        if self.report is not None and not (
+            model.quadratic and model.from_forms and model.assembled
+        ):
+            self.report(x)
+        return x
+
+    def _misleads(
+        self,
+        end: Floats,
+        move: Floats,
+        slope: Floats,
+        length: float,
+        change: float,
+        gain: float,
+        f: float,
+    ) -> bool:
+        """Whether a short step has failed, although the gradient at its end still points onwards.
+
+        The right gradient of a smooth f cannot do that, so shorter steps would be in vain. If the
+        ``gain`` that it promises is slight, f is as low as such a gradient can bring it.
+        """
+        model = self.problem.model
+        if model.from_forms or not (0.01 < length < 0.1 and math.isfinite(change)):
+            return False
+        self.inexact = dot(self.problem.comm, model.gradient(end) + slope, move) < 0
+        self.converged = not self.inexact or gain < _SLIGHT * abs(f)
+        return self.inexact
 
     def _direction(self, x: Floats, gradient: Floats, rtol: float) -> tuple[Floats, bool]:
         """A descent direction, and whether it is Newton's."""
@@ -160,6 +200,8 @@ class Subproblem(NewtonSystem):
                 if length > 1e60:
                     raise SolverError("The objective seems to be unbounded below.")
         while change > -1e-2 * length * decrement:
+            if self._misleads(point, step, slope + length * bend, length, change, decrement, start):
+                return 0.0, x
             length *= 0.5 if length > 1e-2 else 0.1
             if length * decrement < 1e-16 * abs(start) or length < 1e-60:
                 return 0.0, x

@@ -5,8 +5,9 @@ from dataclasses import replace
 from ..._backend.arrays import Floats
 from ..._backend.collective import dot
 from ..._backend.solvers import SolverError
-from ..._steps.goal import Goal
-from ..._steps.monitor import Monitor, Outcome, Stopped
+from ..._steps.goal import Budget, Goal, Price, Target
+from ..._steps.monitor import Monitor, Outcome, Point, Stopped
+from ..._steps.problem import Problem
 from ..._steps.rounding import check_forced_cells
 from .analysis import Analysis
 from .budgets import Budgets, BudgetSearch
@@ -15,49 +16,41 @@ from .energy import Energy, EnergyWithFit
 from .finish import best_so_far, finish
 from .general import General
 from .state_equation import StateEquation
-from .state_equation.open_budget import OpenBudget
 from .strategy import Coarser, Strategy
 
 
 def run_default(analysis: Analysis, K: float, initial: Floats | None, monitor: Monitor) -> Outcome:
     """Solve for one K. A feasible point that the monitor holds already is a candidate."""
-    return _run(_strategy(analysis, K, monitor), initial)
+    return _run(analysis, Budget(K), initial, monitor)[0]
 
 
 def run_adaptive_step(
     analysis: Analysis, K: float, coarser: Coarser | None, monitor: Monitor
 ) -> tuple[Outcome, Strategy]:
     """The same on one of a sequence of meshes. The strategy has what the next one starts from."""
-    return _run(strategy := _strategy(analysis, K, monitor), coarser), strategy
+    return _run(analysis, Budget(K), coarser, monitor)
 
 
 def run_to_goal(
-    analysis: Analysis, goal: Goal, initial: Floats | None, monitor: Monitor
+    analysis: Analysis, goal: Target | Price, initial: Floats | None, monitor: Monitor
 ) -> Outcome:
     """Solve for a target or a price. The budget found is the outcome's own support."""
-    problem, first = analysis.problem, None
-    with monitor.stage("start"):
-        moving = _choose(analysis) is StateEquation
-    if moving and Budgets not in monitor.progress.states:
-        rank, observers = monitor.rank, list(monitor.observers)
-        first = _run(strategy := OpenBudget(analysis, goal, monitor), initial)
-        monitor.rank, monitor.observers = rank, observers
-        if monitor.stopped or (strategy.settled and goal.is_met(problem.model.value(first.x))):
-            return _described(first, goal, analysis, monitor)
-        del strategy
-    whole_first = not moving and analysis.local
-    search = BudgetSearch(problem, goal, monitor, whole_first=whole_first, follows=moving)
-    if first is not None:
-        search.add(problem.grid.measure(first.support), first)
-    outcome = search.run(lambda K: run_default(analysis, K, None if moving else initial, monitor))
-    return _described(outcome, goal, analysis, monitor)
+    problem, grid = analysis.problem, analysis.problem.grid
+    if _is_inverse(problem):
+        monitor.aim_at(goal, lambda x: grid.measure(problem.constraint.support(x)))
+        # A checkpoint of format 2 may hold runs at several budgets, and the best of their results.
+        if (x := monitor.progress.states.pop(Budgets, Budgets()).x) is not None:
+            monitor.offer(Point(x, problem.model.value(x)))
+        outcome = _run(analysis, goal, initial, monitor)[0]
+    else:
+        search = BudgetSearch(problem, goal, monitor, whole_first=lambda: analysis.local)
+        outcome = search.run(lambda K: run_default(analysis, K, initial, monitor))
+    return outcome if monitor.stopped else _described(outcome, goal, problem)
 
 
-def _described(outcome: Outcome, goal: Goal, analysis: Analysis, monitor: Monitor) -> Outcome:
-    problem = analysis.problem
-    if monitor.stopped:
-        return outcome
-    if goal.is_met(value := problem.model.value(outcome.x)):
+def _described(outcome: Outcome, goal: Target | Price, problem: Problem) -> Outcome:
+    value = problem.model.value(outcome.x)
+    if isinstance(goal, Price) or goal.is_met(value):
         K = problem.grid.measure(outcome.support)
         return replace(outcome, message=outcome.message + goal.remark(K))
     message = (
@@ -68,31 +61,36 @@ def _described(outcome: Outcome, goal: Goal, analysis: Analysis, monitor: Monito
     return replace(outcome, converged=False, message=message)
 
 
-def _run(strategy: Strategy, start: Floats | Coarser | None) -> Outcome:
-    monitor = strategy.monitor
+def _run(
+    analysis: Analysis, goal: Goal, start: Floats | Coarser | None, monitor: Monitor
+) -> tuple[Outcome, Strategy]:
+    problem = analysis.problem
+    check_forced_cells(problem, goal.limit)
+    strategy: Strategy = General(analysis, goal, monitor)  # for a run that stops before the choice
+    if not monitor.progress.history:
+        analysis.report = lambda x: monitor.record(Point(x, problem.model.value(x)))
     try:
         with monitor.stage("start"):
+            strategy = _choose(analysis)(analysis, goal, monitor)
             trivial = strategy.solve_if_trivial()
         if not trivial:
             strategy.search_after(start) if isinstance(start, Coarser) else strategy.search(start)
         with monitor.stage("finish"):
-            return finish(strategy)
+            return finish(strategy), strategy
     except (Stopped, SolverError) as reason:
-        return best_so_far(strategy, reason)
+        return best_so_far(strategy, reason), strategy
+    finally:
+        analysis.report = None
 
 
-def _strategy(analysis: Analysis, K: float, monitor: Monitor) -> Strategy:
-    check_forced_cells(analysis.problem, K)
-    with monitor.stage("start"):
-        return _choose(analysis)(analysis, K, monitor)
+def _is_inverse(problem: Problem) -> bool:
+    return problem.box.levels is not None or not problem.model.assembled
 
 
 def _choose(analysis: Analysis) -> type[Strategy]:
     """Pick by how much of the domain the Hessian's gradient energy rules."""
     problem, grid = analysis.problem, analysis.problem.grid
-    if problem.box.levels is not None or not (
-        problem.model.assembled or problem.constraint.on_values
-    ):
+    if _is_inverse(problem):
         return StateEquation
     if not analysis.local:
         return General

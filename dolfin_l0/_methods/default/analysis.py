@@ -1,5 +1,6 @@
 """What the default method finds out about an objective, once for all budgets."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -15,12 +16,14 @@ from ..._steps.subproblem import Subproblem
 class Unconstrained:
     """The minimizer without a budget, and the solver that found it."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, report: Callable[[Floats], None] | None) -> None:
         self._problem = problem
         self.subproblem = Subproblem(problem, problem.space, changing=False)
+        self.subproblem.report = report
         x = self.subproblem.solve(problem.guess, 1e-6)
         if problem.model.value(problem.guess) > 1e4 * abs(problem.model.value(x)):
             x = self.subproblem.solve(x, 1e-6)  # a large offset has used up the tolerance
+        self.subproblem.report = None
         self.point = Point(x, problem.model.value(x))
 
     def energy(self, residual: Floats) -> float:
@@ -41,15 +44,20 @@ class Unconstrained:
 
 
 class Analysis:
-    """The unconstrained minimizer, the Hessian's structure, and what can be proven."""
+    """The unconstrained minimizer, the Hessian's structure, and what can be proven.
+
+    Attributes:
+        report: Gets the Newton iterates on the way to the unconstrained minimizer.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
+        self.report: Callable[[Floats], None] | None = None
 
     @cached_property
     def unconstrained(self) -> Unconstrained:
         """The minimizer without a budget."""
-        return Unconstrained(self.problem)
+        return Unconstrained(self.problem, self.report)
 
     @cached_property
     def curvature(self) -> Curvature | None:

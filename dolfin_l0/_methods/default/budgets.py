@@ -8,14 +8,13 @@ import numpy as np
 
 from ..._backend.arrays import Floats
 from ..._backend.collective import largest
-from ..._steps.goal import Goal
+from ..._steps.goal import Price, Target
 from ..._steps.monitor import Monitor, Outcome, Point
 from ..._steps.problem import Problem
 from ..._steps.rounding import InfeasibleError
 
 _MOST_RUNS = 24
 _STEP = 3.0  # between budgets, while little is known
-_AFTER_MISS = 1.3  # times the support of a search that has missed the target
 _CLOSE = 0.01  # of the support, for a target
 _GAIN = 0.003  # of f + price · support, that is not worth another run
 
@@ -39,16 +38,20 @@ class BudgetSearch:
         problem: What to minimize.
         goal: The target or the price.
         monitor: Its progress is that of the present run.
-        whole_first: Whether to begin with the run without a budget.
-        follows: Whether the first run that it is given is a search for the same goal.
+        whole_first: Says whether the run without a budget is to follow that with none.
     """
 
     def __init__(
-        self, problem: Problem, goal: Goal, monitor: Monitor, *, whole_first: bool, follows: bool
+        self,
+        problem: Problem,
+        goal: Target | Price,
+        monitor: Monitor,
+        *,
+        whole_first: Callable[[], bool],
     ) -> None:
         self._problem, self._goal, self._monitor = problem, goal, monitor
         self._state, self._capacity = monitor.progress.state(Budgets), problem.grid.capacity
-        self._whole_first, self._follows = whole_first, follows
+        self._whole_first = whole_first
         self._cell = -largest(problem.comm, -problem.grid.costs)
 
     def run(self, solve: Callable[[float], Outcome]) -> Outcome:
@@ -64,12 +67,12 @@ class BudgetSearch:
             if outcome is not None and monitor.stopped:
                 better = outcome if self._beats_best(outcome) else self._best()
                 return replace(better, converged=False, message=outcome.message)
-            self.add(state.K, outcome)
+            self._add(state.K, outcome)
         if state.x is None:
             raise failure or InfeasibleError("No function meets the conditions, whatever K is.")
         return self._best()
 
-    def add(self, K: float, outcome: Outcome | None) -> None:
+    def _add(self, K: float, outcome: Outcome | None) -> None:
         """Note the end of a run; None if nothing fits K."""
         state, problem = self._state, self._problem
         if outcome is not None and self._beats_best(outcome):
@@ -105,30 +108,21 @@ class BudgetSearch:
             progress.best = Point(state.x, problem.model.value(state.x))
         return True
 
-    def _first_budgets(self) -> list[float]:
-        """Those that come before any estimate."""
-        tried = self._state.tried
-        if self._follows and not any(self._goal.is_met(f) for _, _, f in tried):
-            # The run without a budget shows whether any other can reach the target. But it is
-            # ill-posed, and may cost a hundred of the others, while most misses are narrow.
-            return [0.0, min(_AFTER_MISS * tried[0][1], self._capacity), self._capacity]
-        return [0.0, self._capacity] if self._whole_first else [0.0]
-
     def _next_budget(self) -> float | None:
         tried, goal = self._state.tried, self._goal
-        if any(size == 0 and f <= goal.target for _, size, f in tried if goal.target is not None):
+        if isinstance(goal, Target) and any(size == 0 and goal.is_met(f) for _, size, f in tried):
             return None
-        for K in self._first_budgets():
-            if all(row[0] != K for row in tried):
-                return K
+        if not tried:
+            return 0.0
+        if all(row[0] != self._capacity for row in tried) and self._whole_first():
+            return self._capacity
         if len(tried) >= _MOST_RUNS:
             return None
         # The least f that is known for each budget.
-        Ks = np.unique([row[goal.price is not None : 2] for row in tried])
+        Ks = np.unique([row[isinstance(goal, Price) : 2] for row in tried])
         fs = np.array([min(f for _, size, f in tried if size <= K) for K in Ks])
-        if goal.target is not None:
+        if isinstance(goal, Target):
             return self._for_target(goal.target, Ks, fs)
-        assert goal.price is not None
         return self._for_price(goal.price, Ks, fs)
 
     def _larger(self, K: float) -> float | None:

@@ -5,7 +5,7 @@ from contextlib import suppress
 from ..._backend.arrays import Floats
 from ..._backend.solvers import SolverError
 from ..._steps.monitor import Outcome, Point, Stopped
-from ..._steps.rounding import round_off, rounding_hint
+from ..._steps.rounding import rounding_hint
 from .strategy import Strategy
 
 
@@ -19,7 +19,7 @@ def finish(run: Strategy) -> Outcome:
         message = "The last solve did not converge: u is feasible, but not stationary."
     with suppress(Stopped, SolverError):  # too late to matter
         run.monitor.propose(point := Point(x, problem.model.value(x)))
-        message += run.remarks(point)
+        message = " ".join([message, *map(str, run.examine(point))])
     return _outcome(run, x, converged, message)
 
 
@@ -28,7 +28,7 @@ def best_so_far(run: Strategy, reason: Exception) -> Outcome:
     progress = run.monitor.progress
     if progress.latest is not None and not progress.history[-1].feasible:
         with run.monitor.stage("finish"), suppress(SolverError):
-            if point := round_off(run.problem, progress.latest, run.budget, run.metric):
+            if point := run.salvage(progress.latest):
                 run.monitor.offer(point)
     if progress.best is not None:
         message = f"{reason} u is the best feasible point so far."

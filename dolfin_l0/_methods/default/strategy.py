@@ -7,6 +7,7 @@ from ..._backend.arrays import Floats
 from ..._backend.collective import dot, total
 from ..._steps.cuts import level_cuts
 from ..._steps.exchange import exchanged, fill_budget
+from ..._steps.goal import Goal
 from ..._steps.marking import cell_errors
 from ..._steps.monitor import Monitor, Point
 from ..._steps.projection import Projection
@@ -40,9 +41,10 @@ class Strategy(ABC):
     metric: Floats | None = None
     densities: Floats | None = None
 
-    def __init__(self, analysis: Analysis, K: float, monitor: Monitor) -> None:
-        self.analysis, self.problem, self.K, self.monitor = analysis, analysis.problem, K, monitor
-        self.budget = self.problem.grid.budget(K)
+    def __init__(self, analysis: Analysis, goal: Goal, monitor: Monitor) -> None:
+        self.analysis, self.problem, self.monitor = analysis, analysis.problem, monitor
+        self.goal, self.K = goal, min(goal.limit, self.problem.grid.capacity)
+        self.budget = self.problem.grid.budget(self.K)
         self.projection = Projection(self.problem, self.budget)
 
     @abstractmethod
@@ -58,12 +60,16 @@ class Strategy(ABC):
         """For each cell, how much refining it promises, given the result x."""
         return cell_errors(self.problem, x, self.metric)
 
+    def propose(self, x: Floats) -> None:
+        """Record a feasible vector."""
+        self.monitor.propose(Point(x, self.problem.model.value(x)))
+
     def propose_guess(self) -> None:
         """Record the problem's guess, if it is feasible."""
         problem, x = self.problem, self.problem.guess
         if problem.grid.count(problem.constraint.support(x)) <= self.budget:
             with self.monitor.stage("initial"):
-                self.monitor.propose(Point(x, problem.model.value(x)))
+                self.propose(x)
 
     @property
     def best(self) -> Point:
@@ -91,11 +97,16 @@ class Strategy(ABC):
         best = fill_budget(problem, self.best, self.budget)
         space = problem.space if inactive else problem.flat_off(problem.constraint.support(best.x))
         subproblem = Subproblem(problem, space, changing=not inactive)
+        subproblem.report = self.propose
         return subproblem.solve(space.project(best.x), EXACT), subproblem.converged
 
-    def remarks(self, point: Point) -> str:
-        """Sentences on what is doubtful about the result, if anything."""
-        return ""
+    def examine(self, point: Point) -> list[object]:
+        """Look for what is doubtful about the result. Each finding prints as a sentence."""
+        return []
+
+    def salvage(self, x: Floats) -> Point | None:
+        """A feasible point near the last iterate of a run that has to end soon."""
+        return round_off(self.problem, x, self.budget, self.metric)
 
     def round(self, x: Floats, *, project: bool = True) -> None:
         """Record the feasible points near x: by its largest cells, and by a piecewise fit."""

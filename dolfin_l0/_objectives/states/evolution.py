@@ -3,8 +3,8 @@
 import math
 import weakref
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -82,6 +82,10 @@ class Evolution(Model):
     def pde_solves(self) -> int:
         return sum(e.matrix.solves for e in self._counted)
 
+    def announce_to(self, listener: Callable[[int], None] | None) -> None:
+        for equation in self._counted:
+            equation.matrix.listener = listener
+
     def misassembled(self) -> bool:
         return self._symbols.misassembled()
 
@@ -121,13 +125,14 @@ class Evolution(Model):
         if self._gradient is None:
             assert self._sweep is not None
             pending: Rows = {self._u: np.zeros((1, len(x)))}
+            self._x = None  # a sweep that the listener ends on its way back is of no further use
             with self._stepping():
                 for k, before, after in self._sweep.backwards():
                     self._enter(k, before, after[0])
                     for term, n in self._terms.get(k, ()):
                         add_to(pending, {f: part[None] for f, part in term.gradient(n).items()})
                     pending = self._step_back(pending, 1)
-            self._gradient = self._ended(pending, 1)[0]
+            self._gradient, self._x = self._ended(pending, 1)[0], x
         return self._gradient
 
     def hessian(self, x: Floats) -> Action:
@@ -217,18 +222,17 @@ class Evolution(Model):
         """Set u, and take all steps unless x is the last point."""
         self._grid.write(x, self._u)
         if x is not self._x:
-            self._x, self._sweep, self._value = x, None, 0.0
+            self._x, self._sweep, self._value = None, None, 0.0  # the listener may end the steps
             self._gradient = None
             this = weakref.proxy(self)  # a cycle would keep the solvers alive
-            try:
+            with suppress(SolverError):
                 start, snapshots = self._start(), self._objective.snapshots
                 sweep = Sweep(self._steps, snapshots, start, lambda *step: this._advance(*step))
                 with self._stepping():
                     for k, _, _ in sweep.forwards():
                         self._value += sum(term.value(n) for term, n in self._terms.get(k, ()))
-            except SolverError:
-                return False
-            self._sweep = sweep
+                self._sweep = sweep
+            self._x = x
         return self._sweep is not None
 
     def _step_back(self, pending: Rows, count: int) -> Rows:

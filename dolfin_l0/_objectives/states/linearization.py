@@ -1,5 +1,6 @@
 """The matrix ∂F/∂y and its solver, which all experiments with the same one share."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -52,6 +53,7 @@ class Linearization:
         shared: Whether several equations use it. Then ``whole`` is the matrix without bcs.
         constants: The constants that the present matrix leaves open, if any.
         solves: The number of right-hand sides so far.
+        listener: Gets the number of those that are about to be solved for.
         version: The number of factorizations so far.
     """
 
@@ -72,6 +74,7 @@ class Linearization:
         self.constants: OpenConstants | None = None
         self.shared = self._may_be_singular = False
         self.solves = self.version = 0
+        self.listener: Callable[[int], None] | None = None
 
     def equals(self, other: "Linearization", *, for_good: bool = True) -> bool:
         """Whether both have the same matrix for every u, and the same solver. Collective.
@@ -104,6 +107,8 @@ class Linearization:
     def solve(self, rows: Floats, *, adjoint: bool = False) -> Floats:
         """Solve for each row, with the matrix of the last `update` or its transpose."""
         assert self._pair is not None
+        if self.listener:
+            self.listener(len(rows))
         self.solves += len(rows)
         if self.constants is None:
             return self._pair.solve(rows * self.free, adjoint) * self.free

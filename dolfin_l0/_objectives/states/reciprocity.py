@@ -67,8 +67,9 @@ class Sensors:
     def solve(self) -> Floats:
         """The fields, one in each row."""
         if self.fields is None:
-            self.fields = np.zeros(self._rows.shape)
-            for k in range(0, len(self.fields), 32):
+            fields = np.zeros(self._rows.shape)
+            for k in range(0, len(fields), 32):
                 block = self._rows[k : k + 32].toarray()
-                self.fields[k : k + 32] = self._matrix.solve(block, adjoint=True)
+                fields[k : k + 32] = self._matrix.solve(block, adjoint=True)
+            self.fields = fields
         return self.fields

@@ -1,7 +1,7 @@
 """Steady state equations and the costs of their states, as a function of u."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -51,7 +51,7 @@ class Steady(Model):
         maps: list[Any],
     ) -> None:
         self._arguments = (objectives, costs, u, grid, foreign, maps)
-        self._u, self._grid, self.cheap_hessian = u, grid, not objectives
+        self._u, self._grid = u, grid
         states = list(dict.fromkeys(y for o in objectives for y in listed(o.state)))
         self._symbols = Symbols(u, states, foreign, maps)
         seen: set[fem.Function] = set()
@@ -93,6 +93,10 @@ class Steady(Model):
     @property
     def pde_solves(self) -> int:
         return sum(group[0].matrix.solves for group in self._groups)
+
+    def announce_to(self, listener: Callable[[int], None] | None) -> None:
+        for group in self._groups:
+            group[0].matrix.listener = listener
 
     def misassembled(self) -> bool:
         return self._symbols.misassembled()
@@ -151,9 +155,11 @@ class Steady(Model):
                 self._adjoints |= zip(
                     group, group[0].matrix.solve(loads, adjoint=True), strict=True
                 )
+            # A Jacobian by reciprocity is going to need the couplings' matrices anyway.
+            assemble = self._hessian is not None and self._hessian[1].has_root
             for equation, adjoint in self._adjoints.items():
                 if coupling := equation.couplings.get(self._u):
-                    gradient = gradient + coupling.pull_back(adjoint, assemble=self.cheap_hessian)
+                    gradient = gradient + coupling.pull_back(adjoint, assemble=assemble)
             self._gradient = gradient
         return self._gradient
 
@@ -168,7 +174,6 @@ class Steady(Model):
             curvatures = [(term.functions, term.curvature()) for term in self._terms]
             self._hessian = x, Products(self._u, self._groups, curvatures)
         products = self._hessian[1]
-        self.cheap_hessian |= products.has_root
         root = products.root if products.has_root else None
         return Action(lambda du: products(du[None])[0], products, root)
 
@@ -205,8 +210,9 @@ class Steady(Model):
             for equation in self._equations:
                 equation.store(equation.values)
         else:
-            self._x, self._gradient = x, None
+            self._x = self._gradient = None  # in case the listener ends the solves
             self._solved = all(solve_together(group) for group in self._groups)
+            self._x = x
         return self._solved
 
 

@@ -31,13 +31,21 @@ class Partition:
         weights: Positive weights; infinite for vertices that must keep their data.
         start: Like ``data``.
         budget: The support to end with, in ``units``.
+        seed: For the random choices.
 
     Attributes:
         support: The volume of the cells that vary, as of the last `regroup`.
     """
 
     def __init__(
-        self, patch: Patch, units: Ints, data: Floats, weights: Floats, start: Floats, budget: int
+        self,
+        patch: Patch,
+        units: Ints,
+        data: Floats,
+        weights: Floats,
+        start: Floats,
+        budget: int,
+        seed: int = 0,
     ) -> None:
         self.comm: MPI.Comm = patch.comm
         self._patch, self.budget = patch, budget
@@ -60,7 +68,7 @@ class Partition:
         self._pinned = np.flatnonzero(np.isinf(weights))
         self._any_pinned = anywhere(self.comm, len(self._pinned) > 0)
         self._round = 0
-        self._random = np.random.default_rng(0)  # the same draws on all ranks
+        self._random = np.random.default_rng(seed)  # the same draws on all ranks
         self._gumbel = self._random.gumbel(size=moves.DRAWS)
         self._priority = np.arange(self.comm.size)
         self._seam = np.unique(np.nonzero(patch.cells >= patch.n)[0])

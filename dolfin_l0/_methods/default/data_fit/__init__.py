@@ -2,6 +2,7 @@
 
 from ...._backend.arrays import Floats
 from ...._backend.collective import anywhere
+from ...._steps.goal import Goal
 from ...._steps.monitor import Monitor
 from ...._steps.projection import Projection
 from ..analysis import Analysis
@@ -11,8 +12,8 @@ from ..strategy import Strategy
 class DataFit(Strategy):
     """f is nearly a weighted distance to its unconstrained minimizer, so project that."""
 
-    def __init__(self, analysis: Analysis, K: float, monitor: Monitor) -> None:
-        super().__init__(analysis, K, monitor)
+    def __init__(self, analysis: Analysis, goal: Goal, monitor: Monitor) -> None:
+        super().__init__(analysis, goal, monitor)
         assert analysis.curvature is not None
         if not anywhere(self.problem.comm, analysis.curvature.stiffness > 1):
             self.problem.prefer_jacobi()

@@ -8,6 +8,7 @@ import numpy as np
 from ...._backend.arrays import Floats
 from ...._backend.collective import dot
 from ...._steps.exchange import exchanged
+from ...._steps.goal import Goal
 from ...._steps.monitor import Monitor, Point
 from ...._steps.projection import Projection
 from ...._steps.rounding import density, round_off
@@ -26,8 +27,8 @@ class Energy(Strategy):
     _relaxed: Floats | None = None
     _partial: Callable[[], Floats]  # only `errors` needs them
 
-    def __init__(self, analysis: Analysis, K: float, monitor: Monitor) -> None:
-        super().__init__(analysis, K, monitor)
+    def __init__(self, analysis: Analysis, goal: Goal, monitor: Monitor) -> None:
+        super().__init__(analysis, goal, monitor)
         curvature = analysis.curvature
         assert curvature is not None
         self.metric = cell_energies(self.problem, curvature.metric)
@@ -117,23 +118,23 @@ class Energy(Strategy):
             state.restarts = seed + 1
             self.monitor.propose(point and exchanged(problem, point, self.budget, metric, 3))
 
-    def remarks(self, point: Point) -> str:
+    def examine(self, point: Point) -> list[object]:
         """A wide gap is the mesh's doing if most of the support is its own staircase edge."""
         grid, bound = self.problem.grid, self.monitor.progress.lower_bound
         if bound is None and self.analysis.convex and grid.buys_nothing(self.budget):
-            remark = " But the mesh is too coarse for this K, which buys no cell. Refine it."
-            return remark if self.K > 0 else ""
+            remark = "But the mesh is too coarse for this K, which buys no cell. Refine it."
+            return [remark] if self.K > 0 else []
         if bound is None or point.objective - bound <= 0.1 * max(abs(point.objective), abs(bound)):
-            return ""
+            return []
         support = self.problem.constraint.support(point.x)
         edge = support & grid.touching(grid.around((~support).astype(np.int32)) > 0)
         if 2 * grid.count(edge) < grid.count(support):
-            return ""
+            return []
         cells = self.K / grid.capacity * grid.cell_count
-        return (
-            f" The gap to the bound is wide because the mesh is too coarse for this K: it buys "
+        return [
+            f"The gap to the bound is wide because the mesh is too coarse for this K: it buys "
             f"about {cells:.0f} cells, and most of the support borders on flat ones. Refine it."
-        )
+        ]
 
     def _relax(self, steps: int | None = None) -> None:
         """Until the bound settles, or for some ``steps``."""
@@ -170,8 +171,8 @@ class Energy(Strategy):
 class EnergyWithFit(Energy):
     """For an energy whose lower-order terms rule beyond ten cells: a piecewise fit may win."""
 
-    def __init__(self, analysis: Analysis, K: float, monitor: Monitor) -> None:
-        super().__init__(analysis, K, monitor)
+    def __init__(self, analysis: Analysis, goal: Goal, monitor: Monitor) -> None:
+        super().__init__(analysis, goal, monitor)
         self.projection = Projection(self.problem, self.budget, analysis.lumped_hessian)
 
     def start(self, initial: Floats | None) -> None:

@@ -220,7 +220,8 @@ def restarted(problem: Problem, metric: Floats, K: float, x: Floats, seed: int) 
     On a coarse mesh, bands thinner than a cell must either fill one or vanish, and which of them
     do is a combinatorial choice that a single continuation makes badly.
     """
-    shake = np.exp((1.0, 1.6, 2.4)[seed % 3] * noise(problem.grid.cell_ids, seed))
+    draws = noise(problem.grid.cell_ids, seed + (problem.seed << 8))
+    shake = np.exp((1.0, 1.6, 2.4)[seed % 3] * draws)
     theta = np.clip(blurred_support(problem, x) * shake, 1e-2, 1)
     relaxation = Relaxation(problem, metric, K, x, theta)
     for _ in relaxation.follow(1 + np.linspace(0.05, 1, 20) ** 0.6):

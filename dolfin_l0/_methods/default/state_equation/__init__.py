@@ -1,219 +1,252 @@
 """The strategy for state equations and users' models, and for known materials with any objective.
 
-Solves are costly, so they go into a model of the Hessian, and the search runs on that model. Only
-what it takes to be better is evaluated.
+A continuation places the regions, however many there are. Tempered chains on a quadratic model then
+shape, add and merge them. The goal, be it a budget, a target or a price, steers both.
 """
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ...._backend.arrays import Floats
+from ...._backend.collective import all_finite
 from ...._backend.solvers import SolverError
 from ...._steps.exchange import exchanged, fill_budget, widened
+from ...._steps.goal import Budget, Goal, Target
 from ...._steps.monitor import Monitor, Point
-from ...._steps.potts import moves as potts_moves
-from ...._steps.rounding import minimize_on, round_off
+from ...._steps.potts import moves
+from ...._steps.rounding import round_off
 from ...._steps.subproblem import Subproblem
 from ..analysis import Analysis
 from ..strategy import Coarser, Strategy
-from . import moves
-from .band import outline_vertices
-from .endings import spike_remark, tight_budget_remark
-from .knowledge import Evaluated, Knowledge
+from . import findings, penalty, starts, tuning, walk
+from .continuation import Path, begin, follow
+from .knowledge import Knowledge
+from .quadratic import Quadratic
 from .quasi_newton import solve_exactly
-from .start import Path, segmentations
-from .trials import Trials
-
-
-@dataclass
-class Generations:
-    """What a resumed run needs: the stage's generations, and how many in a row were in vain.
-
-    If a generation gains much, or the budget keeps f far above what the start reached, the search
-    is ``rugged``, and gets three times the patience.
-    """
-
-    count: int = 0
-    idle: int = 0
-    rugged: bool = False
+from .search import Begin, Candidate, Rounds, Search
 
 
 class StateEquation(Strategy):
-    """Place the regions by total variation; then shape, add and merge them on the model."""
+    """One loop for every goal."""
 
-    def __init__(self, analysis: Analysis, K: float, monitor: Monitor) -> None:
-        super().__init__(analysis, K, monitor)
-        for kernels in (moves.KERNELS, potts_moves.KERNELS):  # single ranks will use them
+    def __init__(self, analysis: Analysis, goal: Goal, monitor: Monitor) -> None:
+        super().__init__(analysis, goal, monitor)
+        for kernels in (penalty.KERNELS, walk.KERNELS, moves.KERNELS):
             kernels.load(self.problem.comm)
-        self._knowledge = Knowledge(self.problem, monitor)
-        self._trials = Trials(self._knowledge, self.budget, monitor)
-        self._trivial = False
+        self._knowledge, self._free = Knowledge(self.problem), self.problem.box.levels is None
+        self._path = monitor.progress.state(Path)
+        self._trivial = self._inexact = False
 
     def search(self, initial: Floats | None) -> None:
-        monitor, grid = self.monitor, self.problem.grid
-        generations = self.problem.effort.generations(self.budget / grid.total_units)
-        if initial is None:
-            monitor.once("total variation", self._start)
-        else:
-            monitor.once("initial", lambda: self._start_from(initial))
-        monitor.once("regions", lambda: self._evolve(generations, free_vertices=False))
-        with monitor.stage("improvement"):
-            with suppress(SolverError):  # the model may have no minimum on so many unknowns
-                self._try_slopes(initial)
-            if self._free_vertices_pay():
-                self._evolve(generations, free_vertices=True)
+        first = "total variation" if initial is None else "initial"
+        self.monitor.once(first, lambda: self._continue(initial))
+        self.monitor.once("regions", self._temper)
+        with self.monitor.stage("improvement"):
+            self._free_the_values()
 
     def search_after(self, coarser: Coarser) -> None:
         self.search(self.problem.guess)
 
     def solve_if_trivial(self) -> bool:
-        self._trivial = self.problem.box.levels is None and super().solve_if_trivial()
+        """Begin with the best constant. It may be enough, or no support be in question."""
+        problem, grid, progress = self.problem, self.problem.grid, self.monitor.progress
+        flat = problem.flat_off(np.zeros(len(grid.cells), dtype=bool))
+        if progress.latest is None:
+            x = flat.project(problem.guess) if flat.consistent else problem.guess
+            if not self._offer(x if self._free else flat.box.nearest_levels(x)):
+                self.monitor.record(Point(problem.guess, problem.model.value(problem.guess)))
+            elif self._free:
+                self._offer(Subproblem(problem, flat).solve(x, 1e-2, steps=6))
+        best = progress.best
+        if self._free and isinstance(self.goal, Budget) and self.budget == grid.total_units:
+            self._offer(problem.guess)
+            self._trivial = True
+        elif best is not None and grid.count(problem.constraint.support(best.x)) == 0:
+            met = isinstance(self.goal, Target) and self.goal.is_met(best.objective)
+            self._trivial = met or (self._free and grid.buys_nothing(self.budget))
         return self._trivial
 
     def complete(self) -> tuple[Floats, bool]:
-        problem, best = self.problem, self.best
-        if problem.box.levels is not None:
+        problem, grid, best = self.problem, self.problem.grid, self.best
+        if not self._free:
             return best.x, True
-        if (
-            self._trivial
-            and self.budget == problem.grid.total_units
-            and not problem.model.quadratic
-        ):
-            return solve_exactly(problem, problem.space, best.x)
-        if self._trivial:
-            return super().complete()
-        point = self._modelled_best()
-        support = problem.constraint.support(best.x)
-        with suppress(SolverError):
-            filled = fill_budget(self._knowledge.local_problem(point), point, self.budget)
-            wider = support | problem.constraint.support(filled.x)
-            support = wider if problem.grid.count(wider) <= self.budget else support
-        x = best.x
-        for _ in range(20):  # regions that meet at a bound free some of the budget again
-            x, converged = solve_exactly(problem, problem.flat_off(support), x)
-            slack = self.budget - problem.grid.count(problem.constraint.support(x))
-            more = widened(problem, x, slack) if converged else None
-            if more is None or problem.grid.count(more) > self.budget:
+        x, support, budget = best.x, problem.constraint.support(best.x), self.budget
+        if not isinstance(self.goal, Budget):
+            budget = grid.count(support)
+        elif budget < grid.total_units and not self._trivial:
+            with suppress(SolverError):  # the model may have no minimum there
+                filled = fill_budget(problem.with_model(self._expand(x)), best, budget)
+                wider = support | problem.constraint.support(filled.x)
+                support = wider if grid.count(wider) <= budget else support
+        support |= budget == grid.total_units
+        for attempt in range(20):  # regions that meet at a bound free some of the budget again
+            x, solve = solve_exactly(problem, problem.flat_off(support), x, self.propose)
+            slack, self._inexact = budget - grid.count(problem.constraint.support(x)), solve.inexact
+            more = widened(problem, x, slack) if solve.converged and not solve.inexact else None
+            if not self.goal.is_met(problem.model.value(x)) and budget < grid.total_units:
+                # In the end, the whole mesh shows whether anything can reach the target.
+                extra = grid.total_units // 2 ** max(8 - attempt, 0)
+                more, budget = widened(problem, x, extra), min(budget + extra, grid.total_units)
+                more = (support if more is None else more) | (budget == grid.total_units)
+            if more is None or grid.count(more) > budget:
                 break
             support = more
-        return x, converged
+        return x, solve.converged
 
-    def remarks(self, point: Point) -> str:
-        if self._trivial or not self._knowledge.has_model:
-            return ""
-        evaluated, scale = self._knowledge.evaluated(point), self._scale(point)
-        remark = spike_remark(self._knowledge, evaluated, scale)
-        rounds = 6 if self.monitor.progress.state(Generations).rugged else 1
-        return remark + tight_budget_remark(
-            self._knowledge, evaluated, scale, self.K, self.monitor, rounds
-        )
+    def examine(self, point: Point) -> list[object]:
+        found: list[object] = [findings.InexactGradient()] * self._inexact
+        if self._trivial:
+            return found
+        about, scale = self._expand(point.x), self._scale(point)
+        if self._free and (spikes := findings.spikes(self.problem, about, scale)):
+            found.append(spikes)
+        if isinstance(self.goal, Budget):
+            more = Budget(min(self.K * (1 + findings.MORE), self.problem.grid.capacity))
+            if point.objective - (least := self._search.least(point, more)) > findings.MUCH * scale:
+                found.append(findings.TightBudget(more.K, point.objective, least))
+        return found
 
-    def _start(self) -> None:
-        path = self.monitor.progress.state(Path)
-        self._shape(segmentations(path, self._trials, self.K, self.monitor))
+    def salvage(self, x: Floats) -> Point | None:
+        sharp = starts.segmented(self.problem, x, self._size(), self.monitor)
+        return None if sharp is None else self._feasible(sharp)
 
-    def _start_from(self, initial: Floats) -> None:
-        problem, support = self.problem, self.problem.constraint.support(initial)
-        size = problem.grid.count(support)
-        if size <= self.budget and problem.box.levels is None:
-            self.monitor.propose(Point(initial, problem.model.value(initial)))
-        elif size <= self.budget:
-            self.monitor.propose(minimize_on(problem, problem.flat_off(support), initial))
-        if 4 * size < self.budget:  # a first guess rather than a start: the regions are yet to find
-            path = self.monitor.progress.state(Path)
-            path.x = initial if path.x is None else path.x
-            self._start()
-        else:
-            self.monitor.progress.state(Path).reach = problem.model.value(initial)
-            self._shape(2 * self._trials.segmentation(initial, 2.2))
+    def _continue(self, initial: Floats | None) -> None:
+        """Follow the continuation, unless ``initial`` has outlines that can take its place."""
+        problem, path, progress = self.problem, self._path, self.monitor.progress
+        if initial is not None and path.x is None:
+            path.x, size = initial, problem.grid.measure(problem.constraint.support(initial))
+            self._offer(initial if self._free else problem.box.nearest_levels(initial))
+            if (size >= self.K / 4) if isinstance(self.goal, Budget) else (0 < 2 * size < self.K):
+                path.size = size
+                return
+        assert progress.latest is not None
+        about = self._expand(progress.latest if path.x is None else path.x)
+        if path.price == 0:
+            begin(path, self._knowledge, self.goal, about)
+        for point in follow(path, self._knowledge, self.goal, about):
+            self.monitor.record(point)
 
-    def _shape(self, starts: list[Floats]) -> None:
-        """Bring the outlines of each start within the budget."""
-        if starts:
-            self._knowledge.sketch(starts[0], band=outline_vertices(self.problem, starts[0]))
-            self._trials.from_starts(starts)
-        self.ensure_feasible()
-
-    def _evolve(self, most: int, *, free_vertices: bool) -> None:
-        """Try changes of the best point, until several generations in a row gain nothing."""
-        knowledge, state = self._knowledge, self.monitor.progress.state(Generations)
-        self.ensure_feasible()
-        while not knowledge.exhausted:
-            allowed = 3 * most if state.rugged else most
-            if state.count >= allowed or state.idle > allowed // 5:
+    def _temper(self) -> None:
+        """Shape the continuation's minimizers, and then go on from the best."""
+        path, search = self._path, self._search
+        for x, width in zip((path.x, path.convex), tuning.WIDTHS, strict=True):
+            if x is None or search.state.count > 0:
                 break
-            parent = self._modelled_best()
-            if state.count % 3 == 0:
-                knowledge.sketch(parent.x, band=outline_vertices(self.problem, parent.x))
-            self._trials.generation(parent, state.count, free_vertices)
-            gain, scale = parent.objective - self.best.objective, self._scale(self.best)
-            state.count, state.idle = state.count + 1, 0 if gain > 2e-3 * scale else state.idle + 1
-            reach = self.monitor.progress.state(Path).reach
-            far = reach is not None and self.best.objective - reach > 0.4 * scale
-            state.rugged |= bool(far or gain > 0.05 * scale)
+            sharp = starts.segmented(self.problem, x, width * self._size(), self.monitor)
+            if sharp is not None:
+                search.trial(sharp, Begin.COOL)
+            if search.leader and not search.is_cheap(search.leader.x):
+                break
+        self._rounds()
+
+    def _rounds(self) -> None:
+        """Trials from the leader, until several in a row gain nothing."""
+        search, state = self._search, self._search.state
+        kinds = [Begin.HOT]
+        if self._knowledge.ill_posed and not search.own_values:  # the continuation may be far off
+            kinds.insert(0, Begin.AFRESH)
+        if search.leader is None:
+            self.ensure_feasible()
+            search.consider(self.best.x)
+        while (leader := search.leader) and search.passes < tuning.PASSES:
+            patience = search.patience(leader.x)
+            if state.idle >= patience or state.count >= 2 * patience + 8:
+                break
+            state.count, state.idle = state.count + 1, state.idle + 1
+            kind = kinds[(state.count - 1) % len(kinds)]
+            search.relent(self.best.objective)
+            search.trial(leader.x, kind)
+            if self._gain_over(leader) > tuning.NEGLIGIBLE:
+                state.idle = 0
+            elif kind is Begin.AFRESH and search.confirms(leader):  # twice is enough
+                state.idle += patience // 2
         state.count = state.idle = 0
 
-    def _try_slopes(self, initial: Floats | None) -> None:
-        """With budget to spare, u may do better to vary gradually than to jump."""
-        problem, knowledge, budget = self.problem, self._knowledge, self.budget
-        x = self.monitor.progress.state(Path).x
-        x = initial if x is None else x
-        if x is None or problem.box.levels is not None or 10 * budget < problem.grid.total_units:
+    def _free_the_values(self) -> None:
+        """Try slopes and single vertices in place of jumps, and go on with them if they pay."""
+        problem, search, x = self.problem, self._search, self._path.x
+        if not self._free or (leader := search.leader) is None:
             return
-        local = knowledge.local_problem(self._modelled_best())
-        smooth = Subproblem(local, local.space).solve(x, 1e-2, steps=3)
-        rounded = filter(None, (round_off(local, start, budget) for start in (x, smooth)))
-        point = min(rounded, key=lambda point: point.objective, default=None)
-        near = self.best.objective + 0.1 * self._scale(self.best)
-        if point is not None and point.objective < near:
-            point = fill_budget(local, point, budget, 3)
-            x = exchanged(local, point, budget, None, 6, self.monitor.poll).x
-            point = Point(x, problem.model.value(x))
-            lavish = 2 * budget > problem.grid.total_units and point.objective < self.best.objective
-            if lavish or self._is_worth_its_values(point):
-                self.monitor.propose(point)
+        search.own_values = True
+        about = self._expand(leader.x)
+        explained = about.is_noise() and not problem.effort.tiny
+        size = 0.0 if x is None or explained else self._slopes(x)
+        if x is not None and 10 * size > problem.grid.capacity:
+            local, budget = problem.with_model(about), problem.grid.budget(size)
+            with suppress(SolverError):  # the model may have no minimum on so many unknowns
+                for start in (x, leader.x):
+                    if point := round_off(local, start, budget):
+                        point = exchanged(local, point, budget, None, 6, self.monitor.poll)
+                        search.consider(point.x)
+        if search.leader is not leader or search.is_cheap(leader.x):
+            search.trial((search.leader or leader).x, Begin.COOL)
+        pays = problem.effort.tiny or self._gain_over(leader) > tuning.SLIGHT
+        if pays or not self.goal.is_met(self.best.objective):
+            self._rounds()
 
-    def _modelled_best(self) -> Evaluated:
-        """The best point with its gradient. A resumed run also gets its Hessian model here."""
-        best = self._knowledge.evaluated(self.best)
-        if not self._knowledge.has_model:
-            self._knowledge.sketch(best.x, band=outline_vertices(self.problem, best.x))
-        return best
+    @cached_property
+    def _search(self) -> Search:
+        problem, path, progress = self.problem, self._path, self.monitor.progress
+        assert progress.latest is not None
+        about = self._expand(progress.latest if path.x is None else path.x)
+        state = progress.state(Rounds)
+        search = Search(self._knowledge, about, self.goal, state, self.monitor)
+        if path.price == 0:
+            begin(path, self._knowledge, self.goal, about)
+        if state.price == 0:
+            state.price, state.height = self._first_price(about), path.height
+        for x in (state.x, None if progress.best is None else progress.best.x):
+            if x is not None:
+                search.consider(x)
+        for level in () if problem.box.levels is None else problem.box.levels:
+            x = problem.box.nearest_levels(np.tile(level, problem.grid.n))
+            if search.leader is None or about.value(x) < search.leader.objective:
+                search.consider(x)
+        return search
 
-    def _free_vertices_pay(self) -> bool:
-        """Whether to go on with vertices that take values of their own."""
-        problem, knowledge = self.problem, self._knowledge
-        if problem.box.levels is not None or knowledge.exhausted:
-            return False
-        best = self._modelled_best()
-        trials = Trials(knowledge, self.budget, self.monitor, silent=True)
-        freed = trials.try_once(best, free_vertices=True)
-        tiny = problem.grid.starts[-1] <= problem.effort.whole_band
-        rugged = self.monitor.progress.state(Generations).rugged
-        if pays := tiny or rugged or self._is_worth_its_values(freed):
-            knowledge.propose(freed)
-        return bool(pays)
+    def _first_price(self, about: Quadratic) -> float:
+        """For the chains. A region of one vertex costs at least the noise's variance."""
+        grid, path = self.problem.grid, self._path
+        wanted = max(path.price, self.goal.steer(path.size, about.objective, path.price))
+        noise = about.variance() * grid.starts[-1] / (grid.corners * grid.capacity or 1.0)
+        return self.goal.price_or(max(tuning.FIRST_PRICE * wanted, noise))
 
-    def _is_worth_its_values(self, point: Point) -> bool:
-        """Single vertices can always fit a little noise, as spikes. So each has to gain more."""
-        problem, best = self.problem, self.best
-        new, old = (problem.flat_off(problem.constraint.support(p.x)).size for p in (point, best))
-        share = min(0.03 + 0.01 * max(new - old, 0), 0.35)
-        return best.objective - point.objective > share * self._scale(best)
+    def _gain_over(self, earlier: Candidate) -> float:
+        """By how much the leader is better, relatively."""
+        search = self._search
+        return (search.merit(earlier) - search.merit(search.leader)) / (self._scale(earlier) or 1.0)
+
+    def _expand(self, x: Floats) -> Quadratic:
+        if (about := self._knowledge.expand(x)) is None:
+            raise SolverError("The objective or its gradient is not finite at an earlier iterate.")
+        return about
+
+    def _feasible(self, x: Floats) -> Point | None:
+        problem = self.problem
+        size = problem.grid.count(problem.constraint.support(x))
+        fits = all_finite(problem.comm, x) and size <= self.budget
+        return Point(x, f) if fits and math.isfinite(f := problem.model.value(x)) else None
+
+    def _offer(self, x: Floats) -> bool:
+        self.monitor.propose(point := self._feasible(x))
+        return point is not None
+
+    def _size(self) -> float:
+        """The support that the goal and the continuation lead to expect."""
+        return self.K if isinstance(self.goal, Budget) else self._path.size
+
+    def _slopes(self, x: Floats) -> float:
+        """The same if x keeps its slopes."""
+        if isinstance(self.goal, Budget):
+            return self.K
+        constraint, least = self.problem.constraint, tuning.SMOOTHING * self._path.height
+        return self.problem.grid.measure(constraint.w(constraint.D1(x)) > least**2)
 
     def _scale(self, point: Point) -> float:
         """The size of f, or of what the run has gained if that is less: f may have an offset."""
-        worst = max([self._flat_objective, *(r.objective for r in self.monitor.progress.history)])
-        return min(abs(point.objective), max(worst - point.objective, 0.0)) or abs(point.objective)
-
-    @cached_property
-    def _flat_objective(self) -> float:
-        """f at the first guess's mean, as a yardstick for runs that start near the end."""
-        problem = self.problem
-        space = problem.flat_off(np.zeros(len(problem.grid.cells), dtype=bool))
-        value = problem.model.value(problem.box.clip(space.project(problem.guess)))
-        return value if math.isfinite(value) else -math.inf
+        worst = max(record.objective for record in self.monitor.progress.history)
+        size, gain = abs(point.objective), max(worst - point.objective, 0.0)
+        return max(min(size, gain), 1e-12 * gain) or size  # exact data leave only rounding

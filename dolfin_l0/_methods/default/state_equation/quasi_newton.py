@@ -1,5 +1,7 @@
 """The last solve on a support, for an f whose Hessian is costly and changes."""
 
+from collections.abc import Callable
+
 from mpi4py import MPI
 
 import numpy as np
@@ -13,24 +15,28 @@ from ...._constraint.subspace import Subspace
 from ...._objectives.model import Model
 from ...._steps.problem import Problem
 from ...._steps.subproblem import EXACT, Subproblem
+from . import tuning
 
-_MOST_UNKNOWNS = 400  # each takes a product; beyond, CG with the Hessian itself needs fewer
 
-
-def solve_exactly(problem: Problem, space: Subspace, x: Floats) -> tuple[Floats, bool]:
-    """Minimize f over the space, and say whether that has converged.
+def solve_exactly(
+    problem: Problem, space: Subspace, x: Floats, report: Callable[[Floats], None] | None = None
+) -> tuple[Floats, Subproblem]:
+    """Minimize f over the space, and ``report`` each iterate. The subproblem says how that went.
 
     Gauss-Newton steps would each run CG afresh, and converge only linearly where a residual is
     left. So a small Hessian is formed once, and BFGS updates take it from there.
     """
     x = space.project(x)
-    if not problem.model.quadratic and 0 < space.size <= _MOST_UNKNOWNS:
-        subproblem = Subproblem(problem.with_model(_BFGS(problem.model, space, x)), space)
-        x = subproblem.solve(x, EXACT, steps=200)
-        if subproblem.converged:
-            return x, True
-    subproblem = Subproblem(problem, space)
-    return subproblem.solve(x, EXACT), subproblem.converged
+    models = [problem.model]
+    if 0 < space.size <= tuning.DENSE:
+        models.insert(0, _BFGS(problem.model, space, x))
+    for model in models:
+        subproblem = Subproblem(problem.with_model(model), space)
+        subproblem.report = report
+        x = subproblem.solve(x, EXACT, steps=200 if model.assembled else None)
+        if subproblem.converged or subproblem.inexact:
+            break
+    return x, subproblem
 
 
 class _BFGS(Model):
@@ -40,6 +46,7 @@ class _BFGS(Model):
 
     def __init__(self, f: Model, space: Subspace, x: Floats) -> None:
         self._f, self._space, grid = f, space, space.constraint.grid
+        self.from_forms = f.from_forms
         self._comm, self._last = grid.comm, (x, f.gradient(x))
         starts = offsets(grid.comm, space.local_size)
         self._own = slice(*starts[grid.comm.rank : grid.comm.rank + 2])

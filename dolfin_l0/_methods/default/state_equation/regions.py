@@ -1,96 +1,119 @@
-"""Where a new region would pay, or an old one should be split."""
+"""The regions of a function, and the small problem in their values."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from ...._backend.arrays import Floats, Mask
-from ...._backend.collective import anywhere, dot, largest, total, totals
+from ...._backend.arrays import Floats, Ints
+from ...._backend.collective import total
+from ...._constraint.patch import Patch
 from ...._constraint.regions import Regions
+from ...._steps.potts.moves import constant_cells
 from ...._steps.problem import Problem
-from .knowledge import Evaluated
-from .low_rank import LowRankHessian
 
 
-def with_new_region(
-    problem: Problem,
-    hessian: LowRankHessian,
-    point: Evaluated,
-    budget: int | None,
-    price: float,
-    random: np.random.Generator,
-) -> tuple[Floats, Mask] | None:
-    """The vector with a new region at a peak of a regularized Newton step, and its vertices.
+class Pieces:
+    """Finds the sets of vertices that edges with equal ends connect. A thin object is one piece."""
 
-    ``random`` must give the same draws on all ranks.
-    """
-    grid, comm, box = problem.grid, problem.comm, problem.box
-    step = _newton_step(problem, hessian, point, random).reshape(grid.n, grid.m)
-    height = np.linalg.norm(step, axis=1)
-    # Any peak may be drawn, with a preference for the high ones.
-    phase = problem.positions @ random.normal(0, 5, 3) + random.uniform(0, 7)
-    merit = height * (1.5 + random.uniform(0, 1) * np.cos(phase))
-    if not largest(comm, merit) > 0:
-        return None
-    peak = grid.numbers[: grid.n] == largest(
-        comm, grid.numbers[: grid.n][merit == largest(comm, merit)]
-    )
-    direction = totals(comm, step[peak].sum(axis=0))
-    level = step @ direction / (direction @ direction)
+    def __init__(self, problem: Problem) -> None:
+        grid = self._grid = problem.grid
+        ends = problem.constraint.ends[: 0 if problem.constraint.on_values else None]
+        self._edges = Patch(grid.comm, grid.n, grid.ghosts, ends)
 
-    candidates: list[tuple[bool, float, int, Floats, Mask]] = []
-    for threshold in 1 - random.uniform(0.03, 0.8) * np.array([1, 0.65, 0.35, 0.05]):
-        above = grid.local((level > threshold).astype(np.int32))[grid.cells].all(axis=1)
-        inside = Regions(grid, above).reduce(peak.astype(np.int32), np.maximum) > 0
-        for x in _shifted(problem, hessian, point, inside, direction, random):
-            move = x - point.x
-            change = dot(comm, move, point.gradient + 0.5 * (hessian @ move))
-            cost = grid.count(problem.constraint.support(x))
-            if anywhere(comm, move != 0) and not anywhere(comm, box.clip(x) != x):
-                over = budget is not None and cost > 1.6 * budget
-                candidates.append((over, change + price * cost, len(candidates), x, inside))
-        if candidates and box.levels is None and not candidates[-1][0]:
-            break
-    return min(candidates)[3:] if candidates else None
+    def count(self, x: Floats) -> int:
+        """Their number."""
+        return int(total(self._grid.comm, self._regions(x).is_root))
+
+    def labels(self, x: Floats, most: int, smallest: int) -> tuple[Ints, int]:
+        """For each owned vertex the number of its piece, or -1; and how many have a number.
+
+        Only the ``most`` largest get one, and none with fewer vertices than ``smallest``.
+        """
+        grid, regions = self._grid, self._regions(x)
+        roots = regions.reduce(grid.numbers[: grid.n], np.minimum)
+        sizes = regions.reduce(np.ones(grid.n, dtype=np.int64))
+        own = np.column_stack([-sizes, roots])[regions.is_root & (sizes >= smallest)]
+        largest = np.unique(np.vstack(grid.comm.allgather(np.unique(own, axis=0)[:most])), axis=0)
+        kept = np.sort(largest[:most, 1])
+        labels = np.where(np.isin(roots, kept), np.searchsorted(kept, roots), -1)
+        return labels.astype(np.int32), len(kept)
+
+    def _regions(self, x: Floats) -> Regions:
+        return Regions(self._edges, constant_cells(self._edges.cells, self._grid.values(x)))
 
 
-def _shifted(
-    problem: Problem,
-    hessian: LowRankHessian,
-    point: Evaluated,
-    inside: Mask,
-    direction: Floats,
-    random: np.random.Generator,
-) -> list[Floats]:
-    """The vectors that differ from the point by one new value on these vertices."""
-    comm, box, values = problem.comm, problem.box, point.x.reshape(-1, problem.grid.m)
-    inside = (inside & (box.lower < box.upper).any(axis=1))[:, None]
-    if box.levels is not None:
-        return [box.nearest_levels(np.where(inside, level, values)) for level in box.levels]
-    move = (inside * direction).ravel()
-    slope, bend = dot(comm, move, point.gradient), dot(comm, move, hessian @ move)
-    if not bend > 0:
-        return []
-    if random.random() < 0.5:
-        values = np.where(
-            inside, totals(comm, (inside * values).sum(axis=0)) / total(comm, inside), values
-        )
-    return [box.clip(values.ravel() - slope / bend * move)]
+@dataclass(frozen=True)
+class Values:
+    """A quadratic in the regions' values c, each a row of m: its Hessian A, and its slope at c."""
+
+    c: Floats
+    lower: Floats
+    upper: Floats
+    slope: Floats
+    A: Floats
+
+    def fitted(self) -> Floats:
+        """The minimizer within the bounds, by projected Newton steps."""
+        c, slope, low, high = (a.ravel() for a in (self.c, self.slope, self.lower, self.upper))
+        for _ in range(8):
+            free = np.flatnonzero(np.where(slope > 0, c > low, c < high))
+            step = np.zeros_like(c)
+            step[free] = -np.linalg.solve(_regular(self.A[free][:, free]), slope[free])
+            for length in 0.3 ** np.arange(8):
+                trial = np.clip(c + length * step, low, high)
+                bend = self.A @ (trial - c)
+                if (trial - c) @ (slope + bend / 2) < 0:
+                    break
+            else:
+                break
+            whole = np.array_equal(trial, c + step)
+            c, slope = trial, slope + bend
+            if whole:
+                break
+        return c.reshape(self.c.shape)
+
+    def merged(
+        self, shared: Floats, price: float, needed: float, fee: float, refit: bool
+    ) -> Floats | None:
+        """The values after the merges that lose least for the support that they free, if any pay.
+
+        Two regions have ``shared`` of it between them. It is worth the ``price``, as far as it is
+        ``needed``. Few merge at once, since one may have made up for another.
+        """
+        a, b = np.nonzero(shared)
+        losses, c = self._losses(a, b, refit) - fee, self.c.copy()
+        gone, grown = set[int](), set[int]()
+        for k in np.argsort(losses / shared[a, b]):
+            if gone and len(gone) >= len(c) // 4:
+                break
+            pays = losses[k] < price * min(shared[a[k], b[k]], max(needed, 0))
+            if pays and not (gone & {a[k], b[k]} or a[k] in grown) and (c[a[k]] != c[b[k]]).any():
+                c[a[k]], needed = c[b[k]], needed - shared[a[k], b[k]]
+                gone.add(a[k])
+                grown.add(b[k])
+        return c if gone else None
+
+    def _losses(self, a: Ints, b: Ints, refit: bool) -> Floats:
+        """What f loses if region a takes the value of region b; infinite if its bounds forbid it.
+
+        With ``refit``, all values that are not at a bound then move to their new optimum.
+        """
+        (count, m), jump = self.c.shape, self.c[b] - self.c[a]
+        A = self.A.reshape(count, m, count, m)
+        loss = (jump * (self.slope[a] + np.einsum("ikl,il->ik", A[a, :, a], jump) / 2)).sum(axis=1)
+        if refit:
+            free = np.flatnonzero((self.lower < self.c) & (self.c < self.upper))
+            inverse = np.zeros_like(self.A)
+            inverse[np.ix_(free, free)] = np.linalg.inv(_regular(self.A[free][:, free]))
+            C = np.einsum("akbk->abk", inverse.reshape(A.shape))
+            give = np.maximum(C[a, a] + C[b, b] - 2 * C[a, b], 1e-150)
+            loss = np.minimum(loss, (jump**2 / give).sum(axis=1) / 2)
+        allowed = ((self.lower[a] <= self.c[b]) & (self.c[b] <= self.upper[a])).all(axis=1)
+        larger = A[a, 0, a, 0] > A[b, 0, b, 0]  # in a tie, the smaller one goes
+        return np.where(allowed, loss + 1e-9 * np.abs(loss) * larger, np.inf)
 
 
-def _newton_step(
-    problem: Problem, hessian: LowRankHessian, point: Evaluated, random: np.random.Generator
-) -> Floats:
-    grid, gradient = problem.grid, problem.box.projected(point.x, point.gradient)
-    eigenvalues = hessian.eigenvalues
-    if len(eigenvalues):
-        U = hessian.U[: len(eigenvalues)]
-        shift = eigenvalues[int(len(eigenvalues) ** random.uniform(0.4, 0.95)) - 1]
-        gradient = (
-            gradient
-            - (totals(grid.comm, U @ (gradient / hessian.mass)) / (eigenvalues + shift)) @ U
-        )
-    step = -(gradient / hessian.mass).reshape(grid.n, grid.m)
-    around = np.maximum(grid.around(np.ones(len(grid.cells))), 1)
-    for _ in range(int(random.integers(1, 8))):
-        means = grid.local(step)[grid.cells].mean(axis=1)
-        step = np.column_stack([grid.around(column) / around for column in means.T])
-    return -problem.box.projected(point.x, -step.ravel())
+def _regular(A: Floats) -> Floats:
+    """With a shift, for the values that f does not depend on."""
+    diagonal = np.abs(A.diagonal())
+    return A + np.diag(1e-11 * diagonal + 1e-17 * diagonal.max(initial=0) + 1e-150)

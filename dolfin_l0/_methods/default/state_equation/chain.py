@@ -1,0 +1,172 @@
+"""A chain: a function that is distributed like u, and changes by Metropolis moves.
+
+A vertex takes a neighbour's value, a level or a value of its own, alone or together with a second
+one. Each move costs a row of U. Between turns, the regions' values are fitted and regions merge.
+"""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ...._backend.arrays import Floats, Ints
+from ...._backend.collective import dot, totals
+from . import tuning
+from .regions import Values
+from .walk import KERNELS, Landscape
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Each value costs a ``fee``, and ½ ``ridge`` times its squared distance from ``centre``.
+
+    Only with ``own_values`` may a vertex take one that none of its neighbours has.
+    """
+
+    fee: float
+    ridge: float
+    centre: Floats
+    own_values: bool
+
+
+@dataclass(frozen=True)
+class Climate:
+    """The terms of a turn. A unit of support has one price ``above`` the budget, and one ``below``.
+
+    With ``levels``, a vertex may take any of them, and the regions' values stay as they are.
+    """
+
+    cap: float
+    temperature: float
+    budget: int
+    above: float
+    below: float
+    levels: Floats | None
+
+
+class Chain:
+    """Starts at x. Every method but `walk` is collective.
+
+    Attributes:
+        support: In the grid's units, as of the last `exchange`.
+    """
+
+    def __init__(self, landscape: Landscape, x: Floats, prior: Prior) -> None:
+        self.landscape, self._prior, self._about = landscape, prior, landscape.about
+        self._patch, self._graph = landscape.terrain.patch, landscape.terrain.graph
+        self._x = self._patch.local(x.reshape(-1, self._graph.m))
+        self._labels = np.full(len(self._x), -1, dtype=np.int32)
+        rows, step = self._about.H.rows, x - self._about.x
+        self._part = rows @ step if step.any() else np.zeros(rows.shape[0])  # this rank's, of Uᵀδ
+        self._W = np.zeros((0, len(self._part)))
+        self._label(self._labels[: self._patch.n].copy(), 0)
+
+    @property
+    def x(self) -> Floats:
+        """The present vector."""
+        return self._x[: self._patch.n].flatten()
+
+    def objective(self, cap: float = np.inf) -> float:
+        """f there by the model, with its modes softened by the cap."""
+        about, comm, step = self._about, self._patch.comm, self.x - self._about.x
+        bend = about.H.rest_times(step) + self.landscape.damping * step
+        lost = (1 - self.landscape.softening(cap)[1]) @ (about.residuals + self._whole) ** 2
+        modes = comm.bcast(self._whole @ self._whole - lost)
+        return about.objective + dot(comm, step, about.slope + bend / 2) + modes / 2
+
+    def walk(self, climate: Climate, sweeps: int, seed: int) -> None:
+        """Move this rank's vertices. No other rank may do so before the next `exchange`."""
+        scale, weights = self.landscape.softening(climate.cap)
+        levels = np.empty(0) if climate.levels is None else climate.levels
+        turn = KERNELS.Turn(
+            weights=weights,
+            levels=levels,
+            pull=self.landscape.pull(self._whole, weights),
+            scale=scale,
+            above=climate.above,
+            below=climate.below,
+            fee=self._prior.fee * self._prior.own_values,
+            temperature=climate.temperature,
+            pairs=tuning.PAIRS,
+            level_count=len(levels),
+            excess=self.support - climate.budget,
+            sweeps=sweeps,
+            seed=seed,
+            own_values=self._prior.own_values,
+        )
+        KERNELS.walk(self._graph, self.landscape.model, self._state, turn)
+
+    def exchange(self) -> None:
+        """Let every rank know what has changed."""
+        patch, comm = self._patch, self._patch.comm
+        if comm.size > 1:
+            self._x[:] = patch.local(self._x[: patch.n])
+            self._labels[:] = patch.local(self._labels[: patch.n], fill=-1)
+        self.support = int(totals(comm, np.array([KERNELS.survey(self._graph, self._state)]))[0])
+        self._whole = totals(comm, self._part)
+
+    def fit(self, climate: Climate) -> None:
+        """Give the regions their best values."""
+        if len(self._W) and climate.levels is None:
+            values = self._values(climate)
+            self._shift(values, self._patch.comm.bcast(values.fitted()))
+
+    def merge(self, climate: Climate) -> None:
+        """Find the regions anew, and join neighbours for as long as the energy falls."""
+        comm, free, pieces = self._patch.comm, climate.levels is None, self.landscape.terrain.pieces
+        rows = min(tuning.REGIONS, int(tuning.ENTRIES / 10 / (len(self._part) + 1)))  # of W
+        most, smallest = max(rows // self._graph.m, 2), 1 + self._prior.own_values
+        while not self._graph.on_values:
+            labels, count = pieces.labels(self.x, most, smallest)
+            self._label(labels, count)
+            self.fit(climate)
+            values, shared = self._values(climate), np.zeros((count, count))
+            KERNELS.borders(self._graph, self._state, count, shared)
+            # What is freed below a budget gains nothing, or an object that has to shrink would go.
+            needed = self.support - climate.budget if climate.above > climate.below else np.inf
+            merged = values.merged(
+                totals(comm, shared), climate.above, needed, self._prior.fee, free
+            )
+            if (merged := comm.bcast(merged)) is None:
+                break
+            self._shift(values, merged)
+        if not free:  # a level that a vertex takes belongs to no region
+            self._label(np.full(self._patch.n, -1, dtype=np.int32), 0)
+
+    def _label(self, labels: Ints, count: int) -> None:
+        """Take up new labels, of so many regions. Each old one leaves its part of W to one."""
+        m, old = self._graph.m, self._labels[: len(labels)]
+        heirs = np.full(len(self._W) // m + 1, -1, dtype=np.int32)
+        heirs[old], heirs[-1] = labels, -1
+        W = np.zeros((count * m, len(self._part)))
+        for region in np.flatnonzero(heirs >= 0):
+            W[heirs[region] * m :][:m] += self._W[region * m :][:m]
+        self._W, old[:] = W, heirs[old]
+        varies, active = np.zeros(self._graph.count, bool), np.zeros(len(self._x), bool)
+        books = {"coordinates": self._part, "W": W, "varies": varies, "active": active}
+        self._state = KERNELS.State(x=self._x, labels=self._labels, **books)
+        KERNELS.relabel(self._graph, self.landscape.model, self._state, labels)
+        self.exchange()
+
+    def _values(self, climate: Climate) -> Values:
+        comm, size, prior = self._patch.comm, len(self._W), self._prior
+        sums, m = np.zeros((size, size + 1)), self._graph.m
+        least = np.full((3, size // m, m), np.inf)
+        KERNELS.moments(self._graph, self.landscape.model, self._state, size, sums, least)
+        sums, W, least = totals(comm, sums), totals(comm, self._W), totals(comm, least, MPI.MIN)
+        lower, upper, c = np.where(np.isinf(least[2]), 0.0, least)  # a region may be empty by now
+        scale, weights = self.landscape.softening(climate.cap)
+        slope = scale * (sums[:, -1] + W @ self.landscape.pull(self._whole, weights))
+        share = np.array_split(W, comm.size, axis=1)[comm.rank]
+        share = share * np.array_split(np.sqrt(weights), comm.size)[comm.rank]
+        A = scale * (sums[:, :-1] + totals(comm, share @ share.T)) + prior.ridge * np.eye(size)
+        return Values(
+            c, -lower, upper, slope.reshape(c.shape) + prior.ridge * (c - prior.centre), A
+        )
+
+    def _shift(self, old: Values, c: Floats) -> None:
+        labelled = self._labels >= 0
+        self._x[labelled] = c[self._labels[labelled]]
+        self._part += (c - old.c).ravel() @ self._W
+        self.exchange()

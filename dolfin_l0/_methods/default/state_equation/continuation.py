@@ -1,0 +1,156 @@
+"""The continuation: minimize f + price · penalty, as the penalty turns into the support's measure.
+
+First the penalty is the total variation, and the price falls until the goal is near. Then the
+penalty sharpens, and the goal goes on steering the price.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ...._backend.arrays import Floats
+from ...._backend.collective import dot, largest
+from ...._steps.goal import Goal, Price
+from ...._steps.monitor import Point
+from . import tuning
+from .descent import descend
+from .knowledge import Knowledge
+from .penalty import Penalty, gaps, height_of
+from .quadratic import Quadratic
+
+
+@dataclass
+class Path:
+    """Where the continuation stands, which is what a resumed run needs.
+
+    Attributes:
+        x: The last minimizer, and ``convex`` the last one of the total variation.
+        first: f at the start.
+        price: That of the next stage; 0 before the first.
+        height: Of a typical jump.
+        size: The support that x would have if it were sharp.
+        stages: Those done so far; ``sharpened`` counts the ones after the total variation.
+    """
+
+    x: Floats | None = field(default=None, metadata={"on": "vertices"})
+    convex: Floats | None = field(default=None, metadata={"on": "vertices"})
+    first: float = 0.0
+    price: float = 0.0
+    height: float = 0.0
+    size: float = 0.0
+    stages: int = 0
+    sharpened: int = 0
+
+
+def follow(path: Path, knowledge: Knowledge, goal: Goal, about: Quadratic) -> Iterator[Point]:
+    """Go on from the point of ``about``, and yield each stage's minimizer."""
+    problem, free = knowledge.problem, knowledge.problem.box.levels is None
+    while path.convex is None or path.sharpened < len(tuning.SHARPNESS):
+        sharpness = 0.0 if path.convex is None else tuning.SHARPNESS[path.sharpened]
+        penalty = Penalty(problem, path.height, sharpness * free, sharpness)
+        final = sharpness or goal.steer(path.size, about.objective, path.price) >= path.price
+        direct = not about.H.exact and (
+            not knowledge.ill_posed or (final and about.H.free and knowledge.nonlinear)
+        )
+        steps, before = tuning.STEPS // (1 if final or not direct else 3), about.objective
+        about = (_on_f if direct else _on_models)(knowledge, about, penalty, path.price, steps)
+        if free and not sharpness:
+            path.height = max(height_of(problem, about.x), path.height / 2)
+        measure = Penalty(problem, path.height, max(sharpness, tuning.SHARPNESS[0]))
+        path.x, path.size = about.x, measure(about.x).value
+        wanted = _wanted_price(path, goal, before, about.objective)
+        path.stages, path.sharpened = path.stages + 1, path.sharpened + bool(sharpness)
+        if not sharpness and (wanted > path.price / 2 or path.stages >= tuning.STAGES):
+            path.convex = about.x
+        path.price = min(max(wanted, tuning.PRICE_STEP * path.price), 2 * path.price)
+        yield Point(about.x, about.objective)
+
+
+def begin(path: Path, knowledge: Knowledge, goal: Goal, about: Quadratic) -> None:
+    """Set the price to what a step of steepest descent gains for a unit of its outline."""
+    problem, comm, levels = knowledge.problem, knowledge.problem.comm, knowledge.problem.box.levels
+    direction = -problem.box.projected(about.x, about.slope) / about.H.mass
+    slope, bend = dot(comm, direction, about.slope), dot(comm, direction, about.H @ direction)
+    length = -slope / bend if bend > 0 else 1 / (largest(comm, np.abs(direction)) or 1.0)
+    x = problem.box.clip(about.x + length * direction)
+    reached = height_of(problem, x) or largest(comm, np.abs(x)) or 1.0
+    size = Penalty(problem, reached)(x).value or problem.grid.capacity
+    gain = -dot(comm, x - about.x, about.slope) / 2 or abs(about.objective) or 1.0
+    path.x, path.first, path.height = about.x, about.objective, reached
+    if levels is not None and len(levels) > 1:
+        path.height = max(reached, float(np.median(gaps(levels))))
+    path.price = max(gain / size * path.height / reached, goal.price_or(0.0))
+
+
+def _wanted_price(path: Path, goal: Goal, before: float, after: float) -> float:
+    """The goal's, unless the size of a minimizer says nothing yet, or f has stopped falling."""
+    wanted, fall = goal.steer(path.size, after, path.price), path.first - after
+    if isinstance(goal, Price):
+        return wanted
+    if path.price * path.size > tuning.SLIGHT * fall:  # the penalty still shrinks the values
+        return 0.0 if path.convex is None else wanted
+    stalled = before - after < tuning.SLIGHT * min(abs(after), fall)
+    return max(wanted, path.price) if stalled and goal.limit < math.inf else wanted
+
+
+def _on_f(
+    knowledge: Knowledge, about: Quadratic, penalty: Penalty, price: float, steps: int
+) -> Quadratic:
+    """A stage on f itself, for which the model of the Hessian is only a preconditioner."""
+    model = knowledge.problem.model
+
+    def both(x: Floats) -> tuple[float, Floats]:
+        value = model.value(x)
+        return value, model.gradient(x) if math.isfinite(value) else np.zeros_like(x)
+
+    x = _minimized(knowledge, both, about, penalty, price, steps)
+    return knowledge.expand(x, misled=True, share=0.5) or about
+
+
+def _on_models(
+    knowledge: Knowledge, about: Quadratic, penalty: Penalty, price: float, steps: int
+) -> Quadratic:
+    """A stage of Gauss-Newton steps, each shortened until f bears it out."""
+    problem = knowledge.problem
+    for _ in range(tuning.NEWTON):
+        H = about.H  # what it lacks curves no more than its weakest mode
+        tail = H.tail + (0 if H.exact else H.eigenvalues[-1:].sum()) * H.mass
+        damped = about if H.exact else replace(about, H=replace(H, tail=tail))
+        x = _minimized(knowledge, damped.both, damped, penalty, price, steps)
+        before = about.objective + price * penalty(about.x).value
+        for length in 0.4 ** np.arange(6):
+            trial = problem.box.clip(about.x + length * (x - about.x))
+            value, charge = problem.model.value(trial), price * penalty(trial).value
+            error, gain = value - about.value(trial), before - value - charge
+            if error <= (slack := tuning.TRUST**2 * charge) or gain > tuning.TRUST * error:
+                break
+        else:
+            break
+        misled = length < 1 or abs(error) > slack + tuning.TRUST * abs(gain)
+        about = knowledge.expand(trial, misled=misled, share=0.5) or about
+        if length == 1 and abs(error) <= slack:
+            break
+    return about
+
+
+def _minimized(
+    knowledge: Knowledge,
+    f: Callable[[Floats], tuple[float, Floats]],
+    about: Quadratic,
+    penalty: Penalty,
+    price: float,
+    steps: int,
+) -> Floats:
+    problem, H = knowledge.problem, about.H
+    stiff, others = H.modes[:, : tuning.PROBES], H.modes[:, tuning.PROBES :]
+    rest = H.rest + np.einsum("ik,ik->i", others, others)
+
+    def function(x: Floats) -> tuple[float, Floats, Floats]:
+        (value, gradient), terms = f(x), penalty(x)
+        value, gradient = value + price * terms.value, gradient + price * terms.gradient
+        return value, gradient, rest + price * terms.diagonal + np.finfo(float).tiny
+
+    enough = tuning.NEGLIGIBLE * price * penalty(about.x).value
+    return descend(problem.comm, function, stiff, problem.box, about.x, steps, enough)

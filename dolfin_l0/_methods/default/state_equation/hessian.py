@@ -1,0 +1,218 @@
+"""What is known of the Hessian, in a form that gives any of its columns at once.
+
+It is S + U Uᵀ + diag(tail). S is its sparse part. U is a Jacobian's transpose if there is one.
+Otherwise U grows by blocks, each the Nyström approximation of what is still missing, from that
+remainder's products with a few probes; the tail then estimates the remainder's diagonal. Each rank
+holds the rows of U for its own dofs.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy.linalg import eigh
+from scipy.sparse import csr_matrix, issparse
+
+from ...._backend.arrays import Floats, Mask
+from ...._backend.collective import anywhere, largest, total, totals
+from ...._backend.matrices import Action, Matrix
+from ...._steps.problem import Problem
+from . import tuning
+
+_BLOCK = 32  # probes that are solved for at once
+_ROUNDING = 1e-12
+_MOST_BYTES = 2**30  # of U, on each rank
+
+
+@dataclass(frozen=True, eq=False)
+class Hessian:
+    """A model of the Hessian.
+
+    Attributes:
+        x: Where it was taken.
+        mass: The lumped mass of each dof.
+        U: An array, or a SciPy matrix in compressed rows.
+        eigenvalues: If U is an array, its columns are the eigenvectors of U Uᵀ relative to the
+            mass, with these squared lengths, largest first. Zeros otherwise.
+        exact: Whether nothing is missing.
+        missing: The share of the trace that is, on the dofs of the last probes.
+        probes: How many products that took solves or calls have gone into it and its forerunners.
+        free: Whether the last ones took none.
+    """
+
+    comm: MPI.Comm
+    x: Floats
+    mass: Floats
+    sparse: Matrix | None
+    U: Any
+    eigenvalues: Floats
+    tail: Floats
+    exact: bool
+    missing: float = 0.0
+    probes: int = 0
+    free: bool = False
+
+    def __matmul__(self, v: Floats) -> Floats:
+        return self.rest_times(v) + self.U @ self.coordinates(v)
+
+    def times_rows(self, rows: Floats) -> Floats:
+        """The products with several vectors."""
+        products = self.tail * rows + (self.U @ self.coordinates(rows.T)).T
+        return products if self.sparse is None else products + self.sparse.times_rows(rows)
+
+    def coordinates(self, v: Floats) -> Floats:
+        """Uᵀ v."""
+        return totals(self.comm, self.rows @ v)
+
+    def rest_times(self, v: Floats) -> Floats:
+        """The product without U."""
+        return self.tail * v if self.sparse is None else self.tail * v + self.sparse @ v
+
+    @cached_property
+    def rows(self) -> Any:
+        """Uᵀ. SciPy reads all indices of a matrix to transpose it."""
+        return self.U.T
+
+    @cached_property
+    def modes(self) -> Floats:
+        """The columns of U that are eigenvectors."""
+        return np.empty((len(self.x), 0)) if issparse(self.U) else self.U
+
+    @cached_property
+    def rest(self) -> Floats:
+        """The diagonal without the `modes`, and not below zero."""
+        diagonal = self.tail + (0 if self.sparse is None else self.sparse.diagonal())
+        if issparse(self.U):
+            diagonal += np.asarray(self.U.power(2).sum(axis=1)).ravel()
+        return np.maximum(diagonal, 0)
+
+    @cached_property
+    def diagonal(self) -> Floats:
+        """The same with them."""
+        return self.rest + np.einsum("ik,ik->i", self.modes, self.modes)
+
+    def shortened(self, count: int) -> "Hessian":
+        """The model with so many modes, and the diagonal of the others in its tail."""
+        others = self.modes[:, count:]
+        tail = self.tail + np.einsum("ik,ik->i", others, others)
+        return replace(
+            self, U=self.U[:, :count].copy(), eigenvalues=self.eigenvalues[:count], tail=tail
+        )
+
+    def with_rows(self, rows: Floats) -> "Hessian":
+        """The model with U Uᵀ = rowsᵀ rows."""
+        gram = np.zeros((len(rows), len(rows)))
+        for start in range(0, len(self.mass), 4096):  # in pieces, since they may fill the memory
+            scaled = rows[:, start : start + 4096] / np.sqrt(self.mass[start : start + 4096])
+            gram += scaled @ scaled.T
+        values, vectors = _eigen(self.comm, gram)
+        kept = values > _ROUNDING * values.max(initial=0)
+        return replace(self, U=rows.T @ vectors[:, kept], eigenvalues=values[kept])
+
+
+def first_model(problem: Problem, x: Floats, probes: int, random: np.random.Generator) -> Hessian:
+    """The Hessian at x itself if that is a matrix or has a root, and a sketch of it otherwise."""
+    comm, true = problem.comm, problem.model.hessian(x)
+    mass, none = np.repeat(problem.grid.mass, problem.grid.m), np.empty((len(x), 0))
+    sparse = true if isinstance(true, Matrix) else problem.model.sparse_part(x)
+    known = Hessian(comm, x, mass, sparse, none, np.empty(0), 0 * mass, True, probes=probes)
+    if isinstance(true, Matrix):
+        return known
+    if true.root is not None:
+        root = true.root()
+        if root.shape[0] <= most_modes(known):
+            return known.with_rows(root.toarray() if issparse(root) else root)
+        if anywhere(comm, issparse(root)):
+            U = csr_matrix(root.T, dtype=np.float64, copy=True)
+            U = csr_matrix((U.data, U.indices, U.indptr), U.shape)  # with the shortest indices
+            U.sum_duplicates()
+            return replace(known, U=U, eigenvalues=np.zeros(U.shape[1]))
+    return refined(known, problem, problem.space.free.ravel(), random)
+
+
+def refined(known: Hessian, problem: Problem, dofs: Mask, random: np.random.Generator) -> Hessian:
+    """The model after a series of probes on these dofs.
+
+    Every other block probes with the rows that the last has found, as in a Krylov method. The
+    series ends once little is missing or, if it is the first, once too much is.
+    """
+    comm, mass, true = known.comm, known.mass, problem.model.hessian(known.x)
+    assert isinstance(true, Action)
+    first = rank = len(known.eigenvalues)
+    rows = np.empty((min(rank + 4 * tuning.PROBES, most_modes(known)), len(mass)))  # paged in later
+    rows[:rank], end = known.U.T, min(rank + max(tuning.PROBES, rank), len(rows))
+    sparse, tail, missing, paid = known.sparse, known.tail.copy(), 1.0, 0
+    guided = free = False
+    while rank < end:
+        count, work = min(_BLOCK, end - rank), problem.model.work
+        probes = (
+            rows[rank - count : rank] / mass if guided else random.normal(size=(count, len(mass)))
+        )
+        probes *= dofs / np.sqrt(1 if guided else mass)
+        probes *= np.sqrt(total(comm, dofs) / (totals(comm, probes**2 @ mass) + 1e-300))[:, None]
+        products = true.times_rows(probes)
+        trace = total(comm, products * probes) / count
+        free = problem.model.work == work
+        end, paid = len(rows) if free else end, paid + count * (not free)
+        products -= 0 if sparse is None else sparse.times_rows(probes)
+        products -= totals(comm, probes @ rows[:rank].T) @ rows[:rank]
+        floor = _ROUNDING * max(trace, known.eigenvalues.sum())
+        new, values = _nystrom(comm, probes, products, floor)
+        if sparse is not None and values[-1] < -max(1e4 * floor, 1e-3 * values[0]):
+            sparse, rank, first, guided = None, 0, 0, False  # mixed derivatives cancel a part of S
+            continue
+        rows[rank : rank + len(new)], rank = new, rank + len(new)
+        if not guided:
+            # The new rows show where the remainder lives, and the probes how large its trace is.
+            found = np.einsum("ki,ki->i", new, new)[dofs]
+            left = values.mean() / total(comm, found / mass[dofs]) - 1 if len(new) == count else 0
+            tail[dofs] = found * max(left, 0.0)
+            missing = total(comm, (tail / mass)[dofs]) / (trace or 1.0)
+            decided = missing < tuning.FINE if first else missing > tuning.FLAT and not true.root
+            if len(new) < count or (decided and rank - first > _BLOCK):
+                break
+        guided = not guided and rank + _BLOCK < end
+    known = replace(
+        known, sparse=sparse, tail=tail, missing=missing, probes=known.probes + paid, free=free
+    )
+    return replace(known, exact=not anywhere(comm, tail)).with_rows(rows[:rank])
+
+
+def followed(known: Hessian, problem: Problem, x: Floats) -> Hessian:
+    """The model with its stiffest modes taken anew at x, by one step of subspace iteration."""
+    true, rows = problem.model.hessian(x), known.U.T.copy()
+    assert isinstance(true, Action)
+    count, sparse = min(tuning.STIFF, len(rows)), known.sparse and problem.model.sparse_part(x)
+    probes = rows[:count] / known.mass / known.eigenvalues[:count, None]
+    products = true.times_rows(probes) - (0 if sparse is None else sparse.times_rows(probes))
+    new = _nystrom(known.comm, probes, products, _ROUNDING)[0]
+    rows[:count], rows[: len(new)] = 0, new
+    return replace(known, x=x, sparse=sparse, probes=known.probes + count).with_rows(rows)
+
+
+def most_modes(known: Hessian) -> int:
+    """How many columns U may have as an array."""
+    fitting = _MOST_BYTES / (8 * largest(known.comm, len(known.mass)))
+    quick = max(tuning.ENTRIES / total(known.comm, len(known.mass)), 2 * tuning.PROBES)
+    return int(max(min(quick, tuning.MODES, fitting), _BLOCK))
+
+
+def _nystrom(
+    comm: MPI.Comm, probes: Floats, products: Floats, floor: float
+) -> tuple[Floats, Floats]:
+    """Rows R such that RᵀR has these products, and the eigenvalues on the probes' span."""
+    values, vectors = _eigen(comm, probes @ products.T)
+    kept = values > max(floor, -10 * values[-1])  # negative ones show the products' errors
+    return (vectors[:, kept] / np.sqrt(values[kept])).T @ products, values
+
+
+def _eigen(comm: MPI.Comm, part: Floats) -> tuple[Floats, Floats]:
+    """Of the ranks' sum, largest first. One rank computes them, since all need the same."""
+    matrix = np.nan_to_num(totals(comm, part + part.T), posinf=0.0, neginf=0.0) / 2
+    if len(matrix) == 0:
+        return np.empty(0), matrix
+    values, vectors = comm.bcast(eigh(matrix, driver="evd") if comm.rank == 0 else None)
+    return values[::-1], vectors[:, ::-1]

@@ -1,0 +1,74 @@
+"""A smooth stand-in for the support's measure, anywhere between total variation and that."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._backend.arrays import Floats
+from ...._backend.collective import anywhere, largest, total, totals
+from ...._backend.kernels import Kernels
+from ...._steps.problem import Problem
+from . import tuning
+
+KERNELS = Kernels(__file__)
+
+
+class Terms(NamedTuple):
+    """A penalty's value and gradient, and the diagonal of a quadratic that lies above it."""
+
+    value: float
+    gradient: Floats
+    diagonal: Floats
+
+
+class Penalty:
+    """Σ cost ψ(s), for the variation s of each cell in units of a jump of this ``height``.
+
+    ψ(s) = log(1 + bend s) / log(1 + bend) is s itself for ``bend`` 0, so that the sum is the total
+    variation, and tends to 1 for every s > 0 as the bend grows. Wells of this ``depth`` draw the
+    values to the levels: halfway between two, a layer of vertices costs depth / 4 outlines.
+    """
+
+    def __init__(self, problem: Problem, height: float, bend: float = 0, depth: float = 0) -> None:
+        self._problem, self._bend, grid = problem, bend, problem.grid
+        # A jump cuts off one corner of a simplex, or halves a box.
+        squares = grid.corners / 4 if grid.boxes else 1 - 1 / grid.corners
+        self._scale = 1 / (height**2 * (grid.corners if problem.constraint.on_values else squares))
+        ends = np.array([tuning.SMOOTHING, 1.0])
+        self._unit = float(np.ptp(np.log1p(bend * ends) / bend if bend else ends))
+        self._wells = None
+        if depth and (levels := problem.box.levels) is not None and len(levels) > 1:
+            depths = depth * self._unit * grid.around(grid.costs) / (2 * grid.tdim)
+            self._wells = depths, levels, gaps(levels), len(levels), tuning.SMOOTHING
+
+    def __call__(self, x: Floats) -> Terms:
+        grid, values = self._problem.grid, self._problem.grid.values(x)
+        gradient, diagonal = np.zeros((2, *values.shape))
+        on_values = self._problem.constraint.on_values
+        cells = grid.cells, *grid.cells.shape, grid.m, grid.costs, on_values
+        shape = self._scale, tuning.SMOOTHING, self._bend
+        value = KERNELS.variation(*cells, values, *shape, gradient, diagonal)
+        if self._wells is not None:
+            value += KERNELS.wells(grid.n, grid.m, x, *self._wells, gradient, diagonal)
+        gradient, diagonal = (grid.collect(a).ravel() / self._unit for a in (gradient, diagonal))
+        return Terms(total(grid.comm, value) / self._unit, gradient, diagonal)
+
+
+def gaps(levels: Floats) -> Floats:
+    """Each level's distance from the nearest other."""
+    distances = np.linalg.norm(levels[:, None] - levels, axis=2)
+    return np.where(distances > 0, distances, np.inf).min(axis=1)
+
+
+def height_of(problem: Problem, x: Floats) -> float:
+    """About the jump that x would have if it were sharp; 0 if it is flat."""
+    grid, values = problem.grid, x.reshape(problem.fixed.shape)
+    if not anywhere(grid.comm, problem.constraint.support(x)):
+        return 0.0
+    if not problem.constraint.on_values:
+        values = values - totals(grid.comm, grid.mass @ values) / grid.volume
+    top = largest(grid.comm, np.abs(values))
+    squares = np.square(values / top).sum(axis=1)  # they weigh too, so the ground counts little
+    mean = total(grid.comm, grid.mass * squares**2) / total(grid.comm, grid.mass * squares)
+    return top * math.sqrt(mean)

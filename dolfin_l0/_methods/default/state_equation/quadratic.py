@@ -1,0 +1,64 @@
+"""The quadratic model of f about a point."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...._backend.arrays import Floats
+from ...._backend.collective import dot
+from ...._backend.matrices import Action, Matrix
+from ...._objectives.model import Model
+from .hessian import Hessian
+
+_MEDIAN = 0.455  # of the square of a standard normal number
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic(Model):
+    """f(x + δ) ≈ objective + slope · δ + ½ δᵀ H δ, at no cost in solves."""
+
+    x: Floats
+    objective: float
+    slope: Floats
+    H: Hessian
+
+    quadratic = from_forms = True
+    most_iterations = (60, 60)  # further ones go into directions that the model hardly knows
+
+    def value(self, x: Floats) -> float:
+        H, step = self.H, x - self.x
+        modes = H.comm.bcast(np.sum(H.coordinates(step) ** 2))
+        return self.objective + dot(H.comm, step, self.slope + H.rest_times(step) / 2) + modes / 2
+
+    def gradient(self, x: Floats) -> Floats:
+        return self.both(x)[1]
+
+    def both(self, x: Floats) -> tuple[float, Floats]:
+        """The value and the gradient."""
+        step = x - self.x
+        bend = self.H @ step
+        return self.objective + dot(self.H.comm, step, self.slope + bend / 2), self.slope + bend
+
+    def hessian(self, x: Floats) -> Action:
+        return Action(self.H.__matmul__, self.H.times_rows)
+
+    def sparse_part(self, x: Floats) -> Matrix | None:
+        return self.H.sparse
+
+    @cached_property
+    def residuals(self) -> Floats:
+        """For each eigenvector, the number ρ such that its part of f is ½ (ρ + Uᵀδ)²."""
+        values = self.H.eigenvalues
+        return self.H.coordinates(self.slope / self.H.mass) / np.where(values > 0, values, np.inf)
+
+    def is_noise(self) -> bool:
+        """Whether all that is left of f looks like noise, with no residual that stands out."""
+        return bool(0 < np.sum(self.residuals**2) < 2 * len(self.residuals) * self.variance())
+
+    def variance(self) -> float:
+        """That of the data's noise in units of f. Most residuals hold nothing else."""
+        count = len(self.H.eigenvalues)
+        if self.H.eigenvalues.any():
+            return float(np.median(self.residuals**2) / _MEDIAN)
+        return 2 * max(self.objective, 0.0) / count if count else 0.0

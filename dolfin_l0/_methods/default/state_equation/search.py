@@ -1,0 +1,303 @@
+"""Trials: tempering on quadratic models, whose results f itself judges."""
+
+import copy
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from enum import Enum
+
+import numpy as np
+
+from ...._backend.arrays import Floats
+from ...._backend.collective import dot, total, totals
+from ...._backend.solvers import SolverError
+from ...._steps.goal import Goal
+from ...._steps.monitor import Monitor, Point
+from ...._steps.subproblem import Subproblem
+from . import starts, tuning
+from .chain import Chain, Prior
+from .knowledge import Knowledge
+from .quadratic import Quadratic
+from .quasi_newton import solve_exactly
+from .secants import with_secants
+from .tempering import Course, Plan, temper
+from .walk import Landscape, Terrain
+
+
+@dataclass
+class Rounds:
+    """What a resumed run needs.
+
+    Attributes:
+        x: The leader.
+        price: Of a unit of K; with `tuning.ORDER` it sets the chains' temperature.
+        height: Of a typical jump.
+        count: The stage's rounds so far, and ``idle`` how many in a row were in vain.
+    """
+
+    x: Floats | None = field(default=None, metadata={"on": "vertices"})
+    price: float = 0.0
+    height: float = 0.0
+    count: int = 0
+    idle: int = 0
+
+
+@dataclass(frozen=True)
+class Candidate(Point):
+    """A point with its support's size, whether that fits, and how many fees its values owe."""
+
+    size: float
+    fits: bool
+    values: float
+
+
+class Begin(Enum):
+    """How a trial begins: as it is, melted, or from the bare ground."""
+
+    COOL, HOT, AFRESH = range(3)
+
+
+class Search:
+    """The *leader*, which is the best point once its values have paid their fees, and its rivals.
+
+    Args:
+        about: A first model.
+
+    Attributes:
+        own_values: Whether vertices may take values of their own.
+        passes: How many pairs of chains it has run for a nonlinear f.
+    """
+
+    def __init__(
+        self, knowledge: Knowledge, about: Quadratic, goal: Goal, state: Rounds, monitor: Monitor
+    ) -> None:
+        problem = self._problem = knowledge.problem
+        self._knowledge, self._goal, self.state = knowledge, goal, state
+        self._monitor = monitor
+        self._record: Callable[[Point], None] = monitor.propose
+        self._random = np.random.default_rng(
+            [problem.seed, len(monitor.progress.history), state.count]
+        )
+        self._terrain, self._free = Terrain(problem, about.H.sparse), problem.box.levels is None
+        self.own_values = self._free and problem.constraint.on_values
+        self._guarded = self._free and not problem.effort.tiny  # against values that fit noise
+        self.leader: Candidate | None = None
+        self._models: list[Quadratic] = []  # about the leader, and about the last point
+        self.passes = 0
+        self._variance = self._doubt = 0.0
+        self._reached: Candidate | None = None  # the last trial's best
+
+    def merit(self, point: Candidate | None) -> float:
+        """Less is better."""
+        if point is None or not point.fits:
+            return math.inf
+        fees = tuning.FEE * self._noise * point.values
+        return self._goal.merit(point.size, point.objective, self.state.price) + fees
+
+    def outline(self, x: Floats) -> float:
+        """The number of vertices along the outlines, with which a sweep's cost grows."""
+        return total(self._problem.comm, self._terrain.outline(x)) + 1
+
+    def is_cheap(self, x: Floats) -> bool:
+        """Whether the search can afford trials at x that seldom pay."""
+        return self.outline(x) < tuning.WORK / 4
+
+    def patience(self, x: Floats) -> int:
+        """The rounds in vain that the search can afford at x. A tiny mesh needs few."""
+        rounds = min(tuning.WORK / self.outline(x), self._problem.grid.starts[-1] / 10)
+        return int(np.clip(rounds, 2, 32))
+
+    def consider(self, x: Floats) -> Candidate:
+        """Evaluate a point, and let it lead if it is better."""
+        point = self._candidate(x, self._problem.model.value(x))
+        if not self.merit(point) < math.inf:
+            return point
+        if self._guarded and (self._leads(point) or self._monitor.prefers(point)):
+            point = replace(point, values=point.values + self._spread(point) / (2 * tuning.FEE))
+        if self._leads(point):
+            self.leader, self.state.x = point, x
+        if self._may_stand(point):
+            self._record(Point(x, point.objective))
+        return point
+
+    def trial(self, x: Floats, begin: Begin) -> None:
+        """Temper from x, and mend the result on new models for as long as it may come to lead."""
+        leads = self.leader is not None and self.leader.x is x
+        here = self.leader if leads else self.consider(x)
+        here, misled = None if begin is Begin.AFRESH else here, not leads
+        self._doubt, self._reached = 0.0, None
+        for step in range(tuning.REPAIRS):
+            if (about := self._model(x, misled)) is None:
+                return
+            # The posterior's temperature is the variance, and outlines need no more than that.
+            least = self._variance * tuning.ORDER / 2 / self._terrain.star
+            telling = self.leader and self.leader.x is x and not self._problem.effort.tiny
+            if telling and least > 1e-12 * self.state.price and about.is_noise():  # not rounding
+                self._draw_price_to(least)
+            # Far below that, the fees would outweigh a softened f, and all regions would merge.
+            floor = self._noise / self._terrain.star
+            self.state.price = self._goal.price_or(max(self.state.price, floor))
+            end, heat = self._tempered(about, begin if step == 0 else None)
+            promise = self.merit(here) - self.merit(end)
+            met = here is None or self._goal.is_met(here.objective)  # or any gain may decide
+            unseen = max(1e-9 * abs(end.objective), tuning.TRUST * self._noise * met)
+            if not promise > unseen or self._lags(end, promise):
+                if end.x is not x and self._may_stand(end) and self._monitor.prefers(end):
+                    self.consider(end.x)  # it meets a target that the leader narrowly misses
+                return
+            true = self.consider(end.x)
+            self._reached = min(self._reached, true, key=self.merit)
+            if self.leader is true and step == 0:
+                self._draw_price_to(heat)
+            error, gain = abs(true.objective - end.objective), self.merit(here) - self.merit(true)
+            misled = not error <= tuning.TRUST * min(promise, abs(end.objective))
+            slight = tuning.NEGLIGIBLE * abs(true.objective)
+            settled = not misled and (gain < slight or (error <= slight and about.H.exact))
+            if (settled and self.leader is true) or (gain > 0 and self._lags(true, gain)):
+                return
+            # A long step errs most in the stiff modes, which the next one mends.
+            long = step == 0 and not (leads and begin is Begin.COOL)
+            self._learn(about, true, failed=not (gain > 0 or long))
+            if gain > 0 or (long and true.objective < math.inf):
+                x, here = true.x, true
+
+    def confirms(self, point: Candidate) -> bool:
+        """Whether the last trial has come as near to this point's merit as the noise can tell."""
+        return abs(self.merit(self._reached) - self.merit(point)) < self._noise
+
+    def relent(self, objective: float) -> None:
+        """Make support and values cheaper, if this f misses a target by more than the noise."""
+        if not self._goal.is_met(objective - self._noise):
+            self.state.price, self._variance = self.state.price / 2, self._variance / 2
+
+    def least(self, point: Point, goal: Goal) -> float:
+        """The least f of a few trials from a point for another goal. This search stays as it is."""
+        other, points = copy.copy(self), [point]
+        other._goal, other._record = goal, points.append
+        other.leader, other.state = None, replace(self.state)
+        other.trial(point.x, Begin.COOL)
+        doubtful = other._models and not other._models[-1].is_noise()
+        for kind in [Begin.HOT, Begin.COOL] * (self.patience(point.x) // 4 if doubtful else 0):
+            other.trial((other.leader or point).x, kind)
+        return min(p.objective for p in points)
+
+    @property
+    def _noise(self) -> float:
+        """The variance, where the search guards against fitting it, and else 0."""
+        return self._variance * self._guarded
+
+    def _draw_price_to(self, price: float) -> None:
+        self.state.price = self._goal.price_or(math.sqrt(self.state.price) * math.sqrt(price))
+
+    def _leads(self, point: Candidate) -> bool:
+        return self.merit(point) < self.merit(self.leader)
+
+    def _spread(self, point: Candidate) -> float:
+        """How far the last solve would move the values, as a sum of squared typical jumps.
+
+        It frees each vertex that lies in no flat cell, and the data may not tell neighbours apart.
+        """
+        problem, x = self._problem, point.x
+        space = problem.flat_off(problem.constraint.support(x))
+        pieces = 0 if self.own_values else point.values * problem.grid.m
+        if not pieces < space.size <= tuning.DENSE or not (about := self._knowledge.expand(x)):
+            return 0.0
+        with suppress(SolverError):
+            end = solve_exactly(problem.with_model(about), space, x)[0]
+            return total(problem.comm, np.square(space.means(end - x) / self.state.height))
+        return 0.0
+
+    def _may_stand(self, point: Candidate) -> bool:
+        """Whether it may be a result: not if it owes its f to more values than it has paid for."""
+        leader = self.leader or point
+        paid = point.values < leader.values + 1 or not self._guarded
+        return point.fits and (paid or not self._goal.is_met(leader.objective))
+
+    def _lags(self, point: Candidate, gain: float) -> bool:
+        return self.merit(point) - self.merit(self.leader) > tuning.HOPE * gain
+
+    def _candidate(self, x: Floats, objective: float) -> Candidate:
+        grid, constraint = self._problem.grid, self._problem.constraint
+        support = constraint.support(x)
+        fits = grid.count(support) <= grid.budget(self._goal.limit)
+        values = self._terrain.pieces.count(x) if self._free and not constraint.on_values else 0
+        return Candidate(x, objective, grid.measure(support), fits, values)
+
+    def _model(self, x: Floats, misled: bool) -> Quadratic | None:
+        """The quadratic model about x, at its best along the outlines."""
+        knowledge = self._knowledge
+        leader = self.leader.x if self.leader else None
+        self._models = [m for m in self._models if m.x is x or m.x is leader]
+        for known in self._models:
+            if known.x is x and known.H.missing <= 3 * tuning.FINE:
+                return known
+        self._models = [m for m in self._models if m.x is not x and knowledge.nonlinear]
+        if (about := knowledge.expand(x, misled=misled)) is None:
+            return None
+        about = knowledge.focused(about, self._terrain.outline(x))
+        if not (self.own_values and self._noise):  # they would fit the noise, and so hide it
+            self._variance = min(self._variance or math.inf, about.variance())
+        if knowledge.nonlinear:
+            about = with_secants(about, self._problem, self._terrain.pieces)
+        self._models.append(about)
+        return about
+
+    def _tempered(self, about: Quadratic, begin: Begin | None) -> tuple[Candidate, float]:
+        """The best end of two chains by the model, and the price that set its temperature."""
+        problem, grid = self._problem, self._problem.grid
+        landscape = Landscape(self._terrain, about, self._doubt * about.H.diagonal)
+        centre = totals(grid.comm, grid.mass @ about.x.reshape(-1, grid.m)) / grid.volume
+        fee = tuning.FEE * self._noise * (not problem.constraint.on_values)
+        prior = Prior(fee, self._noise / self.state.height**2, centre, self.own_values)
+        courses = [self._course(landscape, prior, begin, second) for second in (False, True)]
+        turns = tuning.TURNS // (2 if begin is None else 1)
+        sweeps = int(np.clip(5 * tuning.WORK / self.outline(about.x), 3, tuning.SWEEPS))
+        self.passes += self._knowledge.nonlinear
+        temper(courses, turns, sweeps, self._random, self._monitor.poll)
+        ends = []
+        for course in courses:
+            x = course.chain.x if course.best is None else course.best
+            if self.own_values:  # moves alone are slow to settle them
+                space = problem.flat_off(problem.constraint.support(x))
+                with suppress(SolverError):
+                    x = Subproblem(problem.with_model(about), space).solve(x, 1e-3, steps=3)
+            heat = course.plan.temperature * tuning.ORDER / self._terrain.star
+            risk = dot(grid.comm, landscape.damping, (x - about.x) ** 2) / 2
+            end = self._candidate(x, about.value(x))
+            if problem.effort.tiny:  # no noise sets the temperature there, so the goal has to
+                self._draw_price_to(course.price / 2)
+            ends.append((self.merit(end) + risk, end, heat))
+        return min(ends, key=lambda end: end[0])[1:]
+
+    def _course(
+        self, landscape: Landscape, prior: Prior, begin: Begin | None, second: bool
+    ) -> Course:
+        problem, random, state, x = self._problem, self._random, self.state, landscape.about.x
+        heat = state.price * tuning.JITTER ** random.uniform(-1, 1)
+        temperature = heat * self._terrain.star / tuning.ORDER
+        softest = {Begin.AFRESH: -2, Begin.HOT: -1}.get(begin or Begin.COOL, 0)
+        stiffness = tuning.STIFFNESS * tuning.JITTER ** random.uniform(softest, min(softest + 2, 1))
+        # Softening does harm where the data leave no doubt, or where own values can give way.
+        sure = begin is None or (begin is Begin.COOL and not self._free)
+        if not second and (sure or self.own_values):
+            stiffness = math.inf
+        jumps = np.square(problem.constraint.D1(x))
+        count = total(problem.comm, jumps.any(axis=1))
+        jump = math.sqrt(total(problem.comm, jumps) / count) if count else state.height
+        palette = None
+        if begin is Begin.AFRESH and self._free:
+            reach = state.height * tuning.REACH ** random.random()
+            x, palette = starts.afresh(self._terrain, x, reach, to_bounds=not second)
+            jump = float(np.abs(palette - palette[0]).max()) or jump
+        elif begin is Begin.AFRESH and second:
+            x = problem.box.nearest_levels(starts.afresh(self._terrain, x, 0.0, to_bounds=False)[0])
+        plan = Plan(self._goal.price_or(heat), temperature, stiffness, jump, palette)
+        return Course(Chain(landscape, x, prior), self._goal, plan)
+
+    def _learn(self, about: Quadratic, true: Point, failed: bool) -> None:
+        """Charge every move a part of what the model has lacked on the way to a point."""
+        comm, step = self._problem.comm, true.x - about.x
+        lack, bend = true.objective - about.value(true.x), dot(comm, about.H.diagonal, step**2) / 2
+        doubt = min(lack / bend, 10) if bend > 0 else 0
+        self._doubt = max(self._doubt * (2 if failed else 0.5), tuning.TRUST * doubt)

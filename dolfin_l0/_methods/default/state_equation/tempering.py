@@ -1,0 +1,121 @@
+"""Tempering: chains cool while the cap on the model's stiffness rises, and the goal steers a price.
+
+The ranks pass the chains round. Each moves its own vertices of one chain while the others work on
+other chains, so that no move rests on stale values and no rank needs the whole mesh.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...._backend.arrays import Floats
+from ...._steps.goal import Goal
+from . import tuning
+from .chain import Chain, Climate
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a course begins.
+
+    Attributes:
+        price: Of a unit of K.
+        stiffness: What f charges for a typical move, over the temperature. The cap sees to that.
+        jump: The height of such a move.
+        palette: Levels that stand in for free values during the first half, if any do.
+    """
+
+    price: float
+    temperature: float
+    stiffness: float
+    jump: float
+    palette: Floats | None = None
+
+
+class Course:
+    """A chain's way from hot to cold.
+
+    Attributes:
+        best: The vector that has done best for the goal on the model, if any has fitted the budget.
+        price: Of a unit of K, as the goal has steered it so far.
+    """
+
+    def __init__(self, chain: Chain, goal: Goal, plan: Plan) -> None:
+        self.chain, self.plan, self._goal, self.price = chain, plan, goal, plan.price
+        self.best: Floats | None = None
+        self._rank: tuple[float, ...] = (math.inf,)
+        self._terrain, grid = chain.landscape.terrain, chain.landscape.terrain.problem.grid
+        self._budget, self._unit = grid.budget(goal.limit), grid.unit
+        self._caps, costs = chain.landscape.move_costs
+        self._costs = costs * plan.jump**2
+
+    def climate(self, progress: float) -> Climate:
+        """The terms at this share of the way. From 1 on, nothing is soft and nothing is warm."""
+        plan, hard, levels = self.plan, self._costs[-1], self._terrain.problem.box.levels
+        cap, temperature, spread = math.inf, 0.0, tuning.SPREAD**6
+        if progress < 1:
+            last = tuning.COOLING * min(plan.temperature, hard or math.inf)
+            temperature, spread = _between(plan.temperature, last, progress), tuning.SPREAD
+            if 0 < (first := plan.stiffness * plan.temperature) < hard:
+                cost = math.log(_between(first, hard, progress))
+                cap = math.exp(np.interp(cost, np.log(self._costs), np.log(self._caps)))
+        if self._excess() > (progress < 1):  # an outline can shrink only by way of rougher ones
+            temperature = max(temperature, self.price * self._terrain.star / (2 * tuning.ORDER))
+        if plan.palette is not None and progress < 0.5:
+            levels = plan.palette
+        price, spread = self.price * self._unit, spread if self._goal.limit < math.inf else 1.0
+        return Climate(cap, temperature, self._budget, price * spread, price / spread, levels)
+
+    def update(self, progress: float, climate: Climate) -> None:
+        """After a turn, keep the chain's state if it is the best, and steer the price."""
+        size, excess = self.chain.support * self._unit, self._excess()
+        counts = excess <= 0 and progress > 0.5
+        if counts and (rank := self._goal.rank(size, self.chain.objective())) < self._rank:
+            self.best, self._rank = self.chain.x, rank
+        if progress >= 1:
+            self.price *= 2 if excess > 0 else 1
+        elif self._goal.limit < math.inf:
+            self.price *= tuning.STEERING ** min(max(excess, -1), 1)
+        else:
+            wanted = self._goal.steer(size, self.chain.objective(climate.cap), self.price)
+            self.price *= min(max((wanted / self.price) ** 3, 1 / tuning.STEERING), tuning.STEERING)
+
+    def _excess(self) -> float:
+        """The support less the budget, in regions of one vertex."""
+        return (self.chain.support - self._budget) * self._unit / self._terrain.star
+
+
+def temper(
+    courses: list[Course],
+    turns: int,
+    sweeps: int,
+    random: np.random.Generator,
+    poll: Callable[[], None],
+) -> None:
+    """Take each chain to its end. ``random`` must give the same draws on all ranks."""
+    comm = courses[0].chain.landscape.about.H.comm
+    for turn in range(turns + tuning.TURNS):
+        if turn >= turns:  # those that have never fitted go on, at ever higher prices
+            courses = [course for course in courses if course.best is None]
+        poll()
+        progress = turn / (turns - 2)
+        climates = {course: course.climate(progress) for course in courses}
+        for course, climate in climates.items():
+            if turn % (tuning.TURNS // 4) == 0 or turn >= turns - 1:
+                course.chain.merge(climate)
+        for step in range(comm.size if courses else 0):
+            for k, (course, climate) in enumerate(climates.items()):
+                seed = int(random.integers(2**62))
+                if (k + step) % comm.size == comm.rank:
+                    course.chain.walk(climate, sweeps, seed)
+            for course in courses:
+                course.chain.exchange()
+        for course, climate in climates.items():
+            course.chain.fit(climate)
+            course.update(progress, climate)
+
+
+def _between(first: float, last: float, share: float) -> float:
+    return float(first ** (1 - share) * last**share)

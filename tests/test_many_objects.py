@@ -1,0 +1,68 @@
+"""Many objects at once, and bodies that the data hardly see."""
+
+import numpy as np
+import pytest
+
+import dolfin_l0 as l0
+
+import gravity
+import objects
+from helpers import unit_mesh
+from planted import planted
+from random_problems import random_problem
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("levels", [True, False])
+def test_thirty_objects_from_a_few_rays(levels):
+    result, ratio, overlap = objects.rays(96, seed=101).solve(levels)
+    assert result.converged and ratio < 1.01 and overlap > 0.93
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_forty_sources_whose_hessian_has_a_high_rank():
+    result, ratio, overlap = objects.grains(64, seed=100).solve(levels=True)
+    assert ratio < 1.03 and overlap > 0.95 and result.pde_solves < 3500
+
+
+@pytest.mark.parametrize("levels", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_buried_bodies_are_found_at_their_depth(levels):
+    sizes, errors = [], []
+    for survey in map(gravity.section, range(100, 103 if levels else 107)):
+        f, outline = survey.true_figures()
+        result, error = survey.solve(levels, target=max(survey.target, f))
+        assert result.objective <= max(survey.target, f)
+        sizes.append(result.K / outline)
+        errors.append(error)
+    assert np.median(sizes) <= 1.05 and np.median(errors) < 0.7
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [103, 106, 120])
+def test_known_materials_leave_the_basin_of_the_total_variation(seed):
+    """Chains from its minimizer alone end 13 to 27 % above the truth's cost."""
+    survey = gravity.section(seed)
+    (f, outline), result = survey.true_figures(), survey.solve(True, price=0.3)[0]
+    assert result.objective + 0.3 * result.K < 1.1 * (f + 0.3 * outline)
+
+
+@pytest.mark.slow
+def test_the_last_solve_makes_no_spikes_of_a_thin_body():
+    """The least f on some supports of this size has an error of 500."""
+    case = random_problem(1169)[1]
+    result = l0.minimize(case.objective, case.u, case.K)
+    assert result.objective < 1.05 * case.true_objective and case.error(case.u) < 10
+
+
+@pytest.mark.slow
+def test_a_source_with_sloping_sides_keeps_them():
+    """Its continuation fits the noise, and so ends at a price far below the fees for values."""
+    case = planted(
+        unit_mesh(2, 32),
+        lambda x: np.clip(2 - 6 * np.hypot(x[0] - 0.45, x[1] - 0.55), 0, 1),
+        noise=3e-4,
+        alpha=0.0,
+    )
+    result = l0.minimize(case.objective, case.u, case.K)
+    assert result.objective < 1.1 * case.true_objective and case.error(case.u) < 0.25

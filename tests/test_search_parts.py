@@ -1,0 +1,235 @@
+"""The parts of the search for state equations, each against dense algebra or enumeration."""
+
+import itertools
+
+import numpy as np
+import pytest
+from scipy import optimize, sparse
+from scipy.sparse.linalg import aslinearoperator
+from ufl import dx, grad, inner
+
+import dolfin_l0 as l0
+from dolfin_l0._api import checks
+from dolfin_l0._methods.default.state_equation import penalty, tuning, walk
+from dolfin_l0._methods.default.state_equation.chain import Chain, Climate, Prior
+from dolfin_l0._methods.default.state_equation.descent import descend
+from dolfin_l0._methods.default.state_equation.knowledge import Knowledge
+from dolfin_l0._methods.default.state_equation.regions import Pieces, Values
+from dolfin_l0._methods.default.state_equation.secants import with_secants
+from dolfin_l0._methods.default.state_equation.tempering import Course, Plan, temper
+from dolfin_l0._steps.goal import Budget, Price, Target
+
+from helpers import WORLD, dg0, like, p1, unit_mesh, with_empty_rank
+
+pytestmark = pytest.mark.parallel
+
+
+def problem_of(objective, u, **options):
+    for kernels in (penalty.KERNELS, walk.KERNELS):
+        kernels.load(WORLD)
+    return checks.problem_of(objective, u, checks.grid_of(u), [], "gradient", **options)
+
+
+def owned(u, values):
+    dofs = u.function_space.dofmap
+    return like(u, values).x.array[: dofs.index_map.size_local * dofs.index_map_bs].copy()
+
+
+def whole(part):
+    return np.concatenate(WORLD.allgather(part), axis=-1)
+
+
+def disk(x):
+    return 1.0 * (np.hypot(x[0] - 0.45, x[1] - 0.5) < 0.3)
+
+
+def blurred(u, count, width, kind=np.asarray, inner_map=lambda x: x, slope=np.ones_like):
+    """Noisy readings of a disk, and their matrix's columns on this rank."""
+    V, random = u.function_space, np.random.default_rng(0)
+    n, m = V.dofmap.index_map.size_local, V.dofmap.index_map_bs
+    offsets = V.tabulate_dof_coordinates()[:n, :2] - random.random((count, 1, 2))
+    A = np.exp(-(offsets**2).sum(axis=2) / width**2)
+    A = np.repeat(A * (A > 1e-9), m, axis=1) * np.tile(random.normal(size=(count, m)), n)
+    truth = owned(u, lambda x: np.tile(disk(x), (m, 1)))
+    data = WORLD.allreduce(A @ inner_map(truth)) + 0.05 * random.normal(size=count)
+    return A, l0.LeastSquares(
+        lambda u: WORLD.allreduce(A @ inner_map(u.x.array[: n * m])) - data,
+        lambda u: kind(A * slope(u.x.array[: n * m])),
+    )
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize(
+    ("count", "kind"), [(40, np.asarray), (40, aslinearoperator), (1100, sparse.csr_array)]
+)
+def test_the_model_is_exact_if_it_can_be(count, kind):
+    u = p1(with_empty_rank(2, 9))
+    problem = problem_of(blurred(u, count, 0.15, kind)[1], u)
+    about, x = Knowledge(problem).expand(problem.guess), owned(u, lambda x: np.sin(9 * x[0] * x[1]))
+    assert about.H.exact and sparse.issparse(about.H.U) == (count > tuning.MODES)
+    assert about.value(x) == pytest.approx(problem.model.value(x), rel=1e-7)
+    assert about.gradient(x) == pytest.approx(problem.model.gradient(x), abs=1e-5)
+    rows = np.array([x, x**2])
+    assert about.H.times_rows(rows) == pytest.approx(problem.model.hessian(x).times_rows(rows))
+
+
+def test_a_sketch_lies_below_the_hessian_and_knows_what_it_lacks():
+    u = p1(unit_mesh(2, 24))
+    A, objective = blurred(u, 600, 0.07, aslinearoperator)
+    knowledge = Knowledge(problem := problem_of(objective, u))
+    about, true = knowledge.expand(problem.guess), whole(A).T @ whole(A)
+    lacking = true - whole(about.H.U.T).T @ whole(about.H.U.T)
+    assert np.linalg.eigvalsh(lacking)[0] > -1e-9 * true.max() and not about.H.exact
+    mass = whole(about.H.mass)
+    assert np.sum(whole(about.H.tail) / mass) == pytest.approx(
+        lacking.diagonal() @ (1 / mass), rel=0.3
+    )
+    band = owned(u, lambda x: abs(x[0] - 0.5) < 0.05) > 0
+    U = whole(knowledge.focused(about, band).H.U.T)
+    assert np.abs(true - U.T @ U)[whole(band)].max() < 1e-2 * np.abs(lacking[whole(band)]).max()
+
+
+def test_a_sketch_that_takes_no_solves_is_renewed_once_it_has_misled(monkeypatch):
+    monkeypatch.setattr(tuning, "MODES", 128)
+    u = p1(unit_mesh(2, 16))
+    objective = blurred(u, 300, 0.1, np.asarray, np.exp, np.exp)[1]
+    knowledge = Knowledge(problem := problem_of(objective, u))
+    first = knowledge.expand(problem.guess).H
+    assert not first.exact and knowledge.expand(problem.guess + 0.01).H is first
+    values = knowledge.expand(problem.guess + 0.04, misled=True).H.eigenvalues
+    assert values[:32] == pytest.approx(np.exp(0.08) * first.eigenvalues[:32], rel=0.03)
+
+
+def test_the_residuals_show_the_noise():
+    u = p1(unit_mesh(2, 16))
+    knowledge = Knowledge(problem := problem_of(blurred(u, 150, 0.1)[1], u))
+    about = knowledge.expand(owned(u, disk))
+    assert about.variance() == pytest.approx(0.05**2, rel=0.4) and about.is_noise()
+    assert not knowledge.expand(problem.guess).is_noise()
+
+
+def test_secants_predict_a_jump_better_than_tangents():
+    u = p1(unit_mesh(2, 16))
+    problem = problem_of(blurred(u, 80, 0.3, inner_map=np.exp, slope=np.exp)[1], u)
+    tangents = Knowledge(problem).expand(inside := owned(u, disk))
+    secants = with_secants(tangents, problem, Pieces(problem))
+    grown = owned(u, lambda x: np.maximum(disk(x), disk(x - 0.05)))
+    errors = [abs(m.value(grown) / problem.model.value(grown) - 1) for m in (secants, tangents)]
+    assert errors[0] < 0.3 * errors[1]
+    assert secants.value(1.1 * inside) == pytest.approx(tangents.value(1.1 * inside), rel=1e-6)
+
+
+@pytest.mark.parametrize("space", [p1, dg0])
+def test_the_penalty_measures_a_jump_and_has_its_gradient(space):
+    u = space(unit_mesh(2, 8))
+    problem = problem_of((u - 1) ** 2 * dx, u, levels=[0, 2, 5])
+    x = 2 * owned(u, disk)
+    size = problem.grid.measure(problem.constraint.support(x))
+    for bend in (0, 30):
+        assert penalty.Penalty(problem, 2, bend)(x).value == pytest.approx(size, rel=0.01)
+    assert penalty.Penalty(problem, 2, 0)(x / 2).value < 0.5 * size
+    assert penalty.Penalty(problem, 2, 30)(x / 2).value > 0.7 * size
+    smooth, step = (owned(u, lambda x, k=k: 2 + 2 * np.sin(k * x[0] + 7 * x[1])) for k in (5, 11))
+    whole_penalty = penalty.Penalty(problem, 2, 8, 8)
+    ends = [whole_penalty(smooth + t * step).value for t in (-1e-7, 1e-7)]
+    slope = WORLD.allreduce(whole_penalty(smooth).gradient @ step)
+    assert (ends[1] - ends[0]) / 2e-7 == pytest.approx(slope, rel=1e-5)
+
+
+def test_descent_copes_with_sensitivities_far_apart():
+    u = p1(unit_mesh(2, 7))
+    A, objective = blurred(u, 30, 0.3)
+    A = A * owned(u, lambda x: 100 ** x[0])
+    wanted = owned(u, lambda x: 1.3 * np.sin(9 * x[0] * x[1]))
+    data = WORLD.allreduce(A @ np.clip(wanted + 0.1, 0, 1))
+
+    def function(x):
+        residual = WORLD.allreduce(A @ x) - data
+        value = residual @ residual + WORLD.allreduce(np.sum((x - wanted) ** 2))
+        return value / 2, A.T @ residual + x - wanted, np.ones_like(x)
+
+    stacked, start = (np.vstack([whole(A), np.eye(64)]), np.append(data, whole(wanted))), 0 * wanted
+    for bounds, steps, tolerance in (((-9, 9), 3, 1e-6), ((0, 1), 5000, 1e-3)):
+        least, box = (
+            optimize.lsq_linear(*stacked, bounds, "bvls").cost,
+            problem_of(objective, u, bounds=bounds).box,
+        )
+        x, plain = (descend(WORLD, function, U, box, start, steps, 0.0) for U in (A.T, A.T[:, :0]))
+        assert np.array_equal(x, box.clip(x)) and function(x)[0] == pytest.approx(
+            least, rel=tolerance
+        )
+        assert steps > 3 or function(plain)[0] > 10 * least
+
+
+def test_values_are_fitted_within_bounds_and_merge_where_that_pays():
+    B = np.random.default_rng(0).normal(size=(9, 4))
+    data, ends = B @ [0, 0.01, 3, -1], np.ones((4, 1))
+    start = Values(0 * ends, -2 * ends, 2 * ends, -(B.T @ data)[:, None], B.T @ B)
+    assert start.fitted().ravel() == pytest.approx(optimize.lsq_linear(B, data, (-2, 2), "bvls").x)
+    best = Values(np.array([[0], [0.01], [3], [-1]]), -9 * ends, 9 * ends, 0 * ends, B.T @ B)
+    joined = B @ [[1, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1]]
+    loss, shared = np.linalg.lstsq(joined, data, rcond=None)[1][0] / 2, 1 - np.eye(4)
+    assert best.merged(shared, 0.99 * loss, np.inf, 0, True) is None
+    assert best.merged(shared, 1.01 * loss, 0, 0, True) is None  # nothing has to be saved
+    merged = best.merged(shared, 1.01 * loss, np.inf, 0, True).ravel()
+    assert merged[0] == merged[1] and list(merged[2:]) == [3, -1]
+
+
+def landscape_of(problem, x):
+    about = Knowledge(problem).expand(x)
+    return walk.Landscape(walk.Terrain(problem, about.H.sparse), about, 0 * x)
+
+
+def test_softening_is_the_moreau_envelope():
+    u = p1(unit_mesh(2, 5))
+    A, objective = blurred(u, 20, 0.3)
+    landscape = landscape_of(problem := problem_of(objective, u), problem.guess)
+    x, mass = owned(u, lambda x: x[0] > 0.5), whole(landscape.about.H.mass)
+    slope, H = whole(problem.model.gradient(x)), whole(A).T @ whole(A)
+    envelope = problem.model.value(x) - slope @ np.linalg.solve(H + 7 * np.diag(mass), slope) / 2
+    chain = Chain(landscape, x, Prior(0, 0, np.zeros(1), False))
+    assert chain.objective(7.0) == pytest.approx(envelope)
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("kind", ["dense", "sparse", "form", "vector"])
+def test_a_chain_keeps_its_books(kind):
+    """After hot moves, fits and merges, it knows its own f and support."""
+    u = p1(with_empty_rank(2, 8), shape=(2,) if kind == "vector" else ())
+    count, matrix = (1100, sparse.csr_array) if kind == "sparse" else (30, np.asarray)
+    objective = blurred(u, count, 0.15, matrix)[1]
+    if kind == "form":
+        objective = (1e-2 * inner(grad(u), grad(u)) + 50 * (u - like(u, disk)) ** 2) * dx
+    problem, m = problem_of(objective, u, bounds=(-1, 2)), u.function_space.dofmap.index_map_bs
+    x = owned(u, lambda x: np.tile(np.floor(3 * x[0]) / 2, (m, 1)))
+    chain = Chain(landscape_of(problem, x), x, Prior(0, 0, np.zeros(m), True))
+    price = 20 * problem.grid.unit
+    climate = Climate(1e3, 0.2, 0, price, price, None)
+    for turn in range(3 * WORLD.size):
+        chain.merge(climate)
+        if turn % WORLD.size == WORLD.rank:
+            chain.walk(climate, 5, turn)
+        chain.exchange()
+        chain.fit(climate)
+        assert chain.support == problem.grid.count(problem.constraint.support(chain.x))
+        assert chain.objective() == pytest.approx(problem.model.value(chain.x), rel=1e-7)
+    assert chain.objective() < problem.model.value(x)
+    assert np.array_equal(chain.x, problem.box.clip(chain.x))
+
+
+@pytest.mark.parametrize("goal", [Budget(0.5), Price(2.0), Target(0.5)])
+def test_tempering_finds_what_enumeration_does(goal):
+    u = p1(unit_mesh(2, 2))
+    problem = problem_of(blurred(u, 12, 0.5)[1], u, levels=[0, 1])
+    first, grid = problem.grid.starts[WORLD.rank], problem.grid
+
+    def rank(x):
+        size = grid.measure(problem.constraint.support(x))
+        return goal.rank(size, problem.model.value(x)) if size <= goal.limit else (np.inf,)
+
+    every = (np.array(x[first : first + grid.n]) for x in itertools.product([0.0, 1.0], repeat=9))
+    landscape, prior = landscape_of(problem, problem.guess), Prior(0, 0, np.zeros(1), False)
+    plan = Plan(getattr(goal, "price", 1.0), 1.0, 1.0, 1.0)
+    courses = [Course(Chain(landscape, problem.guess, prior), goal, plan) for _ in range(3)]
+    temper(courses, 24, 12, np.random.default_rng(0), lambda: None)
+    assert min(rank(course.best) for course in courses) == pytest.approx(min(map(rank, every)))
