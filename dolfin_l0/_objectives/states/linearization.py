@@ -22,6 +22,7 @@ from .symbols import Block, Symbols, Watch, owned_size
 
 _RTOL = 1e-12
 _SMALL = 10_000  # unknowns; up to here, a parallel factorization does not pay
+_SMALL_IN_3D = 1000  # beyond, dense fronts factor and solve several times as fast as sparse rows
 _DIRECT_IN_3D = 60_000  # unknowns; beyond, the fill-in of a factorization is too costly
 
 
@@ -153,7 +154,7 @@ class Linearization:
         if len(self._states) == 1 and not V.ufl_element().is_mixed:  # saddle points need pivoting
             if tdim == 3 and size > _DIRECT_IN_3D:
                 order.insert(0, iterative)
-            elif size <= _SMALL or (ranks == 1 and tdim < 3):
+            elif size <= _SMALL_IN_3D or (tdim < 3 and (ranks == 1 or size <= _SMALL)):
                 order.insert(0, solvers.small_factorization(ranks, "lu"))
         return [solvers.overridden(order[0], self._options)] if self._options else list(order)
 
