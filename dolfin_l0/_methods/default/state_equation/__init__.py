@@ -146,7 +146,9 @@ class StateEquation(Strategy):
         """Trials from the leader, until several in a row gain nothing."""
         search, state = self._search, self._search.state
         kinds = [Begin.HOT]
-        if self._knowledge.ill_posed and not search.own_values:  # the continuation may be far off
+        knowledge = self._knowledge
+        # The continuation may be far off. But only a quadratic f has a model that reaches so far.
+        if knowledge.ill_posed and not (knowledge.nonlinear or search.own_values):
             kinds.insert(0, Begin.AFRESH)
         if search.leader is None:
             self.ensure_feasible()

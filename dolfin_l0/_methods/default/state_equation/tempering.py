@@ -24,7 +24,7 @@ class Plan:
         price: Of a unit of K.
         stiffness: What f charges for a typical move, over the temperature. The cap sees to that.
         jump: The height of such a move.
-        palette: Levels that stand in for free values during the first half, if any do.
+        palette: If given, the values stay fixed for the first half, and these are on offer too.
     """
 
     price: float
