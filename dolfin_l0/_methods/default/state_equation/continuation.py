@@ -91,6 +91,10 @@ def _wanted_price(path: Path, goal: Goal, before: float, after: float) -> float:
         return wanted
     if path.price * path.size > tuning.SLIGHT * fall:  # the penalty still shrinks the values
         return 0.0 if path.convex is None else wanted
+    # While f still halves, the minimizer is blurred, and so larger than its outlines will be.
+    blurred = before - after > abs(after) and path.size < max(tuning.WIDTHS) * goal.limit < math.inf
+    if blurred and path.convex is None:
+        return 0.0
     stalled = before - after < tuning.SLIGHT * min(abs(after), fall)
     return max(wanted, path.price) if stalled and goal.limit < math.inf else wanted
 
