@@ -10,6 +10,7 @@ import argparse
 import time
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 from unittest.mock import patch
 
@@ -21,7 +22,13 @@ from dolfinx import mesh
 
 import dolfin_l0 as l0
 from dolfin_l0._methods.default import state_equation
-from dolfin_l0._methods.default.state_equation import continuation, knowledge, search, tuning
+from dolfin_l0._methods.default.state_equation import (
+    continuation,
+    knowledge,
+    search,
+    tempering,
+    tuning,
+)
 
 import gravity
 import objects
@@ -83,6 +90,12 @@ def tao(comm: MPI.Comm, function: Any, modes: Any, box: Any, x: Any, steps: int,
     return point.array.copy()
 
 
+def unheld(*terms: Any) -> tempering.Plan:
+    """A plan in which the values are free from the start, unless it has levels on offer."""
+    plan = tempering.Plan(*terms)
+    return plan if np.size(plan.palette) else replace(plan, palette=None)
+
+
 PROBLEMS = {
     "linear": lambda: map(ratio, drawn(1001, 1021, 1029)),
     "nonlinear": lambda: map(ratio, drawn(1002, 1025, 1045, 1055)),
@@ -90,6 +103,7 @@ PROBLEMS = {
     "rays": lambda: [objects.rays(128, 100).solve(levels=False)[1]],
     "slopes": lambda: [ratio(mesa())],
     "thin bodies: error": lambda: map(error, drawn(1009, 1169)),
+    "conductors": lambda: [objects.conductors(12, 100).solve(levels=False)[1]],
     "many bodies: solves": lambda: [objects.bodies(20, 100).solve(levels=True)[0].pde_solves],
 }
 WITHOUT = {
@@ -104,6 +118,7 @@ WITHOUT = {
     "starts from the ground": patch.object(
         search.starts, "afresh", lambda _, x, *a, **k: (x, np.zeros((1, 1)))
     ),
+    "held values": patch.object(search, "Plan", unheld),
     "the early end of the rounds": patch.object(search.Search, "confirms", lambda *_: False),
     "values of their own": patch.object(
         state_equation.StateEquation, "_free_the_values", lambda _: None
@@ -114,7 +129,7 @@ WITHOUT = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--variants", type=int, nargs="+", default=range(len(WITHOUT)))
-    parser.add_argument("--columns", type=int, nargs="+", default=range(len(PROBLEMS) - 1))
+    parser.add_argument("--columns", type=int, nargs="+", default=range(len(PROBLEMS) - 2))
     args = parser.parse_args()
     warnings.simplefilter("ignore", l0.ConvergenceWarning)
     head("without", *(columns := [list(PROBLEMS)[k] for k in args.columns]), "s")

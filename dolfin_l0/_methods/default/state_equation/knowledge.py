@@ -49,6 +49,11 @@ class Knowledge:
         assert self._H is not None
         return Quadratic(x, value, slope, self._H)
 
+    def can_resolve(self, vertices: float) -> bool:
+        """Whether a model that fits the memory may hold the Hessian on so many vertices."""
+        assert self._H is not None
+        return self._H.exact or self.ill_posed or vertices < tuning.SPAN * most_modes(self._H)
+
     def focused(self, about: Quadratic, vertices: Mask) -> Quadratic:
         """The latest model, with more probes on these vertices if they are new or need them."""
         comm, H = self.problem.comm, about.H

@@ -7,6 +7,7 @@ MODES = 1024  # at most, since a move's cost grows with them; a Jacobian with mo
 ENTRIES = 4e7  # of U; a large mesh gets fewer modes, down to those of two series
 FINE = 0.01  # of the trace along the outlines, that may be missing
 FLAT = 0.4  # of the trace; if the first probes miss more, no affordable model replaces f itself
+SPAN = 16  # vertices along the outlines for each mode; with more, a quarter of the trace is missing
 DRIFT = 0.1  # by which the Hessian must change for a new model; below, its stiff modes follow
 STIFF = 16  # modes that follow; the others' errors are smaller by the ratio of the eigenvalues
 PASSES = 48  # of chains for a nonlinear f, after which the rounds end: each needs a new model
