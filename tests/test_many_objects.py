@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import dolfin_l0 as l0
+from dolfin_l0._methods.default.state_equation import search, tuning
 
 import gravity
 import objects
@@ -66,3 +67,21 @@ def test_a_source_with_sloping_sides_keeps_them():
     )
     result = l0.minimize(case.objective, case.u, case.K)
     assert result.objective < 1.1 * case.true_objective and case.error(case.u) < 0.25
+
+
+@pytest.mark.slow
+def test_precise_data_are_followed_down_to_their_noise():
+    """At the budget, the total variation's f is 13 times the truth's, and thin parts are lost."""
+    case = random_problem(1008)[1]
+    result = l0.minimize(case.objective, case.u, case.K)
+    assert result.objective < 1.1 * case.true_objective
+    assert min(r.objective for r in result.history if not r.feasible) < 3 * case.true_objective
+
+
+@pytest.mark.parallel
+def test_outlines_too_long_for_any_model_are_left_to_the_continuation(monkeypatch):
+    monkeypatch.setattr(tuning, "MODES", 64)
+    monkeypatch.setattr(tuning, "SPAN", 4)
+    monkeypatch.setattr(search, "temper", lambda *_: pytest.fail("chains have run"))
+    result, ratio, overlap = objects.grains(48, seed=100).solve(levels=True)
+    assert result.converged and ratio < 1.2 and overlap > 0.95 and result.pde_solves < 800

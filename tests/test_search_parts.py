@@ -233,3 +233,14 @@ def test_tempering_finds_what_enumeration_does(goal):
     courses = [Course(Chain(landscape, problem.guess, prior), goal, plan) for _ in range(3)]
     temper(courses, 24, 12, np.random.default_rng(0), lambda: None)
     assert min(rank(course.best) for course in courses) == pytest.approx(min(map(rank, every)))
+
+
+def test_held_values_stay_while_the_model_is_soft_and_are_fitted_later():
+    u = p1(unit_mesh(2, 16))
+    problem = problem_of(blurred(u, 40, 0.1)[1], u)
+    landscape, seen = landscape_of(problem, x := 1.2 * owned(u, disk)), []
+    chain = Chain(landscape, x, Prior(0, 0, np.zeros(1), False))
+    course = Course(chain, Price(1.0), Plan(1.0, 1e-3, 10.0, 1.0, palette=np.empty((0, 1))))
+    temper([course], 24, 12, np.random.default_rng(0), lambda: seen.append(set(whole(chain.x))))
+    assert seen[:12] == [{0, 1.2}] * 12 and not seen[-1] & {0, 1.2}
+    assert problem.model.value(course.best) < 0.1 * problem.model.value(x)
