@@ -55,12 +55,15 @@ def follow(path: Path, knowledge: Knowledge, goal: Goal, about: Quadratic) -> It
             not knowledge.ill_posed or (final and about.H.free and knowledge.nonlinear)
         )
         steps, before = tuning.STEPS // (1 if final or not direct else 3), about.objective
+        uneven = about.unevenness()
         about = (_on_f if direct else _on_models)(knowledge, about, penalty, path.price, steps)
         if free and not sharpness:
             path.height = max(height_of(problem, about.x), path.height / 2)
         measure = Penalty(problem, path.height, max(sharpness, tuning.SHARPNESS[0]))
         path.x, path.size = about.x, measure(about.x).value
-        wanted = _wanted_price(path, goal, before, about.objective)
+        # The residuals even out while a stage fits the signal, and no longer once it fits noise.
+        signal = about.is_noise() or about.unevenness() <= uneven
+        wanted = _wanted_price(path, goal, before, about.objective, signal)
         path.stages, path.sharpened = path.stages + 1, path.sharpened + bool(sharpness)
         if not sharpness and (wanted > path.price / 2 or path.stages >= tuning.STAGES):
             path.convex = about.x
@@ -84,7 +87,7 @@ def begin(path: Path, knowledge: Knowledge, goal: Goal, about: Quadratic) -> Non
     path.price = max(gain / size * path.height / reached, goal.price_or(0.0))
 
 
-def _wanted_price(path: Path, goal: Goal, before: float, after: float) -> float:
+def _wanted_price(path: Path, goal: Goal, before: float, after: float, signal: bool) -> float:
     """The goal's, unless the size of a minimizer says nothing yet, or f has stopped falling."""
     wanted, fall = goal.steer(path.size, after, path.price), path.first - after
     if isinstance(goal, Price):
@@ -93,7 +96,7 @@ def _wanted_price(path: Path, goal: Goal, before: float, after: float) -> float:
         return 0.0 if path.convex is None else wanted
     # While f still halves, the minimizer is blurred, and so larger than its outlines will be.
     blurred = before - after > abs(after) and path.size < max(tuning.WIDTHS) * goal.limit < math.inf
-    if blurred and path.convex is None:
+    if blurred and signal and path.convex is None:
         return 0.0
     stalled = before - after < tuning.SLIGHT * min(abs(after), fall)
     return max(wanted, path.price) if stalled and goal.limit < math.inf else wanted

@@ -54,7 +54,12 @@ class Quadratic(Model):
 
     def is_noise(self) -> bool:
         """Whether all that is left of f looks like noise, with no residual that stands out."""
-        return bool(0 < np.sum(self.residuals**2) < 2 * len(self.residuals) * self.variance())
+        return 0 < self.unevenness() < 2
+
+    def unevenness(self) -> float:
+        """The residuals' mean square over the variance: 1 for noise, and 0 if there are none."""
+        squares, expected = np.sum(self.residuals**2), len(self.residuals) * self.variance()
+        return float(squares / expected) if expected else 0.0
 
     def variance(self) -> float:
         """That of the data's noise in units of f. Most residuals hold nothing else."""
