@@ -133,9 +133,9 @@ class StateEquation(Strategy):
         """Shape the continuation's minimizers, and then go on from the best."""
         path, search = self._path, self._search
         if not self._free and path.x is not None:
-            x = self.problem.box.nearest_levels(path.x)
-            if not self._knowledge.can_resolve(search.outline(x)):
-                point = search.consider(x)
+            rounded = self.problem.box.nearest_levels(path.x)
+            if not self._knowledge.can_resolve(search.outline(rounded)):
+                point = search.consider(rounded)
                 if point.fits and self.goal.is_met(point.objective):
                     return  # chains would only find the model's errors
         for x, width in zip((path.x, path.convex), tuning.WIDTHS, strict=True):
