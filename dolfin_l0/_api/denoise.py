@@ -8,10 +8,11 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._backend.arrays import Floats, Ints
+from .._backend.arrays import Floats
 from .._backend.threads import available_cores
-from .._methods.arrays.lattice import cell_count, fit_lattice
-from .._methods.arrays.noise import cell_price, noise_level
+from .._methods.arrays.channels import fit_channels, region_means
+from .._methods.arrays.lattice import cell_count
+from .._methods.arrays.noise import cell_price, channel_noise
 from .checks import one_of, real_number
 from .signals import pass_on
 
@@ -26,7 +27,7 @@ def denoise(
     weights: ArrayLike | None = None,
     *,
     price: float | None = None,
-    noise: float | Literal["auto"] | None = None,
+    noise: ArrayLike | Literal["auto"] | None = None,
     return_labels: bool = False,
     threads: int | None = None,
 ) -> Any:
@@ -39,15 +40,16 @@ def denoise(
 
     Args:
         image: An array with one, two or three axes besides the channels, of at most 2²⁴ samples
-            and 2²⁶ values. It is not changed. Masked samples are missing.
+            and 2²⁶ values. It is not changed. Masked values are missing.
         K: The share, from 0 to 1.
         channel_axis: The axis of the colours or channels, which share one set of regions.
-        weights: A weight for each sample, 1 by default. Zero marks a missing sample, which may be
-            NaN and is filled in.
+        weights: A weight for each sample or, in the image's shape, for each of its channels; 1 by
+            default. Zero marks a missing value, which may be NaN and is filled in.
         price: In place of K, minimize f + price · share. A price of p for each jump in n samples is
             ``price=p * (n - 1)``. In 1-D this too is the global optimum.
-        noise: In place of K, the standard deviation of the noise in a sample of weight 1, or
-            ``"auto"`` to estimate it. It sets a price that keeps the noise out of the fit.
+        noise: In place of K, the standard deviation of the noise in a sample of weight 1, one for
+            each channel, or ``"auto"`` to estimate it. It sets a price that keeps the noise out of
+            the fit, and channels count in units of their own noise.
         return_labels: Also return the regions.
         threads: How many to use for a large picture or volume; by default one for each core that
             the process may run on. The result does not depend on it.
@@ -64,7 +66,7 @@ def denoise(
         raise ValueError(f"K = {K} must lie between 0 and 1. It is the share of cells that vary.")
     if isinstance(noise, str) and noise != "auto":
         raise ValueError(f'noise must be a standard deviation or "auto"; got {noise!r}.')
-    if name != "K" and not isinstance(noise, str):
+    if name == "price" or (name == "noise" and not isinstance(noise, str) and not np.ndim(value)):
         value = real_number(value, name, least=0)
     if threads is None:
         threads = available_cores()
@@ -72,46 +74,70 @@ def denoise(
         raise ValueError(f"threads must be None or a whole number, 1 or more; got {threads!r}.")
     array = _channels_last(np.asanyarray(image), channel_axis)
     shape = array.shape[:-1]
-    mass = _checked_weights(weights, shape, channel_axis) * ~np.ma.getmaskarray(array).any(axis=-1)
-    if not mass.any():
-        raise ValueError("weights are all zero, or all samples masked: there is nothing to fit.")
+    mass = _checked_weights(weights, array.shape, channel_axis)
+    if np.ma.is_masked(array):
+        mass = mass * ~np.ma.getmaskarray(array)
+    if (mass == mass[..., :1]).all():
+        mass = mass[..., :1]
+    if not (present := mass.reshape(-1, mass.shape[-1]).any(axis=0)).all():
+        where = f" in channel {present.argmin()}" * (len(present) > 1)
+        raise ValueError(
+            f"weights are all zero{where}, or all samples masked: there is nothing to fit."
+        )
     data = np.array(np.ma.getdata(array), dtype=np.float64, order="C")
-    if (bad := ~np.isfinite(data).all(axis=-1) & (mass > 0)).any():
+    if (bad := (~np.isfinite(data) & (mass > 0)).any(axis=-1)).any():
         raise ValueError(
             f"image is NaN or infinite at {bad.sum()} weighted samples, the first at "
             f"{np.argwhere(bad)[0].tolist()}. Give them the weight 0 to have them filled in."
         )
-    if not mass.all():
-        from scipy.ndimage import distance_transform_edt
+    _fill_gaps(data, mass)
 
-        nearest = distance_transform_edt(mass == 0, return_distances=False, return_indices=True)
-        data = data[tuple(nearest)]
-
-    axes, each = tuple(n for n in shape if n > 1), None
+    axes, each, scales = tuple(n for n in shape if n > 1), None, np.ones(data.shape[-1])
     if name == "price":
         each = value / cell_count(axes)
     elif name == "noise":
-        sigma = estimated_noise(data, mass) if isinstance(value, str) else value
-        each = cell_price(sigma, len(axes), int(np.count_nonzero(mass)), data.shape[-1])
-    data, heaviest = data.reshape(mass.size, -1), mass.max()
-    mass = mass.ravel() / heaviest
-    if each is None:
-        labels = fit_lattice(data, mass, axes, float(value), None, threads)
-    else:
-        labels = fit_lattice(data, mass, axes, 0.0, each / heaviest, threads)
-    fit = _means(data, mass, labels).reshape(array.shape)
+        sigmas = estimated_noise(data, mass) if isinstance(value, str) else value
+        sigmas = _checked_noise(sigmas, len(scales))
+        samples = int(np.count_nonzero(mass.any(axis=-1)))
+        each = cell_price(sigmas.max(), len(axes), samples, len(scales))
+        scales = sigmas.max() / sigmas if sigmas.any() else scales
+    data, mass = (a.reshape(-1, a.shape[-1]) for a in (data, mass))
+    share = float(value) if each is None else 0.0
+    labels = fit_channels(data, mass, scales, axes, share, each, threads)
+    fit = region_means(data, mass, labels).reshape(array.shape)
     fit = fit[..., 0] if channel_axis is None else np.moveaxis(fit, -1, channel_axis)
     return (fit, labels.reshape(shape)) if return_labels else fit
 
 
-def estimated_noise(data: Floats, weights: Floats) -> float:
-    """For an array with its channels last, and any values where the weight is zero."""
-    sigma = noise_level(np.where(weights[..., None] > 0, data, 0.0), weights)
-    if np.isnan(sigma):
+def estimated_noise(data: Floats, weights: Floats) -> Floats:
+    """For each channel of an array that has them last, and any values where the weight is zero."""
+    if np.isnan(sigmas := channel_noise(data, weights)).any():
         raise ValueError(
             "Too many samples are missing to estimate the noise. Give its standard deviation, or K."
         )
-    return sigma
+    return sigmas
+
+
+def _checked_noise(noise: Any, channels: int) -> Floats:
+    sigmas = np.array([real_number(sigma, "noise", least=0) for sigma in np.ravel(noise)])
+    if len(sigmas) not in (1, channels) or (sigmas.any() and not sigmas.all()):
+        raise ValueError(
+            f"noise must be one number, or a positive one for each of the {channels} channels; got "
+            f"{sigmas.tolist()}."
+        )
+    return np.broadcast_to(sigmas, channels)
+
+
+def _fill_gaps(data: Floats, weights: Floats) -> None:
+    """With the nearest values, in place."""
+    for k in range(weights.shape[-1]):
+        if not weights[..., k].all():
+            from scipy.ndimage import distance_transform_edt
+
+            part = data if weights.shape[-1] == 1 else data[..., k]
+            gaps = weights[..., k] == 0
+            nearest = distance_transform_edt(gaps, return_distances=False, return_indices=True)
+            part[...] = part[tuple(nearest)]
 
 
 def _channels_last(array: Floats, channel_axis: int | None) -> Floats:
@@ -136,34 +162,18 @@ def _channels_last(array: Floats, channel_axis: int | None) -> Floats:
     return moved
 
 
-def _checked_weights(weights: ArrayLike | None, shape: tuple[int, ...], axis: int | None) -> Floats:
-    if weights is None:
-        return np.ones(shape)
-    mass = np.asarray(weights)
+def _checked_weights(weights: ArrayLike | None, whole: tuple[int, ...], axis: int | None) -> Floats:
+    """For an image of this shape with its channels last: one column, or one for each channel."""
+    mass, shape = np.asarray(1.0 if weights is None else weights), whole[:-1]
     if mass.dtype.kind not in "biuf":
         raise TypeError(f"weights must hold real numbers; their dtype is {mass.dtype}.")
     if not (np.isfinite(mass) & (mass >= 0)).all():
         raise ValueError("weights must be finite and not negative.")
-    if axis is not None and mass.ndim == len(shape) + 1:
-        channels = np.moveaxis(mass, axis, 0)
-        if (channels != channels[0]).any():
-            raise ValueError(
-                "weights differ between the channels. Give one weight for each sample."
-            )
-        mass = channels[0]
-    fits = all(a in (1, b) for a, b in zip(mass.shape, shape, strict=False))
-    if mass.ndim and not (mass.ndim == len(shape) and fits):
-        raise ValueError(f"weights must have the shape {shape} of the samples; got {mass.shape}.")
-    return np.broadcast_to(mass, shape).astype(np.float64)
-
-
-def _means(data: Floats, weights: Floats, labels: Ints) -> Floats:
-    """Each sample's weighted region mean, taken about one member so that constants stay exact."""
-    member = np.empty(labels.max() + 1, dtype=np.int64)
-    member[labels] = np.arange(len(labels))
-    member[labels[weights > 0]] = np.flatnonzero(weights)
-    mass = np.bincount(labels, weights)
-    means = data[member]
-    for column, mean in zip(data.T, means.T, strict=True):
-        mean += np.bincount(labels, weights * (column - mean[labels])) / np.where(mass > 0, mass, 1)
-    return means[labels]
+    given, by_channel = mass.shape, axis is not None and mass.ndim == len(whole)
+    mass = np.moveaxis(mass, axis or 0, -1) if by_channel else mass[..., None]
+    fits = all(a in (1, b) for a, b in zip(mass.shape, whole, strict=False))
+    if given and not (mass.ndim == len(whole) and fits):
+        raise ValueError(
+            f"weights must have the shape {shape} of the samples, or that of image; got {given}."
+        )
+    return np.broadcast_to(mass, (*shape, mass.shape[-1])).astype(np.float64)

@@ -39,7 +39,7 @@ def fit_lattice(
 
     Args:
         data: Finite values of shape (samples, channels), with the missing ones filled in.
-        weights: One for each sample, from 0 to 1.
+        weights: From 0 to 1, in one column. On a line there may be one for each channel.
         shape: The array's axes that are longer than 1.
         K: The share.
         price: If given, K is ignored, and each cell that varies adds this to the misfit.
@@ -52,13 +52,13 @@ def fit_lattice(
     scaled = data / size
     scaled -= np.einsum("ij->j", scaled) / len(data)
     gamma = None if price is None else price / size / size
-    if gamma and gamma >= np.einsum("i,ij,ij->", weights, scaled, scaled):
+    if gamma and gamma >= np.einsum("i,ij,ij->", weights.max(axis=1), scaled, scaled):
         return np.zeros(len(data), dtype=np.int32)
     if len(shape) == 1:
         runs = np.cumsum(np.append(False, (data[1:] != data[:-1]).any(axis=1)), dtype=np.int32)
         exact = runs[-1] <= budget or gamma == 0
         return runs if exact else _fit_line(scaled, weights, runs, budget, gamma)
-    weights = np.maximum(weights, 1e-9)
+    weights = np.maximum(weights[:, 0], 1e-9)
     if (attempts := Effort(cell_count(shape), len(shape)).fit_attempts) > 1:
         return _fit_small(data, scaled, weights, lattice_cells(shape), budget, gamma, attempts)
     arrays = scaled.reshape(*shape, -1), weights.reshape(shape), data.reshape(*shape, -1)
@@ -101,14 +101,34 @@ def _numbered(keys: Ints) -> Ints:
     return numbers[keys]
 
 
+def varying_cells(labels: Ints) -> int:
+    """How many of the cells of an array have several labels."""
+    count, first = 0, labels[(slice(-1),) * labels.ndim]
+    for order in itertools.permutations(range(labels.ndim)):
+        corner, varies = [slice(-1)] * labels.ndim, np.zeros(first.shape, dtype=bool)
+        for axis in order:
+            corner[axis] = slice(1, None)
+            varies |= labels[tuple(corner)] != first
+        count += int(varies.sum())
+    return count
+
+
 def cell_count(shape: tuple[int, ...]) -> int:
     """The number of cells that `lattice_cells` gives."""
     return math.factorial(len(shape)) * math.prod(n - 1 for n in shape)
 
 
 def _fit_line(data: Floats, weights: Floats, runs: Ints, jumps: int, gamma: float | None) -> Ints:
-    """An optimal fit never cuts within a run of equal samples, so each run becomes one."""
-    starts = np.flatnonzero(np.diff(runs, prepend=-1))
-    blocks = data[starts], np.maximum(np.add.reduceat(weights, starts), 1e-300)
+    """An optimal fit never cuts within a run of equal samples, so each run becomes one.
+
+    That takes weights in the same proportion between the channels.
+    """
+    new = np.diff(runs, prepend=-1) > 0
+    if weights.shape[1] > 1:
+        new[1:] |= (weights[1:] != weights[:-1]).any(axis=1)
+    starts = np.flatnonzero(new)
+    masses = np.add.reduceat(weights, starts)
+    masses[~masses.any(axis=1)] = 1e-300
+    blocks = data[starts], np.broadcast_to(masses, (len(starts), data.shape[1])).copy()
     cuts = best_cuts(*blocks, jumps + 1) if gamma is None else priced_cuts(*blocks, gamma)
     return np.searchsorted(starts[cuts[1:]], np.arange(len(data)), side="right").astype(np.int32)

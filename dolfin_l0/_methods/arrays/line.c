@@ -1,7 +1,7 @@
-// The two dynamic programs of line.py, for n samples with m channels
+// The two dynamic programs of line.py, for n samples with m channels, each with its own weight
 #include "../../_backend/kernels.h"
 
-// The segments that are still open. The means are stored by channel, n apart.
+// The segments that are still open. The masses and means are stored by channel, n apart.
 typedef struct {
     int64_t n, m, count, *start;
     double *mass, *value, *mean;
@@ -9,39 +9,47 @@ typedef struct {
 
 INLINE void begin(Segments *s, int64_t t, double base) {
     int64_t j = s->count++;
-    s->start[j] = t, s->mass[j] = 0, s->value[j] = base;
-    EACH(k, s->m) s->mean[k * s->n + j] = 0;
+    s->start[j] = t, s->value[j] = base;
+    EACH(k, s->m) s->mass[k * s->n + j] = s->mean[k * s->n + j] = 0;
 }
 
 // Append a sample to each, by Welford's update.
-WIDE static void extend(Segments *s, double weight, const double *sample) {
-    double *restrict mass = s->mass, *restrict value = s->value;
-    EACH(k, s->m) {
-        double *restrict mean = s->mean + k * s->n, level = sample[k];
+WIDE static void extend(Segments *s, const double *weights, const double *sample) {
+    double *restrict value = s->value;
+    EACH(k, s->m) if (weights[k] > 0) {
+        double *restrict mass = s->mass + k * s->n, *restrict mean = s->mean + k * s->n;
+        double level = sample[k], weight = weights[k];
         EACH(j, s->count) {
             double share = weight / (mass[j] + weight), step = level - mean[j];
             value[j] += 0.5 * share * mass[j] * step * step;
-            mean[j] += share * step;
+            mean[j] += share * step, mass[j] += weight;
         }
     }
-    EACH(j, s->count) mass[j] += weight;
 }
 
 INLINE void keep(Segments *s, int64_t j, int64_t place) {
-    s->start[place] = s->start[j], s->mass[place] = s->mass[j], s->value[place] = s->value[j];
-    EACH(k, s->m) s->mean[k * s->n + place] = s->mean[k * s->n + j];
+    s->start[place] = s->start[j], s->value[place] = s->value[j];
+    EACH(k, s->m) {
+        double *mass = s->mass + k * s->n, *mean = s->mean + k * s->n;
+        mass[place] = mass[j], mean[place] = mean[j];
+    }
 }
 
-// The levels at which segment j beats a new one of the value `best` form a ball. Whether that lies
-// within the ball in which the older segment r beats j.
+// The levels at which segment j beats a new one of the value `best` form an ellipsoid. Whether that
+// surely lies within the one in which the older segment r beats j, by the latter's metric.
 INLINE bool is_covered(const Segments *s, int64_t j, int64_t r, double best) {
-    const double *mass = s->mass, *value = s->value;
-    if (!(mass[r] > 1.000001 * mass[j])) return false;
-    double between = mass[r] - mass[j], distance = 0;
-    EACH(k, s->m) distance += square(s->mean[k * s->n + r] - s->mean[k * s->n + j]);
-    double lead = value[j] - value[r] + 0.5 * distance * mass[r] * mass[j] / between;
-    double reach = sqrt(distance) * mass[r] / between + sqrt(2 * (best - value[j]) / mass[j]);
-    return !(1.000001 * square(reach) >= 2 * lead / between);
+    double lead = s->value[j] - s->value[r], offset = 0, stretch = 0;
+    EACH(k, s->m) {
+        const double *mass = s->mass + k * s->n, *mean = s->mean + k * s->n;
+        double between = mass[r] - mass[j];
+        if (between == 0) continue;  // both have the same samples of this channel
+        if (!(mass[j] > 0 && between > 1e-6 * mass[j])) return false;
+        double distance = square(mean[r] - mean[j]) * mass[r] / between;
+        lead += 0.5 * distance * mass[j], offset += distance * mass[r];
+        stretch = MAX(stretch, between / mass[j]);
+    }
+    double reach = sqrt(offset) + sqrt(2 * (best - s->value[j]) * stretch);
+    return stretch > 0 && 1.000001 * square(reach) < 2 * lead;
 }
 
 // The optimal cost of every prefix, and marks at the starts of the optimal segments
@@ -49,11 +57,11 @@ Status priced(const double *data, int64_t n, int64_t m, const double *weights, d
               double *best, bool *cuts) {
     SCRATCH(int64_t, back, n + 1);
     SCRATCH(int64_t, start, n);
-    SCRATCH(double, numbers, n * (m + 2));
-    Segments s = {n, m, 0, start, numbers, numbers + n, numbers + 2 * n};
+    SCRATCH(double, numbers, n * (2 * m + 1));
+    Segments s = {n, m, 0, start, numbers + n, numbers, numbers + n * (m + 1)};
     EACH(t, n) {
         begin(&s, t, best[t]);
-        extend(&s, weights[t], data + t * m);
+        extend(&s, weights + t * m, data + t * m);
         int64_t winner = 0, kept = 0;
         double least = s.value[0];
         EACH(j, s.count) if (s.value[j] < least) winner = j, least = s.value[j];
@@ -80,19 +88,19 @@ Status counted(const double *data, int64_t n, int64_t m, const double *weights,
                const double *misfits, const double *best, const double *loss, double gamma,
                double slack, int64_t segments, int64_t limit, int64_t *cuts) {
     SCRATCH(int64_t, start, n);
-    SCRATCH(double, numbers, n * (m + 2));
+    SCRATCH(double, numbers, n * (2 * m + 1));
     SCRATCH(int64_t, lowest, n + 1);
     SCRATCH(int64_t, first, n + 2);
     SCRATCH(double, row, segments + 2);
     SCRATCH(int32_t, sources, segments + 2);
     int64_t capacity = 2 * segments + 4;
     SCRATCH(struct { double excess; int32_t origin; }, table, capacity);
-    Segments s = {n, m, 0, start, numbers, numbers + n, numbers + 2 * n};
+    Segments s = {n, m, 0, start, numbers + n, numbers, numbers + n * (m + 1)};
     EACH(used, segments + 2) row[used] = INFINITY;
     first[1] = 1;
     for (int64_t t = 1; t <= n; t++) {
         if (first[t] > first[t - 1]) begin(&s, t - 1, best[t - 1]);
-        extend(&s, weights[t - 1], data + (t - 1) * m);
+        extend(&s, weights + (t - 1) * m, data + (t - 1) * m);
         int64_t low = segments + 1, high = -1, kept = 0, size = first[t];
         double room = slack - loss[t];
         EACH(j, s.count) {

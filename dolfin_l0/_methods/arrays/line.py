@@ -16,7 +16,7 @@ _C = Kernels(__file__)
 
 
 def best_cuts(data: Floats, weights: Floats, segments: int) -> Ints:
-    """The starts of the optimal segments, for data of shape (n, m) with positive weights."""
+    """The starts of the optimal segments, for data and weights of shape (n, m)."""
     if segments >= len(data):
         return np.arange(len(data))
     gamma, cuts = _price(data, weights, segments)
@@ -52,9 +52,9 @@ def priced_cuts(data: Floats, weights: Floats, gamma: float) -> Ints:
 def _blocks(data: Floats, weights: Floats, starts: Ints) -> tuple[Floats, Floats, Floats]:
     """The mean, weight and misfit of each block."""
     mass = np.add.reduceat(weights, starts)
-    mean = np.add.reduceat(weights[:, None] * data, starts) / mass[:, None]
+    mean = np.add.reduceat(weights * data, starts) / np.where(mass > 0, mass, 1)
     spread = data - np.repeat(mean, np.diff(starts, append=len(data)), axis=0)
-    return mean, mass, 0.5 * np.add.reduceat(weights * (spread**2).sum(axis=1), starts)
+    return mean, mass, 0.5 * np.add.reduceat((weights * spread**2).sum(axis=1), starts)
 
 
 def _price(data: Floats, weights: Floats, segments: int) -> tuple[float, Ints]:

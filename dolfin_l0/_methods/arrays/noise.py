@@ -7,6 +7,27 @@ import numpy as np
 from ..._backend.arrays import Floats
 
 _MEDIAN = 0.6744897501960817  # of |x|, for a standard normal x
+_ALIKE = 2.0  # estimates from a few dozen samples differ by nearly as much
+
+
+def channel_noise(data: Floats, weights: Floats) -> Floats:
+    """A level for each channel, from data and weights with those last. NaN if there are too few.
+
+    Channels whose levels are alike share one. On a line, one that shows no noise among others that
+    do counts as rounded to its least step.
+    """
+    pairs = list(
+        zip(*(np.moveaxis(a, -1, 0) for a in np.broadcast_arrays(data, weights)), strict=True)
+    )
+    levels = np.array([noise_level(np.where(w > 0, d, 0.0)[..., None], w) for d, w in pairs])
+    if np.isnan(levels).all():
+        return levels
+    shared, line = math.sqrt(np.nanmean(levels**2)), pairs[0][0].size == max(pairs[0][0].shape)
+    for k in np.flatnonzero(~(levels > 0)):
+        steps = np.abs(np.diff(pairs[k][0][pairs[k][1] > 0]))
+        levels[k] = steps[steps > 0].min() / math.sqrt(12) if line and steps.any() else shared
+    alike = shared == 0 or levels.max() <= _ALIKE * levels.min()
+    return np.full_like(levels, shared) if alike else levels
 
 
 def noise_level(data: Floats, weights: Floats) -> float:
