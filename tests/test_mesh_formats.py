@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import ufl
+from dolfinx import io, mesh
 
 import dolfin_l0 as l0
 
@@ -216,3 +217,93 @@ def test_our_own_results(folder, suffix):
     WORLD.barrier()
     file = l0.read_mesh(folder / f"a{suffix}")
     assert [cell_count(file), size(file, None)] == pytest.approx([32, 4])
+
+
+STRIP = "*Node\n1,0,0\n2,1,0\n3,2,0\n4,4,0\n5,0,1\n6,1,1\n7,2,1\n8,4,1\n"
+STRIP += "*Element, type={}, elset=All\n1,1,2,6,5\n2,2,3,7,6\n3,3,4,8,7\n"
+
+
+def test_abaqus_names_are_local_to_their_part(folder):
+    def part(name, nodes):
+        return f"*Part, name={name}\n{STRIP.format('CPS4')}*Nset, nset=Own\n{nodes}\n"
+
+    text = part("P", "1,2") + "*Nset, nset=Set-1, generate\n1,8\n*Surface, name=Top\nAll, S3\n"
+    text += "*End Part\n" + part("Q", "3,4") + "*End Part\n*Assembly, name=A\n"
+    text += '*Instance, name="P 1", part=P\n*End Instance\n*Instance, name=Q-1, part=Q\n0,2,0\n'
+    text += '*End Instance\n*Nset, nset=Set-1, instance="P 1"\n1,5\n*Surface, name=Foot\n'
+    text += 'A.Q-1.3, S1\n*Surface, name=Both, combine=union\n"P 1".Top, Foot\n*End Assembly\n'
+    file = l0.read_mesh(text_file(folder / "a.inp", text))
+    names = ("Set-1", "P 1.Set-1", "P 1.Own", "Q-1.Own", "Both")
+    assert [size(file, name) for name in names] == pytest.approx([1, 10, 1, 2, 6])
+    with pytest.raises(ValueError, match=r"Q-1\.Own"):
+        file.facets("Own")
+
+
+@pytest.mark.parametrize(
+    ("kind", "surfaces"),
+    [
+        ("CPS4", {"1,\n3,": 8, "2": 2, "3, S1": 2}),
+        ("S4", {"3, S3": 2, "1, S6\n3, S5": 3, "3, E1": 2, "All, EDGE": 10}),
+    ],
+)
+def test_the_sides_of_abaqus_and_calculix(folder, kind, surfaces):
+    text = "".join(f"*Surface, name=N{k}\n{rows}\n" for k, rows in enumerate(surfaces))
+    text += "*Surface, name=Face\n3, S2\n" * (kind == "S4")
+    file = l0.read_mesh(text_file(folder / "a.inp", STRIP.format(kind) + text))
+    sizes = [size(file, f"N{k}") for k in range(len(surfaces))]
+    assert sizes == pytest.approx(list(surfaces.values()))
+    assert kind != "S4" or size(file, cells=file.cell_names["Face"]) == pytest.approx(2)
+
+
+def test_all_the_syntax_of_abaqus(folder):
+    text = STRIP.format("CPS4").replace("4,4,0", "4, 0.4D1, 0").replace("8,4,1", "8,4 0.-1,.1+1")
+    text = "*Part, name=P\n" + text.replace("*Element,", " * elem ,\n").replace(
+        "3,3,4,", "3,3,4,\n"
+    )
+    text += "*Element, type=CPS4\n2,2,3,7,6\n*Element, type=MASS, elset=M\n9,1\n*Nset, nset=Foot,\n"
+    text += "gen\n1,4,1\n*Amplitude, name=A, input=none.txt\n*EndPart\n"
+    with pytest.warns(UserWarning, match="MASS"):
+        file = l0.read_mesh(
+            text_file(folder / "a.inp", text + "*Instance, name=I, part=P\n*EndInst")
+        )
+    assert [cell_count(file), size(file), size(file, "Foot")] == pytest.approx([3, 4, 4])
+
+
+def test_all_the_syntax_of_medit(folder):
+    text = """MeshVersionFormatted\n3 # Vertices\nDimension 2 Identifier "a b"\nEdgesP2 1 1 2 4 5
+        RequiredEdges\n1\n1\nTrianglesP2\n1\n1 2 3 4 5\n6 1\nVertices 6
+        0 0 0  2 0 0  0 1e0 0  1 0 0  1 .5 0  0 .5 0"""
+    with pytest.warns(UserWarning, match="higher order"):
+        file = l0.read_mesh(text_file(folder / "a.mesh", text))
+    assert [size(file), size(file, 5)] == pytest.approx([1, 2])
+    with pytest.raises(ValueError, match="truncated"):
+        l0.read_mesh(text_file(folder / "b.mesh", text[:-4]))
+
+
+@pytest.mark.parametrize(("dtype", "options"), [("=f4", ""), (">f8", 'Precision="8" Endian="Big"')])
+def test_xdmf_with_its_defaults_and_options(folder, dtype, options):
+    on_rank_0(lambda: np.array([9, 0, 2, 2, 0, 0, 0, 1, 1], dtype).tofile(folder / "x.bin"))
+    item = f'<DataItem Format="Binary" {options} Seek="{{}}" Dimensions="4">x.bin</DataItem>'
+    x, y = (item.format(k * int(dtype[-1])) for k in (1, 5))
+    text = f"""<Xdmf><Domain><DataItem Name="c" NumberType="UChar" Dimensions="4">1 2 4 3</DataItem>
+        <Grid><Topology TopologyType="Quadrilateral" NumberOfElements="1" BaseOffset="1"
+        Order="0 1 3 2"><DataItem Reference="XML">/Xdmf/Domain/DataItem[@Name="c"]</DataItem>
+        </Topology><Geometry GeometryType="X_Y">{x}{y}</Geometry></Grid></Domain></Xdmf>"""
+    file = l0.read_mesh(text_file(folder / "a.xdmf", text))
+    assert [size(file), size(file, None)] == pytest.approx([2, 6])
+
+
+def test_xdmf_tags_stay_on_their_own_mesh(folder):
+    path = folder / "12:30 v1.2" / "a b.1.xdmf"
+    on_rank_0(path.parent.mkdir)
+    with io.XDMFFile(WORLD, path, "w") as file:
+        for n in (4, 2):
+            (domain := unit_mesh(2, n)).name = f"mesh{n}"
+            file.write_mesh(domain)
+            facets = mesh.locate_entities_boundary(domain, 1, lambda x: x[0] < 2)
+            (marks := mesh.meshtags(domain, 1, facets, n)).name = f"tags{n}"
+            file.write_meshtags(
+                marks, domain.geometry, f"/Xdmf/Domain/Grid[@Name='mesh{n}']/Geometry"
+            )
+    with pytest.warns(UserWarning, match="further mesh, 'mesh2'"):
+        assert l0.read_mesh(path).tags == (4,)

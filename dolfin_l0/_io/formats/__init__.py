@@ -7,8 +7,9 @@ from .abaqus import read_abaqus
 from .contents import Contents, UnusableError, choose_tags
 from .dolfin_xml import read_dolfin_xml
 from .gmsh_files import read_med, read_msh
-from .meshio_files import read_medit, read_xdmf
+from .medit import read_medit
 from .vtk_files import read_exodus, read_vtk
+from .xdmf import read_xdmf
 
 _READERS = {
     ".msh": read_msh,

@@ -4,6 +4,7 @@ meshio keeps only the last list of nodes, puts sets on the wrong elements and dr
 """
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,9 +12,10 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from .contents import SHAPES, Block, Contents, UnusableError, plain_text, positions
+from .cards import Card, cards_of, number
+from .contents import SHAPES, Block, Contents, UnusableError, positions
 
-Card = tuple[str, dict[str, str], list[list[str]]]
+Cell = tuple[str, list[int]]
 _SOLID = {4: "tetrahedron", 10: "tetrahedron", 8: "hexahedron", 20: "hexahedron", 27: "hexahedron"}
 _SOLID |= {5: "pyramid", 13: "pyramid", 6: "prism", 15: "prism"}
 _PLANE = {3: "triangle", 6: "triangle", 4: "quadrilateral", 8: "quadrilateral", 9: "quadrilateral"}
@@ -25,12 +27,23 @@ _SIDES = {
     "hexahedron": ("quadrilateral", "1234 5876 1562 2673 3784 4851"),
 }
 _UNREAD = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY")
+_SHELL = r"D?S\d|STRI|S?F?M3D|R3D"
+_LUMPED = r"MASS|ROTARYI|HEATCAP|SPRING|DASHPOT|D?GAP|DCOUP"  # elements that fill no space
 
 
 @dataclass
 class _Part:
-    """Nodes and elements by their numbers in the file, and their sets by name."""
+    """Nodes and elements by their numbers in the file, and their sets and surfaces by name.
 
+    Attributes:
+        name: That of the instance, and ``source`` that of its part. Empty for the assembly.
+        groups: The sets and surfaces that the user gets to see.
+    """
+
+    name: str = ""
+    source: str = ""
+    groups: dict[str, list[Cell]] = field(default_factory=dict)
+    surfaces: dict[str, list[Cell]] = field(default_factory=dict)
     nodes: dict[int, int] = field(default_factory=dict)
     elements: dict[int, int] = field(default_factory=dict)
     sets: dict[tuple[str, str], list[int]] = field(default_factory=dict)
@@ -38,13 +51,13 @@ class _Part:
 
 def read_abaqus(path: Path) -> Contents:
     """All instances in their places. Sets and surfaces become groups, numbered in their order."""
-    model, parts, cards, others = _Model(), {}, _cards(path), []
+    model, parts, cards, others = _Model(), {}, cards_of(path), []
     for keyword, options, rows in cards:
         if keyword == "PART":
-            parts[options["NAME"].upper()] = list(_until(cards, "END PART"))
+            parts[options["NAME"].upper()] = list(_until(cards, "ENDPART"))
         elif keyword == "INSTANCE":
-            body = [*parts[options["PART"].upper()], *_until(cards, "END INSTANCE")]
-            model.add_instance(options["NAME"].upper(), body, rows)
+            body = [*parts[options["PART"].upper()], *_until(cards, "ENDINSTANCE")]
+            model.add_instance(options["NAME"], options["PART"].upper(), body, rows)
         else:
             others.append((keyword, options, rows))
     model.add_all(others, "")
@@ -59,35 +72,6 @@ def _until(cards: Iterator[Card], end: str) -> Iterator[Card]:
             return
         yield card
     raise ValueError(f"*{end} is missing")
-
-
-def _lines(path: Path, depth: int = 0) -> Iterator[str]:
-    text = plain_text(path.read_bytes())
-    text = re.sub(r"(?m)^(\*\w.*,)\s*\n(?=[A-Za-z ]+=)", r"\1", text)  # continued keywords
-    for line in filter(None, map(str.strip, text.splitlines())):
-        included = re.match(r'\*(?!\*).*\bINPUT\s*=\s*"?([^",]+)', line, re.I)
-        if not (line.startswith("**") or line.upper().startswith("*INCLUDE")):
-            yield line
-        if included:
-            if not (other := path.parent / included[1].strip()).is_file() or depth > 9:
-                raise UnusableError(
-                    f"it includes '{included[1]}', which is missing or includes itself"
-                )
-            yield from _lines(other, depth + 1)
-
-
-def _cards(path: Path) -> Iterator[Card]:
-    card: Card = ("", {}, [])
-    for line in _lines(path):
-        words = [word.strip().strip('"') for word in line.rstrip(", ").split(",")]
-        if not line.startswith("*"):
-            card[2].append(words)
-            continue
-        yield card
-        pairs = (word.partition("=") for word in words[1:])
-        options = {key.strip().upper(): value.strip(' "') for key, _, value in pairs}
-        card = " ".join(words[0][1:].upper().split()), options, []
-    yield card
 
 
 def _element_type(name: str) -> tuple[str, int]:
@@ -109,17 +93,20 @@ class _Model:
 
     def __init__(self) -> None:
         self.points: list[list[float]] = []
-        self.cells: list[tuple[str, list[int]]] = []
+        self.cells: list[Cell] = []
+        self._shells, self._notes = set[int](), list[str]()
         self._parts = {"": _Part()}
         self._spellings: dict[str, str] = {}
-        self._groups: dict[str, list[tuple[str, list[int]]]] = {}
+        self._sides: tuple[int, Counter[frozenset[int]]] = (0, Counter())
 
-    def add_instance(self, name: str, cards: list[Card], placing: list[list[str]]) -> None:
+    def add_instance(
+        self, name: str, source: str, cards: list[Card], placing: list[list[str]]
+    ) -> None:
         """The first line of ``placing`` is a shift, and the second an axis and an angle."""
-        self._parts[name], start = _Part(), len(self.points)
-        self.add_all(cards, name)
+        self._parts[name.upper()], start = _Part(name, source), len(self.points)
+        self.add_all(cards, name.upper())
         points = np.reshape(self.points[start:], (-1, 3))
-        for row in (np.array([float(word or 0) for word in words]) for words in placing):
+        for row in (np.array([number(word) for word in words]) for words in placing):
             if len(row) <= 3:
                 points[:, : len(row)] += row
                 continue
@@ -148,22 +135,13 @@ class _Model:
         if keyword == "NODE":
             kind, members = "NSET", list(range(len(self.points), len(self.points) + len(rows)))
             part.nodes |= {int(row[0]): k for row, k in zip(rows, members, strict=True)}
-            self.points += [[float(word or 0) for word in [*row, "", ""][1:4]] for row in rows]
+            self.points += [[number(word) for word in [*row, "", ""][1:4]] for row in rows]
         elif keyword == "ELEMENT":
-            kind, (shape, size) = "ELSET", _element_type(options["TYPE"].upper())
-            if options["TYPE"].upper().startswith("B") and rows:  # a further node orients a beam
-                words = [word for row in rows for word in row[: size + 1]]
-            table = np.array(words, dtype=np.int64).reshape(-1, size + 1)
-            members = list(range(len(self.cells), len(self.cells) + len(table)))
-            part.elements |= dict(zip(table[:, 0].tolist(), members, strict=True))
-            nodes = np.array(list(part.nodes.items())).reshape(-1, 2)
-            nodes = nodes[positions(nodes[:, 0], table[:, 1:]), 1]
-            nodes = nodes[:, [0, 2, 1]] if (shape, size) == ("interval", 3) else nodes
-            self.cells += [(shape, row) for row in nodes.tolist()]
+            kind, members = "ELSET", self._add_elements(options["TYPE"].upper(), rows, part)
         elif keyword in ("NSET", "ELSET"):
             if "GENERATE" in options:
                 spans = (range(int(r[0]), int(r[1]) + 1, int([*r, "1"][2])) for r in rows)
-                words = [str(number) for span in spans for number in span]
+                words = [str(k) for span in spans for k in span]
             kind, members = keyword, [k for word in words for k in self._find(keyword, word, owner)]
             if kind == "NSET" and "ELSET" in options:
                 elements = self._find("ELSET", options["ELSET"], owner)
@@ -176,59 +154,113 @@ class _Model:
             part.sets.setdefault((kind, name.upper()), []).extend(members)
             if "INTERNAL" not in options:
                 cells = (self.cells[k] if kind == "ELSET" else ("point", [k]) for k in members)
-                self._group(name).extend(cells)
+                self._group(part, name).extend(cells)
 
     def contents(self) -> Contents:
-        """The model as arrays."""
-        contents = Contents(np.array(self.points), list(_blocks(self.cells)))
-        for tag, (name, cells) in enumerate(self._groups.items(), 1):
+        """The model as arrays.
+
+        A name stands for the assembly's group, or else for those of all instances of one part.
+        Where it occurs more than once, the instances' groups follow as INSTANCE.NAME.
+        """
+        contents = Contents(np.array(self.points), list(_blocks(self.cells)), notes=self._notes)
+        plain, qualified = [], []
+        for key, name in self._spellings.items():
+            owners = [part for part in self._parts.values() if key in part.groups]
+            meant = [part for part in owners if not part.name] or owners
+            clear = len({part.source for part in meant}) == 1
+            plain.append((name, [cell for part in meant if clear for cell in part.groups[key]]))
+            if len(owners) > 1:
+                qualified += [(f"{p.name}.{name}", p.groups[key]) for p in owners if p.name]
+        for tag, (name, cells) in enumerate(plain + qualified, 1):
             for block in _blocks(cells):
                 contents.blocks.append(block.tagged(tag))
                 contents.names[block.dim, tag] = name
         return contents
 
-    def _group(self, name: str) -> list[tuple[str, list[int]]]:
+    def _add_elements(self, name: str, rows: list[list[str]], part: _Part) -> list[int]:
+        """Each goes on until it has its nodes. A further one on that line may orient a beam."""
+        if re.match(_LUMPED, name):
+            self._notes.append(f"has {len(rows)} elements of type {name} that were left out")
+            return []
+        (shape, size), whole, words = _element_type(name), [], list[str]()
+        for row in rows:
+            if len(words := words + [word for word in row if word]) > size:
+                whole.append(words[: size + 1])
+                words = []
+        if words:
+            raise ValueError(f"its element {words[0]} lacks nodes")
+        table = np.array(whole, dtype=np.int64).reshape(-1, size + 1)
+        nodes = np.array(list(part.nodes.items())).reshape(-1, 2)
+        nodes = nodes[positions(nodes[:, 0], table[:, 1:]), 1]
+        nodes = nodes[:, [0, 2, 1]] if (shape, size) == ("interval", 3) else nodes
+        members = []
+        for own, row in zip(table[:, 0].tolist(), nodes.tolist(), strict=True):
+            members.append(k := part.elements.setdefault(own, len(self.cells)))
+            self.cells[k : k + 1] = [(shape, row)]  # the last definition holds
+        self._shells.update(members if re.match(_SHELL, name) else ())
+        return members
+
+    def _group(self, part: _Part, name: str) -> list[Cell]:
         """Names ignore case. The first spelling is kept."""
-        return self._groups.setdefault(self._spellings.setdefault(name.upper(), name), [])
+        self._spellings.setdefault(name.upper(), name)
+        return part.groups.setdefault(name.upper(), [])
+
+    def _scope(self, word: str, instance: str) -> tuple[_Part, str]:
+        """A name or a number may follow that of an instance and a dot, and that the assembly's."""
+        names = word.upper().split(".")
+        for k in (1, 2):
+            if len(names) > k and names[k - 1] and names[k - 1] in self._parts:
+                return self._parts[names[k - 1]], ".".join(names[k:])
+        return self._parts[instance], word.upper()
 
     def _find(self, kind: str, word: str, instance: str) -> list[int]:
-        """A number or a set's name, which may follow that of an instance and a dot."""
-        prefix, _, rest = (word := word.upper()).partition(".")
-        part, word = (
-            (self._parts[prefix], rest) if prefix in self._parts else (self._parts[instance], word)
-        )
-        if not word.isdigit():
+        """The nodes or elements that a number or a set's name stands for."""
+        part, word = self._scope(word, instance)
+        if not word.removeprefix("+").isdigit():
             return part.sets[kind, word]
         numbers = part.nodes if kind == "NSET" else part.elements
         return [numbers[int(word)]] if int(word) in numbers else []  # a range may have gaps
 
     def _add_surface(self, options: dict[str, str], rows: list[list[str]], instance: str) -> None:
-        kind = options.get("TYPE", "ELEMENT").upper()
-        group = self._group(options["NAME"])
-        if how := options.get("COMBINE", "").upper():
-            parts = [self._group(word) for row in rows for word in row if word]
-            second = {frozenset(nodes) for _, nodes in parts[-1]}
-            shared = [(cell, frozenset(cell[1]) in second) for cell in parts[0]]
-            if how == "UNION":
-                group += [cell for part in parts for cell in part]
-            else:
-                group += [cell for cell, both in shared if both == (how == "INTERSECTION")]
-            return
-        for row in rows if kind in ("ELEMENT", "NODE") else ():
-            side = re.fullmatch(r"[SE]([1-6])", [*row, ""][1].upper())
-            if kind == "NODE":
-                group += [("point", [k]) for k in self._find("NSET", row[0], instance)]
-                continue
-            for shape, nodes in (self.cells[k] for k in self._find("ELSET", row[0], instance)):
-                if side and shape in _SIDES:
-                    corners = _SIDES[shape][1].split()[int(side[1]) - 1]
-                    group.append((_SIDES[shape][0], [nodes[int(c) - 1] for c in corners]))
-                else:  # a shell's own face; or all free faces, which are those among the nodes
-                    own = len(row) > 1
-                    group += [(shape, nodes)] if own else [("point", [k]) for k in nodes]
+        kind, name, cells = options.get("TYPE", "ELEMENT").upper(), options["NAME"], list[Cell]()
+        if "CROP" in options:
+            self._notes.append(f"has a cropped surface, '{name}', which was left out")
+        elif how := options.get("COMBINE", "").upper():
+            scopes = (self._scope(word, instance) for row in rows for word in row if word)
+            parts = [part.surfaces[word] for part, word in scopes]
+            second, wanted = {frozenset(nodes) for _, nodes in parts[-1]}, how == "INTERSECTION"
+            cells = [cell for cell in parts[0] if (frozenset(cell[1]) in second) == wanted]
+            cells = [cell for part in parts for cell in part] if how == "UNION" else cells
+        elif kind == "NODE":
+            cells = [("point", [k]) for row in rows for k in self._find("NSET", row[0], instance)]
+        elif kind == "ELEMENT":
+            for which, label, *_ in ([*row, ""] for row in rows or [[""]]):
+                chosen = self._find("ELSET", which, instance) if which else range(len(self.cells))
+                cells += [cell for k in chosen for cell in self._faces(k, label.upper())]
+        self._parts[instance].surfaces.setdefault(name.upper(), []).extend(cells)
+        self._group(self._parts[instance], name).extend(cells)
+
+    def _faces(self, k: int, label: str) -> list[Cell]:
+        """What a label means on element k. Without one, a solid has its faces on the outside."""
+        cell, sides, shell = self.cells[k], _sides(self.cells[k]), k in self._shells
+        if found := re.fullmatch(r"([SE])([1-6])", label):
+            # For CalculiX, S1 and S2 are a shell's two faces, and its edges follow.
+            side = int(found[2]) - 1 - 2 * (shell and found[1] == "S")
+            return [sides[side] if 0 <= side < len(sides) else cell]
+        if not sides or not (label == "EDGE" or not (label or shell)):
+            return [cell]
+        if self._sides[0] != len(self.cells):
+            everywhere = (frozenset(nodes) for other in self.cells for _, nodes in _sides(other))
+            self._sides = len(self.cells), Counter(everywhere)
+        return [side for side in sides if self._sides[1][frozenset(side[1])] == 1]
 
 
-def _blocks(cells: list[tuple[str, list[int]]]) -> Iterator[Block]:
+def _sides(cell: Cell) -> list[Cell]:
+    shape, corners = _SIDES.get(cell[0], ("", ""))
+    return [(shape, [cell[1][int(c) - 1] for c in side]) for side in corners.split()]
+
+
+def _blocks(cells: list[Cell]) -> Iterator[Block]:
     for shape, size in dict.fromkeys((shape, len(nodes)) for shape, nodes in cells):
         rows = [nodes for other, nodes in cells if other == shape and len(nodes) == size]
         yield Block(shape, SHAPES.get(shape, (3,))[0], np.array(rows, dtype=np.int64))

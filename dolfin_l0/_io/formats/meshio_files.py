@@ -1,38 +1,23 @@
-"""Files that meshio reads: XDMF and Medit, and others where their own library is missing."""
+"""What meshio reads, also where a format's own library is missing."""
 
 import contextlib
 import io
-import re
-import xml.etree.ElementTree as ET
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..._backend.optional import require
-from .contents import SHAPES, Block, Contents, UnusableError
+from .contents import SHAPES, Block, Contents
 
 _SHAPES = {"vertex": "point", "line": "interval", "curve": "interval", "quad": "quadrilateral"}
 _SHAPES |= {"tetra": "tetrahedron"}
 
 
-def read_medit(path: Path) -> Contents:
-    """The references become tags."""
-    with path.open("rb") as file:
-        if other := re.match(
-            rb"\s*(MFEM|mesh3d|areamesh2|linemesh|NETGEN|TrueGrid)", file.read(40)
-        ):
-            raise UnusableError(
-                f"it begins with '{other[1].decode()}', so it is not a Medit mesh. Save it as .vtk "
-                "or .msh"
-            )
-    return _read(require("meshio", "mesh").medit.read, path)
-
-
 def read_msh2(path: Path) -> Contents:
     """Format 2, which other programs write with a tag 0 or repeated numbers. Gmsh loses those."""
-    contents = _read(require("meshio", "mesh").gmsh.read, path)
+    contents = read_with(require("meshio", "mesh").gmsh.read, path)
     for block in contents.blocks:  # a sign is an orientation
         block.fields = {name: np.abs(values) for name, values in block.fields.items()}
     return contents
@@ -46,7 +31,7 @@ def read_in_place_of(library: str, error: Exception, path: Path) -> Contents:
     if suffix not in readers or (suffix == ".vtu" and path.read_bytes().count(b"<Piece") > 1):
         raise ImportError(f"This file needs {library}: {error}")
     try:
-        contents = _read(readers[suffix], path)
+        contents = read_with(readers[suffix], path)
     except Exception as failure:
         raise ImportError(
             f"meshio fails on this file ({failure!r}), so it needs {library}: {error}"
@@ -59,67 +44,8 @@ def read_in_place_of(library: str, error: Exception, path: Path) -> Contents:
     return contents
 
 
-def read_xdmf(path: Path) -> Contents:
-    """meshio takes one grid at a time, whereas files have more for tags, pieces and times.
-
-    DOLFINx's own reader has to be told the grids' names, and knows few other writers' files.
-    """
-    meshio, root = require("meshio", "mesh"), ET.parse(path).getroot()
-    for item in root.iter("DataItem"):
-        if item.get("Format") == "HDF" and item.text:
-            name, _, dataset = item.text.strip().rpartition(":")
-            if not (path.parent / name).is_file():
-                raise UnusableError(f"its data are in '{name}', which is not beside it")
-            item.text = f"{(path.parent / name).resolve()}:{dataset}"
-        elif item.get("Format") == "Binary" and item.text:
-            item.text = str((path.parent / item.text.strip()).resolve())
-        item.attrib.setdefault("Precision", "8")
-    if (first := root.find(".//Geometry[DataItem]")) is None:
-        raise UnusableError("it has no grid with a geometry")
-    contents = None
-    for grid, piece in _grids(root, piece=False):
-        geometry = grid.find("Geometry[DataItem]")
-        _write_alone(grid, first if geometry is None else geometry, tags=geometry is None)
-        part = _read(meshio.xdmf.read, Path("grid.xdmf"))
-        if contents is None:
-            contents = part
-        elif np.array_equal(part.points, contents.points):
-            contents.blocks += part.blocks
-        elif piece:
-            contents.add_piece(part)
-        else:
-            contents.notes.append(f"has a further mesh, '{grid.get('Name')}', which was left out")
-    return contents or Contents(np.empty(0))
-
-
-def _grids(parent: ET.Element, piece: bool) -> Iterator[tuple[ET.Element, bool]]:
-    """The grids with cells of their own at the first time, and whether each is a piece."""
-    if parent.find("Topology/DataItem") is not None:
-        yield parent, piece
-    temporal = parent.get("CollectionType") == "Temporal"
-    children = [child for child in parent if child.tag in ("Domain", "Grid")]
-    for child in children[: 1 if temporal else None]:
-        yield from _grids(child, parent.get("GridType") in ("Collection", "Tree") and not temporal)
-
-
-def _write_alone(grid: ET.Element, geometry: ET.Element, tags: bool) -> None:
-    """Without the fields that cannot be tags. DOLFINx leaves the type of its ``tags`` unstated."""
-    single = ET.Element("Xdmf", Version="3.0")
-    target = ET.SubElement(ET.SubElement(single, "Domain"), "Grid")
-    target.extend([geometry, *grid.findall("Information[@Name='Information']")])
-    for topology in grid.findall("Topology"):
-        kind = topology.attrib.pop("TopologyType", None) or topology.attrib["Type"]
-        topology.set("Type", kind.capitalize())
-        target.append(topology)
-    for attribute in grid.findall("Attribute[@Center='Cell']"):
-        if len(attribute) == 1 and attribute.get("ItemType") is None:
-            if tags and not {"NumberType", "DataType"} & set(attribute[0].attrib):
-                attribute[0].set("NumberType", "Int")
-            target.append(attribute)
-    ET.ElementTree(single).write("grid.xdmf")
-
-
-def _read(reader: Callable[[Path], Any], path: Path) -> Contents:
+def read_with(reader: Callable[[Path], Any], path: Path) -> Contents:
+    """By one of meshio's readers."""
     with contextlib.redirect_stderr(io.StringIO()) as said:
         mesh = reader(path)
     contents = Contents(mesh.points)
