@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from dolfin_l0._backend import compiling
 from dolfin_l0._backend.kernels import Kernels
 
 from helpers import WORLD, finish, launch
@@ -27,6 +28,18 @@ def test_arrays_are_converted_or_refused(tmp_path, monkeypatch):
     with pytest.raises(TypeError, match="calls must be"):
         own.total(np.ones(1), 1, np.zeros(1, dtype=np.int64))
     assert len(list(tmp_path.glob("dolfin-l0/*"))) == 1
+
+
+def test_a_kernel_that_cannot_load_hides_no_other(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    kernels(tmp_path).load(WORLD)
+    (good,) = tmp_path.glob("dolfin-l0/*.so")
+    for k in range(8):  # whole files, of which some are listed first
+        name = f"{good.stem.split('-')[0]}-{compiling._digest(bytes([k]))}.so"
+        good.with_name(name).write_bytes(bytes([k]))
+    monkeypatch.setattr(compiling, "_compile", None)
+    compiling.library.cache_clear()
+    assert kernels(tmp_path).total([2.5], 1, np.zeros(1, dtype=np.int32)) == 2.5
 
 
 @pytest.mark.parallel

@@ -44,8 +44,9 @@ def library(source: str) -> ctypes.CDLL:
     key = _digest(repr((source, _FLAGS, sys.platform, platform.machine())).encode())
     with suppress(OSError):
         for cached in cache_folder().glob(f"{key}-*.so"):
-            if cached.stem == f"{key}-{_digest(cached.read_bytes())}":  # or loading it might crash
-                return ctypes.CDLL(str(cached))
+            with suppress(OSError):  # it may be for another machine's C library
+                if cached.stem == f"{key}-{_digest(cached.read_bytes())}":  # or it might crash
+                    return ctypes.CDLL(str(cached))
     with tempfile.TemporaryDirectory() as folder:
         _compile(source, built := Path(folder, "kernels.so"))
         cached = cache_folder() / f"{key}-{_digest(built.read_bytes())}.so"
