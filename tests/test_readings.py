@@ -194,7 +194,7 @@ def test_bad_readings():
         ((u, points, 0), {"covariance": -np.eye(m)}, "positive definite"),
         ((u, points, 0, 2), {"covariance": np.eye(m)}, "not both"),
         ((u.x.array, points, 0), {}, "fem.Function"),
-        ((u**2, points, 0), {}, "components"),
+        ((u * ufl.FacetNormal(domain), points, 0), {}, "Readings"),
         ((p1(domain), points, 0), {}, "neither a state nor u"),
         *[((u, points, np.full(m, WORLD.rank)), {}, "differs between")] * (WORLD.size > 1),
     ):

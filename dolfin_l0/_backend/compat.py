@@ -33,15 +33,10 @@ def interpolation_points(V: fem.FunctionSpace) -> Floats:
     return points() if callable(points) else points
 
 
-def pull_back(mesh: Mesh, point: Floats, nodes: Floats) -> Floats:
-    """Where a point lies in the reference cell of the cell with these nodes; NaN if far off."""
-    maps = getattr(mesh.geometry, "cmaps", None)
-    size = np.ptp(nodes, axis=0).max()  # the iteration has an absolute tolerance
-    point, nodes = ((array - nodes[0]) / size for array in (point[None], nodes))
-    try:
-        return (maps[0] if maps else mesh.geometry.cmap).pull_back(point, nodes)[0]
-    except RuntimeError:
-        return np.full(mesh.topology.dim, np.nan)
+def evaluated(expression: fem.Expression, mesh: Mesh, cells: Ints) -> Floats:
+    """Its flat value at each of its points, in each of these cells."""
+    shape = len(cells), len(expression.X()), expression.value_size
+    return expression.eval(mesh, cells).reshape(shape) if len(cells) else np.empty(shape)
 
 
 def ghosting_partitioner() -> Any:

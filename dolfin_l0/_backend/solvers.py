@@ -120,10 +120,15 @@ def distributed_lu() -> dict[str, Any] | None:
     return None
 
 
-def overridden(defaults: Options, user: Options) -> dict[str, Any]:
-    """The user's options on top of the defaults that still make sense beside them."""
+def overridden(defaults: Options, user: Options, krylov: Options | None = None) -> dict[str, Any]:
+    """The user's options on top of the defaults that still make sense beside them.
+
+    A preconditioner of their own gets the ``krylov`` method if one is given, as it must be for a
+    matrix that may not be symmetric and definite.
+    """
     if user.get("pc_type", defaults["pc_type"]) != defaults["pc_type"]:
-        defaults = {"ksp_type": "cg" if defaults["ksp_type"] == "preonly" else defaults["ksp_type"]}
+        method = "cg" if defaults["ksp_type"] == "preonly" else defaults["ksp_type"]
+        defaults = krylov or {"ksp_type": method}
     return {**defaults, **user}
 
 

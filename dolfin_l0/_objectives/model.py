@@ -12,6 +12,10 @@ from .._constraint.box import Box
 from .._constraint.differences import Constraint
 
 
+class StartError(ValueError):
+    """The objective cannot be evaluated at the starting point."""
+
+
 @dataclass(frozen=True)
 class Curvature:
     """The Hessian cell by cell, split into a gradient energy and a rest.
@@ -44,6 +48,7 @@ class Model(ABC):
         noise: The relative error that a value of f may have.
         most_iterations: Of CG with a Hessian action, for a loose and for a tight tolerance.
         evaluations: The number of calls to the user's functions so far.
+        lapses: How many answers were not finite, and then were when asked for again.
         box: The bounds that every evaluation has to keep to, if there are any.
         listener: Gets the number of the solves or calls that are about to be made. If it raises an
             exception, the model stays usable.
@@ -57,7 +62,7 @@ class Model(ABC):
     has_cost = True
     noise = 1e-6
     most_iterations = (500, 2000)
-    evaluations = 0
+    evaluations = lapses = 0
     box: Box | None = None
     listener: Callable[[int], None] | None = None
 

@@ -1,5 +1,6 @@
 """How users state measurements: at points, or as functionals of the states."""
 
+import logging
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,11 +12,16 @@ from numpy.typing import ArrayLike
 from scipy.linalg import LinAlgError, cho_factor, cho_solve, solve_triangular
 from scipy.sparse import csr_matrix, issparse
 from ufl.algorithms import extract_coefficients
+from ufl.algorithms.analysis import extract_type
+from ufl.classes import Argument, FacetNormal, GeometricFacetQuantity, Restricted
 
 from .._backend.arrays import Floats
 from .._backend.collective import together
 from . import forms
-from .points import locate
+from .locating import locate
+
+logger = logging.getLogger("dolfin_l0")
+_MOST_BYTES = 2**28  # of a covariance's factors
 
 
 class Measured:
@@ -40,7 +46,7 @@ class Measured:
                 if np.any(self.noise != 1):
                     raise ValueError("Give noise or covariance, not both.")
                 dense = covariance.toarray() if issparse(covariance) else covariance
-                self._covariance = np.asarray(_real(dense, "covariance"))
+                self._covariance = _Covariance(np.asarray(_real(dense, "covariance")))
         _check_same(comm, self.values, "values")
         _check_same(comm, self.noise, "noise")
 
@@ -71,15 +77,20 @@ class PointData(Measured):
     """The cost ½ Σ ((y(point) - value) / noise)², from sensors at any points of the mesh.
 
     Args:
-        y: A state or u, or a part of one: ``w.sub(0)``, ``ufl.split(w)[0]`` or ``y[1]``.
+        y: A state or u, a part of one such as ``w.sub(0)`` or ``y[1]``, or a UFL expression of
+            functions on one mesh such as ``div(w)``.
         points: An array of shape (m, dimension), the same on every rank.
         values: The readings, of shape (m, *y.ufl_shape); NaN is a missing one. With time steps,
             a first axis may count the steps at which this cost applies.
         noise: The standard deviation: a number, or one for each point or reading.
         covariance: In place of ``noise``, a matrix over the flattened readings of one step.
 
+    Attributes:
+        offsets: How far each point has been moved onto the mesh, to make up for rounding: at most
+            10⁻⁴ of the mesh's extent or 10⁻⁵ of its coordinates, and a tenth of the cell.
+
     Raises:
-        ValueError: On all ranks, if a point lies outside the mesh.
+        ValueError: On all ranks, if a point lies further outside the mesh.
     """
 
     def __init__(
@@ -92,9 +103,19 @@ class PointData(Measured):
         covariance: Any = None,
     ) -> None:
         functions = extract_coefficients(y) if isinstance(y, ufl.core.expr.Expr) else []
-        if len(functions) != 1 or not isinstance(functions[0], fem.Function):
-            raise TypeError(f"y must be a dolfinx.fem.Function or a part of one; got {y!r}.")
-        mesh = functions[0].function_space.mesh
+        if not functions or not all(isinstance(f, fem.Function) for f in functions):
+            raise TypeError(f"y must be a dolfinx.fem.Function or an expression of one; got {y!r}.")
+        mesh = self._mesh = functions[0].function_space.mesh
+        of_facets = (Argument, Restricted, GeometricFacetQuantity, FacetNormal)
+        if (
+            y.ufl_free_indices
+            or any(extract_type(y, kind) for kind in of_facets)
+            or any(f.function_space.mesh is not mesh for f in functions)
+        ):
+            raise ValueError(
+                f"y = {y} has no value at a point of one mesh. For what belongs to facets or to "
+                "several meshes, use Readings."
+            )
         with together(mesh.comm):
             self.y, self.points = y, np.asarray(_real(points, "points"))
             if self.points.ndim == 1 and mesh.geometry.dim == 1:
@@ -112,9 +133,18 @@ class PointData(Measured):
         super().__init__(mesh.comm, values, noise, covariance)
         self._shape = (m, *y.ufl_shape)
         extra = self.values.ndim > len(self._shape) and self.values.size > math.prod(self._shape)
+        shape = np.squeeze(self.values[0] if extra else self.values).shape
+        if self.values.ndim and shape != tuple(n for n in self._shape if n > 1):
+            raise ValueError(
+                f"values has the shape {self.values.shape}, but the readings have {self._shape}. "
+                f"With time steps, those come first: (steps, {', '.join(map(str, self._shape))})."
+            )
         self._weighing(self._shape, len(self.values) if extra else None)
-        self._padded = np.pad(self.points, [(0, 0), (0, 3 - self.points.shape[1])])
-        self._cells = locate(mesh, self._padded)
+        self._places = locate(mesh, self.points)
+        self.offsets = self._places.offsets
+        if self.offsets.any() and mesh.comm.rank == 0:
+            count, furthest = np.count_nonzero(self.offsets), self.offsets.max()
+            logger.warning("%d sensors were moved onto the mesh, by up to %.3g.", count, furthest)
 
 
 class Readings(Measured):
@@ -152,14 +182,13 @@ class Readings(Measured):
 class Weighing:
     """The measured values of each step, and the inverse of their covariance."""
 
-    def __init__(self, values: Floats, noise: Floats, covariance: Floats | None) -> None:
+    def __init__(self, values: Floats, noise: Floats, covariance: "_Covariance | None") -> None:
         self._values, self._noise, self._covariance = values, noise, covariance
-        self._factor: tuple[Floats, Any] | None = None
         if covariance is not None:
             m = values[0].size
-            if covariance.shape != (m, m):
+            if covariance.matrix.shape != (m, m):
                 raise ValueError(
-                    f"covariance must have the shape {(m, m)}; got {covariance.shape}."
+                    f"covariance must have the shape {(m, m)}; got {covariance.matrix.shape}."
                 )
             self.weighed(np.zeros((1, m)), 0)
 
@@ -174,7 +203,7 @@ class Weighing:
         if self._covariance is None:
             result[:, present] = rows[:, present] / self._noise[step].ravel()[present] ** 2
         elif present.any():
-            factor = self._factorized(present)
+            factor = self._covariance.factor(present)
             result[:, present] = cho_solve(factor, rows[:, present].T, check_finite=False).T
         return result
 
@@ -185,21 +214,32 @@ class Weighing:
             return matrix[present].multiply(1 / self._noise[step].ravel()[present, None]).tocsr()
         if not present.any():
             return matrix[present]
-        return solve_triangular(self._factorized(present)[0], matrix[present].toarray(), trans="T")
+        factor = self._covariance.factor(present)[0]
+        return solve_triangular(factor, matrix[present].toarray(), trans="T", check_finite=False)
 
-    def _factorized(self, present: Floats) -> Any:
-        assert self._covariance is not None
-        if self._factor is None or not np.array_equal(self._factor[0], present):
-            matrix = self._covariance[np.ix_(present, present)]
+
+class _Covariance:
+    """A matrix, and its factor for each set of present readings as far as they fit the memory."""
+
+    def __init__(self, matrix: Floats) -> None:
+        self.matrix = matrix
+        self._factors: dict[bytes, Any] = {}
+
+    def factor(self, present: Floats) -> Any:
+        """As `cho_factor` gives it."""
+        if (key := present.tobytes()) not in self._factors:
+            if len(self._factors) * self.matrix.nbytes > _MOST_BYTES:
+                self._factors.popitem()  # the latest, so that the first serve the next sweep
+            matrix = self.matrix[np.ix_(present, present)]
             try:
                 if np.abs(matrix - matrix.T).max() > 1e-8 * np.abs(matrix).max():
                     raise LinAlgError
-                self._factor = present, cho_factor(matrix)
+                self._factors[key] = cho_factor(matrix)
             except (LinAlgError, ValueError):
                 raise ValueError(
                     "covariance must be finite, symmetric and positive definite."
                 ) from None
-        return self._factor[1]
+        return self._factors[key]
 
 
 def _flattened(functionals: Any) -> tuple[tuple[int, ...], list[ufl.Form]]:

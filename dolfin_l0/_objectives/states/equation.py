@@ -1,6 +1,5 @@
 """Solving a state equation F(y, u; v) = 0, and its derivatives by what else it holds."""
 
-import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -11,14 +10,16 @@ from ufl.algorithms import expand_derivatives
 
 from ..._backend import solvers
 from ..._backend.arrays import Floats
-from ..._backend.collective import all_finite, anywhere, dot, largest, totals
+from ..._backend.collective import all_finite, anywhere, totals
 from ..._backend.compat import contains
 from ..._backend.matrices import Matrix
 from ..._backend.solvers import SolverError
 from .. import forms
 from ..aliases import shares_values
 from .linearization import Linearization
+from .newton import newton
 from .symbols import Rows, Symbols, Watch, owned_size, put
+from .updates import undone
 
 
 class Equation:
@@ -55,7 +56,8 @@ class Equation:
         )
         others = [f for f in symbols.unknowns + symbols.foreign if f not in states]
         for bc in bcs:
-            if any(shares_values(bc.g, f) for f in others):
+            own = (y for y in states if shares_values(bc.g, y))
+            if any(shares_values(bc.g, f) for f in others) or not all(_holds(bc, y) for y in own):
                 raise ValueError(
                     "bcs of PDEConstrained has a condition whose value is u or another state, "
                     "which has no derivative. Impose it weakly in F, as by Nitsche's method."
@@ -182,41 +184,27 @@ class Equation:
             self._load = self.stacked({y: forms.vector(form) for y, form in pairs if form})
         return (self._load + self.matrix.whole @ self._origin()) * self._free
 
-    def _newton(self) -> Floats | None:
-        comm, values = self._comm, self.values
-        defect = self._defect(values)
-        for _ in range(50):
-            if not all_finite(comm, defect):
-                return None
-            self.matrix.update()
-            step = self.matrix.solve(-defect[None])[0]
-            if self.matrix.constants is not None:
-                step = step + (self.matrix.constants.centred(values) - values)
-            size = math.sqrt(dot(comm, step, step))
-            if not math.isfinite(size):
-                return None
-            if size**2 <= 1e-16 * dot(comm, values + step, values + step):
-                return values + step
-            # Deuflhard's test, on the next correction: unlike the residual, it ignores scaling.
-            for length in 0.5 ** np.arange(20):
-                defect = self._defect(values + length * step)
-                if all_finite(comm, defect):
-                    following = self.matrix.solve(-defect[None])[0]
-                    if math.sqrt(dot(comm, following, following)) <= (1 - length / 4) * size:
-                        break
-            else:
-                return None
-            values = values + length * step
-            if not anywhere(comm, np.abs(following) > 1e-13 * largest(comm, np.abs(values))):
-                return values + following
-        return None
+
+def _holds(bc: fem.DirichletBC, y: fem.Function) -> bool:
+    """Whether a condition that takes its values from y keeps those very dofs as they are."""
+    same = contains(y.function_space, bc)
+    if same:
+        with undone([y.x.array]):
+            y.x.array[:] = copied = np.arange(len(y.x.array), dtype=np.float64)
+            bc.set(copied)
+            same = np.array_equal(copied, y.x.array)
+    return not anywhere(y.function_space.mesh.comm, not same)
 
 
 def solve_together(equations: list[Equation]) -> bool:
     """Solve one equation, or linear ones with one matrix, and store the states if that works."""
     first = equations[0]
     try:
-        solutions = _solve_linear(equations) if first.linear else [first._newton()]
+        solutions = (
+            _solve_linear(equations)
+            if first.linear
+            else [newton(first.matrix, first._defect, first.values)]
+        )
     except SolverError:
         solutions = [None] * len(equations)
     for equation, values in zip(equations, solutions, strict=True):

@@ -4,7 +4,7 @@ import math
 import weakref
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from typing import Any
 
 import numpy as np
@@ -12,17 +12,19 @@ import ufl
 from dolfinx import fem
 
 from ..._backend.arrays import Floats
-from ..._backend.collective import all_finite, largest, together
+from ..._backend.collective import all_finite, anywhere, largest, together
 from ..._backend.matrices import Action, release
 from ..._backend.solvers import SolverError
 from ..._constraint.grid import Grid
-from ..model import Model
+from ..model import Model, StartError
 from ..pde import PDEConstrained, listed, residuals
+from ..readings import PointData
 from .equation import Equation
 from .steady import UNSOLVED
 from .sweeps import Sweep, schedules
 from .symbols import Rows, Symbols, add_to, owned_size
 from .terms import ReadingsTerm, Term, term_of
+from .updates import check_update, undone
 
 History = tuple[Floats, ...]
 """A vector, or rows, for the latest state and for those before it."""
@@ -64,7 +66,8 @@ class Evolution(Model):
         self._distinct = list(dict.fromkeys(t for terms in self._terms.values() for t, _ in terms))
         self._affine = all(equation.affine for equation in self._equations)
         self.quadratic = self._affine and all(term.quadratic for term in self._distinct)
-        self.has_cost = any(term.functions for term in self._distinct)
+        refilled = objective.update is not None
+        self.has_cost = any(t.functions and (refilled or not t.missing) for t in self._distinct)
         self._counted, self._data = self._equations, symbols.data(bcs)
         self._x: Floats | None = None
         self._gradient: Floats | None = None
@@ -108,13 +111,15 @@ class Evolution(Model):
         try:
             start = self._start()
         except SolverError:
-            raise ValueError("initial is not finite at the starting point.") from None
+            raise StartError("initial is not finite at the starting point.") from None
+        if self._objective.update is not None:
+            self._check_update(start)
         with self._stepping():
             self._enter(1, start)
             self._step.values = self._step.with_bcs(start[0])
             self._step.check()
         if not self._visit(x):
-            raise ValueError(UNSOLVED)
+            raise StartError(UNSOLVED)
 
     def value(self, x: Floats) -> float:
         return self._value if self._visit(x) else math.inf
@@ -151,22 +156,29 @@ class Evolution(Model):
         return self.hessian(x) if self._affine and all(t.exact for t in self._distinct) else None
 
     def trajectory(self, x: Floats) -> Iterator[tuple[int, list[fem.Function]]]:
-        """Take all steps, and give each one's number and a copy of its states."""
+        """Take all steps, and give each one's number and a copy of its states.
+
+        Between steps the data are as the user has left them: other experiments may share them.
+        """
         self._grid.write(x, self._u)
         history = self._start()
         self._step.store(history[0])
         yield 0, [y.copy() for y in self._step.states]
-        with self._stepping():
-            for k in range(1, self._steps + 1):
+        for k in range(1, self._steps + 1):
+            with self._stepping():
                 history = self._advance(k, history)
-                yield k, [y.copy() for y in self._step.states]
+            yield k, [y.copy() for y in self._step.states]
 
     def publish(self, x: Floats) -> list[Any]:
         predicted: dict[ReadingsTerm, list[Floats]] = {}
-        for k, _ in self.trajectory(x):
-            for term, _ in self._terms.get(k, ()):
-                if isinstance(term, ReadingsTerm):
-                    predicted.setdefault(term, []).append(term.predicted())
+        self._grid.write(x, self._u)
+        history = self._start()
+        with self._stepping():
+            for k in range(1, self._steps + 1):
+                history = self._advance(k, history)
+                for term, _ in self._terms.get(k, ()):
+                    if isinstance(term, ReadingsTerm):
+                        predicted.setdefault(term, []).append(term.predicted())
         for term, rows in predicted.items():
             term.measured.predicted = np.array(rows)
         return [[y.copy() for y in self._step.states]]
@@ -183,15 +195,32 @@ class Evolution(Model):
             for k in sorted(by_step)
         }
 
-    @contextmanager
-    def _stepping(self) -> Iterator[None]:
+    def _stepping(self) -> AbstractContextManager[None]:
         """What ``update`` sets in this block must not reach the initial state or other costs."""
-        saved = [array.copy() for array in self._data]
-        try:
-            yield
-        finally:
-            for array, values in zip(self._data, saved, strict=True):
-                array[...] = values
+        return undone(self._data)
+
+    def _check_update(self, start: History) -> None:
+        measured = [t.measured for t in self._distinct if isinstance(t, ReadingsTerm)]
+        meshes = [m._mesh for m in measured if isinstance(m, PointData)]
+        nodes, moved = [(mesh.geometry.x, mesh.geometry.x.copy()) for mesh in meshes], []
+
+        def update(k: int) -> None:
+            with together(self._grid.comm):
+                self._objective.update(k)  # type: ignore[misc]
+            moved.append(not all(np.array_equal(*pair) for pair in nodes))
+
+        def data() -> list[Floats]:
+            return self._data + [np.array(a) for m in measured for a in (m.values, m.noise)]
+
+        for level, values in zip(self._levels, start, strict=True):
+            self._step.store(values, level)
+        kept = [f.x.array for f in (self._u, *(f for level in self._levels for f in level))]
+        states = [y.x.array for y in self._step.states]
+        check_update(self._grid.comm, update, self._steps, data, kept, states)
+        if anywhere(self._grid.comm, np.array(moved)):
+            raise ValueError(
+                "update moves the mesh, which a PointData cannot follow. Use Readings."
+            )
 
     def _start(self) -> History:
         if self._first is None:

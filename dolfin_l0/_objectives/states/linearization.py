@@ -17,6 +17,7 @@ from ..._backend.compiling import compiled_form
 from ..._backend.matrices import Matrix, from_blocks, release
 from ..._backend.solvers import Solver, SolverError
 from .. import forms
+from ..model import StartError
 from .null_space import OpenConstants, component_labels, ignored_constants
 from .symbols import Block, Symbols, Watch, owned_size
 
@@ -51,6 +52,7 @@ class Linearization:
     """∂F/∂y on the free dofs. Vectors hold the owned dofs of the states, one after the other.
 
     Attributes:
+        comm: That of the states.
         shared: Whether several equations use it. Then ``whole`` is the matrix without bcs.
         constants: The constants that the present matrix leaves open, if any.
         solves: The number of right-hand sides so far.
@@ -66,10 +68,10 @@ class Linearization:
         free: Mask,
         options: solvers.Options,
     ) -> None:
-        self._symbols, self._comm, self._blocks = symbols, symbols.comm, blocks
+        self._symbols, self.comm, self._blocks = symbols, symbols.comm, blocks
         self._states, self.free, self._options = states, free, dict(options)
         self.forms = [block.form for row in blocks for block in row if block is not None]
-        self._watch = Watch(self._comm, self.forms)
+        self._watch = Watch(self.comm, self.forms)
         self._pair: _Pair | None = None
         self._choice: solvers.Options | None = None
         self.constants: OpenConstants | None = None
@@ -90,7 +92,7 @@ class Linearization:
         same = same and all(
             forms.same(a, b, unknowns) for a, b in zip(self.forms, other.forms, strict=True)
         )
-        return not anywhere(self._comm, not same)
+        return not anywhere(self.comm, not same)
 
     def take_over(self, other: "Linearization") -> None:
         """Use another's choice of solver, and free its factorization."""
@@ -122,7 +124,7 @@ class Linearization:
         """
         if self._choice is not None:
             return
-        b = np.random.default_rng(self._comm.rank).standard_normal(len(self.free)) * self.free
+        b = np.random.default_rng(self.comm.rank).standard_normal(len(self.free)) * self.free
         reason = ""
         self._watch.changed()
         for choice in self._candidates():
@@ -136,10 +138,10 @@ class Linearization:
                 reason = f" {error}"
                 continue
             misfit = np.append((matrix @ y) * scale - b, matrix.transposed_times(p) * scale - b)
-            if dot(self._comm, misfit, misfit) <= 1e-8 * dot(self._comm, b, b):
+            if dot(self.comm, misfit, misfit) <= 1e-8 * dot(self.comm, b, b):
                 self._may_be_singular = self.constants is not None
                 return
-        raise ValueError(
+        raise StartError(
             "F: the state equation is singular at the starting point, or its solver fails there. "
             "Check that the bcs of PDEConstrained determine the state and, if u is a coefficient "
             f"or F is nonlinear, that u and the state hold a valid first guess.{reason}"
@@ -147,24 +149,25 @@ class Linearization:
 
     def _candidates(self) -> list[solvers.Options]:
         """The solvers to try, the fastest first."""
-        V, ranks = self._states[0].function_space, self._comm.size
-        tdim, size = V.mesh.topology.dim, self._comm.allreduce(len(self.free))
-        iterative = solvers.multigrid(tdim) | {"ksp_type": "gmres", "ksp_gmres_restart": 100}
-        order = [solvers.distributed_lu() or iterative]
+        V, ranks = self._states[0].function_space, self.comm.size
+        tdim, size = V.mesh.topology.dim, self.comm.allreduce(len(self.free))
+        gmres = {"ksp_type": "gmres", "ksp_gmres_restart": 100}
+        iterative = solvers.multigrid(tdim) | gmres
+        order: list[solvers.Options] = [solvers.distributed_lu() or iterative]
         if len(self._states) == 1 and not V.ufl_element().is_mixed:  # saddle points need pivoting
             if tdim == 3 and size > _DIRECT_IN_3D:
                 order.insert(0, iterative)
             elif size <= _SMALL_IN_3D or (tdim < 3 and (ranks == 1 or size <= _SMALL)):
                 order.insert(0, solvers.small_factorization(ranks, "lu"))
-        return [solvers.overridden(order[0], self._options)] if self._options else list(order)
+        return [solvers.overridden(order[0], self._options, gmres)] if self._options else order
 
     def _factorize(self) -> Matrix:
         assert self._choice is not None
         self._pair, self.constants, self.version = None, None, self.version + 1
-        release(self._comm)
+        release(self.comm)
         blocks = [[block.assembled() if block else None for block in row] for row in self._blocks]
-        matrix = from_blocks(self._comm, blocks, [owned_size(y) for y in self._states])
-        if not all_finite(self._comm, matrix.diagonal()):
+        matrix = from_blocks(self.comm, blocks, [owned_size(y) for y in self._states])
+        if not all_finite(self.comm, matrix.diagonal()):
             raise SolverError("Its matrix is not finite.")
         if self.shared:
             self.whole, matrix = matrix, Matrix(matrix.mat.copy())
@@ -183,11 +186,16 @@ class Linearization:
     def _open_constants(self, matrix: Matrix) -> OpenConstants | None:
         if not self._may_be_singular:
             return None
-        labels, count = component_labels(self._states)
-        free = [k for k in range(count) if not anywhere(self._comm, ~self.free[labels == k])]
+        labels, count = self.components
+        free = [k for k in range(count) if not anywhere(self.comm, ~self.free[labels == k])]
         candidates = (labels == np.array(free, dtype=int)[:, None]).astype(float)
-        right = ignored_constants(self._comm, matrix, candidates)
-        return OpenConstants(self._comm, right, self._integrals) if len(right) else None
+        right = ignored_constants(self.comm, matrix, candidates)
+        return OpenConstants(self.comm, right, self._integrals) if len(right) else None
+
+    @cached_property
+    def components(self) -> tuple[Floats, int]:
+        """For each dof the number of its scalar component, and their count."""
+        return component_labels(self._states)
 
     @cached_property
     def _integrals(self) -> Floats:

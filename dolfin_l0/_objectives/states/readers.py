@@ -1,6 +1,5 @@
 """From the unknowns to the numbers that were measured, and the derivatives of those."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,55 +8,15 @@ import ufl
 from dolfinx import fem
 from scipy.sparse import csr_matrix, vstack
 from ufl.algorithms import expand_derivatives
-from ufl.algorithms.expand_indices import expand_indices
-from ufl.classes import FixedIndex, Indexed
 
 from ..._backend.arrays import Floats
 from ..._backend.collective import totals
 from .. import forms
-from ..points import evaluation_matrix
 from .symbols import Symbols, Watch
 
 
-class Points:
-    """The values at the sensors of a `PointData`."""
-
-    linear = True
-
-    def __init__(self, symbols: Symbols, data: Any) -> None:
-        self._comm, y = symbols.comm, symbols.plain(data.y, "PointData")
-        (function,) = self.functions = ufl.algorithms.extract_coefficients(y)
-        if function not in symbols.unknowns:
-            raise ValueError("PointData reads a function that is neither a state nor u.")
-        chosen = [_component(expand_indices(y[i]), function) for i in np.ndindex(y.ufl_shape)]
-        whole = evaluation_matrix(function.function_space, data._padded, data._cells)
-        first = math.prod(function.ufl_shape) * np.arange(len(data.points))
-        self._matrix = whole[np.add.outer(first, chosen).ravel()]
-
-    def read(self) -> Floats:
-        """The flat readings."""
-        return totals(self._comm, self._matrix @ self.functions[0].x.array[: self._matrix.shape[1]])
-
-    def derivatives(self) -> dict[fem.Function, csr_matrix]:
-        """For each function, a row for each reading."""
-        return {self.functions[0]: self._matrix}
-
-
-def _component(expression: Any, function: fem.Function) -> int:
-    if expression is function:
-        return 0
-    if isinstance(expression, Indexed):
-        base, indices = expression.ufl_operands
-        if base is function and all(isinstance(index, FixedIndex) for index in indices):
-            return int(np.ravel_multi_index([int(i) for i in indices], function.ufl_shape))
-    raise ValueError(
-        f"PointData reads a function or some of its components, not {expression}. Use Readings, or "
-        "make that quantity a state of its own."
-    )
-
-
 class Integrals:
-    """The functionals of a `Readings`, with the methods of `Points`.
+    """The functionals of a `Readings`.
 
     A linear one that is applied to the states of many experiments is compiled and assembled once.
     """

@@ -14,7 +14,7 @@ from ..._backend.collective import all_finite, anywhere
 from ..._backend.matrices import Action, Matrix, summed
 from ..._backend.solvers import SolverError
 from ..._constraint.grid import Grid
-from ..model import Model
+from ..model import Model, StartError
 from ..pde import PDEConstrained, listed, residuals
 from .equation import Equation, solve_together
 from .products import Products
@@ -84,7 +84,7 @@ class Steady(Model):
         self.quadratic = all(e.affine for e in self._equations) and all(
             term.quadratic for term in self._terms
         )
-        self.has_cost = any(term.functions for term in self._terms)
+        self.has_cost = any(term.functions and not term.missing for term in self._terms)
         self._x: Floats | None = None
         self._solved = False
         self._gradient: Floats | None = None
@@ -127,7 +127,7 @@ class Steady(Model):
         for equation in self._equations:
             equation.check()
         if not self._visit(x):
-            raise ValueError(UNSOLVED)
+            raise StartError(UNSOLVED)
         probe = np.random.default_rng(comm.rank).standard_normal((1, len(x)))
         involved = (
             c and (not c.constant or anywhere(comm, c.frozen().times(probe))) for c in couplings
@@ -197,7 +197,8 @@ class Steady(Model):
         return summed([term.diagonal_block(self._u) for term in self._terms])
 
     def publish(self, x: Floats) -> list[Any]:
-        self._visit(x)
+        if not self._visit(x):
+            raise SolverError("The state equation could not be solved.")
         for term in self._terms:
             if isinstance(term, ReadingsTerm):
                 term.measured.predicted = term.predicted()

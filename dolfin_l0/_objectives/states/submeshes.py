@@ -26,12 +26,15 @@ class Submeshes:
     def integration_mesh(self, form: ufl.Form, name: str) -> Mesh:
         """The mesh of the form's measures. Raises if a function is missing on part of one."""
         domains = {integral.ufl_domain() for integral in form.integrals()}
-        if len(domains) != 1 or not domains <= self._meshes.keys():
+        if len(domains) != 1 or not (self._maps or domains <= self._meshes.keys()):
             raise ValueError(
-                f"{name} must be integrated over one mesh, that of a state or of u. Give each "
-                "measure its domain, and put costs on different meshes into a list."
+                f"{name} must be integrated over one mesh: that of a state or of u, or with "
+                "entity_maps their parent. Give each measure its domain, and put costs on "
+                "different meshes into a list."
             )
-        mesh = self._meshes[domains.pop()]
+        if (domain := domains.pop()) not in self._meshes:
+            self._meshes[domain] = Mesh(domain.ufl_cargo(), domain)
+        mesh = self._meshes[domain]
         for integral in form.integrals():
             for other in self._others(integral, mesh):
                 covered = self._parent_entities(other, mesh)
@@ -63,7 +66,7 @@ class Submeshes:
     def _others(self, form: Any, mesh: Mesh) -> list[Mesh]:
         functions = (*extract_coefficients(form), *extract_arguments(form))
         meshes = dict.fromkeys(f.ufl_function_space().mesh for f in functions)
-        return [other for other in meshes if other is not mesh]
+        return [other for other in meshes if other.ufl_domain() != mesh.ufl_domain()]
 
     def _parent_entities(self, sub: Mesh, parent: Mesh) -> Ints:
         layout = sub.topology.index_map(sub.topology.dim)

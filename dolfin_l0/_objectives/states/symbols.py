@@ -100,9 +100,9 @@ class Symbols:
         return None if derivative.empty() else Block(self, derivative)
 
     def data(self, bcs: Iterable[fem.DirichletBC]) -> list[Floats]:
-        """The arrays of the known functions and constants in the prepared forms and in bcs."""
+        """The arrays of the known functions, constants and meshes in the prepared forms and bcs."""
         inputs = [c for form in self._own for c in (*form.coefficients(), *form.constants())]
-        return [
+        return _nodes_of(self._own) + [
             c.x.array if hasattr(c, "x") else c.value
             for c in (*dict.fromkeys(inputs), *(bc.g for bc in bcs))
             if not any(shares_values(c, f) for f in self.unknowns)
@@ -114,17 +114,19 @@ class Symbols:
 
 
 class Watch:
-    """Tells whether the functions and constants in some forms have changed."""
+    """Tells whether the functions, constants and meshes of some forms have changed."""
 
     def __init__(self, comm: MPI.Comm, watched: Iterable[ufl.Form]) -> None:
         self._comm, watched = comm, list(watched)
         self._functions = list(dict.fromkeys(f for form in watched for f in form.coefficients()))
         self._constants = list(dict.fromkeys(c for form in watched for c in form.constants()))
+        self._nodes = _nodes_of(watched)
         self._seen: list[Floats] | None = None
 
     def changed(self) -> bool:
         """Whether they have since the last call; True at the first. Collective."""
         now = [f.x.array for f in self._functions] + [c.value for c in self._constants]
+        now += self._nodes
         if self._seen is not None and not (
             now and anywhere(self._comm, not all(map(np.array_equal, now, self._seen)))
         ):
@@ -158,6 +160,11 @@ class Block:
         if self._watch.changed() or self._matrix is None:
             self._matrix = self.assembled(self._matrix)
         return self._matrix
+
+
+def _nodes_of(some: list[ufl.Form]) -> list[Floats]:
+    domains = dict.fromkeys(domain for form in some for domain in form.ufl_domains())
+    return [domain.ufl_cargo().geometry.x for domain in domains]
 
 
 def owned_size(function: fem.Function) -> int:

@@ -16,7 +16,8 @@ from ..._backend.collective import together, totals
 from ..._backend.matrices import Matrix
 from .. import forms
 from ..readings import Measured, PointData, Weighing
-from .readers import Integrals, Points, Slopes
+from .readers import Integrals, Slopes
+from .sensors import points_reader
 from .symbols import Rows, Symbols, add_to
 
 Curvature = Callable[[Rows], Rows]
@@ -30,9 +31,10 @@ class FormTerm:
         functions: The unknowns in it.
         quadratic: Whether its Hessian is constant.
         exact: Whether `curvature` is that Hessian itself.
+        missing: Whether it has readings, and all are NaN.
     """
 
-    exact = True
+    exact, missing = True, False
 
     def __init__(self, symbols: Symbols, own: ufl.Form | None, form: ufl.Form) -> None:
         self._value = own and symbols.compiled(own)
@@ -108,9 +110,11 @@ class ReadingsTerm:
 
     def __init__(self, symbols: Symbols, measured: Measured, steps: int | None) -> None:
         self.measured, self._comm, self._steps = measured, symbols.comm, steps
-        self._reader = (Points if isinstance(measured, PointData) else Integrals)(symbols, measured)
+        reader: Any = points_reader if isinstance(measured, PointData) else Integrals
+        self._reader = reader(symbols, measured)
         self.functions, self._transform = self._reader.functions, measured._transform
         self.exact = self.quadratic = self._reader.linear and self._transform is None
+        self.missing = bool(np.isnan(measured.values).all())
         self._shape, self._data = measured._shape, (None, None)
         if self._transform is None:
             self._weighing()
