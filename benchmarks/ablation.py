@@ -104,10 +104,10 @@ PROBLEMS = {
     "slopes": lambda: [ratio(mesa())],
     "thin bodies: error": lambda: map(error, drawn(1009, 1169)),
     "conductors": lambda: [objects.conductors(12, 100).solve(levels=False)[1]],
-    "many bodies: solves": lambda: [objects.bodies(20, 100).solve(levels=True)[0].pde_solves],
+    "grains": lambda: [objects.grains(96, 100).solve(levels=False)[1]],
 }
 WITHOUT = {
-    "nothing": patch.object(tuning, "PAIRS", tuning.PAIRS),
+    "nothing": patch.object(tuning, "TURNS", tuning.TURNS),
     "our L-BFGS (TAO's instead)": patch.object(continuation, "descend", tao),
     "sharpening": patch.object(tuning, "SHARPNESS", (1e-9,)),
     "softening": patch.object(tuning, "STIFFNESS", 1e30),
@@ -119,7 +119,6 @@ WITHOUT = {
         search.starts, "afresh", lambda _, x, *a, **k: (x, np.zeros((1, 1)))
     ),
     "held values": patch.object(search, "Plan", unheld),
-    "the early end of the rounds": patch.object(search.Search, "confirms", lambda *_: False),
     "values of their own": patch.object(
         state_equation.StateEquation, "_free_the_values", lambda _: None
     ),

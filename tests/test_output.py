@@ -134,9 +134,54 @@ def test_the_state_is_written_too(folder):
 def test_pictures_show_something(folder, dim):
     image = pytest.importorskip("PIL.Image")
     result = solved(dim)
-    result.plot(folder / "u.png", title="u")
+    result.plot(folder / "u.png", title=r"from $5 (10%) to $6, |u| \over")
     result.plot_convergence(folder / "convergence.png")
     for name in ("u.png", "convergence.png"):
         assert np.asarray(image.open(folder / name).convert("L")).std() > 10
     with pytest.raises(ValueError, match="field must be"):
         result.plot(folder / "u.png", field="state")
+
+
+@pytest.mark.parametrize("suffix", [".xdmf", ".pvd"])
+def test_a_resumed_run_adds_to_its_iterates(folder, suffix):
+    J, u, bcs = poisson(unit_mesh(2, 6))
+    seen, path = [], folder / f"run 1.5{suffix}"
+    options = {"bcs": bcs, "checkpoint": folder / "a.l0", "iterates": path}
+    options["callback"] = lambda record: seen.append(u.copy()) or record.iteration in (1, 3, 5)
+    for more in ({}, {}, {"time_limit": 0}, {}):
+        with pytest.warns(l0.ConvergenceWarning):
+            l0.minimize(J, u, 0.3, **options, **more)
+    WORLD.barrier()
+    assert len(seen) >= 5 and [p.name for p in folder.glob(f"*{suffix}")] == [path.name]
+    for step, iterate in enumerate(seen, 1):
+        grid = read(path, step)
+        assert_same(iterate, grid.points, grid.point_data["u"])
+
+
+@pytest.mark.parametrize("suffix", [".xdmf", ".pvd"])
+def test_names_with_dots_spaces_and_colons_keep_their_own_data(folder, suffix):
+    u = p1(domain := unit_mesh(2, 2))
+    names = ["K0.25", "K0.5", "K0", "a b.1 & ü", "12:30 v1.2/K0.5"] + ["12:30"] * (suffix == ".pvd")
+    J = (u - (value := fem.Constant(domain, 0.0))) ** 2 * ufl.dx
+    for value.value, name in enumerate(names):
+        l0.minimize(J, u, 1.0, output=folder / f"{name}{suffix}", checkpoint=folder / f"{name}.l0")
+    WORLD.barrier()
+    for k, name in enumerate(names):
+        if suffix == ".pvd" or ":" not in name:  # VTK's reader of XDMF splits a folder's name too
+            assert np.asarray(read(folder / f"{name}{suffix}").point_data["u"]) == pytest.approx(k)
+
+
+@pytest.mark.parametrize("suffix", [".xdmf", ".pvd"])
+@pytest.mark.parametrize(
+    ("tensor", "entries"),
+    [
+        ([[1, 2], [3, 4]], [1, 2, 0, 3, 4, 0, 0, 0, 0]),
+        ([[1, 2], [3, 4], [5, 6]], [1, 2, 0, 3, 4, 0, 5, 6, 0]),
+    ],
+)
+def test_tensors_keep_their_rows(folder, suffix, tensor, entries):
+    u, y = p1(domain := unit_mesh(2, 2), lambda x: 1 + 0 * x[0]), p1(domain, shape=np.shape(tensor))
+    F = ufl.inner(y - u * ufl.as_matrix(tensor), ufl.TestFunction(y.function_space)) * ufl.dx
+    l0.evaluate(l0.PDEConstrained([], F, state=y), u, output=folder / f"a{suffix}")
+    WORLD.barrier()
+    assert np.allclose(read(folder / f"a{suffix}").point_data["state"], entries)

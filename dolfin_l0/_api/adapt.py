@@ -25,7 +25,8 @@ from .._constraint.grid import Grid
 from .._io.paraview import check_output
 from .._methods.default import run_adaptive_step
 from .._methods.default.analysis import Analysis
-from .._methods.default.strategy import Coarser
+from .._methods.default.strategy import Coarser, Strategy
+from .._objectives.model import StartError
 from .._steps.marking import Refiner
 from .._steps.monitor import Monitor, Observer, Record, Stopped
 from .._steps.rounding import InfeasibleError
@@ -134,7 +135,7 @@ class _Run:
             )
         try:
             with checks.restoring(u, objective, keep=True):
-                x, errors, densities = self._solve(objective, u, bcs, grid, options)
+                x, strategy = self._solve(objective, u, bcs, grid, options)
         except (InfeasibleError, SolverError) as error:
             if self.results:
                 self._cut_short(f"On the next mesh: {error}")
@@ -143,6 +144,13 @@ class _Run:
             if isinstance(error, SolverError) or not (finer := self._refiner.refined(grid, None)):
                 raise
             return finer.finish()
+        try:
+            with checks.restoring(u, objective, keep=False):
+                errors = strategy.errors(x)
+        except SolverError as error:
+            if not self._refiner.is_last(grid.unknowns):
+                self._cut_short(str(error))
+            return None
         if not (finer := self._refiner.refined(grid, errors)):
             return None
         with suppress(Stopped):
@@ -152,13 +160,13 @@ class _Run:
             return None
         domain = finer.finish()
         sharp = options["levels"] is not None or isinstance(options["cost"], str)
-        self._carried = _carry(finer, grid, x, densities, sharp)
+        self._carried = _carry(finer, grid, x, strategy.densities, sharp)
         return domain
 
     def _solve(
         self, objective: Any, u: fem.Function, bcs: Any, grid: Grid, options: dict[str, Any]
-    ) -> tuple[Floats, Floats, Floats | None]:
-        """Add a result. Returns its vector, the cells' errors and the relaxation's densities."""
+    ) -> tuple[Floats, Strategy]:
+        """Add a result. Returns its vector, and the strategy that has found it."""
         settings, carried = self._settings, self._carried
         # The cost of all cells depends on the mesh.
         K = checks.checked_budget(min(settings.K, grid.capacity) if carried else settings.K, grid)
@@ -168,9 +176,12 @@ class _Run:
             with monitor.stage("setup"):
                 start = carried.vector(grid) if carried else None
                 others = settings.petsc_options, start, options["bounds"], options["levels"]
-                problem = checks.problem_of(
-                    objective, u, grid, bcs, settings.sparse, *others, settings.seed
-                )
+                try:
+                    problem = checks.problem_of(
+                        objective, u, grid, bcs, settings.sparse, *others, settings.seed
+                    )
+                except StartError as error:
+                    raise SolverError(str(error)) if self.results else error from None
                 guards = Guards(problem, exact=True)
             last = self._refiner.is_last(grid.unknowns)
             if not last:
@@ -178,11 +189,15 @@ class _Run:
             coarser = Coarser(carried.densities, last) if carried else None
             with self._allowance.watching(problem, monitor):
                 outcome, strategy = run_adaptive_step(Analysis(problem), K, coarser, monitor)
-            if self.results and monitor.progress.best is None:
+            failed = outcome.cut_short and not monitor.stopped
+            if self.results and (
+                monitor.progress.best is None
+                or (failed and outcome.objective > self.results[-1].objective)
+            ):
                 raise SolverError(outcome.message)
             self.results.append(build_result(problem, u, K, outcome, monitor, guards))
         self._allowance.elsewhere = sum(r.pde_solves + r.evaluations for r in self.results)
-        return outcome.x, strategy.errors(outcome.x), strategy.densities
+        return outcome.x, strategy
 
     def _cut_short(self, reason: str) -> None:
         if (last := self.results[-1]).converged:
@@ -216,7 +231,10 @@ def _built(build: Any, domain: Mesh, given: dict[str, Any]) -> tuple[Any, Any, A
         if not (isinstance(own, Mapping) and own.keys() <= given.keys()):
             raise TypeError(f"build's fourth item must be a dict with keys among {list(given)}.")
         if isinstance(u, fem.Function) and u.function_space.mesh is not domain:
-            raise ValueError("build must make u on the mesh that it is given, anew at each call.")
+            raise ValueError(
+                "build must make u on the mesh that it is given, anew at each call. A submesh "
+                "cannot be refined along; for a u that lives on one, use minimize."
+            )
         bounds = given["bounds"] if isinstance(given["bounds"], tuple | list) else ()
         if any(hasattr(value, "ufl_shape") for value in (given["cost"], *bounds)):
             raise ValueError(

@@ -24,6 +24,7 @@ from .._constraint.differences import Constraint
 from .._constraint.grid import Grid
 from .._objectives.aliases import shares_values
 from .._objectives.build import build_model, states_of
+from .._objectives.retrying import Retrying
 from .._steps.goal import Budget, Price, Target
 from .._steps.problem import Problem
 from .bounds import box_of
@@ -272,6 +273,7 @@ def problem_of(
     box = box_of(bounds, levels, fixed, grid)
     held = np.nan_to_num(grid.read(u), nan=0.0, posinf=0.0, neginf=0.0)
     model = build_model(objective, u, grid)
+    model = model if model.assembled else Retrying(model, grid.comm)
     if start is None:
         start = np.zeros_like(held) if model.quadratic else held
     return Problem(model, constraint, fixed, box, start, petsc_options, seed)

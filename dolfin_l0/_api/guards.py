@@ -40,6 +40,12 @@ class Verdict:
     model: Model
 
 
+def doubted(outcome: Outcome, cause: str) -> Outcome:
+    """The outcome as one that has not converged."""
+    message = cause if outcome.converged else f"{outcome.message} {cause}"
+    return replace(outcome, converged=False, message=message, lower_bound=None)
+
+
 class Guards:
     """Checks the gradient at the start when it is made, and later each result.
 
@@ -51,12 +57,12 @@ class Guards:
 
     Attributes:
         pde_solves: The solves that the results' checks took.
-        evaluations: Their calls to the user's functions.
+        evaluations: Their calls to the user's functions, and ``lapses`` those that failed once.
     """
 
     def __init__(self, problem: Problem, *, exact: bool) -> None:
         self._problem, self._comm, self._exact = problem, problem.comm, exact
-        self.pde_solves = self.evaluations = 0
+        self.pde_solves = self.evaluations = self.lapses = 0
         model, x = problem.model, problem.guess
         start = _Sample(x, model.value(x), model.gradient(x))
         self._start_value, self._start_slope = start.value, self._slope(start)
@@ -75,16 +81,24 @@ class Guards:
 
         A run that was ``stopped`` has to return soon, and gets the first of these alone.
         """
+        try:
+            return self._judged(outcome, K, stopped or outcome.cut_short)
+        except SolverError as error:
+            cause = f"The result could not be checked, and its f is the run's own. {error}"
+            return Verdict(doubted(outcome, cause), outcome.objective, self._problem.model)
+
+    def _judged(self, outcome: Outcome, K: float, stopped: bool) -> Verdict:
         model, x = self._problem.model, outcome.x
-        claimed, fresh = model.value(x), model.afresh(x)
+        claimed, fresh = outcome.objective, model.afresh(x)
         if self._screens:
             near = self._near(_Sample(x, claimed, model.gradient(x)), 1.0)
             difference = abs(fresh.value(near) - model.value(near))
             fresh = fresh if self._exceeds(difference, self._rounding(claimed), x) else model
-        value = fresh.value(x)
+        if not math.isfinite(value := fresh.value(x)):
+            raise SolverError("The objective has failed: it is now NaN or infinite there.")
         misassembled = fresh.misassembled()
         cause, doubt = self._cause, self._rounding(claimed)
-        if math.isfinite(value) and not (stopped or cause):
+        if not (stopped or cause):
             try:
                 cause, doubt = self._examined(fresh, outcome, value, K)
             except SolverError as error:
@@ -112,9 +126,9 @@ class Guards:
             )
         self.pde_solves += fresh.pde_solves
         self.evaluations += fresh.evaluations
+        self.lapses += fresh.lapses
         if cause:
-            message = cause if outcome.converged else f"{outcome.message} {cause}"
-            outcome = replace(outcome, converged=False, message=message, lower_bound=None)
+            outcome = doubted(outcome, cause)
         elif bound is not None:
             outcome = replace(outcome, lower_bound=min(bound, claimed))
         return Verdict(outcome, claimed, model)

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from os import PathLike
 from typing import Any, Literal
 
@@ -82,7 +83,7 @@ def minimize(
         checkpoint: A file to save the run to. If it exists, the run resumes from it.
         checkpoint_interval: The least number of seconds between two saves.
         output: Where to `Result.write` the result. The path is checked before the solve.
-        iterates: Where to write every iterate, as a time series.
+        iterates: Where to write every iterate, as a time series. A resumed run adds to it.
 
     Returns:
         The result. If the run stops short, it has ``converged=False`` and a `ConvergenceWarning`
@@ -91,7 +92,7 @@ def minimize(
     Raises:
         ValueError: For bad input, on every rank and with u untouched; TypeError likewise.
         InfeasibleError: If no function meets both the Dirichlet data and the budget.
-        SolverError: If a solve fails before there is any point to return.
+        SolverError: If a solve or the objective fails before there is any point to return.
     """
     grid = checks.grid_of(u, cost, sparse)
     signals.pass_on(grid.comm)
@@ -133,8 +134,10 @@ def minimize(
                 Checkpoint(checkpoint, checkpoint_interval, problem, goal, method).attach(monitor)
         with monitor.stage("guards"):
             guards = Guards(problem, exact=method is None)
+        earlier = len(monitor.progress.history)
         if iterates is not None:
-            monitor.observers.append(stack.enter_context(observers.time_series(iterates, grid)))
+            series = observers.time_series(iterates, grid, earlier)
+            monitor.observers.append(stack.enter_context(series))
         start = None if start is None else problem.guess
         with allowance.watching(problem, monitor):
             if not isinstance(goal, Budget):
@@ -144,6 +147,10 @@ def minimize(
             else:
                 outcome = run_dca(problem, goal.K, method, start, monitor)
         K = grid.measure(outcome.support) if K is None else monitor.K
+        if monitor.stopped and 0 < earlier == len(monitor.progress.history):
+            monitor.progress.stalled = True
+            remark = "This call was too short to add an iteration to the checkpoint."
+            outcome = replace(outcome, message=f"{outcome.message} {remark}")
         monitor.save()
         result = build_result(problem, u, K, outcome, monitor, guards)
         del problem, monitor, guards  # so that their PETSc objects are freed within this call

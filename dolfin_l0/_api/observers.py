@@ -114,10 +114,10 @@ def user_callback(callback: Callable[[Record], Any], grid: Grid, u: fem.Function
 
 
 @contextmanager
-def time_series(path: Path, grid: Grid) -> Iterator[Observer]:
-    """Write each iterate, with its iteration number as the time."""
+def time_series(path: Path, grid: Grid, earlier: int) -> Iterator[Observer]:
+    """Write each iterate with its number as the time, after those of ``earlier`` iterations."""
     u = fem.Function(grid.V, name="u")
-    with open_series(path, grid.V.mesh) as series:
+    with open_series(path, grid.V.mesh, earlier) as series:
 
         def observe(progress: Progress) -> None:
             assert progress.latest is not None
@@ -127,7 +127,11 @@ def time_series(path: Path, grid: Grid) -> Iterator[Observer]:
 
 
 def deadline(comm: MPI.Comm, seconds: float) -> Observer:
-    """Stop once this much time has passed on any rank."""
+    """Stop once this much time has passed on any rank, but not twice without an iteration."""
     end = time.monotonic() + seconds
     message = f"Stopped at the time limit of {seconds:g} s."
-    return lambda _: message if anywhere(comm, time.monotonic() >= end) else None
+
+    def observe(progress: Progress) -> str | None:
+        return message if anywhere(comm, time.monotonic() >= end) and not progress.stalled else None
+
+    return observe

@@ -1,7 +1,7 @@
 """What a run returns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from dolfinx import fem
 from .._backend.arrays import Floats
 from .._backend.compiling import compiled_form
 from .._backend.matrices import Matrix, assemble
-from .._backend.solvers import JACOBI, Solver
+from .._backend.solvers import JACOBI, Solver, SolverError
 from .._constraint.box import Box
 from .._constraint.edge_matrix import EdgeMatrix
 from .._constraint.subspace import Subspace
@@ -21,7 +21,7 @@ from .._io import paraview, plotting
 from .._objectives.states.drawing import numbered
 from .._steps.monitor import Monitor, Outcome, Record
 from .._steps.problem import Problem
-from .guards import Guards
+from .guards import Guards, doubted
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -140,21 +140,34 @@ class Result:
 def build_result(
     problem: Problem, u: fem.Function, K: float, outcome: Outcome, monitor: Monitor, guards: Guards
 ) -> Result:
-    """Check the outcome, store it in u, and derive the rest."""
+    """Check the outcome, store it in u, and derive the rest. A failed objective may lack that."""
     grid, model, x = problem.grid, problem.model, outcome.x
+    multiplier, states, lacking = np.full_like(x, np.nan), [], {}
     with monitor.stage("result"):
-        multiplier = _multiplier(problem, x)
+        try:
+            multiplier = _multiplier(problem, x)
+        except SolverError as error:
+            lacking["The multiplier is NaN."] = error
     with monitor.stage("guards"):
         verdict = guards.judged(outcome, K, stopped=monitor.stopped)
         outcome = verdict.outcome
     with monitor.stage("result"):
+        try:
+            states = verdict.model.publish(x)
+        except SolverError as error:
+            lacking["The states and the predicted readings do not belong to u."] = error
         fields: dict[str, Any] = {
             "u": grid.write(x, fem.Function(grid.V, name="u")),
             "support": grid.indicator(outcome.support, "support"),
             "multiplier": grid.write(multiplier, fem.Function(grid.V, name="multiplier")),
-            **numbered(verdict.model.publish(x)),
+            **numbered(states),
         }
         grid.write(x, u)
+    for what, why in lacking.items():
+        outcome = doubted(outcome, f"{why} {what}" if outcome.converged else what)
+    if lapses := model.lapses + guards.lapses:
+        remark = f"{lapses} of the objective's evaluations failed, and worked when repeated."
+        outcome = replace(outcome, message=f"{outcome.message} {remark}")
     everyone = grid.comm.allgather(monitor.timings)
     return Result(
         u=u,

@@ -73,6 +73,7 @@ class Checkpoint:
             "set of bounds": checksum(comm, np.hstack([keys, ends])) if box.bounded else None,
             "set of levels": None if box.levels is None else box.levels.tolist(),
         }
+        self._bounds = _sums_of_bounds(problem, self._vertex_keys)
         self._fingerprint = _fingerprint(problem, self._vertex_keys)
         self._saved = time.monotonic()
 
@@ -80,7 +81,7 @@ class Checkpoint:
         """Resume if the file exists, and save from now on."""
         if self._comm.bcast(self._path.exists()):
             try:
-                monitor.progress = self._load()
+                monitor.resume(self._load())
             except (ValueError, KeyError, TypeError) as reason:
                 raise ValueError(
                     f"checkpoint = '{self._path}' cannot be resumed: {reason}. It was left as it "
@@ -113,9 +114,12 @@ class Checkpoint:
             "K": self._K,
             **self._goal,
             "cost": self._cost,
+            "bounds": [value for value, _ in self._bounds],
             "fingerprint": [value for value, _ in self._fingerprint],
             **{place: list(named) for place, named in arrays.items()},
             "finished": progress.finished,
+            "repeats": progress.repeats,
+            "stalled": progress.stalled,
             "lower_bound": progress.lower_bound,
             "states": states,
             "history": [dataclasses.asdict(record) for record in progress.history],
@@ -148,7 +152,17 @@ class Checkpoint:
             states.setdefault(name, {})[field] = array
         point = None if best is None else Point(best, problem.model.value(best))
         typed = {_STATES[name]: _STATES[name](**fields) for name, fields in states.items()}
-        return Progress(history, latest, point, header["lower_bound"], header["finished"], typed)
+        progress = Progress(history, latest, point, None, header["finished"], typed)
+        progress.repeats, progress.stalled = header.get("repeats", {}), header.get("stalled", False)
+        if "bounds" in header or self._resolves_bounds(latest):
+            progress.lower_bound = header["lower_bound"]  # or the run proves it again
+        return progress
+
+    def _resolves_bounds(self, x: Floats) -> bool:
+        """Whether single precision, in which older files compare bounds, tells them apart."""
+        box, comm = self._problem.box, self._comm
+        ends = np.abs(np.nan_to_num([box.lower, box.upper], posinf=0.0, neginf=0.0))
+        return not box.bounded or largest(comm, ends) <= 10 * (largest(comm, x) + largest(comm, -x))
 
     def _check_header(self, header: dict[str, Any]) -> None:
         if header["version"] != VERSION:
@@ -160,6 +174,9 @@ class Checkpoint:
                 raise ValueError(f"it belongs to another problem, with another {name}")
         if abs(header["cost"] - self._cost) > 1e-10 * self._cost:
             raise ValueError("it belongs to another problem, with another cost")
+        for then, (now, size) in zip(header.get("bounds", ()), self._bounds, strict=False):
+            if abs(then - now) > 1e-14 * size:
+                raise ValueError("it belongs to another problem, with another set of bounds")
         for name, value in self._goal.items():
             then = header.get(name)
             if (then is None) != (value is None) or abs((then or 0) - (value or 0)) > 1e-10 * abs(
@@ -176,7 +193,13 @@ class Checkpoint:
         if largest(self._comm, misfit) > 1e-12 * largest(self._comm, np.abs(x)):
             raise ValueError("it belongs to another problem, with other Dirichlet values")
         then, now = history[-1].objective, problem.model.value(x)
-        if not abs(now - then) <= 1e-7 * abs(then) + 1e-14 * max(abs(r.objective) for r in history):
+        share = 1e-7 if problem.model.assembled else 1e-4  # solvers may differ with the ranks
+        excess = (
+            abs(now - then) - share * abs(then) - 1e-14 * max(abs(r.objective) for r in history)
+        )
+        if not math.isfinite(now):
+            raise ValueError("the objective is NaN or infinite at its iterate")
+        if excess > 0 and (problem.model.assembled or excess > 10 * _scatter(problem, x)):
             raise ValueError(
                 f"it belongs to another problem: its iterate had f = {then:.9g}, and now {now:.9g}"
             )
@@ -191,6 +214,26 @@ class Checkpoint:
             )
         ):
             raise ValueError("it belongs to another problem: the objective's data have changed")
+
+
+def _scatter(problem: Problem, x: Floats) -> float:
+    """How much f at x varies with the point before, as it does if a solver starts from that."""
+    values = []
+    for share in 0.1 ** np.arange(8):
+        problem.model.value(problem.box.clip(x + share * (problem.guess - x)))
+        values.append(problem.model.value(x.copy()))
+    return float(np.ptp(values)) if np.isfinite(values).all() else 0.0
+
+
+def _sums_of_bounds(problem: Problem, vertex_keys: Ints) -> list[tuple[float, float]]:
+    """With random weights, and their sizes. Interpolated bounds differ in their last digits."""
+    keys, box = np.add.outer(vertex_keys, np.arange(problem.grid.m)).ravel(), problem.box
+    ends = np.nan_to_num([box.lower.ravel(), box.upper.ravel()], posinf=0.0, neginf=0.0)
+    ends = np.where((np.abs(ends) < 1e100) & ~np.isfinite(problem.fixed.ravel()), ends, 0.0)
+    return [
+        (dot(problem.comm, end, noise(keys, 3)), 10 * math.sqrt(dot(problem.comm, end, end)))
+        for end in ends
+    ]
 
 
 def _fingerprint(problem: Problem, vertex_keys: Ints) -> list[tuple[float, float]]:

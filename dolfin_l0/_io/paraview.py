@@ -1,8 +1,8 @@
 """Files for ParaView: named fields on one mesh, at one time or as a series."""
 
-import copy
-import xml.etree.ElementTree as ET
-from collections.abc import Iterator, Mapping
+import math
+import os
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
@@ -12,11 +12,13 @@ from mpi4py import MPI
 
 import basix.ufl
 import dolfinx
+import numpy as np
 from dolfinx import fem, io
 from dolfinx.mesh import Mesh
 
 from .._backend.collective import together
 from .._backend.compat import geometry_degree, geometry_variant
+from . import indexes
 from .paths import writable
 
 Fields = Mapping[str, fem.Function]
@@ -45,14 +47,27 @@ def check_output(comm: MPI.Comm, path: str | PathLike[str], name: str) -> Path:
 
 
 @contextmanager
-def open_series(path: str | PathLike[str], mesh: Mesh) -> Iterator[Series]:
-    """Open a file in the format that its suffix names."""
-    path = check_output(mesh.comm, path, "path")
-    series = _FORMATS[path.suffix](path, mesh)
+def open_series(path: str | PathLike[str], mesh: Mesh, earlier: int = 0) -> Iterator[Series]:
+    """Open a file in the format that its suffix names, and keep its steps up to time ``earlier``.
+
+    The further steps' data get files of their own. For VTX, which has no index, that is all.
+    """
+    path = part = check_output(mesh.comm, path, "path")
+    if earlier and mesh.comm.bcast(path.exists()):
+        part = path.with_stem(f"{path.stem}_from_{earlier + 1}_")
+    series = _FORMATS[path.suffix](part, mesh)
     try:
         yield series
     finally:
         series.close()
+        if part != path and path.suffix != ".bp":
+            _on_first_rank(mesh, lambda: indexes.extend(path, part, earlier))
+
+
+def _on_first_rank(mesh: Mesh, action: Callable[[], None]) -> None:
+    with together(mesh.comm):
+        if mesh.comm.rank == 0:
+            action()
 
 
 def is_cellwise(function: fem.Function) -> bool:
@@ -85,15 +100,25 @@ def interpolated(
 
 
 def _padded(function: fem.Function) -> fem.Function:
-    """With three components. In VTK, DOLFINx 0.9 declares that many but may write fewer."""
-    if function.ufl_shape not in ((1,), (2,)):
+    """As a vector or tensor of 3-D space or, if it is neither, as a list of its entries.
+
+    DOLFINx appends zeros to all entries, so that those of a 2 × 2 tensor would end in wrong places.
+    """
+    V, shape = function.function_space, function.ufl_shape
+    spatial = len(shape) <= 2 and max(shape, default=0) <= 3
+    if (wanted := (3,) * len(shape) if spatial else (math.prod(shape),)) == shape:
         return function
-    V, (count,) = function.function_space, function.ufl_shape
-    element = basix.ufl.blocked_element(V.ufl_element().sub_elements[0], (3,))
+    places = np.arange(math.prod(wanted)).reshape(wanted if spatial else shape)
+    element = basix.ufl.blocked_element(V.ufl_element().sub_elements[0], wanted)
     result = fem.Function(fem.functionspace(V.mesh, element), name=function.name)
-    rows, own = result.function_space.dofmap.list, V.dofmap.list
-    result.x.array.reshape(-1, 3)[rows, :count] = function.x.array.reshape(-1, count)[own]
+    rows, columns = result.function_space.dofmap.list, places[tuple(map(slice, shape))].ravel()
+    values = function.x.array.reshape(-1, len(columns))[V.dofmap.list]
+    result.x.array.reshape(-1, places.size)[rows[..., None], columns] = values
     return result
+
+
+def _unscrambled(function: fem.Function) -> fem.Function:
+    return _padded(function) if len(function.ufl_shape) > 1 else function
 
 
 class _Xdmf:
@@ -104,49 +129,29 @@ class _Xdmf:
 
     def write(self, fields: Fields, time: float = 0.0) -> None:
         for function in _on_nodes(fields, self._mesh):
-            self._file.write_function(function, time)
+            self._file.write_function(_unscrambled(function), time)
 
     def close(self) -> None:
         self._file.close()
-        with together(self._mesh.comm):
-            if self._mesh.comm.rank == 0:
-                self._join_grids()
-
-    def _join_grids(self) -> None:
-        """DOLFINx gives each function its own grid, which ParaView shows as separate blocks."""
-        tree = ET.parse(self._path)
-        (domain,) = tree.getroot()
-        mesh, *functions = domain
-        steps: dict[str, ET.Element] = {}
-        for grid in (grid for function in functions for grid in function):
-            (time,) = grid.findall("Time")
-            if time.attrib["Value"] not in steps:
-                steps[time.attrib["Value"]] = copy.deepcopy(mesh)
-                steps[time.attrib["Value"]].append(time)
-            steps[time.attrib["Value"]].extend(grid.findall("Attribute"))
-        if not steps:
-            return
-        domain.clear()
-        if len(steps) > 1:
-            domain = ET.SubElement(
-                domain, "Grid", Name="iterates", GridType="Collection", CollectionType="Temporal"
-            )
-        domain.extend(steps.values())
-        for item in domain.iter("DataItem"):
-            item.set("Precision", "8")  # or readers take single precision
-        tree.write(self._path, xml_declaration=True, encoding="utf-8")
+        _on_first_rank(self._mesh, lambda: indexes.join_grids(self._path))
 
 
 class _Vtk:
+    """DOLFINx names the data files after the stem, but cuts that at a dot. So it sees none."""
+
     def __init__(self, path: Path, mesh: Mesh) -> None:
-        self._mesh = mesh
-        self._file = io.VTKFile(mesh.comm, path, "w")
+        self._path, self._mesh = path, mesh
+        self._alias = path.with_stem(path.stem.replace(".", "-dot-"))
+        self._file = io.VTKFile(mesh.comm, self._alias, "w")
 
     def write(self, fields: Fields, time: float = 0.0) -> None:
+        # DOLFINx 0.9 declares three components for each vector, but may write fewer.
         self._file.write_function([_padded(f) for f in _on_nodes(fields, self._mesh)], time)
 
     def close(self) -> None:
         self._file.close()
+        del self._file  # it writes once more when it is freed
+        _on_first_rank(self._mesh, lambda: os.replace(self._alias, self._path))
 
 
 class _Vtx:
@@ -158,10 +163,11 @@ class _Vtx:
         self._functions: list[fem.Function] = []
 
     def write(self, fields: Fields, time: float = 0.0) -> None:
+        sources = [_unscrambled(function) for function in fields.values()]
         if self._writer is None:
-            self._functions = [interpolated(f, "DG", 1) for f in fields.values()]
+            self._functions = [interpolated(f, "DG", 1) for f in sources]
             self._writer = io.VTXWriter(self._mesh.comm, self._path, self._functions, engine="BP4")
-        for target, source in zip(self._functions, fields.values(), strict=True):
+        for target, source in zip(self._functions, sources, strict=True):
             target.interpolate(source)
         self._writer.write(time)
 

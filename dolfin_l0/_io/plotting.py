@@ -113,7 +113,8 @@ def _draw_line(field: _Field, name: str, title: str | None, path: Path | None) -
             lines = collections.LineCollection(segments[chosen], colors=colour, lw=2, label=label)
             axes.add_collection(lines)
         axes.autoscale()
-        axes.set(xlabel="x", ylabel=name, title=title or "")
+        axes.set(xlabel="x", ylabel=name)
+        axes.set_title(title or "", parse_math=False)
         axes.legend()
 
 
@@ -157,8 +158,8 @@ def _draw_mesh(
                 show_scalar_bar=cmap is colours or not marked.any(),
             )
     plotter.set_background("white")
-    if title:
-        plotter.add_text(title, color="black", font_size=13)
+    if title:  # VTK takes these two signs for a formula and a table
+        plotter.add_text(title.replace("$", r"\$").replace("|", r"\|"), color="black", font_size=13)
     plotter.view_vector((-0.55, -1.0, 0.85), viewup=(0, 0, 1))
     if from_above:
         plotter.view_xy()

@@ -68,10 +68,11 @@ def run_dca(
     try:
         with monitor.stage("dc"):
             converged, message = _iterate(problem, K, options, u, monitor)
+        cut_short = False
     except (Stopped, SolverError) as reason:
         if progress.latest is None:
             raise
-        converged, message = False, str(reason)
+        converged, message, cut_short = False, str(reason), True
 
     assert progress.latest is not None
     w = constraint.w(constraint.D1(progress.latest))
@@ -90,7 +91,8 @@ def run_dca(
             f" But u varies by less than DCA's absolute threshold, w ≤ {_FLAT:g}, on every cell, "
             "so that says nothing. Rescale the problem, or use the default method."
         )
-    return Outcome(progress.latest, support, converged, message)
+    objective = progress.history[-1].objective
+    return Outcome(progress.latest, objective, support, converged, message, None, cut_short)
 
 
 def _iterate(
@@ -114,7 +116,9 @@ def _iterate(
         D1u = constraint.D1(u)
         w, psi = constraint.w_and_psi(D1u, grid.budget(K))
         I, phi = _next_set(problem, w, K_at(k + 1), I if K_at(k) == K else None)
-        monitor.record(Point(u, f.value(u)), K=K_at(k + 1), phi=phi, psi=psi)
+        if not math.isfinite(value := f.value(u)):
+            raise SolverError("The objective is NaN or infinite at the next iterate.")
+        monitor.record(Point(u, value), saved=True, K=K_at(k + 1), phi=phi, psi=psi)
         if K_at(k) == K and (rule := _rule_met(problem, options, u, history)):
             return subproblem.converged, rule
     return False, f"Reached the limit of {options.max_iterations} iterations."

@@ -1,5 +1,6 @@
 """The course of a run: its history, its best point, and the decision to stop."""
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -52,13 +53,20 @@ class Point:
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a method returns."""
+    """What a method returns.
+
+    Attributes:
+        objective: The run's own f at x, in case the objective fails from now on.
+        cut_short: Whether a stop or a failure has ended the method early.
+    """
 
     x: Floats
+    objective: float
     support: Mask
     converged: bool
     message: str
     lower_bound: float | None = None
+    cut_short: bool = False
 
 
 @dataclass
@@ -72,6 +80,9 @@ class Progress:
         lower_bound: A bound that a stage has proven.
         finished: The stages that need not run again.
         states: What stages keep for themselves, each in a dataclass of its own.
+        repeats: For each stage, its records since it last saved its state. A resumed run does that
+            work again, and passes over as many records, so that every call gets further.
+        stalled: Whether the last call was stopped before it made a record.
     """
 
     history: list[Record] = field(default_factory=list)
@@ -80,6 +91,8 @@ class Progress:
     lower_bound: float | None = None
     finished: list[str] = field(default_factory=list)
     states: dict[type, Any] = field(default_factory=dict)
+    repeats: dict[str, int] = field(default_factory=dict)
+    stalled: bool = False
 
     def state(self, kind: type[State]) -> State:
         """The saved state of this kind, which starts with its defaults."""
@@ -119,6 +132,16 @@ class Monitor:
         self._size: Callable[[Floats], float] | None = None
         self._start = time.perf_counter()
         self._stage, self._earlier = "", 0
+        self._replay: dict[str, int] = {}
+
+    def resume(self, progress: Progress) -> None:
+        """Go on with an earlier call's run."""
+        self.progress, self._replay = progress, dict(progress.repeats)
+
+    def settle(self, *, all_stages: bool = False) -> None:
+        """Note that the stage's state covers its records so far, so that they will not recur."""
+        for counts in (self.progress.repeats, self._replay):
+            counts.clear() if all_stages else counts.pop(self._stage, None)
 
     def aim_at(self, goal: Goal, size: Callable[[Floats], float]) -> None:
         """Judge points by a target or a price. The budget in force is then their own ``size``."""
@@ -148,32 +171,44 @@ class Monitor:
                 action()
             self.progress.finished.append(name)
 
-    def propose(self, point: Point | None) -> None:
+    def propose(self, point: Point | None, *, saved: bool = False) -> None:
         """Record a feasible point, if one was found."""
-        if point is not None:
-            self.record(point, feasible=True)
+        if point is not None and math.isfinite(point.objective):
+            self.record(point, feasible=True, saved=saved)
 
     def offer(self, point: Point) -> None:
         """Keep a feasible point if it is the best so far."""
-        if self.prefers(point):
+        if math.isfinite(point.objective) and self.prefers(point):
             self.progress.best = point
 
     def prefers(self, point: Point) -> bool:
         """Whether a feasible point is better than the best so far."""
         return self.progress.best is None or self._rank(point) < self._rank(self.progress.best)
 
-    def record(self, point: Point, *, feasible: bool = False, **measures: float) -> None:
-        """Note an iteration, and raise `Stopped` if it is to be the last."""
+    def record(
+        self, point: Point, *, feasible: bool = False, saved: bool = False, **measures: float
+    ) -> None:
+        """Note an iteration, and raise `Stopped` if it is to be the last.
+
+        It is ``saved`` if the stage's state includes it already.
+        """
         progress = self.progress
         release(self._comm)
         if feasible:
             self.offer(point)
+        if saved:
+            self.settle()
+        elif self._replay.get(self._stage):
+            self._replay[self._stage] -= 1
+            return self.poll()
+        else:
+            progress.repeats[self._stage] = progress.repeats.get(self._stage, 0) + 1
         seconds = largest(self._comm, time.perf_counter() - self._start)
         measures.setdefault("K", self._size(point.x) if feasible and self._size else self.K)
         number = self._earlier + len(progress.history) + 1
         record = Record(number, self._stage, point.objective, feasible, seconds, **measures)
         progress.history.append(record)
-        progress.latest = point.x
+        progress.latest, progress.stalled = point.x, False
         self._stop_if([observer(progress) for observer in self.observers + self.alarms])
 
     def poll(self) -> None:

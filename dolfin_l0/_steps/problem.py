@@ -2,6 +2,7 @@
 
 import copy
 import math
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -9,13 +10,14 @@ import numpy as np
 
 from .._backend import solvers
 from .._backend.arrays import Floats, Mask
-from .._backend.collective import all_finite, anywhere, dot, largest
+from .._backend.collective import anywhere, dot, largest, total
 from .._backend.matrices import Matrix
 from .._constraint.box import Box
 from .._constraint.differences import Constraint
 from .._constraint.regions import Regions
 from .._constraint.subspace import Subspace
-from .._objectives.model import Model
+from .._objectives.model import Model, StartError
+from .._objectives.retrying import ModelError
 from .effort import Effort
 from .null_space import Shifts
 
@@ -63,12 +65,16 @@ class Problem:
         self.box = self.given_box = box.holding(fixed)
         self.guess = self.box.clip(guess)
         if not model.has_cost:
-            raise ValueError("J depends on neither the state nor u.")
+            raise ValueError(
+                "J depends on neither the state nor u, or all of its readings are missing (NaN)."
+            )
         model.keep_to(box if box.bounded else None)
         model.check(self.guess)
-        value = model.value(self.guess)
-        if not (math.isfinite(value) and all_finite(self.comm, model.gradient(self.guess))):
-            raise ValueError(
+        value, slope = model.value(self.guess), math.nan
+        with suppress(ModelError):
+            slope = total(self.comm, model.gradient(self.guess)) if math.isfinite(value) else slope
+        if not math.isfinite(slope):
+            raise StartError(
                 "objective or its derivative is NaN or infinite at the starting point. Check its "
                 "coefficients and data, or store a guess at which it is finite in u."
             )

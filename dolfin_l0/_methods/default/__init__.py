@@ -45,11 +45,11 @@ def run_to_goal(
     else:
         search = BudgetSearch(problem, goal, monitor, whole_first=lambda: analysis.local)
         outcome = search.run(lambda K: run_default(analysis, K, initial, monitor))
-    return outcome if monitor.stopped else _described(outcome, goal, problem)
+    return outcome if monitor.stopped or outcome.cut_short else _described(outcome, goal, problem)
 
 
 def _described(outcome: Outcome, goal: Target | Price, problem: Problem) -> Outcome:
-    value = problem.model.value(outcome.x)
+    value = outcome.objective
     if isinstance(goal, Price) or goal.is_met(value):
         K = problem.grid.measure(outcome.support)
         return replace(outcome, message=outcome.message + goal.remark(K))

@@ -66,7 +66,7 @@ class BudgetSearch:
                 outcome, failure = None, error
             if outcome is not None and monitor.stopped:
                 better = outcome if self._beats_best(outcome) else self._best()
-                return replace(better, converged=False, message=outcome.message)
+                return replace(better, converged=False, message=outcome.message, cut_short=True)
             self._add(state.K, outcome)
         if state.x is None:
             raise failure or InfeasibleError("No function meets the conditions, whatever K is.")
@@ -82,7 +82,7 @@ class BudgetSearch:
         state.K = None
 
     def _measured(self, outcome: Outcome) -> tuple[float, float]:
-        return self._problem.grid.measure(outcome.support), self._problem.model.value(outcome.x)
+        return self._problem.grid.measure(outcome.support), outcome.objective
 
     def _beats_best(self, outcome: Outcome) -> bool:
         rank, own = self._goal.rank, self._measured(outcome)
@@ -93,7 +93,8 @@ class BudgetSearch:
         assert state.x is not None
         x = problem.centred(state.x)
         support = problem.constraint.support(x)
-        return Outcome(x, support, state.converged, state.message, state.lower_bound)
+        objective = min((row[1:] for row in state.tried), key=lambda row: self._goal.rank(*row))[1]
+        return Outcome(x, objective, support, state.converged, state.message, state.lower_bound)
 
     def _begin(self) -> bool:
         """Choose the next budget, if there is one, and clear the last run's progress for it."""
@@ -104,6 +105,7 @@ class BudgetSearch:
         state.K = float(K)
         progress.best, progress.lower_bound = None, None
         progress.finished, progress.states = [], {Budgets: state}
+        self._monitor.settle(all_stages=True)
         if state.x is not None and problem.grid.measure(self._best().support) <= state.K:
             progress.best = Point(state.x, problem.model.value(state.x))
         return True

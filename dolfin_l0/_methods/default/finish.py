@@ -1,8 +1,9 @@
 """How every strategy ends: f minimal on the best support, or the best point of a stopped run."""
 
+import math
 from contextlib import suppress
+from dataclasses import replace
 
-from ..._backend.arrays import Floats
 from ..._backend.solvers import SolverError
 from ..._steps.monitor import Outcome, Point, Stopped
 from ..._steps.rounding import rounding_hint
@@ -12,15 +13,17 @@ from .strategy import Strategy
 def finish(run: Strategy) -> Outcome:
     """Solve exactly on the best support, and say how good the result is."""
     problem, (x, converged) = run.problem, run.complete()
+    if not math.isfinite((point := Point(x, problem.model.value(x))).objective):
+        raise SolverError("The objective is NaN or infinite where the last solve has ended.")
     message = "f is minimal on the support found." + rounding_hint(problem)
     if problem.box.levels is not None:
         message = "The search over the levels has ended."
     if not converged:
         message = "The last solve did not converge: u is feasible, but not stationary."
     with suppress(Stopped, SolverError):  # too late to matter
-        run.monitor.propose(point := Point(x, problem.model.value(x)))
+        run.monitor.propose(point)
         message = " ".join([message, *map(str, run.examine(point))])
-    return _outcome(run, x, converged, message)
+    return _outcome(run, point, converged, message)
 
 
 def best_so_far(run: Strategy, reason: Exception) -> Outcome:
@@ -30,17 +33,18 @@ def best_so_far(run: Strategy, reason: Exception) -> Outcome:
         with run.monitor.stage("finish"), suppress(SolverError):
             if point := run.salvage(progress.latest):
                 run.monitor.offer(point)
-    if progress.best is not None:
-        message = f"{reason} u is the best feasible point so far."
-        return _outcome(run, progress.best.x, False, message)
-    if progress.latest is None or not isinstance(reason, Stopped):
-        raise reason
-    return _outcome(run, progress.latest, False, f"{reason} No feasible point was found so far.")
+    point, remark = progress.best, "u is the best feasible point so far."
+    if point is None:
+        if progress.latest is None or not isinstance(reason, Stopped):
+            raise reason
+        point = Point(progress.latest, progress.history[-1].objective)
+        remark = "No feasible point was found so far."
+    return replace(_outcome(run, point, False, f"{reason} {remark}"), cut_short=True)
 
 
-def _outcome(run: Strategy, x: Floats, converged: bool, message: str) -> Outcome:
+def _outcome(run: Strategy, point: Point, converged: bool, message: str) -> Outcome:
     problem, analysis = run.problem, run.analysis
-    x = problem.centred(x)
+    x = problem.centred(point.x)
     bounds = [run.monitor.progress.lower_bound]
     exhaustive = problem.box.levels is None and problem.grid.buys_nothing(run.budget)
     if analysis.convex and converged and exhaustive:
@@ -49,4 +53,4 @@ def _outcome(run: Strategy, x: Floats, converged: bool, message: str) -> Outcome
         with suppress(SolverError):  # the bound is an extra
             bounds.append(analysis.unconstrained.bound())
     bound = max((b for b in bounds if b is not None), default=None)
-    return Outcome(x, problem.constraint.support(x), converged, message, bound)
+    return Outcome(x, point.objective, problem.constraint.support(x), converged, message, bound)

@@ -116,7 +116,8 @@ class Energy(Strategy):
             x = restarted(problem, metric, self.K, self.best.x, seed)
             point = round_off(problem, x, self.budget, metric)
             state.restarts = seed + 1
-            self.monitor.propose(point and exchanged(problem, point, self.budget, metric, 3))
+            point = point and exchanged(problem, point, self.budget, metric, 3)
+            self.monitor.propose(point, saved=True)
 
     def examine(self, point: Point) -> list[object]:
         """A wide gap is the mesh's doing if most of the support is its own staircase edge."""

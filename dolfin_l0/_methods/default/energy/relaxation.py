@@ -90,11 +90,12 @@ class Relaxation:
             scale = 0.5 * dot(grid.comm, grid.volumes, flux * top)
             objective = problem.model.value(self.x)
             duals.append(objective + penalty - scale)
-            self._record(monitor, objective)
             # If the error falls like 1/k, it is k times the last step's progress.
             k = len(duals)
             steady = k >= 6 + pushed and abs(duals[-1] - duals[-4]) * k / 3 <= accuracy * scale
-            if steady or k >= (steps or _MOST_CONVEX_STEPS):
+            last = steady or k >= (steps or _MOST_CONVEX_STEPS)
+            self._record(monitor, objective, saved=not last)  # a resumed run needs a step for its θ
+            if last:
                 return theta
 
     def bound(self, unconstrained: Unconstrained, theta: Floats) -> float | None:
@@ -202,9 +203,9 @@ class Relaxation:
         low, high = -largest(grid.comm, -level), largest(grid.comm, level)
         return 1 + 0.5 * np.exp(-((4 * (level - (low + high) / 2) / (high - low or 1.0)) ** 2))
 
-    def _record(self, monitor: Monitor, objective: float) -> None:
+    def _record(self, monitor: Monitor, objective: float, saved: bool = True) -> None:
         monitor.progress.state(RelaxationState).theta = self.theta
-        monitor.record(Point(self.x, objective))
+        monitor.record(Point(self.x, objective), saved=saved)
 
 
 def blurred_support(problem: Problem, x: Floats) -> Floats:

@@ -44,6 +44,7 @@ def reweight(
     path, search = _Path(problem, K, monitor), monitor.progress.state(WeightSearch)
     if search.start is None:
         search.start, search.next = path.first_estimate()
+        monitor.settle()
     while (weight := search.next) > 0:
         convex = path.follow(search.start, weight, _CONVEX)
         sparse = path.follow(convex, weight, _CONCAVE)
@@ -53,6 +54,7 @@ def reweight(
             search.start = convex
         search.low, search.high = (weight, search.high) if size > K else (search.low, weight)
         search.trials += 1
+        monitor.settle()
         if search.low and search.high:
             search.bisections += 1
             done = search.bisections > _BISECTIONS
@@ -65,7 +67,8 @@ class _Path:
     """Reweighted least squares on the space of all admissible functions."""
 
     def __init__(self, problem: Problem, K: float, monitor: Monitor) -> None:
-        self._problem, self._K, self._monitor = problem, K, monitor
+        self._problem, self._monitor, grid = problem, monitor, problem.grid
+        self._K = K or grid.capacity / grid.cell_count  # none still buys the cells that are free
         self._subproblem = Subproblem(problem, problem.space)
         self._scale = 0.0
 

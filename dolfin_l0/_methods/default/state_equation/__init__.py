@@ -44,8 +44,7 @@ class StateEquation(Strategy):
         first = "total variation" if initial is None else "initial"
         self.monitor.once(first, lambda: self._continue(initial))
         self.monitor.once("regions", self._temper)
-        with self.monitor.stage("improvement"):
-            self._free_the_values()
+        self.monitor.once("improvement", self._free_the_values)
 
     def search_after(self, coarser: Coarser) -> None:
         self.search(self.problem.guess)
@@ -127,7 +126,7 @@ class StateEquation(Strategy):
         if path.price == 0:
             begin(path, self._knowledge, self.goal, about)
         for point in follow(path, self._knowledge, self.goal, about):
-            self.monitor.record(point)
+            self.monitor.record(point, saved=True)
 
     def _temper(self) -> None:
         """Shape the continuation's minimizers, and then go on from the best."""
@@ -163,14 +162,14 @@ class StateEquation(Strategy):
             patience = search.patience(leader.x)
             if state.idle >= patience or state.count >= 2 * patience + 8:
                 break
-            state.count, state.idle = state.count + 1, state.idle + 1
-            kind = kinds[(state.count - 1) % len(kinds)]
+            kind = kinds[state.count % len(kinds)]
             search.relent(self.best.objective)
-            search.trial(leader.x, kind)
-            if self._gain_over(leader) > tuning.NEGLIGIBLE:
-                state.idle = 0
-            elif kind is Begin.AFRESH and search.confirms(leader):  # twice is enough
-                state.idle += patience // 2
+            try:
+                search.trial(leader.x, kind)
+            finally:  # a gain counts even if the round is stopped, and has to begin again
+                state.idle = -1 if self._gain_over(leader) > tuning.NEGLIGIBLE else state.idle
+            state.count, state.idle = state.count + 1, state.idle + 1
+            self.monitor.settle()
         state.count = state.idle = 0
 
     def _free_the_values(self) -> None:
@@ -179,6 +178,8 @@ class StateEquation(Strategy):
         if not self._free or (leader := search.leader) is None:
             return
         search.own_values = True
+        if search.state.count > 0:
+            return self._rounds()
         about = self._expand(leader.x)
         explained = about.is_noise() and not problem.effort.tiny
         size = 0.0 if x is None or explained else self._slopes(x)
@@ -197,7 +198,7 @@ class StateEquation(Strategy):
 
     @cached_property
     def _search(self) -> Search:
-        problem, path, progress = self.problem, self._path, self.monitor.progress
+        path, progress = self._path, self.monitor.progress
         assert progress.latest is not None
         about = self._expand(progress.latest if path.x is None else path.x)
         state = progress.state(Rounds)
@@ -208,11 +209,8 @@ class StateEquation(Strategy):
             state.price, state.height = self._first_price(about), path.height
         for x in (state.x, None if progress.best is None else progress.best.x):
             if x is not None:
-                search.consider(x)
-        for level in () if problem.box.levels is None else problem.box.levels:
-            x = problem.box.nearest_levels(np.tile(level, problem.grid.n))
-            if search.leader is None or about.value(x) < search.leader.objective:
-                search.consider(x)
+                search.consider(x, known=True)
+        search.consider_levels(about)
         return search
 
     def _first_price(self, about: Quadratic) -> float:

@@ -106,13 +106,7 @@ def _on_f(
     knowledge: Knowledge, about: Quadratic, penalty: Penalty, price: float, steps: int
 ) -> Quadratic:
     """A stage on f itself, for which the model of the Hessian is only a preconditioner."""
-    model = knowledge.problem.model
-
-    def both(x: Floats) -> tuple[float, Floats]:
-        value = model.value(x)
-        return value, model.gradient(x) if math.isfinite(value) else np.zeros_like(x)
-
-    x = _minimized(knowledge, both, about, penalty, price, steps)
+    x = _minimized(knowledge, knowledge.both, about, penalty, price, steps)
     return knowledge.expand(x, misled=True, share=0.5) or about
 
 

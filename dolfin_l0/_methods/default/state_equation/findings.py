@@ -64,8 +64,8 @@ def spikes(problem: Problem, about: Quadratic, scale: float) -> Spikes | None:
     grid, comm, support = problem.grid, problem.comm, problem.constraint.support(about.x)
     values = about.x.reshape(grid.n, grid.m)
     in_region = grid.around((~support).astype(np.int32)) > 0
-    if total(comm, in_region) < 0.5 * grid.starts[-1]:  # u is mostly meant to vary
-        return None
+    if problem.constraint.on_values or total(comm, in_region) < 0.5 * grid.starts[-1]:
+        return None  # no region has a value to compare with, or u is mostly meant to vary
     usual = values[in_region | problem.prescribed.any(axis=1)].T
     low, high = (np.array([s * largest(comm, s * column) for column in usual]) for s in (-1, 1))
     ends = 2 * low - high, 2 * high - low

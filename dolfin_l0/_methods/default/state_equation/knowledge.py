@@ -1,6 +1,7 @@
 """The solves that a run pays for: gradients of f, and the model of its Hessian."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from ...._backend.arrays import Floats, Mask
 from ...._backend.collective import all_finite, dot, total
 from ...._backend.matrices import Matrix
+from ...._objectives.retrying import NoDerivativeError
 from ...._steps.problem import Problem
 from . import tuning
 from .hessian import Hessian, first_model, followed, most_modes, refined
@@ -31,15 +33,24 @@ class Knowledge:
         self._witness = self._random.standard_normal(len(problem.guess))
         self._probed: Mask = np.zeros(problem.grid.n, dtype=bool)
 
+    def both(self, x: Floats) -> tuple[float, Floats]:
+        """f and its gradient. f counts as infinite where either is not finite."""
+        model = self.problem.model
+        with suppress(NoDerivativeError):
+            value = model.value(x)
+            if math.isfinite(value) and all_finite(self.problem.comm, slope := model.gradient(x)):
+                return value, slope
+        return math.inf, np.zeros_like(x)
+
     def expand(self, x: Floats, *, misled: bool = False, share: float = 1.0) -> Quadratic | None:
         """The model about x; None if f or its gradient is not finite there.
 
         The Hessian is tested for a change if that is free, or if the last model has ``misled``.
         It is kept as it is once this ``share`` of the run's probes is spent.
         """
-        problem, model = self.problem, self.problem.model
-        value = model.value(x)
-        if not (math.isfinite(value) and all_finite(problem.comm, slope := model.gradient(x))):
+        model = self.problem.model
+        value, slope = self.both(x)
+        if not math.isfinite(value):
             return None
         if self._H is None:
             first = self._renew(x, 0)

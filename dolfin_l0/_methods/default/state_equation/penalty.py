@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ...._backend.arrays import Floats
 from ...._backend.collective import anywhere, largest, total, totals
@@ -57,8 +58,7 @@ class Penalty:
 
 def gaps(levels: Floats) -> Floats:
     """Each level's distance from the nearest other."""
-    distances = np.linalg.norm(levels[:, None] - levels, axis=2)
-    return np.where(distances > 0, distances, np.inf).min(axis=1)
+    return KDTree(np.unique(levels, axis=0)).query(levels, k=2)[0][:, 1]
 
 
 def height_of(problem: Problem, x: Floats) -> float:

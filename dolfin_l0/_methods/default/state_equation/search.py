@@ -86,7 +86,6 @@ class Search:
         self._models: list[Quadratic] = []  # about the leader, and about the last point
         self.passes = 0
         self._variance = self._doubt = 0.0
-        self._reached: Candidate | None = None  # the last trial's best
 
     def merit(self, point: Candidate | None) -> float:
         """Less is better."""
@@ -108,8 +107,21 @@ class Search:
         rounds = min(tuning.WORK / self.outline(x), self._problem.grid.starts[-1] / 10)
         return int(np.clip(rounds, 2, 32))
 
-    def consider(self, x: Floats) -> Candidate:
-        """Evaluate a point, and let it lead if it is better."""
+    def consider_levels(self, about: Quadratic) -> None:
+        """Consider the functions of a single level, as far as they lead by this model."""
+        box, n = self._problem.box, self._problem.grid.n
+
+        def merit(level: Floats) -> float:
+            x = box.clip(np.tile(level, n))
+            return self.merit(self._candidate(x, about.value(x)))
+
+        for level in sorted(() if box.levels is None else box.levels, key=merit):
+            if self.leader is not None and not merit(level) < self.merit(self.leader):
+                return
+            self.consider(box.nearest_levels(np.tile(level, n)))
+
+    def consider(self, x: Floats, *, known: bool = False) -> Candidate:
+        """Evaluate a point, let it lead if it is better, and record it unless it is ``known``."""
         point = self._candidate(x, self._problem.model.value(x))
         if not self.merit(point) < math.inf:
             return point
@@ -117,7 +129,7 @@ class Search:
             point = replace(point, values=point.values + self._spread(point) / (2 * tuning.FEE))
         if self._leads(point):
             self.leader, self.state.x = point, x
-        if self._may_stand(point):
+        if self._may_stand(point) and not known:
             self._record(Point(x, point.objective))
         return point
 
@@ -126,7 +138,7 @@ class Search:
         leads = self.leader is not None and self.leader.x is x
         here = self.leader if leads else self.consider(x)
         here, misled = None if begin is Begin.AFRESH else here, not leads
-        self._doubt, self._reached = 0.0, None
+        self._doubt = 0.0
         for step in range(tuning.REPAIRS):
             if (about := self._model(x, misled)) is None:
                 return
@@ -147,7 +159,6 @@ class Search:
                     self.consider(end.x)  # it meets a target that the leader narrowly misses
                 return
             true = self.consider(end.x)
-            self._reached = min(self._reached, true, key=self.merit)
             if self.leader is true and step == 0:
                 self._draw_price_to(heat)
             error, gain = abs(true.objective - end.objective), self.merit(here) - self.merit(true)
@@ -161,10 +172,6 @@ class Search:
             self._learn(about, true, failed=not (gain > 0 or long))
             if gain > 0 or (long and true.objective < math.inf):
                 x, here = true.x, true
-
-    def confirms(self, point: Candidate) -> bool:
-        """Whether the last trial has come as near to this point's merit as the noise can tell."""
-        return abs(self.merit(self._reached) - self.merit(point)) < self._noise
 
     def relent(self, objective: float) -> None:
         """Make support and values cheaper, if this f misses a target by more than the noise."""

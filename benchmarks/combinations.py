@@ -1,0 +1,33 @@
+"""Random combinations of space, objective, goal, bounds, levels, cost, sparse and resuming.
+
+python benchmarks/combinations.py [--seeds 0 300]
+"""
+
+import argparse
+import sys
+import tempfile
+import traceback
+from pathlib import Path
+
+from mpi4py import MPI
+
+from common import say
+
+sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
+from combined import check_combination
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--seeds", type=int, nargs=2, default=[0, 300])
+seeds, faults, short = range(*parser.parse_args().seeds), 0, 0
+with tempfile.TemporaryDirectory() as folder:
+    for seed in seeds:
+        try:
+            said, result = check_combination(seed, Path(MPI.COMM_WORLD.bcast(folder)))
+        except Exception:
+            faults += 1
+            say(f"seed {seed}: {traceback.format_exc(-3)}")
+            continue
+        if not result.converged:
+            short += 1
+            say(f"seed {seed}: {said}: {result.message}")
+say(f"{len(seeds)} combinations, {faults} faults, {short} not converged")

@@ -1,0 +1,14 @@
+"""Seeded combinations of all features. benchmarks/combinations.py runs many more."""
+
+import pytest
+
+from combined import check_combination
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "seed", [*range(4, 14), *(pytest.param(k, marks=pytest.mark.parallel) for k in range(4))]
+)
+def test_f_the_support_and_the_bounds_are_as_reported(folder, seed):
+    said, result = check_combination(seed, folder)
+    assert result.converged, (said, result.message)
