@@ -10,6 +10,7 @@ import ufl
 from ufl import dx, grad, inner
 
 import dolfin_l0 as l0
+from dolfin_l0._objectives.states import equation
 from dolfin_l0._objectives.states.linearization import Linearization
 
 from helpers import WORLD, integral, owned, p1, unit_mesh, varying
@@ -63,9 +64,18 @@ class Flaky:
 
     @contextmanager
     def solves(self):
-        """The calls of a state equation are its linear solves."""
-        solve = Linearization.solve
-        with patch.object(Linearization, "solve", lambda *a, **k: self.spoilt(solve(*a, **k))):
+        """The calls of a state equation are its Newton solves and its adjoint solves."""
+        solve, newton = Linearization.solve, equation.newton
+
+        def adjoint(matrix, rows, adjoint=False):
+            answer = solve(matrix, rows, adjoint=adjoint)
+            return self.spoilt(answer) if adjoint else answer
+
+        def state(matrix, defect_at, values):
+            factor = self.spoilt(1.0)
+            return newton(matrix, lambda y: factor * defect_at(y), values)
+
+        with patch.object(Linearization, "solve", adjoint), patch.object(equation, "newton", state):
             yield
 
     def run(self, entry, domain):

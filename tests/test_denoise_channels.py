@@ -63,7 +63,10 @@ def test_each_channel_counts_in_units_of_its_noise(noise):
 def test_a_channel_without_noise_keeps_its_step():
     data = two_units()
     data[:, 0] = data[:, 0].round()
-    assert jumps_of(l0.denoise(data, channel_axis=1, noise="auto")) == [60, 150]
+    data[20, 0] = 2
+    assert jumps_of(l0.denoise(data, channel_axis=1, noise="auto")) == [20, 21, 60, 150]
+    picture = np.stack([data[:, 1].reshape(10, 20), np.tri(10, 20)], axis=-1)
+    assert np.array_equal(l0.denoise(picture, channel_axis=2, noise="auto")[..., 1], np.tri(10, 20))
 
 
 def test_bad_channels():

@@ -260,7 +260,7 @@ def test_all_the_syntax_of_abaqus(folder):
     text = "*Part, name=P\n" + text.replace("*Element,", " * elem ,\n").replace(
         "3,3,4,", "3,3,4,\n"
     )
-    text += "*Element, type=CPS4\n2,2,3,7,6\n*Element, type=MASS, elset=M\n9,1\n*Nset, nset=Foot,\n"
+    text += "*Element, type=MASS, elset=M\n9,1\n*Nset, nset=Foot,\n"
     text += "gen\n1,4,1\n*Amplitude, name=A, input=none.txt\n*EndPart\n"
     with pytest.warns(UserWarning, match="MASS"):
         file = l0.read_mesh(
@@ -271,11 +271,11 @@ def test_all_the_syntax_of_abaqus(folder):
 
 def test_all_the_syntax_of_medit(folder):
     text = """MeshVersionFormatted\n3 # Vertices\nDimension 2 Identifier "a b"\nEdgesP2 1 1 2 4 5
-        RequiredEdges\n1\n1\nTrianglesP2\n1\n1 2 3 4 5\n6 1\nVertices 6
+        Edges 1 1 3 6 Edges 1 3 2 6 RequiredEdges\n1\n1\nTrianglesP2\n1\n1 2 3 4 5\n6 1\nVertices 6
         0 0 0  2 0 0  0 1e0 0  1 0 0  1 .5 0  0 .5 0"""
     with pytest.warns(UserWarning, match="higher order"):
         file = l0.read_mesh(text_file(folder / "a.mesh", text))
-    assert [size(file), size(file, 5)] == pytest.approx([1, 2])
+    assert [size(file), size(file, 5), size(file, 6)] == pytest.approx([1, 2, 1 + 5**0.5])
     with pytest.raises(ValueError, match="truncated"):
         l0.read_mesh(text_file(folder / "b.mesh", text[:-4]))
 

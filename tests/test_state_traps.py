@@ -38,6 +38,13 @@ def test_newton_converges_in_components_of_any_size(as_vector):
         assert l0.evaluate(objective, u)[0] == pytest.approx(2, rel=1e-10)  # c is rounding alone
 
 
+def test_newton_converges_in_a_component_that_is_at_rest_at_first():
+    u, a, b = ones(domain := unit_mesh(1, 4)), p1(domain), p1(domain)
+    v = ufl.TestFunction(u.function_space)
+    F = [(a + a**3 - 10 * u) * v * dx, (b + b**3 - 6757.5 * a**2) * v * dx]
+    assert l0.evaluate(l0.PDEConstrained(b * dx, F, state=[a, b]), u)[0] == pytest.approx(30)
+
+
 def test_a_condition_that_copies_a_coupled_state_is_refused():
     u, y, p = (ones(domain) for domain in [unit_mesh(2, 3)] * 3)
     v, q = ufl.TestFunction(y.function_space), ufl.TestFunction(p.function_space)
@@ -106,6 +113,26 @@ def test_an_update_that_is_no_function_of_its_step_is_refused(fault):
     with pytest.raises(ValueError, match=r"^update"):
         l0.evaluate(plate.objective(update), plate.u)
     assert plate.c.value == 1 and (plate.u.x.array == 1).all()
+
+
+def test_an_update_need_only_set_what_its_step_reads():
+    plate = Plate()
+    wanted, gain = p1(plate.domain), fem.Constant(plate.domain, 1.0)
+
+    def update(step):
+        assert WORLD.allgather(step) == [step] * WORLD.size
+        if step % 2 == 0:
+            owned(wanted)[:], gain.value = step + 1, step
+            wanted.x.scatter_forward()
+
+    def costs(y):
+        sensor = l0.PointData(gain * y, POINTS[:1], 0)
+        return dict.fromkeys((2, 4), ((y - wanted) ** 2 * dx, sensor))
+
+    assert l0.evaluate(plate.objective(update, costs), plate.u)[0] == pytest.approx(2 + 8 + 128)
+    assert gain.value == 1
+    with pytest.raises(ValueError, match="step 3"):
+        l0.evaluate(plate.objective(update, lambda y: {3: costs(y)[2][1]}), plate.u)
 
 
 def test_writing_experiments_in_time_leaves_their_shared_data(folder):

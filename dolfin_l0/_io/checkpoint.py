@@ -193,10 +193,11 @@ class Checkpoint:
         if largest(self._comm, misfit) > 1e-12 * largest(self._comm, np.abs(x)):
             raise ValueError("it belongs to another problem, with other Dirichlet values")
         then, now = history[-1].objective, problem.model.value(x)
-        share = 1e-7 if problem.model.assembled else 1e-4  # solvers may differ with the ranks
-        excess = (
-            abs(now - then) - share * abs(then) - 1e-14 * max(abs(r.objective) for r in history)
-        )
+        values = [record.objective for record in history]
+        slack = 1e-7 * abs(then) + 1e-14 * max(map(abs, values))
+        if not problem.model.assembled:  # its solvers may differ with the ranks
+            slack += 1e-4 * min(abs(then), max(values) - min(values))
+        excess = abs(now - then) - slack
         if not math.isfinite(now):
             raise ValueError("the objective is NaN or infinite at its iterate")
         if excess > 0 and (problem.model.assembled or excess > 10 * _scatter(problem, x)):

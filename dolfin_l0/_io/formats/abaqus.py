@@ -187,16 +187,24 @@ class _Model:
             if len(words := words + [word for word in row if word]) > size:
                 whole.append(words[: size + 1])
                 words = []
+        if shape != "interval" and sum(len(list(filter(None, r))) for r in rows) > len(whole) * (
+            size + 1
+        ):
+            self._notes.append(f"lists more nodes than a {name} has. The first {size} were taken")
         if words:
             raise ValueError(f"its element {words[0]} lacks nodes")
         table = np.array(whole, dtype=np.int64).reshape(-1, size + 1)
         nodes = np.array(list(part.nodes.items())).reshape(-1, 2)
         nodes = nodes[positions(nodes[:, 0], table[:, 1:]), 1]
         nodes = nodes[:, [0, 2, 1]] if (shape, size) == ("interval", 3) else nodes
-        members = []
-        for own, row in zip(table[:, 0].tolist(), nodes.tolist(), strict=True):
-            members.append(k := part.elements.setdefault(own, len(self.cells)))
-            self.cells[k : k + 1] = [(shape, row)]  # the last definition holds
+        members, known = (
+            list(range(len(self.cells), len(self.cells) + len(table))),
+            len(part.elements),
+        )
+        part.elements |= dict(zip(table[:, 0].tolist(), members, strict=True))
+        self.cells += [(shape, row) for row in nodes.tolist()]
+        if repeated := known + len(table) - len(part.elements):
+            self._notes.append(f"uses {repeated} numbers of elements again. All elements were kept")
         self._shells.update(members if re.match(_SHELL, name) else ())
         return members
 

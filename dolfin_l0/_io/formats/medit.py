@@ -26,11 +26,11 @@ def read_medit(path: Path) -> Contents:
     if path.suffix.lower() == ".meshb":
         return read_with(require("meshio", "mesh").medit.read, path)
     parts = re.split(r"(?<!\S)([A-Za-z\"]\S*)", re.sub(r"#.*", "", plain_text(raw)))
-    sections = dict(zip(parts[1::2], parts[2::2], strict=True))
+    sections = dict(listed := list(zip(parts[1::2], parts[2::2], strict=True)))
     if not {"Dimension", "Vertices"} <= sections.keys():
         raise ValueError("it lacks Dimension or Vertices")
-    contents = Contents(_rows(sections, "Vertices", int(sections["Dimension"]))[:, :-1])
-    for keyword in sections:
+    contents = Contents(_rows("Vertices", sections["Vertices"], int(sections["Dimension"]))[:, :-1])
+    for keyword, text in listed:  # meshio repeats a keyword for each block
         if not (found := re.fullmatch(rf"({'|'.join(_SHAPES)})(?:[PQ](\d))?", keyword)):
             continue
         if f"{keyword}Ordering" in sections:
@@ -38,16 +38,16 @@ def read_medit(path: Path) -> Contents:
         shape, degree = _SHAPES[found[1]], int(found[2] or 1)
         dim, corners = SHAPES.get(shape, (3, 0))
         count = math.comb(degree + dim, dim) if corners == dim + 1 else (degree + 1) ** dim
-        rows = _rows(sections, keyword, count if corners else -1).astype(np.int64)
+        rows = _rows(keyword, text, count if corners else -1).astype(np.int64)
         contents.blocks.append(
             Block(shape, dim, rows[:, :-1] - 1, None, {"medit:ref": rows[:, -1]})
         )
     return contents
 
 
-def _rows(sections: dict[str, str], keyword: str, width: int) -> np.ndarray:
+def _rows(keyword: str, text: str, width: int) -> np.ndarray:
     """A count, and then rows of ``width`` numbers and a reference. -1 stands for any width."""
-    count, *words = sections[keyword].split()
+    count, *words = text.split()
     width = len(words) // max(int(count), 1) if width < 0 else width + 1
     if len(words) != int(count) * width:
         raise ValueError(f"its {count} {keyword} have {len(words)} numbers")

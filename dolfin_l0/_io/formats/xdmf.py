@@ -17,6 +17,8 @@ from ..._backend.optional import require
 from .contents import Contents, UnusableError
 from .meshio_files import read_with
 
+_NODES = {"Polyvertex": 1, "Polyline": 2, "Triangle": 3, "Quadrilateral": 4, "Tetrahedron": 4}
+_NODES |= {"Pyramid": 5, "Wedge": 6, "Hexahedron": 8}
 _TYPES = {"float": "f", "int": "i", "uint": "u", "char": "i1", "uchar": "u1"}
 _TYPES |= {"short": "i2", "ushort": "u2"}
 
@@ -102,7 +104,8 @@ class _File:
             if kind != "Mixed":
                 count = topology.get("NumberOfElements", topology.get("Dimensions"))
                 if cells.ndim == 1 and cells.size:
-                    cells = cells.reshape(int(count or len(cells)), -1)
+                    width = -1 if count else _NODES.get(kind) or int(kind.rpartition("_")[2])
+                    cells = cells.reshape(int(count or -1), width)
                 order = list(map(int, topology.get("Order", "").split()))
                 cells = (cells[:, order] if order else cells) - int(topology.get("BaseOffset", 0))
             add("Topology", cells, Type=kind)

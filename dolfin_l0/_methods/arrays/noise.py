@@ -7,14 +7,16 @@ import numpy as np
 from ..._backend.arrays import Floats
 
 _MEDIAN = 0.6744897501960817  # of |x|, for a standard normal x
+_STEP = 20.0  # in standard deviations; a single sample that is so far off stays
+_FEW = 16
 _ALIKE = 2.0  # estimates from a few dozen samples differ by nearly as much
 
 
 def channel_noise(data: Floats, weights: Floats) -> Floats:
     """A level for each channel, from data and weights with those last. NaN if there are too few.
 
-    Channels whose levels are alike share one. On a line, one that shows no noise among others that
-    do counts as rounded to its least step.
+    Channels whose levels are alike share one. One that shows no noise keeps even its least step,
+    unless it is a picture's with many values: that is mostly saturated, and noisy elsewhere.
     """
     pairs = list(
         zip(*(np.moveaxis(a, -1, 0) for a in np.broadcast_arrays(data, weights)), strict=True)
@@ -24,8 +26,9 @@ def channel_noise(data: Floats, weights: Floats) -> Floats:
         return levels
     shared, line = math.sqrt(np.nanmean(levels**2)), pairs[0][0].size == max(pairs[0][0].shape)
     for k in np.flatnonzero(~(levels > 0)):
-        steps = np.abs(np.diff(pairs[k][0][pairs[k][1] > 0]))
-        levels[k] = steps[steps > 0].min() / math.sqrt(12) if line and steps.any() else shared
+        steps = np.diff(np.unique(pairs[k][0][pairs[k][1] > 0]))
+        clean = len(steps) and (line or len(steps) < _FEW)
+        levels[k] = min(steps.min() / _STEP, shared) if clean else shared
     alike = shared == 0 or levels.max() <= _ALIKE * levels.min()
     return np.full_like(levels, shared) if alike else levels
 

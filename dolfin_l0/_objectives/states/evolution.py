@@ -52,6 +52,7 @@ class Evolution(Model):
         self._step = Equation(
             symbols, residuals(objective), states, bcs, options, objective.balance
         )
+        self._reads: dict[Any, list[Floats]] = {self._step: symbols.data(symbols.seen, bcs)}
         self._given: History = tuple(
             np.concatenate([f.x.array[: owned_size(f)] for f in level]) for level in self._levels
         )
@@ -68,7 +69,7 @@ class Evolution(Model):
         self.quadratic = self._affine and all(term.quadratic for term in self._distinct)
         refilled = objective.update is not None
         self.has_cost = any(t.functions and (refilled or not t.missing) for t in self._distinct)
-        self._counted, self._data = self._equations, symbols.data(bcs)
+        self._counted, self._data = self._equations, symbols.data(symbols.seen, bcs)
         self._x: Floats | None = None
         self._gradient: Floats | None = None
         self._sweep: Sweep[History] | None = None
@@ -188,7 +189,10 @@ class Evolution(Model):
         by_step = J if isinstance(J, Mapping) else dict.fromkeys(range(1, self._steps + 1), J)
         costs = {id(cost): cost for terms in by_step.values() for cost in listed(terms)}
         uses = Counter(id(cost) for terms in by_step.values() for cost in listed(terms))
-        terms = {key: term_of(symbols, cost, uses[key]) for key, cost in costs.items()}
+        terms = {}
+        for key, cost in costs.items():
+            count, terms[key] = len(symbols.seen), term_of(symbols, cost, uses[key])
+            self._reads[terms[key]] = symbols.data(symbols.seen[count:])
         counters = {key: iter(range(count)) for key, count in uses.items()}
         return {
             int(k): [(terms[id(cost)], next(counters[id(cost)])) for cost in listed(by_step[k])]
@@ -204,19 +208,20 @@ class Evolution(Model):
         meshes = [m._mesh for m in measured if isinstance(m, PointData)]
         nodes, moved = [(mesh.geometry.x, mesh.geometry.x.copy()) for mesh in meshes], []
 
-        def update(k: int) -> None:
+        def update(k: int) -> list[Floats]:
             with together(self._grid.comm):
                 self._objective.update(k)  # type: ignore[misc]
             moved.append(not all(np.array_equal(*pair) for pair in nodes))
-
-        def data() -> list[Floats]:
-            return self._data + [np.array(a) for m in measured for a in (m.values, m.noise)]
+            terms = [term for term, _ in self._terms.get(k, ())]
+            given = (t.measured for t in terms if isinstance(t, ReadingsTerm))
+            read = [array for reader in (self._step, *terms) for array in self._reads[reader]]
+            return read + [np.asarray(a) for m in given for a in (m.values, m.noise)]
 
         for level, values in zip(self._levels, start, strict=True):
             self._step.store(values, level)
         kept = [f.x.array for f in (self._u, *(f for level in self._levels for f in level))]
         states = [y.x.array for y in self._step.states]
-        check_update(self._grid.comm, update, self._steps, data, kept, states)
+        check_update(self._grid.comm, update, self._steps, self._data, kept, states)
         if anywhere(self._grid.comm, np.array(moved)):
             raise ValueError(
                 "update moves the mesh, which a PointData cannot follow. Use Readings."

@@ -26,7 +26,7 @@ def newton(
         return np.sqrt(totals(comm, np.bincount(labels, v * v, count).astype(np.float64)))
 
     def size(v: Floats) -> float:
-        return float(np.linalg.norm(sizes(v)[active]))
+        return float(np.linalg.norm(sizes(v)[judged]))
 
     def correction(defect: Floats) -> Floats:
         return matrix.solve(-defect[None])[0]
@@ -45,10 +45,11 @@ def newton(
             step = step + (matrix.constants.centred(values) - values)
         if not all_finite(comm, step):
             return None
+        judged = active
         # Deuflhard's test, on the next correction: unlike the residual, it ignores scaling.
         for length in 0.5 ** np.arange(21):
             if length == 0.5 and count > 1:
-                active &= beyond_rounding(step)
+                judged = active & beyond_rounding(step)
             if size(step) <= share * size(values + step):
                 break
             if length < 1e-6:
@@ -61,8 +62,8 @@ def newton(
                     break
         if size(step) > share * size(values + step):
             continue
-        # The smaller components may have further to go.
-        active &= sizes(step) > np.maximum(share * sizes(values + step), 1e-15 * start)
+        # Other components may have further to go.
+        active = sizes(step) > np.maximum(share * sizes(values + step), 1e-15 * start)
         if not active.any() or not (active := active & beyond_rounding(step)).any():
             return values + step
         defect = defect_at(values)

@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_coefficients
+from ufl.algorithms.analysis import extract_constants
 
 from ..._backend.arrays import Floats
 from ..._backend.collective import anywhere, together
@@ -26,6 +27,9 @@ Rows = dict[fem.Function, Floats]
 
 class Symbols:
     """Knows which functions are unknown, and how to compile forms of them.
+
+    Attributes:
+        seen: The user's forms and expressions so far, in the order in which they came.
 
     Args:
         u: The control.
@@ -45,6 +49,7 @@ class Symbols:
         self.foreign = [f for f in foreign if f not in unknowns]
         self._submeshes = Submeshes(u, unknowns + foreign, entity_maps)
         self._own: list[ufl.Form] = []
+        self.seen: list[Any] = []
         self._renamed: dict[fem.Function, fem.Function] = {}
 
     @property
@@ -70,7 +75,7 @@ class Symbols:
 
     def plain(self, expression: Any, name: str) -> Any:
         """A form or an expression in terms of the unknowns themselves."""
-        expression = self._plain(expression)
+        self.seen.append(expression := self._plain(expression))
         for function in extract_coefficients(expression) if self.foreign else ():
             if any(shares_values(function, other) for other in self.foreign):
                 raise ValueError(
@@ -99,10 +104,10 @@ class Symbols:
         derivative = forms.derivative(form, function)
         return None if derivative.empty() else Block(self, derivative)
 
-    def data(self, bcs: Iterable[fem.DirichletBC]) -> list[Floats]:
-        """The arrays of the known functions, constants and meshes in the prepared forms and bcs."""
-        inputs = [c for form in self._own for c in (*form.coefficients(), *form.constants())]
-        return _nodes_of(self._own) + [
+    def data(self, seen: list[Any], bcs: Iterable[fem.DirichletBC] = ()) -> list[Floats]:
+        """The arrays of the known functions, constants and meshes in some of those, and in bcs."""
+        inputs = [c for e in seen for c in (*extract_coefficients(e), *extract_constants(e))]
+        return _nodes_of([e for e in seen if isinstance(e, ufl.Form)]) + [
             c.x.array if hasattr(c, "x") else c.value
             for c in (*dict.fromkeys(inputs), *(bc.g for bc in bcs))
             if not any(shares_values(c, f) for f in self.unknowns)

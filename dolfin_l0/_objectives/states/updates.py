@@ -24,33 +24,33 @@ def undone(arrays: list[Floats]) -> Iterator[None]:
 
 def check_update(
     comm: MPI.Comm,
-    update: Callable[[int], None],
+    update: Callable[[int], list[Floats]],
     steps: int,
-    data: Callable[[], list[Floats]],
+    data: list[Floats],
     kept: list[Floats],
     states: list[Floats],
 ) -> None:
-    """Raise unless the ``data`` after an update depend on its step alone, and the ``kept`` stay.
+    """Raise unless what a step reads, which ``update`` returns, depends on its number alone.
 
-    The steps come in order, and then backwards and shuffled while those and the ``states`` hold
-    other values.
+    The steps come in order, and then backwards and shuffled while the ``states`` and the arrays
+    that have to be ``kept`` hold other values. Those and the ``data`` are restored.
     """
     random, forwards = np.random.default_rng(0), np.arange(1, steps + 1)
-    weights = random.uniform(-1, 1, max(array.size for array in data() + kept))
+    orders = forwards, forwards[::-1], random.permutation(forwards)
+    weights = random.uniform(-1, 1, 9973)
 
     def marks(arrays: list[Floats]) -> Floats:
         flat = (np.nan_to_num(np.ravel(a), posinf=0.0, neginf=0.0) for a in arrays)
         return np.array([(a @ np.resize(weights, len(a)), np.linalg.norm(a)) for a in flat])
 
     first: dict[int, Floats] = {}
-    for order in (forwards, forwards[::-1], random.permutation(forwards)):
-        with undone(data() + kept + states):
+    for order in orders:
+        with undone(data + kept + states):
             for array in kept + states if first else ():
                 array += 0.01 * (np.abs(array).max(initial=0) or 1.0) * random.uniform(0.5, 1)
             before, touched, differs = marks(kept), False, 0
             for k in map(int, order):
-                update(k)
-                now = marks(data())
+                now = marks(update(k))
                 then = first.setdefault(k, now)
                 touched |= not np.array_equal(marks(kept), before)
                 if (np.abs(now - then)[:, 0] > 1e-6 * np.maximum(now, then)[:, 1]).any():
