@@ -29,6 +29,7 @@ from dolfin_l0._methods.default.state_equation import (
     tempering,
     tuning,
 )
+from dolfin_l0._methods.default.state_equation.chain import Prior
 
 import gravity
 import objects
@@ -118,6 +119,7 @@ WITHOUT = {
     "starts from the ground": patch.object(
         search.starts, "afresh", lambda _, x, *a, **k: (x, np.zeros((1, 1)))
     ),
+    "values that follow": patch.object(search, "Prior", lambda *terms: Prior(*terms[:4])),
     "held values": patch.object(search, "Plan", unheld),
     "values of their own": patch.object(
         state_equation.StateEquation, "_free_the_values", lambda _: None

@@ -202,11 +202,12 @@ def test_a_chain_keeps_its_books(kind):
         objective = (1e-2 * inner(grad(u), grad(u)) + 50 * (u - like(u, disk)) ** 2) * dx
     problem, m = problem_of(objective, u, bounds=(-1, 2)), u.function_space.dofmap.index_map_bs
     x = owned(u, lambda x: np.tile(np.floor(3 * x[0]) / 2, (m, 1)))
-    chain = Chain(landscape_of(problem, x), x, Prior(0, 0, np.zeros(m), True))
+    chain = Chain(landscape_of(problem, x), x, Prior(0, 0, np.zeros(m), True, loose=True))
     price = 20 * problem.grid.unit
     climate = Climate(1e3, 0.2, 0, price, price, None)
     for turn in range(3 * WORLD.size):
         chain.merge(climate)
+        chain.loosen(climate)
         if turn % WORLD.size == WORLD.rank:
             chain.walk(climate, 5, turn)
         chain.exchange()
@@ -233,6 +234,30 @@ def test_tempering_finds_what_enumeration_does(goal):
     courses = [Course(Chain(landscape, problem.guess, prior), goal, plan) for _ in range(3)]
     temper(courses, 24, 12, np.random.default_rng(0), lambda: None)
     assert min(rank(course.best) for course in courses) == pytest.approx(min(map(rank, every)))
+
+
+def test_loose_values_let_a_chain_reach_what_no_single_move_can():
+    """Two readings fix a block's mass and its centre. It starts too short, and too strong."""
+    u = p1(unit_mesh(1, 20))
+    A = 100 * np.array([owned(u, lambda x, k=k: x[0] ** k) for k in (0, 1)])
+    truth, x = (owned(u, lambda x, n=n: (x[0] < n / 20 - 0.01) * 10 / n) for n in (10, 5))
+    data = WORLD.allreduce(A @ truth)
+    objective = l0.LeastSquares(
+        lambda u: WORLD.allreduce(A @ u.x.array[: len(x)]) - data, lambda u: A
+    )
+    problem, ends = problem_of(objective, u, bounds=(0, 3)), []
+    climate = Climate(np.inf, 0.0, 0, 1e6 * problem.grid.unit, 1e6 * problem.grid.unit, None)
+    for loose in (False, True):
+        chain = Chain(landscape_of(problem, x), x, Prior(0, 0, np.zeros(1), False, loose))
+        chain._label((x > 0).astype(np.int32) - 1, 1)  # the ground stays at zero
+        for turn in range(20 * WORLD.size):
+            chain.loosen(climate)
+            if turn % WORLD.size == WORLD.rank:
+                chain.walk(climate, 1, turn)
+            chain.exchange()
+            chain.fit(climate)
+        ends.append(whole(chain.x))
+    assert np.count_nonzero(ends[0]) == 5 and ends[1] == pytest.approx(whole(truth))
 
 
 def test_held_values_stay_while_the_model_is_soft_and_are_fitted_later():

@@ -21,13 +21,15 @@ from .walk import KERNELS, Landscape
 class Prior:
     """Each value costs a ``fee``, and ½ ``ridge`` times its squared distance from ``centre``.
 
-    Only with ``own_values`` may a vertex take one that none of its neighbours has.
+    Only with ``own_values`` may a vertex take one that none of its neighbours has. Values are
+    ``loose`` if the data hardly tell them from the regions' sizes.
     """
 
     fee: float
     ridge: float
     centre: Floats
     own_values: bool
+    loose: bool = False
 
 
 @dataclass(frozen=True)
@@ -75,14 +77,32 @@ class Chain:
         modes = comm.bcast(self._whole @ self._whole - lost)
         return about.objective + dot(comm, step, about.slope + bend / 2) + modes / 2
 
+    def loosen(self, climate: Climate) -> None:
+        """Let the next moves count on the regions' values following them, if those are few.
+
+        A body with a loose value can neither grow nor shrink while that is held. Eliminating the
+        values leaves a Schur complement.
+        """
+        self._B, self._give = np.zeros((0, len(self._part))), np.zeros(0)
+        few = 0 < len(self._W) <= tuning.SWEEPS  # each costs about a sweep
+        if self._prior.loose and few and climate.levels is None:
+            values, (scale, weights) = self._values(climate), self.landscape.softening(climate.cap)
+            root = values.inverse_root() * np.sqrt(scale)
+            self._B = root @ (totals(self._patch.comm, self._W) * weights)
+            self._give = root @ values.slope.ravel() / scale - self._B @ self._whole
+        self._Z = self._about.H.U @ self._B.T if len(self._B) else np.zeros(0)
+
     def walk(self, climate: Climate, sweeps: int, seed: int) -> None:
-        """Move this rank's vertices. No other rank may do so before the next `exchange`."""
+        """Move this rank's vertices. It takes a `loosen` before, and an `exchange` after."""
         scale, weights = self.landscape.softening(climate.cap)
         levels = np.empty(0) if climate.levels is None else climate.levels
         turn = KERNELS.Turn(
             weights=weights,
             levels=levels,
             pull=self.landscape.pull(self._whole, weights),
+            Z=self._Z,
+            give=self._give + self._B @ self._whole,
+            values=len(self._B),
             scale=scale,
             above=climate.above,
             below=climate.below,

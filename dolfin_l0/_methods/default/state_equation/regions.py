@@ -72,6 +72,15 @@ class Values:
                 break
         return c.reshape(self.c.shape)
 
+    def inverse_root(self) -> Floats:
+        """Rows R such that RᵀR inverts A on the values that are not at a bound."""
+        free = np.flatnonzero((self.lower < self.c) & (self.c < self.upper))
+        A, root = _regular(self.A[free][:, free]), np.zeros((len(free), len(self.A)))
+        scale = 1 / np.sqrt(np.abs(A.diagonal()))
+        values, vectors = np.linalg.eigh(np.nan_to_num(A * np.outer(scale, scale)))
+        root[:, free] = (vectors / np.sqrt(np.where(values > 0, values, np.inf))).T * scale
+        return root
+
     def merged(
         self, shared: Floats, price: float, needed: float, fee: float, refit: bool
     ) -> Floats | None:

@@ -256,7 +256,8 @@ class Search:
         landscape = Landscape(self._terrain, about, self._doubt * about.H.diagonal)
         centre = totals(grid.comm, grid.mass @ about.x.reshape(-1, grid.m)) / grid.volume
         fee = tuning.FEE * self._noise * (not problem.constraint.on_values)
-        prior = Prior(fee, self._noise / self.state.height**2, centre, self.own_values)
+        ridge = self._noise / self.state.height**2
+        prior = Prior(fee, ridge, centre, self.own_values, self._knowledge.ill_posed)
         courses = [self._course(landscape, prior, begin, second) for second in (False, True)]
         turns = tuning.TURNS // (2 if begin is None else 1)
         sweeps = int(np.clip(5 * tuning.WORK / self.outline(about.x), 3, tuning.SWEEPS))

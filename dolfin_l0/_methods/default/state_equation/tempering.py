@@ -105,6 +105,7 @@ def temper(
         for course, climate in climates.items():
             if turn % (tuning.TURNS // 4) == 0 or turn >= turns - 1:
                 course.chain.merge(climate)
+            course.chain.loosen(climate)
         for step in range(comm.size if courses else 0):
             for k, (course, climate) in enumerate(climates.items()):
                 seed = int(random.integers(2**62))

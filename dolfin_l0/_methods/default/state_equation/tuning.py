@@ -26,14 +26,14 @@ NEGLIGIBLE = 1e-3  # of f or of the penalty, as the gain of several steps or of 
 
 # A chain's course
 TURNS = 24  # from hot to cold, with merges in four; half as many if it only mends a result
-SWEEPS = 12  # in a turn at most, which outweigh its overhead
+SWEEPS = 12  # in a turn at most, which outweigh its overhead; as many values may follow its moves
 PAIRS = 0.6  # of the moves have a second vertex, whose change can cancel in the stiff modes
 ORDER = 9.0  # price of a region of one vertex over the temperature; outlines melt at about 3.5
 COOLING = 0.1  # the last temperature, over the first or over a typical move's cost
 STIFFNESS = 2.0  # that cost over the temperature, at first; below 0.5, objects fade away
 SPREAD = 1.5  # between the price and those on either side of the budget
 STEERING = 1.2  # the most that the price changes in a turn
-REGIONS = 256  # whose values follow the moves; their dense problem then costs about a turn
+REGIONS = 256  # whose values are fitted; their dense problem then costs about a turn
 FEE = 2.0  # of a further value, in noise variances; one that fits noise gains a half on average
 
 # The rounds

@@ -28,11 +28,13 @@ typedef struct {
 
 // The energy is `scale` times the softened f, plus the support's `excess` over the budget at one
 // price `above` it and another `below`. A value that no neighbour shares costs a `fee`.
+// Some of the regions' `values` follow each move. That takes Z Zᵀ off the Hessian, and Z `give` off
+// the slope.
 typedef struct {
-    const double *weights, *levels;
-    double *pull;
+    const double *weights, *levels, *Z;
+    double *pull, *give;
     double scale, above, below, fee, temperature, pairs;
-    int64_t level_count, excess, sweeps, seed;
+    int64_t values, level_count, excess, sweeps, seed;
     bool own_values;
 } Turn;
 
@@ -104,6 +106,7 @@ INLINE double rest_slope(const Model *q, const double *x, int64_t dof) {
 
 static double slope(const Model *q, const State *s, const Turn *t, int64_t dof) {
     double sum = rest_slope(q, s->x, dof);
+    EACH(j, t->values) sum -= t->Z[dof * t->values + j] * t->give[j];
     if (q->dense) return sum + inner(q->U + dof * q->k, t->pull, NULL, q->k);
     ROW(e, U, dof) sum += q->U[e] * t->pull[q->U_index[e]];
     return sum;
@@ -113,6 +116,7 @@ static double slope(const Model *q, const State *s, const Turn *t, int64_t dof) 
 static double entry_of(const Model *q, const Turn *t, int64_t a, int64_t b) {
     double sum = 0;
     ROW(e, R, a) if (q->R_index[e] == b) sum += q->R[e];
+    EACH(j, t->values) sum -= t->Z[a * t->values + j] * t->Z[b * t->values + j];
     if (q->dense) return sum + inner(q->U + a * q->k, q->U + b * q->k, t->weights, q->k);
     int64_t other = q->U_first[b], end = q->U_first[b + 1];
     ROW(e, U, a) {
@@ -190,6 +194,7 @@ static void assign(const Graph *g, const Model *q, State *s, Turn *t, int64_t v,
         int64_t dof = v * m + a;
         add(q, dof, value[a] - s->x[dof], t->weights, t->pull);
         add(q, dof, value[a] - s->x[dof], NULL, s->coordinates);
+        EACH(j, t->values) t->give[j] += (value[a] - s->x[dof]) * t->Z[dof * t->values + j];
         s->x[dof] = value[a];
     }
     join(q, s, v, label, m);
