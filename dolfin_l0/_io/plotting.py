@@ -72,20 +72,25 @@ def plot_field(
             if mesh.topology.dim == 1 and not np.ptp(whole.points[:, 1:], axis=0).any():
                 _draw_line(whole, name, title, path)
             else:
-                with _quiet_vtk():
+                with _plain_vtk():
                     _draw_mesh(whole, fields[name].function_space, name, title, path)
 
 
 @contextmanager
-def _quiet_vtk() -> Iterator[None]:
-    """Without a display, VTK warns about the X server before it renders off screen."""
+def _plain_vtk() -> Iterator[None]:
+    """Without a display, VTK warns about the X server. It also takes $ and | in text for markup."""
     require("pyvista", "plot")
+    require("vtkmodules.vtkRenderingFreeType", "plot")
     base = require("vtkmodules.vtkCommonCore", "plot").vtkObject
     previous = base.GetGlobalWarningDisplay()
     base.SetGlobalWarningDisplay(previous and _has_display())
+    text = require("vtkmodules.vtkRenderingCore", "plot").vtkTextRenderer.GetInstance()
+    backend = text.GetDefaultBackend()
+    text.SetDefaultBackend(text.FreeType)
     try:
         yield
     finally:
+        text.SetDefaultBackend(backend)
         base.SetGlobalWarningDisplay(previous)
 
 
@@ -158,8 +163,8 @@ def _draw_mesh(
                 show_scalar_bar=cmap is colours or not marked.any(),
             )
     plotter.set_background("white")
-    if title:  # VTK takes these two signs for a formula and a table
-        plotter.add_text(title.replace("$", r"\$").replace("|", r"\|"), color="black", font_size=13)
+    if title:
+        plotter.add_text(title, color="black", font_size=13)
     plotter.view_vector((-0.55, -1.0, 0.85), viewup=(0, 0, 1))
     if from_above:
         plotter.view_xy()
