@@ -7,7 +7,9 @@ from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 
 import dolfin_l0 as l0
+from dolfin_l0._constraint.box import Box
 
+from flaky import Flaky
 from helpers import (
     WORLD,
     arrays,
@@ -254,3 +256,11 @@ def test_a_checkpoint_knows_its_bounds_levels_and_cost(folder):
         with pytest.raises(ValueError, match="another problem, with another"):
             l0.minimize(J, u, 0.6, **options | {name: value})
     assert l0.minimize(J, u, 0.6, **options).converged
+
+
+def test_many_levels_are_not_each_rounded_against_all(monkeypatch):
+    calls, nearest = [], Box.nearest_levels
+    monkeypatch.setattr(Box, "nearest_levels", lambda *both: calls.append(1) or nearest(*both))
+    objective, u, _ = Flaky("least squares").build(unit_mesh(1, 8))
+    l0.minimize(objective, u, 0.3, levels=np.linspace(0, 2, 200))
+    assert len(calls) < 20

@@ -9,6 +9,7 @@ from ufl import dx
 import dolfin_l0 as l0
 
 import cli
+from flaky import Flaky
 from helpers import (
     WORLD,
     assert_feasible,
@@ -174,3 +175,23 @@ def test_bad_goals():
     ):
         with pytest.raises((ValueError, TypeError), match=message):
             l0.minimize(J, u, bcs=bcs, **options)
+
+
+@pytest.mark.parametrize("sparse", ["gradient", "value"])
+def test_a_price_on_cells_that_cost_nothing(sparse):
+    objective, u, _ = Flaky("least squares").build(unit_mesh(1, 8))
+    assert l0.minimize(objective, u, price=1.0, cost=0, sparse=sparse).objective < 1e-20
+
+
+def test_a_price_where_some_cells_cost_nothing():
+    u = p1(domain := unit_mesh(1, 10))
+    cost = ufl.conditional(ufl.SpatialCoordinate(domain)[0] < 0.5, 0, 1)
+    result = l0.minimize((u - 1) ** 2 * ufl.dx, u, price=10.0, cost=cost, sparse="value")
+    assert result.K == 0 and 0.5 < result.objective < 0.6
+
+
+@pytest.mark.parametrize("goal", [{"price": 1.0}, {"target": 1e3}])
+def test_a_goal_finds_the_support_that_levels_without_zero_force(goal):
+    objective, u, _ = Flaky("least squares").build(unit_mesh(1, 8))
+    result = l0.minimize(objective, u, levels=[0.1, 1], sparse="value", **goal)
+    assert result.support_measure == pytest.approx(1)

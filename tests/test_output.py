@@ -159,12 +159,13 @@ def test_a_resumed_run_adds_to_its_iterates(folder, suffix):
 
 
 @pytest.mark.parametrize("suffix", [".xdmf", ".pvd"])
-def test_names_with_dots_spaces_and_colons_keep_their_own_data(folder, suffix):
+def test_names_with_dots_spaces_and_colons_keep_their_own_data(folder, suffix, monkeypatch):
+    monkeypatch.chdir(folder)
     u = p1(domain := unit_mesh(2, 2))
-    names = ["K0.25", "K0.5", "K0", "a b.1 & ü", "12:30 v1.2/K0.5"] + ["12:30"] * (suffix == ".pvd")
+    names = ["K0.25", "K0.5", "K0", "a b.1 & ü", "d:30 v1.2/K0.5"] + ["12:30"] * (suffix == ".pvd")
     J = (u - (value := fem.Constant(domain, 0.0))) ** 2 * ufl.dx
     for value.value, name in enumerate(names):
-        l0.minimize(J, u, 1.0, output=folder / f"{name}{suffix}", checkpoint=folder / f"{name}.l0")
+        l0.minimize(J, u, 1.0, output=f"{name}{suffix}", checkpoint=f"{name}.l0")
     WORLD.barrier()
     for k, name in enumerate(names):
         if suffix == ".pvd" or ":" not in name:  # VTK's reader of XDMF splits a folder's name too

@@ -124,7 +124,7 @@ def _unscrambled(function: fem.Function) -> fem.Function:
 class _Xdmf:
     def __init__(self, path: Path, mesh: Mesh) -> None:
         self._path, self._mesh = path, mesh
-        self._file = io.XDMFFile(mesh.comm, path, "w")
+        self._file = io.XDMFFile(mesh.comm, path.absolute(), "w")  # or MPI misreads a colon
         self._file.write_mesh(mesh)
 
     def write(self, fields: Fields, time: float = 0.0) -> None:

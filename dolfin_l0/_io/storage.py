@@ -36,7 +36,7 @@ def store(comm: MPI.Comm, path: Path, header: dict[str, Any], tables: list[Table
     head = _MAGIC + len(text).to_bytes(8, "little") + text
     partial = path.with_name(path.name + ".partial")
     with together(comm):
-        file = MPI.File.Open(MPI.Intracomm(comm), str(partial), MPI.MODE_WRONLY | MPI.MODE_CREATE)
+        file = MPI.File.Open(MPI.Intracomm(comm), _name(partial), MPI.MODE_WRONLY | MPI.MODE_CREATE)
     try:
         with together(comm):
             file.Set_size(len(head) + 8 * sum(rows * columns for rows, columns in shapes))
@@ -94,3 +94,8 @@ class Stored:
         found[:, 0] = asked[:, 2]
         answers = deliver(comm, asked[:, 1], found)
         return np.ascontiguousarray(answers[np.argsort(answers[:, 0]), 1:]).view(np.float64)
+
+
+def _name(path: Path) -> str:
+    """MPI takes what precedes a colon for a type of file system, unless it begins with a slash."""
+    return str(path.absolute())

@@ -93,7 +93,8 @@ class StateEquation(Strategy):
             if more is None or grid.count(more) > budget:
                 break
             support = more
-        return x, solve.converged
+        last = Point(x, problem.model.value(x))  # an exact fit leaves the solve only rounding
+        return x, solve.converged or abs(last.objective) < 1e-12 * self._scale(last)
 
     def examine(self, point: Point) -> list[object]:
         found: list[object] = [findings.InexactGradient()] * self._inexact
