@@ -31,6 +31,7 @@ from ._io.meshes import MeshFile, read_mesh
 from ._methods.dca import DCA
 from ._objectives.custom import Objective
 from ._objectives.least_squares import LeastSquares
+from ._objectives.limits import Constraint
 from ._objectives.pde import PDEConstrained
 from ._objectives.readings import PointData, Readings
 from ._steps.monitor import Record
@@ -40,6 +41,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "DCA",
+    "Constraint",
     "ConvergenceWarning",
     "InfeasibleError",
     "LeastSquares",

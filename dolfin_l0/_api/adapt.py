@@ -32,6 +32,7 @@ from .._steps.monitor import Monitor, Observer, Record, Stopped
 from .._steps.rounding import InfeasibleError
 from . import checks, observers, signals
 from .allowance import Allowance
+from .conditions import Conditions
 from .guards import Guards
 from .minimize import warn_if_short
 from .result import Result, build_result
@@ -61,7 +62,8 @@ def adapt(
 
     Args:
         build: Given a mesh, returns the ``(objective, u, bcs)`` of `minimize` on it. A fourth item
-            may be a dict with the ``bounds`` or the ``cost``, if those are functions on that mesh.
+            may be a dict with the ``bounds`` or the ``cost``, if those are functions on that mesh,
+            and with ``constraints`` and ``l1``.
         domain: The first mesh, of straight intervals, triangles or tetrahedra.
         K: The budget.
         unknowns: The most values that u may have on the last mesh.
@@ -78,7 +80,7 @@ def adapt(
     if output is not None:
         output = check_output(comm, output, "output")
     levels = list(levels) if isinstance(levels, Iterator) else levels
-    given = {"bounds": bounds, "levels": levels, "cost": cost}
+    given = {"bounds": bounds, "levels": levels, "cost": cost, "constraints": (), "l1": None}
     most, seed = checks.effort_and_seed(max_evaluations, seed, comm)
     settings = _Settings(
         build, K, unknowns, sparse, given, petsc_options, callback, progress, most, seed
@@ -127,7 +129,7 @@ class _Run:
         """Solve on a mesh. Returns the next one, if there is to be any."""
         settings = self._settings
         objective, u, bcs, options = _built(settings.build, domain, settings.given)
-        grid = checks.grid_of(u, options["cost"], settings.sparse)
+        grid = checks.grid_of(u, options["cost"], settings.sparse, options["levels"])
         if grid.unknowns > settings.unknowns:
             raise ValueError(
                 f"unknowns = {settings.unknowns} is less than the {grid.unknowns} that u has on "
@@ -176,9 +178,10 @@ class _Run:
             with monitor.stage("setup"):
                 start = carried.vector(grid) if carried else None
                 others = settings.petsc_options, start, options["bounds"], options["levels"]
+                conditions = Conditions(options["constraints"], options["l1"])
                 try:
                     problem = checks.problem_of(
-                        objective, u, grid, bcs, settings.sparse, *others, settings.seed
+                        objective, u, grid, bcs, settings.sparse, *others, settings.seed, conditions
                     )
                 except StartError as error:
                     raise SolverError(str(error)) if self.results else error from None

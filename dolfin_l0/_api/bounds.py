@@ -66,17 +66,23 @@ def _numbers(values: Any, name: str) -> Floats:
     return array.astype(np.float64) + 0.0  # no negative zero
 
 
-def _with_levels(box: Box, levels: Any, fixed: Floats, grid: Grid) -> Box:
-    comm = grid.comm
+def level_rows(levels: Any, V: fem.FunctionSpace) -> Floats:
+    """The levels as sorted rows, the same on all ranks."""
+    comm, m = V.mesh.comm, V.dofmap.index_map_bs
     with together(comm):
         rows = _numbers(levels, "levels")
-        rows = rows[:, None] if rows.ndim == 1 and grid.m == 1 else rows
-        if rows.shape[1:] != (grid.m,) or len(rows) == 0 or not np.isfinite(rows).all():
-            kind = "numbers" if grid.m == 1 else f"vectors of {grid.m} numbers, like u"
+        rows = rows[:, None] if rows.ndim == 1 and m == 1 else rows
+        if rows.shape[1:] != (m,) or len(rows) == 0 or not np.isfinite(rows).all():
+            kind = "numbers" if m == 1 else f"vectors of {m} numbers, like u"
             raise ValueError(f"levels must be a list of finite {kind}; got {levels!r}.")
     rows = np.unique(rows, axis=0)
     if anywhere(comm, not np.array_equal(rows, comm.bcast(rows))):
         raise ValueError("levels differ between the ranks. Give all ranks the same list.")
+    return rows
+
+
+def _with_levels(box: Box, levels: Any, fixed: Floats, grid: Grid) -> Box:
+    comm, rows = grid.comm, level_rows(levels, grid.V)
     lower, upper = np.maximum(box.lower, rows.min(axis=0)), np.minimum(box.upper, rows.max(axis=0))
     box = Box(lower, upper, True, rows)
     for name, within in (("bounds", box), ("bcs", box.holding(fixed))):

@@ -23,15 +23,15 @@ from .._backend.matrices import release
 from .._constraint.differences import Constraint
 from .._constraint.grid import Grid
 from .._objectives.aliases import shares_values
-from .._objectives.build import build_model, states_of
-from .._objectives.retrying import Retrying
+from .._objectives.build import states_of
 from .._steps.goal import Budget, Price, Target
 from .._steps.problem import Problem
-from .bounds import box_of
+from .bounds import box_of, level_rows
+from .conditions import Conditions, scale_limits
 
 
 def grid_of_space(
-    V: fem.FunctionSpace, name: str, cost: Any = None, sparse: str = "gradient"
+    V: fem.FunctionSpace, name: str, cost: Any = None, sparse: str = "gradient", levels: Any = None
 ) -> Grid:
     """The grid of a real, double-precision P1, Q1 or DG0 space."""
     if (cell := V.mesh.topology.cell_type.name) in ("point", "prism", "pyramid"):
@@ -54,13 +54,21 @@ def grid_of_space(
         )
     _check_precision(PETSc.ScalarType, "This PETSc build")
     _check_precision(V.mesh.geometry.x.dtype, f"The mesh of {name}")
-    return Grid(V, _checked_cost(cost, V.mesh), on_values=sparse == "value")
+    cost, tallest = _checked_cost(cost, V.mesh), 1.0
+    if isinstance(cost, str) and cost == "jump":
+        if sparse == "value" or levels is None:
+            raise ValueError(
+                'cost="jump" counts the heights of jumps between known values. It needs levels, '
+                'and sparse="gradient".'
+            )
+        tallest = float(np.ptp(level_rows(levels, V), axis=0).sum()) or 1.0
+    return Grid(V, cost, sparse == "value", tallest)
 
 
 def _checked_cost(cost: Any, domain: mesh.Mesh) -> Any:
-    if cost is None or (isinstance(cost, str) and cost == "interface"):
+    if cost is None or (isinstance(cost, str) and cost in ("interface", "jump")):
         return cost
-    advice = 'cost must be None, "interface", or a scalar UFL expression or DG0 function'
+    advice = 'cost must be None, "interface", "jump", or a scalar UFL expression or DG0 function'
     if isinstance(cost, bool) or not isinstance(cost, Real | ufl.core.expr.Expr):
         raise (ValueError if isinstance(cost, str) else TypeError)(f"{advice}; got {cost!r}.")
     if isinstance(cost, Real | ufl.classes.Zero):
@@ -74,7 +82,9 @@ def _checked_cost(cost: Any, domain: mesh.Mesh) -> Any:
     return cost
 
 
-def grid_of(u: fem.Function, cost: Any = None, sparse: str = "gradient") -> Grid:
+def grid_of(
+    u: fem.Function, cost: Any = None, sparse: str = "gradient", levels: Any = None
+) -> Grid:
     """The grid of the unknown."""
     if not isinstance(u, fem.Function):
         raise TypeError(f"u must be a dolfinx.fem.Function; got {type(u).__name__}.")
@@ -83,7 +93,7 @@ def grid_of(u: fem.Function, cost: Any = None, sparse: str = "gradient") -> Grid
         shares_values(c, u) for c in extract_coefficients(cost)
     ):
         raise ValueError("cost depends on u, but it is fixed before the solve. Use a copy of u.")
-    return grid_of_space(u.function_space, "u", cost, sparse)
+    return grid_of_space(u.function_space, "u", cost, sparse, levels)
 
 
 def _check_precision(dtype: Any, name: str) -> None:
@@ -103,11 +113,30 @@ def budget_or_goal(K: Any, target: Any, price: Any, grid: Grid) -> Budget | Targ
     if len(set(grid.comm.allgather(name))) > 1:
         raise ValueError("The ranks differ in which of K, target and price they give.")
     if name == "K":
-        return Budget(checked_budget(K, grid))
+        return Budget(
+            sum(separate_budgets(K, grid)) or checked_budget(0 if _is_list(K) else K, grid)
+        )
     value = _agreed(value, name, grid)
     if name == "target":
         return Target(value)
     return Price(value) if value else Budget(grid.capacity)
+
+
+def _is_list(K: Any) -> bool:
+    return isinstance(K, list | tuple) or (isinstance(K, np.ndarray) and K.ndim == 1)
+
+
+def separate_budgets(K: Any, grid: Grid) -> tuple[float, ...]:
+    """One for each component, if K is a list."""
+    counts = grid.comm.allgather(len(K) if _is_list(K) else None)
+    if set(counts) == {None}:
+        return ()
+    if set(counts) != {grid.m}:
+        raise _Missing(
+            f"K must be a real number, or a list with one for each of the {grid.m} components of "
+            f"u; got {K!r}. For a series of budgets, use sweep."
+        )
+    return tuple(checked_budget(own, grid) for own in K)
 
 
 def _agreed(value: float, name: str, grid: Grid) -> float:
@@ -133,7 +162,7 @@ def one_of(**choices: Any) -> tuple[str, Any]:
 
 
 class _Missing(TypeError, ValueError):
-    """A missing K is a TypeError, as for any argument, and also a bad choice among several."""
+    """A missing K, or a list in place of it, is of a wrong type and also a bad choice."""
 
 
 def real_number(value: Any, name: str, least: float) -> float:
@@ -155,7 +184,7 @@ def _real(value: Any, name: str) -> Any:
 def checked_budget(K: Any, grid: Grid) -> float:
     """K as a float, the same on all ranks."""
     with together(grid.comm):
-        K = _real(K, "K")
+        K = grid.capacity if _real(K, "K") == math.inf else _real(K, "K")
         if not grid.admits(float(K)) and grid.on_facets:
             raise ValueError(
                 f"K = {K} must lie between 0 and {grid.capacity:.12g}, which all interior facets "
@@ -264,6 +293,7 @@ def problem_of(
     bounds: Any = None,
     levels: Any = None,
     seed: int = 0,
+    conditions: Conditions | None = None,
 ) -> Problem:
     """Check the arguments that define a problem, and set it up. This overwrites u."""
     if not isinstance(petsc_options, Mapping | None):
@@ -272,8 +302,9 @@ def problem_of(
     fixed = _dirichlet_values(bcs, grid)
     box = box_of(bounds, levels, fixed, grid)
     held = np.nan_to_num(grid.read(u), nan=0.0, posinf=0.0, neginf=0.0)
-    model = build_model(objective, u, grid)
-    model = model if model.assembled else Retrying(model, grid.comm)
+    model, rules = (conditions or Conditions()).set_up(objective, u, constraint, box.holding(fixed))
     if start is None:
         start = np.zeros_like(held) if model.quadratic else held
-    return Problem(model, constraint, fixed, box, start, petsc_options, seed)
+    problem = Problem(model, constraint, fixed, box, start, petsc_options, seed, rules)
+    scale_limits(problem)
+    return problem

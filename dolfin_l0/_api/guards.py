@@ -16,6 +16,7 @@ from .._backend.collective import anywhere, dot, largest, total
 from .._backend.matrices import Matrix
 from .._backend.solvers import SolverError
 from .._constraint.subspace import Subspace
+from .._objectives.lagrangian import trial_of
 from .._objectives.model import Model
 from .._steps.monitor import Outcome
 from .._steps.problem import Problem
@@ -33,11 +34,12 @@ class _Sample:
 
 @dataclass(frozen=True)
 class Verdict:
-    """An outcome as it may be reported, its f, and the model that gave this f."""
+    """An outcome as it may be reported, its f, the model that gave this f, and the limits' values."""
 
     outcome: Outcome
     objective: float
     model: Model
+    values: tuple[Floats, ...]
 
 
 def doubted(outcome: Outcome, cause: str) -> Outcome:
@@ -85,7 +87,9 @@ class Guards:
             return self._judged(outcome, K, stopped or outcome.cut_short)
         except SolverError as error:
             cause = f"The result could not be checked, and its f is the run's own. {error}"
-            return Verdict(doubted(outcome, cause), outcome.objective, self._problem.model)
+            rules, x = self._problem.rules, outcome.x
+            values = tuple(c.at(x) * (np.nan if c.row is None else 1) for c in rules.limits)
+            return Verdict(doubted(outcome, cause), outcome.objective, self._problem.model, values)
 
     def _judged(self, outcome: Outcome, K: float, stopped: bool) -> Verdict:
         model, x = self._problem.model, outcome.x
@@ -94,7 +98,8 @@ class Guards:
             near = self._near(_Sample(x, claimed, model.gradient(x)), 1.0)
             difference = abs(fresh.value(near) - model.value(near))
             fresh = fresh if self._exceeds(difference, self._rounding(claimed), x) else model
-        if not math.isfinite(value := fresh.value(x)):
+        trial = trial_of(fresh, self._problem.rules.limits, x)
+        if not math.isfinite(value := trial.objective):
             raise SolverError("The objective has failed: it is now NaN or infinite there.")
         misassembled = fresh.misassembled()
         cause, doubt = self._cause, self._rounding(claimed)
@@ -118,6 +123,8 @@ class Guards:
                 f"The lower bound, {bound:.9g}, lies above the result's f = {claimed:.9g}, so a "
                 "solve or an assumption behind both is wrong. Try without petsc_options."
             )
+        if outcome.converged and (missed := self._problem.rules.missed(trial)) and not cause:
+            cause = f"The result misses a constraint: {', '.join(missed)}."
         if misassembled:
             cause = (
                 "DOLFINx assembles this objective wrongly: it differs from the sum of its terms, "
@@ -131,7 +138,7 @@ class Guards:
             outcome = doubted(outcome, cause)
         elif bound is not None:
             outcome = replace(outcome, lower_bound=min(bound, claimed))
-        return Verdict(outcome, claimed, model)
+        return Verdict(outcome, claimed, model, trial.values)
 
     def _examined(
         self, fresh: Model, outcome: Outcome, value: float, K: float
@@ -146,6 +153,9 @@ class Guards:
                 doubt += 1e-4 * change
             if outcome.converged and self._exact:
                 cause = cause or self._infeasible(outcome, K)
+            if self._problem.rules:  # f may fall, or bend downwards, where they do not allow it
+                return cause, doubt
+            if outcome.converged and self._exact:
                 cause = cause or self._descent(fresh, result, support, doubt)
             if outcome.converged and outcome.lower_bound is None:  # or f is proven convex
                 grid = self._problem.grid
@@ -225,8 +235,8 @@ class Guards:
 
     def _infeasible(self, outcome: Outcome, K: float) -> str:
         problem, x = self._problem, outcome.x
-        if problem.grid.count(outcome.support) > problem.grid.budget(K):
-            return "The result's support exceeds K."
+        if not problem.rules.fits(x, K):
+            return "The result's support exceeds K, or has a piece below min_length."
         if anywhere(self._comm, problem.given_box.clip(x) != x):
             return "The result violates bcs or bounds."
         return ""

@@ -1,7 +1,7 @@
 """The main entry point."""
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from os import PathLike
@@ -15,10 +15,12 @@ from .._io.paraview import check_output
 from .._methods.dca import DCA, run_dca
 from .._methods.default import run_default, run_to_goal
 from .._methods.default.analysis import Analysis
+from .._objectives.limits import Constraint
 from .._steps.goal import Budget
 from .._steps.monitor import Monitor, Record
 from . import checks, observers, signals
 from .allowance import Allowance
+from .conditions import Conditions
 from .guards import Guards
 from .result import Result, build_result
 
@@ -30,7 +32,7 @@ class ConvergenceWarning(RuntimeWarning):
 def minimize(
     objective: Any,
     u: fem.Function,
-    K: float | None = None,
+    K: float | Sequence[float] | None = None,
     *,
     target: float | None = None,
     price: float | None = None,
@@ -41,6 +43,9 @@ def minimize(
     bounds: tuple[Any, Any] | None = None,
     levels: Iterable[Any] | None = None,
     cost: Any = None,
+    constraints: Iterable[Constraint] = (),
+    l1: Any = None,
+    min_length: float | None = None,
     petsc_options: Mapping[str, Any] | None = None,
     callback: Callable[[Record], Any] | None = None,
     progress: bool = False,
@@ -60,7 +65,8 @@ def minimize(
         u: A scalar or vector P1, Q1 or DG0 function; it receives the solution. Unless f is known
             to be quadratic, its values are also the first guess for Newton's method.
         K: The budget: a length, area or volume, with 0 ≤ K ≤ |Ω|. For a DG0 function it is the
-            length (in 3-D the area) of the facets across which u jumps.
+            length (in 3-D the area) of the facets across which u jumps. ``math.inf`` is no
+            budget. A list gives each component of u a support of its own.
         target: In place of K, find the least support with f ≤ target, such as the noise level.
         price: In place of K, minimize f + price · support. ``Result.K`` is the budget found.
         bcs: Dirichlet conditions on u.
@@ -72,6 +78,10 @@ def minimize(
         levels: Known materials: each vertex of the result has exactly one of these values.
         cost: What a cell takes of K. None is its volume, and a non-negative UFL expression its
             integral. With ``"interface"``, K is about the length or area of sharp interfaces.
+            With ``"jump"`` and ``levels``, each counts times its height: K is the total variation.
+        constraints: Further conditions on u or the states, each a `Constraint`.
+        l1: A number or a UFL expression c, for which f gets the term ∫ c |u|, with exact zeros.
+        min_length: On an interval mesh, the least length of a flat piece, such as a dwell time.
         petsc_options: Options for the subproblems' KSP, without a prefix.
         callback: Called on every rank with each `Record`, while u holds the iterate. Returning
             True on any rank stops the run.
@@ -91,10 +101,11 @@ def minimize(
 
     Raises:
         ValueError: For bad input, on every rank and with u untouched; TypeError likewise.
-        InfeasibleError: If no function meets both the Dirichlet data and the budget.
+        InfeasibleError: If no function is found that meets the budget and the other conditions.
         SolverError: If a solve or the objective fails before there is any point to return.
     """
-    grid = checks.grid_of(u, cost, sparse)
+    levels = list(levels) if isinstance(levels, Iterator) else levels
+    grid = checks.grid_of(u, cost, sparse, levels)
     signals.pass_on(grid.comm)
     goal = checks.budget_or_goal(K, target, price, grid)
     if not isinstance(method, DCA | None):
@@ -105,6 +116,10 @@ def minimize(
             "Use the default method (method=None)."
         )
     extras = {"target": target, "price": price, "bounds": bounds, "levels": levels, "cost": cost}
+    constraints = list(constraints) if isinstance(constraints, Iterator) else constraints
+    conditions = Conditions(constraints, l1, min_length, checks.separate_budgets(K, grid))
+    extras |= {"constraints": constraints or None, "l1": l1, "min_length": min_length}
+    extras["A list of K"] = conditions.budgets or None
     for name, value in extras.items():
         if method is not None and value is not None:
             raise ValueError(
@@ -128,8 +143,20 @@ def minimize(
         monitor.alarms.append(allowance := Allowance(max_evaluations))
         with monitor.stage("setup"):
             problem = checks.problem_of(
-                objective, u, grid, bcs, sparse, petsc_options, start, bounds, levels, seed
+                objective,
+                u,
+                grid,
+                bcs,
+                sparse,
+                petsc_options,
+                start,
+                bounds,
+                levels,
+                seed,
+                conditions,
             )
+            if method is not None and problem.rules:
+                raise ValueError("objective has a term in abs(u), and DCA needs a smooth one.")
             if checkpoint is not None:
                 Checkpoint(checkpoint, checkpoint_interval, problem, goal, method).attach(monitor)
         with monitor.stage("guards"):
@@ -146,13 +173,13 @@ def minimize(
                 outcome = run_default(Analysis(problem), goal.K, start, monitor)
             else:
                 outcome = run_dca(problem, goal.K, method, start, monitor)
-        K = grid.measure(outcome.support) if K is None else monitor.K
+        found = problem.rules.measure(outcome.x) if K is None else monitor.K
         if monitor.stopped and 0 < earlier == len(monitor.progress.history):
             monitor.progress.stalled = True
             remark = "This call was too short to add an iteration to the checkpoint."
             outcome = replace(outcome, message=f"{outcome.message} {remark}")
         monitor.save()
-        result = build_result(problem, u, K, outcome, monitor, guards)
+        result = build_result(problem, u, found, outcome, monitor, guards)
         del problem, monitor, guards  # so that their PETSc objects are freed within this call
     if output is not None:
         result.write(output)

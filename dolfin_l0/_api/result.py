@@ -18,6 +18,7 @@ from .._constraint.box import Box
 from .._constraint.edge_matrix import EdgeMatrix
 from .._constraint.subspace import Subspace
 from .._io import paraview, plotting
+from .._objectives.limits import ConstraintResult
 from .._objectives.states.drawing import numbered
 from .._steps.monitor import Monitor, Outcome, Record
 from .._steps.problem import Problem
@@ -31,7 +32,7 @@ class Result:
     Attributes:
         u: The function that was passed in, holding the solution.
         objective: f(u), without any penalty.
-        K: The budget.
+        K: The budget. For a list, this and ``support_measure`` are sums over the components.
         support: A DG0 function: 1 on the cells where u varies (is not zero, for
             ``sparse="value"``), 0 elsewhere. For a DG0 u, it marks the cells beside a jump.
         support_measure: The volume of those cells, the size of the jumps' facets, or their cost.
@@ -46,6 +47,7 @@ class Result:
             Jacobian that is a ``LinearOperator``.
         timings: The seconds spent in each stage, on the slowest rank.
         evaluations: The number of calls to the functions of a `LeastSquares` or an `Objective`.
+        constraints: For each `Constraint`, its ``value`` and ``multiplier``.
         meshes: For `adapt`, the number of unknowns and f on each mesh.
     """
 
@@ -66,6 +68,7 @@ class Result:
     _fields: dict[str, fem.Function] = field(default_factory=dict)
     evaluations: int = 0
     meshes: tuple[tuple[int, float], ...] = ()
+    constraints: tuple[ConstraintResult, ...] = ()
 
     @property
     def iterations(self) -> int:
@@ -91,7 +94,11 @@ class Result:
             f"objective    {self.objective:.8g}\n"
             f"lower bound  {bound}\n"
             f"support      {self.support_measure:.6g} of K = {self.K:.6g}\n"
-            f"work         {self.iterations} iterations{solves}, "
+            + "".join(
+                f"constraint   {c.value:.6g}, multiplier {c.multiplier:.4g}\n"
+                for c in self.constraints
+            )
+            + f"work         {self.iterations} iterations{solves}, "
             f"{sum(self.timings.values()):.2f} s, solver {self.solver}\n"
             f"{'converged' if self.converged else 'STOPPED':<13}{self.message}"
         )
@@ -174,7 +181,7 @@ def build_result(
         objective=verdict.objective,
         K=K,
         support=fields["support"],
-        support_measure=grid.measure(outcome.support, K),
+        support_measure=problem.rules.measure(x, K),
         multiplier=fields["multiplier"],
         lower_bound=outcome.lower_bound,
         converged=outcome.converged,
@@ -185,6 +192,12 @@ def build_result(
         timings={name: max(times[name] for times in everyone) for name in monitor.timings},
         _fields=fields,
         evaluations=model.evaluations + guards.evaluations,
+        constraints=tuple(
+            ConstraintResult(limit.worst(values), price, limit.tolerance + limit.widened)
+            for limit, values, price in zip(
+                problem.rules.limits, verdict.values, outcome.multipliers, strict=True
+            )
+        ),
     )
 
 

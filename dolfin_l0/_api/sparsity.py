@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from .._backend.arrays import Floats, Mask
-from .._backend.collective import together
+from .._backend.collective import dot, together
 from .._constraint.box import Box
 from .._constraint.edge_matrix import EdgeMatrix
 from .._constraint.subspace import Subspace
@@ -34,7 +34,8 @@ class Sparsity:
         *,
         cost: Any = None,
     ) -> None:
-        self._grid = checks.grid_of_space(V, "V", cost, sparse)
+        unit = np.outer([0, 1], np.eye(V.dofmap.index_map_bs)[0])  # as levels, for cost="jump"
+        self._grid = checks.grid_of_space(V, "V", cost, sparse, unit)
         self._constraint = checks.constraint_on(self._grid, sparse)
 
     @property
@@ -48,7 +49,8 @@ class Sparsity:
 
     def support_measure(self, u: fem.Function) -> float:
         """The volume, or the cost, of the cells on which u is not exactly flat."""
-        return self._grid.measure(self._constraint.support(checks.vector_of(u, self._grid, "u")))
+        grid, shares = self._grid, self._constraint.shares(checks.vector_of(u, self._grid, "u"))
+        return dot(grid.comm, grid.costs, shares) if grid.tallest else grid.measure(shares)
 
     def largest(self, values: Floats, K: float) -> Mask:
         """The cells with the largest non-negative ``values``, as many as fit K."""

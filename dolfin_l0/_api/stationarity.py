@@ -1,18 +1,22 @@
 """The paper's nodal conditions for B-stationarity."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 from dolfinx import fem
 
-from .._backend.arrays import Floats, Mask
+from .._backend.arrays import Floats
 from .._backend.collective import anywhere, largest, total
 from .._backend.matrices import Matrix
-from .._steps.exchange import gradient_sizes
+from .._constraint.subspace import Subspace
+from .._objectives.lagrangian import trial_of
+from .._objectives.limits import Constraint
+from .._steps.balance import MOST, balanced
 from .._steps.problem import Problem
 from . import checks
+from .conditions import Conditions
 
 
 @dataclass(frozen=True)
@@ -25,7 +29,7 @@ class Stationarity:
         stationary: Whether u is feasible and meets every condition that was checked.
         conclusive: Whether that settles the question. With slack left, the conditions checked
             are necessary only.
-        feasible: Whether u meets the Dirichlet data, bounds and levels, and its support fits K.
+        feasible: Whether u meets the Dirichlet data, bounds, levels and constraints, and its support fits K.
         exactly_feasible: Whether, in addition, no further cell would fit.
         support_measure: The volume of the exact support.
         slack: K less that volume.
@@ -59,13 +63,16 @@ class Stationarity:
 def check_stationarity(
     objective: Any,
     u: fem.Function,
-    K: float,
+    K: float | Sequence[float],
     bcs: Iterable[fem.DirichletBC] = (),
     *,
     sparse: Literal["gradient", "value"] = "gradient",
     bounds: tuple[Any, Any] | None = None,
     levels: Iterable[Any] | None = None,
     cost: Any = None,
+    constraints: Iterable[Constraint] = (),
+    l1: Any = None,
+    min_length: float | None = None,
     tol: float = 1e-7,
 ) -> Stationarity:
     """Test whether no feasible direction lowers f at u to first order. Collective.
@@ -73,42 +80,59 @@ def check_stationarity(
     That holds if and only if ∇f sums to zero over every connected set of vertices that can be
     shifted within the budget. Without slack these sets are the single free vertices and the flat
     regions. At a bound, only shifts away from it count. Under ``levels`` nothing can be shifted,
-    so every feasible u is stationary. Nothing is changed. ``tol`` bounds the residuals; the rest
+    so every feasible u is stationary. ``constraints`` that u meets with no room add their
+    gradients, with the multipliers that suit best. Nothing is changed. ``tol`` bounds the residuals; the rest
     is as in `minimize`.
     """
-    grid = checks.grid_of(u, cost, sparse)
-    K, x = checks.checked_budget(K, grid), checks.vector_of(u, grid, "u")
+    levels = list(levels) if isinstance(levels, Iterator) else levels
+    grid = checks.grid_of(u, cost, sparse, levels)
+    budgets, x = checks.separate_budgets(K, grid), checks.vector_of(u, grid, "u")
+    whole = sum(budgets) if budgets else checks.checked_budget(K, grid)
+    conditions = Conditions(constraints, l1, min_length, budgets)
     with checks.restoring(u, objective, keep=False):
-        problem = checks.problem_of(objective, u, grid, bcs, sparse, None, x, bounds, levels)
-        return _report(problem, x, K, tol)
+        problem = checks.problem_of(
+            objective, u, grid, bcs, sparse, None, x, bounds, levels, 0, conditions
+        )
+        return _report(problem, x, whole, tol)
 
 
 def _report(problem: Problem, x: Floats, K: float, tol: float) -> Stationarity:
     grid, constraint, comm = problem.grid, problem.constraint, problem.comm
-    budget, support = grid.budget(K), constraint.support(x)
-    measure, slack = grid.measure(support, K), budget - grid.count(support)
+    rules, support = problem.rules, problem.rules.support(x)
+    measure, slack = rules.measure(x, K), rules.room(x, K)
     box, violation = problem.box, np.abs(x - problem.guess)[problem.prescribed.ravel()]
     meets_data = largest(comm, violation) <= 1e-13 * largest(comm, np.abs(x))
     allowed = problem.guess if box.levels is None else box.nearest_levels(x)
     in_range = not anywhere(comm, (x != allowed) & ~problem.prescribed.ravel())
-    feasible = meets_data and in_range and slack >= 0
-    x = problem.guess if box.bounded else x  # f is never evaluated outside the bounds
-    saturated = not anywhere(comm, grid.units[~support] <= slack)
+    fits, x = rules.fits(x, K), problem.guess if box.bounded or rules.limits else x
+    trial = trial_of(problem.model, rules.limits, x)  # f is never evaluated outside the bounds
+    missed = rules.missed(trial)
+    feasible = meets_data and in_range and fits and not missed
+    flats = (~support).T if support.ndim > 1 else [~support]
+    saturated = not any(
+        anywhere(comm, grid.units[f] <= s) for f, s in zip(flats, slack, strict=True)
+    )
 
-    scale = _scale(problem, x)
-    slope, cost = gradient_sizes(problem, x, support)
-    vertices = total(comm, slope[cost == 0]) / scale
-    regions = max(_unbalanced(problem, x, support) / scale - vertices, 0.0)
-    affordable = total(comm, slope[(cost > 0) & (cost <= slack)]) / scale
-    largest_K = constraint.largest(grid.per_cost(constraint.w(constraint.D1(x))), budget)
-    criticality = _unbalanced(problem, x, largest_K) / scale
+    scale, space = _scale(problem, x), problem.flat_off(support)
+    gradient = balanced(problem, space, trial) if box.levels is None else problem.model.gradient(x)
+    unchecked, gradient = gradient is None, 0 * x if gradient is None else gradient
+    slope = np.abs(box.projected(x, _with_l1(problem, x, gradient))).reshape(grid.n, grid.m)
+    slope = np.where(problem.prescribed, 0.0, slope)
+    cost = np.column_stack([grid.around(grid.units * flat) for flat in flats])
+    vertices = total(comm, slope * (cost == 0)) / scale
+    regions = max(_unbalanced(problem, x, gradient, space) / scale - vertices, 0.0)
+    affordable = (
+        total(comm, slope * ((cost > 0) & (cost <= slack) & (not rules.min_length))) / scale
+    )
+    largest_K = constraint.largest(grid.per_cost(constraint.w(constraint.D1(x))), grid.budget(K))
+    criticality = _unbalanced(problem, x, gradient, problem.flat_off(largest_K)) / scale
     if box.levels is not None:
         vertices = regions = affordable = 0.0
     worst = max(vertices, regions, affordable)
     stationary = feasible and worst <= tol
     conclusive = (
         not stationary or saturated or box.levels is not None or total(comm, slope) <= tol * scale
-    )
+    ) and not (feasible and unchecked)
 
     if not meets_data:
         message = "Not feasible: u does not meet the Dirichlet data."
@@ -116,10 +140,18 @@ def _report(problem: Problem, x: Floats, K: float, tol: float) -> Stationarity:
         message = (
             f"Not feasible: u has values outside {'bounds' if box.levels is None else 'levels'}."
         )
+    elif missed:
+        message = f"Not feasible: {' and '.join(missed)}."
+    elif rules.has_short_piece(x):
+        message = "Not feasible: u has a piece that is shorter than min_length."
+    elif not feasible and rules.budgets:
+        message = f"Not feasible: a component's exact support exceeds its K in {rules.budgets}."
     elif not feasible:
         message = f"Not feasible: the exact support, {measure:.6g}, exceeds K = {K:.6g}."
     elif box.levels is not None:
         message = "Feasible, and so B-stationary: levels leave no direction in which u could move."
+    elif unchecked:
+        message = f"Feasible. With over {MOST} active constraints, ∇f was not checked."
     elif not stationary:
         place = {
             affordable: "at vertices that the slack could set free",
@@ -150,9 +182,19 @@ def _scale(problem: Problem, x: Floats) -> float:
     return total(problem.comm, terms) or 1.0
 
 
-def _unbalanced(problem: Problem, x: Floats, support: Mask) -> float:
-    space = problem.flat_off(support)
+def _with_l1(problem: Problem, x: Floats, gradient: Floats) -> Floats:
+    """With the slope of any L¹ cost; at a kink, with the one that leaves the least."""
+    if (l1 := problem.rules.l1) is None or problem.box.levels is not None:
+        return gradient
+    return gradient + np.where(x == 0, -np.clip(gradient, -l1, l1), l1 * np.sign(x))
+
+
+def _unbalanced(problem: Problem, x: Floats, gradient: Floats, space: Subspace) -> float:
     if space.size == 0:
         return 0.0
-    slope = space.P.transposed_times(problem.model.gradient(x))
+    l1 = 0 * x if problem.rules.l1 is None else problem.rules.l1
+    slope, kinks = (
+        space.P.transposed_times(v) for v in (gradient + l1 * np.sign(x), l1 * (x == 0))
+    )
+    slope -= np.clip(slope, -kinks, kinks)
     return total(problem.comm, np.abs(slope[space.room(x, slope) > 0]))

@@ -13,9 +13,11 @@ from .._backend.threads import one_blas_thread
 from .._io import plotting
 from .._methods.default import run_default
 from .._methods.default.analysis import Analysis
+from .._objectives.limits import Constraint
 from .._steps.monitor import Monitor, Point, Record
 from . import checks, observers, signals
 from .allowance import Allowance
+from .conditions import Conditions
 from .guards import Guards
 from .minimize import warn_if_short
 from .result import Result, build_result
@@ -77,6 +79,9 @@ def sweep(
     bounds: tuple[Any, Any] | None = None,
     levels: Iterable[Any] | None = None,
     cost: Any = None,
+    constraints: Iterable[Constraint] = (),
+    l1: Any = None,
+    min_length: float | None = None,
     petsc_options: Mapping[str, Any] | None = None,
     callback: Callable[[Record], Any] | None = None,
     progress: bool = False,
@@ -92,7 +97,8 @@ def sweep(
 
     The arguments are those of `minimize`.
     """
-    grid = checks.grid_of(u, cost, sparse)
+    levels = list(levels) if isinstance(levels, Iterator) else levels
+    grid = checks.grid_of(u, cost, sparse, levels)
     signals.pass_on(grid.comm)
     if not isinstance(Ks, Iterable):
         raise TypeError(f"Ks must be a sequence of budgets; got {Ks!r}.")
@@ -101,13 +107,14 @@ def sweep(
         raise ValueError("Ks is empty. Give at least one budget.")
     max_evaluations, seed = checks.effort_and_seed(max_evaluations, seed, grid.comm)
     results: dict[float, Result] = {}
+    conditions = Conditions(constraints, l1, min_length)
     watched = Monitor(grid.comm, 0.0)
     with checks.restoring(u, objective, keep=False), ExitStack() as stack:
         stack.enter_context(one_blas_thread(grid.comm))
         observers.watch(watched, stack, grid, u, callback, progress, time_limit)
         watched.alarms.append(allowance := Allowance(max_evaluations))
         problem = checks.problem_of(
-            objective, u, grid, bcs, sparse, petsc_options, None, bounds, levels, seed
+            objective, u, grid, bcs, sparse, petsc_options, None, bounds, levels, seed, conditions
         )
         analysis, guards, previous = Analysis(problem), Guards(problem, exact=True), None
         for K in sorted(set(budgets)):

@@ -141,6 +141,14 @@ def assemble(form: fem.Form, like: Matrix | None = None) -> Matrix:
     return Matrix(mat)
 
 
+def diagonal_matrix(comm: MPI.Comm, values: Floats) -> Matrix:
+    """The matrix with this diagonal, of which each rank gives its part."""
+    pointers = np.arange(len(values) + 1, dtype=PETSc.IntType)
+    columns = pointers[:-1] + PETSc.IntType(offsets(comm, len(values))[comm.rank])
+    sizes = ((len(values), PETSc.DETERMINE),) * 2
+    return Matrix(PETSc.Mat().createAIJ(sizes, csr=(pointers, columns, values), comm=comm))
+
+
 def summed(matrices: list[Matrix | None]) -> Matrix | None:
     """The sum of those that there are, which may be one of them."""
     present = [matrix for matrix in matrices if matrix is not None]

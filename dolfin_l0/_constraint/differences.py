@@ -89,6 +89,20 @@ class Constraint:
         """The cells on which some difference is not exactly zero."""
         return self.D2(_lengths(self.D1(x))) != 0
 
+    def shares(self, x: Floats) -> Mask | Floats:
+        """The part of each cell's cost that x takes: all or none, unless jumps cost their height."""
+        if not self.grid.tallest:
+            return self.support(x)
+        return _lengths(self.D1(x))[self.edges].max(axis=1, initial=0) / self.grid.tallest
+
+    def count(self, x: Floats) -> int:
+        """What x takes of the budget, in the grid's units."""
+        return self.grid.count(self.shares(x))
+
+    def measure(self, x: Floats) -> float:
+        """The same as a cost."""
+        return self.grid.measure(self.shares(x))
+
     def largest(self, values: Floats, budget: int) -> Mask:
         """The largest-K set of non-negative cell values."""
         grid = self.grid

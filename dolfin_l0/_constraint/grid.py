@@ -1,5 +1,6 @@
 """The space of u as arrays: cells, their volumes, and vectors of values."""
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -30,8 +31,10 @@ class Grid(Patch):
 
     Args:
         V: The space.
-        cost: None, ``"interface"``, or a UFL expression for the cost of a unit of volume.
+        cost: None, ``"interface"``, ``"jump"``, or a UFL expression for the cost of a unit of volume.
         on_values: Whether the budget is for the support of u, and not that of its gradient.
+        tallest: With ``"jump"``, the largest jump. A cell's cost is that for this height, and a
+            lower jump takes a share of it.
 
     Attributes:
         cellwise: Whether V is a DG0 space; ``on_facets`` whether its jumps are what counts.
@@ -46,7 +49,10 @@ class Grid(Patch):
         capacity: The cost of all cells, as ``volume`` is their volume.
     """
 
-    def __init__(self, V: fem.FunctionSpace, cost: Any = None, on_values: bool = False) -> None:
+    def __init__(
+        self, V: fem.FunctionSpace, cost: Any = None, on_values: bool = False, tallest: float = 1.0
+    ) -> None:
+        self.tallest = tallest if isinstance(cost, str) and cost == "jump" else 0.0
         mesh, layout = V.mesh, V.dofmap.index_map
         self.V, self.comm = V, mesh.comm
         Kernels.load_basic(self.comm)
@@ -73,6 +79,7 @@ class Grid(Patch):
             self.costs = self.volumes / mean_widths(mesh)
         elif cost is not None:
             self.costs = cell_integrals(self._DG0, cost)
+        self.costs = self.costs * self.tallest if self.tallest else self.costs
         count, self.corners = cells.shape
         super().__init__(mesh.comm, layout.size_local, ghosts, cells, self.corners > self.tdim + 1)
         self.cell_count = int(total(self.comm, count))
@@ -103,6 +110,13 @@ class Grid(Patch):
         cells[foreign] = end - first + places
         return ghosts, cells.astype(np.int32)
 
+    def for_space(self, V: fem.FunctionSpace) -> "Grid":
+        """The same cells and costs, for the space of the same kind with other components."""
+        other = copy.copy(self)
+        other.V, other.m = V, V.dofmap.index_map_bs
+        other.unknowns = self.unknowns // self.m * other.m
+        return other
+
     def per_cost(self, densities: Floats) -> Floats:
         """Turn amounts for a unit of volume into amounts for a unit of the budget."""
         return densities * (self.volumes / self.costs) if self.weighted else densities
@@ -121,14 +135,19 @@ class Grid(Patch):
         """Whether 0 ≤ K ≤ |Ω|, up to rounding."""
         return bool(0 <= K <= self.capacity * (1 + _WHOLE))
 
-    def count(self, cells: Mask) -> int:
-        """The cost of a set of cells in integer ``units``."""
-        return int(totals(self.comm, np.array([np.dot(self.units, cells)]))[0])
+    def taken(self, cells: Mask | Floats) -> Ints:
+        """The ``units`` of each cell of a set, or of these shares of the cells."""
+        return self.units * cells if cells.dtype == bool else (self.units * cells).astype(np.int64)
 
-    def measure(self, cells: Mask, K: float | None = None) -> float:
-        """The cost of a set of cells. Rounding does not lift a set that fits K above it."""
+    def count(self, cells: Mask | Floats) -> int:
+        """Their sum."""
+        own = np.dot(self.units, cells) if cells.dtype == bool else self.taken(cells).sum()
+        return int(totals(self.comm, np.array([own]))[0])
+
+    def measure(self, cells: Mask | Floats, K: float | None = None) -> float:
+        """The same as a cost. Rounding does not lift a set that fits K above it."""
         count = self.count(cells)
-        volume = float((self.count(cells & ~self._free) if self._free_units else count) * self.unit)
+        volume = float((self.count(cells * ~self._free) if self._free_units else count) * self.unit)
         return min(volume, K) if K is not None and count <= self.budget(K) else volume
 
     def values(self, x: Floats) -> Floats:

@@ -69,6 +69,22 @@ class Regions:
         return result
 
 
+class RegionsByComponent:
+    """The same for a column of ``flat`` for each component, on arrays that have those columns."""
+
+    def __init__(self, patch: Patch, flat: Mask) -> None:
+        self._each = [Regions(patch, column.copy()) for column in flat.T]
+        self.is_root = np.column_stack([regions.is_root for regions in self._each])
+
+    def reduce(self, values: Floats, op: np.ufunc = np.add) -> Floats:
+        """As for `Regions`."""
+        return np.column_stack([r.reduce(v, op) for r, v in zip(self._each, values.T, strict=True)])
+
+    def spread(self, values: Floats) -> Floats:
+        """Likewise."""
+        return self.reduce(np.where(self.is_root, values, 0))
+
+
 def _neutral(op: np.ufunc, dtype: np.dtype) -> np.generic:
     top = np.inf if dtype.kind == "f" else np.iinfo(dtype).max
     return dtype.type({"add": 0, "minimum": top, "maximum": -top}[op.__name__])

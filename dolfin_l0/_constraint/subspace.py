@@ -13,7 +13,7 @@ from .._backend.matrices import Matrix
 from .._backend.pattern import Pattern, renumbered
 from .box import Box
 from .differences import Constraint
-from .regions import Regions
+from .regions import Regions, RegionsByComponent
 
 
 class Subspace:
@@ -24,7 +24,8 @@ class Subspace:
     Args:
         constraint: What being flat means.
         box: The Dirichlet data and the bounds.
-        support: The cells that may vary; all of them if None.
+        support: The cells that may vary; all of them if None. It may have a column for each
+            component.
 
     Attributes:
         box: For each vertex, what its whole region allows.
@@ -36,19 +37,21 @@ class Subspace:
     def __init__(self, constraint: Constraint, box: Box, support: Mask | None = None) -> None:
         self.constraint = constraint
         grid = self._grid = constraint.grid
-        self.regions: Regions | None = None
+        self.regions: Regions | RegionsByComponent | None = None
         low, high = box.lower, box.upper
         if support is not None and constraint.on_values:
-            zero = np.where(grid.around((~support).astype(np.int32)) > 0, 0.0, np.nan)[:, None]
+            columns = (~support).astype(np.int32).T if support.ndim > 1 else [(~support) * 1]
+            zero = np.where(np.column_stack([grid.around(c) for c in columns]) > 0, 0.0, np.nan)
             low, high = np.fmax(low, zero), np.fmin(high, zero)
         elif support is not None:
-            self.regions = Regions(grid, ~support)
+            self.regions = (RegionsByComponent if support.ndim > 1 else Regions)(grid, ~support)
             low, high = self.regions.reduce(low, np.maximum), self.regions.reduce(high, np.minimum)
         self.box = Box(low, high, box.bounded, box.levels)
         self.free: Mask = low < high
         self.consistent = not anywhere(grid.comm, low > high)
 
-        leads = self.free if self.regions is None else self.free & self.regions.is_root[:, None]
+        roots = np.ones(grid.n, dtype=bool) if self.regions is None else self.regions.is_root
+        leads = self.free & (roots if roots.ndim > 1 else roots[:, None])
         rank, ranks = grid.comm.rank, grid.comm.size
         starts = offsets(grid.comm, int(leads.sum()))
         self.size = int(starts[-1])

@@ -16,8 +16,10 @@ from .._backend.matrices import Matrix
 from .._constraint.grid import Grid
 from .._methods.dca import DCA
 from .._methods.default.budgets import Budgets
+from .._methods.default.design.layout import Drawing
 from .._methods.default.energy.relaxation import RelaxationState
 from .._methods.default.general.reweighting import WeightSearch
+from .._methods.default.ruled import Duals
 from .._methods.default.state_equation.continuation import Path
 from .._methods.default.state_equation.search import Rounds
 from .._steps.goal import Goal
@@ -34,6 +36,8 @@ _STATES: dict[str, Any] = {
     "path": Path,
     "rounds": Rounds,
     "budgets": Budgets,
+    "duals": Duals,
+    "drawing": Drawing,
 }
 
 
@@ -72,7 +76,12 @@ class Checkpoint:
         self._identity |= {
             "set of bounds": checksum(comm, np.hstack([keys, ends])) if box.bounded else None,
             "set of levels": None if box.levels is None else box.levels.tolist(),
+            "cost of jumps": bool(grid.tallest) or None,
+            "list of K": list(problem.rules.budgets) or None,
+            "min_length": problem.rules.min_length or None,
+            "number of constraints": len(problem.rules.limits) or None,
         }
+        self._rules = _sums_of_rules(problem, self._vertex_keys)
         self._bounds = _sums_of_bounds(problem, self._vertex_keys)
         self._fingerprint = _fingerprint(problem, self._vertex_keys)
         self._saved = time.monotonic()
@@ -115,6 +124,7 @@ class Checkpoint:
             **self._goal,
             "cost": self._cost,
             "bounds": [value for value, _ in self._bounds],
+            "rules": [value for value, _ in self._rules],
             "fingerprint": [value for value, _ in self._fingerprint],
             **{place: list(named) for place, named in arrays.items()},
             "finished": progress.finished,
@@ -177,6 +187,12 @@ class Checkpoint:
         for then, (now, size) in zip(header.get("bounds", ()), self._bounds, strict=False):
             if abs(then - now) > 1e-14 * size:
                 raise ValueError("it belongs to another problem, with another set of bounds")
+        stored = header.get("rules", [])
+        if len(stored) != len(self._rules) or any(
+            abs(then - now) > 1e-10 * size
+            for then, (now, size) in zip(stored, self._rules, strict=True)
+        ):
+            raise ValueError("it belongs to another problem, with other constraints or another l1")
         for name, value in self._goal.items():
             then = header.get(name)
             if (then is None) != (value is None) or abs((then or 0) - (value or 0)) > 1e-10 * abs(
@@ -235,6 +251,22 @@ def _sums_of_bounds(problem: Problem, vertex_keys: Ints) -> list[tuple[float, fl
         (dot(problem.comm, end, noise(keys, 3)), 10 * math.sqrt(dot(problem.comm, end, end)))
         for end in ends
     ]
+
+
+def _sums_of_rules(problem: Problem, vertex_keys: Ints) -> list[tuple[float, float]]:
+    """The same for the constraints and the L¹ cost."""
+    comm, rules = problem.comm, problem.rules
+    weights = noise(np.add.outer(vertex_keys, np.arange(problem.grid.m)).ravel(), 4)
+    rows = [row for row in (rules.l1, *(limit.row for limit in rules.limits)) if row is not None]
+    sums = [(dot(comm, row, weights), total(comm, np.abs(row))) for row in rows]
+    for limit in rules.limits:
+        for end in (limit.lower - limit.offset, limit.upper - limit.offset):
+            known = np.isfinite(end)
+            sums += [
+                (limit.sum(known), 0.0),
+                (limit.sum(end[known]), limit.sum(np.abs(end[known]))),
+            ]
+    return sums
 
 
 def _fingerprint(problem: Problem, vertex_keys: Ints) -> list[tuple[float, float]]:

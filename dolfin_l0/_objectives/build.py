@@ -1,6 +1,6 @@
 """From what the user passes as an objective to a model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import ufl
@@ -12,6 +12,7 @@ from .aliases import shares_values
 from .custom import Custom, Objective
 from .functional import functional
 from .least_squares import LeastSquares, SumOfSquares
+from .limits import Limit
 from .model import Model
 from .pde import PDEConstrained, listed
 from .readings import Measured
@@ -34,10 +35,21 @@ def _has_zero_term(part: Any) -> bool:
     return any(isinstance(integral.integrand(), ufl.classes.Zero) for integral in integrals)
 
 
-def build_model(objective: Any, u: fem.Function, grid: Grid) -> Model:
-    """Check an objective, or a list of them, and wrap it."""
+def build_model(
+    objective: Any,
+    u: fem.Function,
+    grid: Grid,
+    limits: Sequence[Limit] = (),
+    *,
+    whole: bool = True,
+) -> Model:
+    """Check an objective, or a list of them, and wrap it.
+
+    The model also evaluates those ``limits`` that are not linear in u. If it is not the ``whole``
+    of f, since an L¹ cost is to be added, it may be linear or empty.
+    """
     parts = listed(objective)
-    if not parts:
+    if not parts and whole:
         raise ValueError("objective is an empty list.")
     for part in parts:
         if isinstance(part, ufl.Form):
@@ -52,10 +64,12 @@ def build_model(objective: Any, u: fem.Function, grid: Grid) -> Model:
     if grid.cellwise and any(map(_has_zero_term, parts)):
         raise ValueError(f"objective has a term that is zero. {forms.NO_GRADIENT}")
     costs: list[Any] = [part for part in parts if isinstance(part, ufl.Form | Measured)]
-    if all(isinstance(part, ufl.Form) for part in parts) and (
-        len(parts) == 1 or forms.have_common_tags(costs)
-    ):
-        return functional(sum(costs[1:], costs[0]), u, grid)
+    others = [limit for limit in limits if limit.row is None]
+    plain = parts and not others and all(isinstance(part, ufl.Form) for part in parts)
+    if plain and (len(parts) == 1 or forms.have_common_tags(costs)):
+        J = sum(costs[1:], costs[0])
+        if not ((limits or not whole) and forms.derivative(forms.derivative(J, u), u).empty()):
+            return functional(J, u, grid)
 
     unknowns = states_of(parts) + states_of(parts, "previous")
     if any(shares_values(y, u) for y in unknowns):
@@ -69,13 +83,20 @@ def build_model(objective: Any, u: fem.Function, grid: Grid) -> Model:
     steady = [part for part in equations if part.steps is None]
     in_time: list[Evolution] = []
     for part in (part for part in equations if part.steps is not None):
-        evolution = Evolution(part, u, grid, unknowns)
+        own = [limit for limit in others if _holds(limit, listed([part.state, part.previous]))]
+        others = [limit for limit in others if limit not in own]
+        evolution = Evolution(part, u, grid, unknowns, own)
         any(evolution.share_matrix(other) for other in in_time)
         in_time.append(evolution)
     models: list[Model] = [*in_time]
-    if steady or costs:
+    if steady or costs or others or not parts:
         maps = states_of(parts, "entity_maps")
-        models.insert(0, Steady(steady, costs, u, grid, unknowns, maps))
+        models.insert(0, Steady(steady, costs, u, grid, unknowns, maps, others))
     models += [SumOfSquares(part, u, grid) for part in parts if isinstance(part, LeastSquares)]
     models += [Custom(part, u, grid) for part in parts if isinstance(part, Objective)]
     return models[0] if len(models) == 1 else Sum(models)
+
+
+def _holds(limit: Limit, functions: list[fem.Function]) -> bool:
+    held = [limit.quantity] if limit.pointwise else limit.quantity.coefficients()
+    return any(shares_values(c, f) for c in held for f in functions)

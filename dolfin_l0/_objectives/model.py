@@ -44,6 +44,8 @@ class Model(ABC):
         sees_values: False if it is proven that ∇f ignores a constant added to u.
         kinked: Whether u enters a case distinction in a form.
         from_forms: Whether UFL derives the gradient, and not the user.
+        stepwise: Whether u is a control in time, so that each evaluation takes all steps.
+        designed: Whether f is a compliance or an energy of the states, and so no misfit.
         has_cost: False if f is zero, since there is nothing but state equations.
         noise: The relative error that a value of f may have.
         most_iterations: Of CG with a Hessian action, for a loose and for a tight tolerance.
@@ -58,7 +60,7 @@ class Model(ABC):
     assembled = False
     sees_values = True
     kinked = False
-    from_forms = False
+    from_forms = stepwise = designed = False
     has_cost = True
     noise = 1e-6
     most_iterations = (500, 2000)
@@ -109,6 +111,10 @@ class Model(ABC):
     def announce_to(self, listener: Callable[[int], None] | None) -> None:
         """Set ``listener``."""
         self.listener = listener
+
+    def is_convex(self) -> bool:
+        """Whether f is a convex quadratic of states that are linear in u, as any limits are."""
+        return False
 
     def misassembled(self) -> bool:
         """Whether FFCx gets one of the user's forms wrong, at the last point."""

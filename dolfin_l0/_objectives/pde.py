@@ -5,8 +5,10 @@ from dataclasses import KW_ONLY, dataclass
 from numbers import Integral
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms.analysis import extract_constants
 
 from .._backend.compat import contains
 from . import forms
@@ -42,6 +44,8 @@ class PDEConstrained:
             Steps are repeated and come in any order, so it must depend on that number alone.
             What it does to the functions and constants in the forms is undone afterwards.
         snapshots: The most time steps to keep in memory. The others are computed again.
+        control: A constant in F or J, for a u that varies in time. u is then a DG0 function on an
+            interval mesh with a cell for each step, and in step k the constant has its k-th value.
     """
 
     J: Any
@@ -57,6 +61,7 @@ class PDEConstrained:
     initial: Any = None
     update: Callable[[int], Any] | None = None
     snapshots: int = 100
+    control: fem.Constant | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.petsc_options, Mapping | None):
@@ -93,11 +98,16 @@ class PDEConstrained:
                     "bcs has a condition on a space that several states share. Give each state a "
                     "space of its own, with V.clone()."
                 )
+            if self.control is not None and _is_value_of(self.control, bc):
+                raise ValueError(
+                    "bcs has a condition whose value is control, which has no derivative. Impose "
+                    "it weakly in F, as by a Robin term or Nitsche's method."
+                )
         object.__setattr__(self, "bcs", bcs)
 
     def _check_time(self) -> None:
         if self.steps is None:
-            for name in ("previous", "initial", "update"):
+            for name in ("previous", "initial", "update", "control"):
                 if getattr(self, name) is not None:
                     raise ValueError(f"{name} needs steps, the number of time steps.")
             if isinstance(self.J, Mapping):
@@ -119,6 +129,11 @@ class PDEConstrained:
                 raise ValueError("initial must hold an expression of each state's shape.")
         if not (self.update is None or callable(self.update)):
             raise TypeError(f"update must be a function of the step; got {self.update!r}.")
+        if not isinstance(self.control, fem.Constant | None):
+            raise TypeError(f"control must be a fem.Constant; got {type(self.control).__name__}.")
+        held = (extract_constants(e) for e in listed(self.initial) if hasattr(e, "ufl_shape"))
+        if any(constant is self.control for constants in held for constant in constants):
+            raise ValueError("initial holds control, which has values in the steps only.")
         for step in self.J if isinstance(self.J, Mapping) else ():
             if not (isinstance(step, Integral) and 1 <= int(step) <= self.steps):
                 raise ValueError(
@@ -147,6 +162,10 @@ def residuals(objective: PDEConstrained) -> list[ufl.Form]:
     if len(blocks) != len(states := listed(objective.state)):
         raise ValueError(f"F has {len(blocks)} test functions, but state has {len(states)} parts.")
     return blocks
+
+
+def _is_value_of(constant: fem.Constant, bc: fem.DirichletBC) -> bool:
+    return hasattr(bc.g, "value") and np.may_share_memory(bc.g.value, constant.value)
 
 
 def _alike(a: fem.Function, b: fem.Function) -> bool:

@@ -7,7 +7,6 @@ search can avoid, or it has broken down.
 
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import Any
 
 from mpi4py import MPI
@@ -16,12 +15,10 @@ from scipy.sparse import issparse
 
 from .._backend.arrays import Floats
 from .._backend.collective import all_finite
-from .._backend.matrices import Action, Matrix
+from .._backend.matrices import Action
 from .._backend.solvers import SolverError
-from .._constraint.box import Box
-from .model import Model
-
-_TRAITS = ("quadratic", "sees_values", "kinked", "from_forms", "has_cost", "noise")
+from .model import Model, StartError
+from .wrapper import Wrapper
 
 
 class ModelError(SolverError):
@@ -32,35 +29,27 @@ class NoDerivativeError(ModelError):
     """It has none at one point, and still works elsewhere."""
 
 
-class Retrying(Model):
+class Retrying(Wrapper):
     """A model with a Hessian action, whose derivatives are finite or raise a `ModelError`.
 
     Models keep their answers for the last array, so each new try gets a copy of it.
     """
 
     def __init__(self, model: Model, comm: MPI.Comm) -> None:
-        self._model, self._comm = model, comm
-        vars(self).update({name: getattr(model, name) for name in _TRAITS})
+        super().__init__(model)
+        self._comm = comm
         self._good: dict[str, Floats] = {}
         self._said = ""
 
-    @property
-    def pde_solves(self) -> int:
-        return self._model.pde_solves
-
-    @property
-    def evaluations(self) -> int:  # type: ignore[override]
-        return self._model.evaluations
-
     def value(self, x: Floats) -> float:
-        value = self._asked("value", self._model.value, x, tries=2)
+        value = self._asked("value", self.inner.value, x, tries=2)
         return math.inf if value is None else value
 
     def gradient(self, x: Floats) -> Floats:
-        return self._derivative("gradient or Jacobian", self._model.gradient, x)
+        return self._derivative("gradient or Jacobian", self.inner.gradient, x)
 
     def hessian(self, x: Floats) -> Action:
-        hessian = self._model.hessian
+        hessian = self.inner.hessian
         actions = [self._derivative("Hessian", hessian, x)]
 
         def applied(use: Callable[[Any], Any], *given: Floats) -> Any:
@@ -82,35 +71,21 @@ class Retrying(Model):
             actions[0].root and (lambda: applied(lambda action: action.root())),
         )
 
-    def exact_hessian(self, x: Floats) -> Matrix | Action | None:
-        return self._model.exact_hessian(x)
-
-    def sparse_part(self, x: Floats) -> Matrix | None:
-        return self._model.sparse_part(x)
-
     def afresh(self, x: Floats) -> Model:
-        return Retrying(self._model.afresh(x), self._comm)
-
-    def excursion(self) -> AbstractContextManager[None]:
-        return self._model.excursion()
+        return Retrying(self.inner.afresh(x), self._comm)
 
     def check(self, x: Floats) -> None:
-        self._model.check(x)
-
-    def keep_to(self, box: Box | None) -> None:
-        self._model.keep_to(box)
-
-    def announce_to(self, listener: Callable[[int], None] | None) -> None:
-        self._model.announce_to(listener)
-
-    def misassembled(self) -> bool:
-        return self._model.misassembled()
+        try:
+            self.inner.check(x)
+        except StartError:
+            self.inner.check(x.copy())
+            self.lapses += 1
 
     def publish(self, x: Floats) -> list[Any]:
         try:
-            return self._model.publish(x)
+            return self.inner.publish(x)
         except SolverError:
-            return self._model.publish(x.copy())
+            return self.inner.publish(x.copy())
 
     def _derivative(self, name: str, function: Callable[[Floats], Any], x: Floats) -> Any:
         if (answer := self._asked(name, function, x, tries=3)) is None:

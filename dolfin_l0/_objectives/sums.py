@@ -21,6 +21,8 @@ class Sum(Model):
         self.quadratic = all(part.quadratic for part in parts)
         self.from_forms = all(part.from_forms for part in parts)
         self.has_cost = any(part.has_cost for part in parts)
+        self.stepwise = any(part.stepwise for part in parts)
+        self.designed = any(part.designed for part in parts)
 
     @property
     def pde_solves(self) -> int:
@@ -67,6 +69,9 @@ class Sum(Model):
             for part in self.parts:
                 stack.enter_context(part.excursion())
             yield
+
+    def is_convex(self) -> bool:
+        return all(part.is_convex() for part in self.parts)
 
     def misassembled(self) -> bool:
         return any(part.misassembled() for part in self.parts)

@@ -58,6 +58,7 @@ class Outcome:
     Attributes:
         objective: The run's own f at x, in case the objective fails from now on.
         cut_short: Whether a stop or a failure has ended the method early.
+        multipliers: One for each of the user's constraints.
     """
 
     x: Floats
@@ -67,6 +68,7 @@ class Outcome:
     message: str
     lower_bound: float | None = None
     cut_short: bool = False
+    multipliers: tuple[float, ...] = ()
 
 
 @dataclass
@@ -164,7 +166,7 @@ class Monitor:
         finally:
             self.timings[name] = self.timings.get(name, 0.0) + time.perf_counter() - start
 
-    def once(self, name: str, action: Callable[[], None]) -> None:
+    def once(self, name: str, action: Callable[[], object]) -> None:
         """Run a stage, unless the run that is being resumed has finished it."""
         if name not in self.progress.finished:
             with self.stage(name):

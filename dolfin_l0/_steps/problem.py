@@ -20,6 +20,7 @@ from .._objectives.model import Model, StartError
 from .._objectives.retrying import ModelError
 from .effort import Effort
 from .null_space import Shifts
+from .rules import Rules
 
 
 class Problem:
@@ -39,6 +40,7 @@ class Problem:
         solvers_used: The names of the KSPs that ran.
         gradient_work: The solves and calls that the first value and gradient took, with checks.
         seed: That of the methods' random choices.
+        rules: The budget's kind, and any further conditions.
     """
 
     def __init__(
@@ -50,8 +52,9 @@ class Problem:
         guess: Floats,
         petsc_options: solvers.Options | None,
         seed: int = 0,
+        rules: Rules | None = None,
     ) -> None:
-        self.seed = seed
+        self.seed, self.rules = seed, Rules(constraint) if rules is None else rules
         self.model, self.constraint, self.fixed = model, constraint, fixed
         grid = self.grid = constraint.grid
         self.comm = grid.comm
@@ -84,12 +87,23 @@ class Problem:
         self._null_space = np.zeros_like(self.without_bcs)
         self.has_null_space = self.singular = False
         if model.assembled and not constraint.on_values and anywhere(self.comm, self.without_bcs):
-            self._fix_null_space()
+            if self.rules:  # they may hold a constant that f ignores
+                self.singular = True
+            else:
+                self._fix_null_space()
 
     def with_model(self, model: Model) -> "Problem":
         """The same constraints on another objective."""
         other = copy.copy(self)
         other.model, other._roughness, other.space = model, None, self.space
+        return other
+
+    def plain(
+        self, model: Model, constraint: Constraint, fixed: Floats, box: Box, guess: Floats
+    ) -> "Problem":
+        """A new problem without rules, and with this one's solvers."""
+        other = Problem(model, constraint, fixed, box, guess, self.petsc_options, self.seed)
+        other.solvers_used = self.solvers_used
         return other
 
     @cached_property

@@ -1,6 +1,8 @@
 """The default method: the search of a strategy that suits the objective, and an exact finish."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from ..._backend.arrays import Floats
 from ..._backend.collective import dot
@@ -12,38 +14,48 @@ from ..._steps.rounding import check_forced_cells
 from .analysis import Analysis
 from .budgets import Budgets, BudgetSearch
 from .data_fit import DataFit
+from .design import Design
 from .energy import Energy, EnergyWithFit
-from .finish import best_so_far, finish
+from .finish import best_so_far, finish, with_relaxed_bound
 from .general import General
+from .multipliers import Multipliers
+from .ruled import Ruled
 from .state_equation import StateEquation
 from .strategy import Coarser, Strategy
+from .switching import Switching
 
 
 def run_default(analysis: Analysis, K: float, initial: Floats | None, monitor: Monitor) -> Outcome:
     """Solve for one K. A feasible point that the monitor holds already is a candidate."""
-    return _run(analysis, Budget(K), initial, monitor)[0]
+    outcome, strategy = _run(analysis, Budget(K), initial, monitor)
+    return with_relaxed_bound(strategy, outcome)
 
 
 def run_adaptive_step(
     analysis: Analysis, K: float, coarser: Coarser | None, monitor: Monitor
 ) -> tuple[Outcome, Strategy]:
     """The same on one of a sequence of meshes. The strategy has what the next one starts from."""
-    return _run(analysis, Budget(K), coarser, monitor)
+    outcome, strategy = _run(analysis, Budget(K), coarser, monitor)
+    last = coarser is not None and coarser.last
+    return with_relaxed_bound(strategy, outcome) if last else outcome, strategy
 
 
 def run_to_goal(
     analysis: Analysis, goal: Target | Price, initial: Floats | None, monitor: Monitor
 ) -> Outcome:
     """Solve for a target or a price. The budget found is the outcome's own support."""
-    problem, grid = analysis.problem, analysis.problem.grid
-    if _is_inverse(problem):
-        monitor.aim_at(goal, lambda x: grid.measure(problem.constraint.support(x)))
+    problem = analysis.problem
+    if _takes(analysis, goal):
+        monitor.aim_at(goal, problem.rules.measure)
         # A checkpoint of format 2 may hold runs at several budgets, and the best of their results.
         if (x := monitor.progress.states.pop(Budgets, Budgets()).x) is not None:
             monitor.offer(Point(x, problem.model.value(x)))
-        outcome = _run(analysis, goal, initial, monitor)[0]
+        outcome, strategy = _run(analysis, goal, initial, monitor)
+        outcome = with_relaxed_bound(strategy, outcome)
     else:
-        search = BudgetSearch(problem, goal, monitor, whole_first=lambda: analysis.local)
+        search = BudgetSearch(
+            problem, goal, monitor, whole_first=lambda: not problem.rules and analysis.local
+        )
         outcome = search.run(lambda K: run_default(analysis, K, initial, monitor))
     return outcome if monitor.stopped or outcome.cut_short else _described(outcome, goal, problem)
 
@@ -51,7 +63,7 @@ def run_to_goal(
 def _described(outcome: Outcome, goal: Target | Price, problem: Problem) -> Outcome:
     value = outcome.objective
     if isinstance(goal, Price) or goal.is_met(value):
-        K = problem.grid.measure(outcome.support)
+        K = problem.rules.measure(outcome.x)
         return replace(outcome, message=outcome.message + goal.remark(K))
     message = (
         f"No budget was found to reach the target f = {goal.target:.6g}. u has the least f found, "
@@ -66,7 +78,8 @@ def _run(
 ) -> tuple[Outcome, Strategy]:
     problem = analysis.problem
     check_forced_cells(problem, goal.limit)
-    strategy: Strategy = General(analysis, goal, monitor)  # for a run that stops before the choice
+    # This one serves a run that stops before the choice.
+    strategy: Strategy = (Ruled if problem.rules else General)(analysis, goal, monitor)
     if not monitor.progress.history:
         analysis.report = lambda x: monitor.record(Point(x, problem.model.value(x)))
     try:
@@ -83,13 +96,44 @@ def _run(
         analysis.report = None
 
 
+def _run_plain(analysis: Analysis, goal: Goal, start: Floats | None, monitor: Monitor) -> Outcome:
+    """Within the strategy for constraints, on their Lagrangian."""
+    if not isinstance(goal, Budget):
+        monitor.aim_at(goal, analysis.problem.rules.measure)
+    return _run(analysis, goal, start, monitor)[0]
+
+
+def _takes(analysis: Analysis, goal: Target | Price) -> bool:
+    """Whether the strategy steers by this goal itself. Otherwise it is run for several budgets."""
+    problem = analysis.problem
+    if _switches(problem):
+        return isinstance(goal, Price)
+    return (
+        _is_inverse(problem)
+        and not analysis.is_design
+        and not (problem.rules and isinstance(goal, Target))
+    )
+
+
+def _switches(problem: Problem) -> bool:
+    rules = problem.rules
+    wanted = problem.model.stepwise or rules.min_length or rules.budgets or problem.grid.tallest
+    return bool(wanted or (rules and problem.box.levels is not None)) and rules.line is not None
+
+
 def _is_inverse(problem: Problem) -> bool:
     return problem.box.levels is not None or not problem.model.assembled
 
 
-def _choose(analysis: Analysis) -> type[Strategy]:
-    """Pick by how much of the domain the Hessian's gradient energy rules."""
+def _choose(analysis: Analysis) -> Callable[[Analysis, Goal, Monitor], Strategy]:
+    """Pick by the kind of f, and by how much of the domain the Hessian's gradient energy rules."""
     problem, grid = analysis.problem, analysis.problem.grid
+    if _switches(problem):
+        return Switching
+    if analysis.is_design:
+        return Design
+    if problem.rules:
+        return partial(Multipliers, _run_plain)
     if _is_inverse(problem):
         return StateEquation
     if not analysis.local:

@@ -6,11 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from ..._backend.arrays import Floats
-from ..._backend.collective import dot
+from ..._backend.collective import dot, largest, total
+from ..._backend.solvers import SolverError
 from ..._objectives.model import Curvature
 from ..._steps.monitor import Point
 from ..._steps.problem import Problem
 from ..._steps.subproblem import Subproblem
+from .relaxation import Relaxation, relaxation
 
 
 class Unconstrained:
@@ -58,6 +60,33 @@ class Analysis:
     def unconstrained(self) -> Unconstrained:
         """The minimizer without a budget."""
         return Unconstrained(self.problem, self.report)
+
+    @cached_property
+    def relaxation(self) -> Relaxation:
+        """The same for a convex f with a state equation, for about the work of a search."""
+        problem = self.problem
+        done = problem.model.work // max(problem.gradient_work, 1)
+        return relaxation(problem, max(done, min(1500, 20_000_000 // problem.grid.unknowns)))
+
+    @cached_property
+    def is_design(self) -> bool:
+        """Whether f is a compliance or an energy or, under constraints, is monotone like those."""
+        problem, model, box = self.problem, self.problem.model, self.problem.box
+        width = largest(problem.comm, box.upper - box.lower)
+        if problem.grid.m > 1 or not 0 < width < np.inf or model.assembled or model.quadratic:
+            return False
+        if model.designed or not problem.rules.limits or model.is_convex():
+            return model.designed
+        signs = set()
+        for share in (1e-3, 1 - 1e-3):  # a misfit's slope turns on the way past the truth
+            x = box.clip((box.lower + share * (box.upper - box.lower)).ravel())
+            try:
+                slope = model.gradient(x) * problem.space.free.ravel()
+            except SolverError:
+                return False
+            mean = total(problem.comm, slope) / (total(problem.comm, np.abs(slope)) or 1.0)
+            signs.add(np.sign(mean) * (abs(mean) > 0.95))
+        return signs in ({1}, {-1})
 
     @cached_property
     def curvature(self) -> Curvature | None:

@@ -12,6 +12,7 @@ from ..._steps.goal import Price, Target
 from ..._steps.monitor import Monitor, Outcome, Point
 from ..._steps.problem import Problem
 from ..._steps.rounding import InfeasibleError
+from .ruled import Duals
 
 _MOST_RUNS = 24
 _STEP = 3.0  # between budgets, while little is known
@@ -29,6 +30,7 @@ class Budgets:
     converged: bool = False
     message: str = ""
     lower_bound: float | None = None
+    multipliers: list[float] = field(default_factory=list)
 
 
 class BudgetSearch:
@@ -78,11 +80,12 @@ class BudgetSearch:
         if outcome is not None and self._beats_best(outcome):
             state.x, state.lower_bound = problem.uncentred(outcome.x), outcome.lower_bound
             state.converged, state.message = bool(outcome.converged), outcome.message
+            state.multipliers = list(outcome.multipliers)
         state.tried.append([K, *((K, math.inf) if outcome is None else self._measured(outcome))])
         state.K = None
 
     def _measured(self, outcome: Outcome) -> tuple[float, float]:
-        return self._problem.grid.measure(outcome.support), outcome.objective
+        return self._problem.rules.measure(outcome.x), outcome.objective
 
     def _beats_best(self, outcome: Outcome) -> bool:
         rank, own = self._goal.rank, self._measured(outcome)
@@ -94,7 +97,8 @@ class BudgetSearch:
         x = problem.centred(state.x)
         support = problem.constraint.support(x)
         objective = min((row[1:] for row in state.tried), key=lambda row: self._goal.rank(*row))[1]
-        return Outcome(x, objective, support, state.converged, state.message, state.lower_bound)
+        outcome = Outcome(x, objective, support, state.converged, state.message, state.lower_bound)
+        return replace(outcome, multipliers=tuple(state.multipliers))
 
     def _begin(self) -> bool:
         """Choose the next budget, if there is one, and clear the last run's progress for it."""
@@ -106,8 +110,10 @@ class BudgetSearch:
         progress.best, progress.lower_bound = None, None
         progress.finished, progress.states = [], {Budgets: state}
         self._monitor.settle(all_stages=True)
-        if state.x is not None and problem.grid.measure(self._best().support) <= state.K:
+        if state.x is not None and problem.rules.measure(state.x) <= state.K:
             progress.best = Point(state.x, problem.model.value(state.x))
+            if state.multipliers:
+                progress.state(Duals).multipliers = list(state.multipliers)
         return True
 
     def _next_budget(self) -> float | None:

@@ -10,6 +10,9 @@ from ..._steps.rounding import rounding_hint
 from .strategy import Strategy
 
 
+_SMALL = 5000  # unknowns, for which a bound takes a second or so
+
+
 def finish(run: Strategy) -> Outcome:
     """Solve exactly on the best support, and say how good the result is."""
     problem, (x, converged) = run.problem, run.complete()
@@ -24,6 +27,17 @@ def finish(run: Strategy) -> Outcome:
         run.monitor.propose(point)
         message = " ".join([message, *map(str, run.examine(point))])
     return _outcome(run, point, converged, message)
+
+
+def with_relaxed_bound(run: Strategy, outcome: Outcome) -> Outcome:
+    """For a convex f with a state equation, add the minimum without a budget as a bound."""
+    problem, point = run.problem, Point(outcome.x, outcome.objective)
+    with suppress(Stopped, SolverError), run.monitor.stage("bound"):  # it is an extra
+        if outcome.converged and not run.monitor.stopped and problem.model.is_convex():
+            wanted = problem.grid.unknowns <= _SMALL or run.deserves_bound(point)
+            if wanted and (bound := run.analysis.relaxation.bound) is not None:
+                return replace(outcome, lower_bound=bound)
+    return outcome
 
 
 def best_so_far(run: Strategy, reason: Exception) -> Outcome:
@@ -53,4 +67,5 @@ def _outcome(run: Strategy, point: Point, converged: bool, message: str) -> Outc
         with suppress(SolverError):  # the bound is an extra
             bounds.append(analysis.unconstrained.bound())
     bound = max((b for b in bounds if b is not None), default=None)
-    return Outcome(x, point.objective, problem.constraint.support(x), converged, message, bound)
+    support, multipliers = problem.constraint.support(x), run.multipliers(x)
+    return Outcome(x, point.objective, support, converged, message, bound, multipliers=multipliers)

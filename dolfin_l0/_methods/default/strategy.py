@@ -67,7 +67,7 @@ class Strategy(ABC):
     def propose_guess(self) -> None:
         """Record the problem's guess, if it is feasible."""
         problem, x = self.problem, self.problem.guess
-        if problem.grid.count(problem.constraint.support(x)) <= self.budget:
+        if problem.rules.fits(x, self.K):
             with self.monitor.stage("initial"):
                 self.propose(x)
 
@@ -103,6 +103,14 @@ class Strategy(ABC):
     def examine(self, point: Point) -> list[object]:
         """Look for what is doubtful about the result. Each finding prints as a sentence."""
         return []
+
+    def multipliers(self, x: Floats) -> tuple[float, ...]:
+        """Those of the user's constraints, at the result x."""
+        return ()
+
+    def deserves_bound(self, point: Point) -> bool:
+        """Whether the minimum without a budget would say anything about this result."""
+        return True
 
     def salvage(self, x: Floats) -> Point | None:
         """A feasible point near the last iterate of a run that has to end soon."""

@@ -3,7 +3,7 @@
 import math
 import weakref
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
 from typing import Any
 
@@ -16,14 +16,17 @@ from ..._backend.collective import all_finite, anywhere, largest, together
 from ..._backend.matrices import Action, release
 from ..._backend.solvers import SolverError
 from ..._constraint.grid import Grid
+from ..limits import Limit
 from ..model import Model, StartError
 from ..pde import PDEConstrained, listed, residuals
 from ..readings import PointData
 from .equation import Equation
+from .inputs import Stepwise, Whole
+from .limited import LimitTerm
 from .steady import UNSOLVED
 from .sweeps import Sweep, schedules
 from .symbols import Rows, Symbols, add_to, owned_size
-from .terms import ReadingsTerm, Term, term_of
+from .terms import ReadingsTerm, term_of
 from .updates import check_update, undone
 
 History = tuple[Floats, ...]
@@ -38,16 +41,26 @@ class Evolution(Model):
     from_forms = True
 
     def __init__(
-        self, objective: PDEConstrained, u: fem.Function, grid: Grid, foreign: list[fem.Function]
+        self,
+        objective: PDEConstrained,
+        u: fem.Function,
+        grid: Grid,
+        foreign: list[fem.Function],
+        limits: Sequence[Limit] = (),
     ) -> None:
-        self._arguments, self._objective = (objective, u, grid, foreign), objective
-        self._u, self._grid, self._steps = u, grid, int(objective.steps or 0)
+        self._arguments, self._objective = (objective, u, grid, foreign, limits), objective
+        self._grid, self._steps = grid, int(objective.steps or 0)
         if self._steps > objective.snapshots:
             schedules()
         states, previous = listed(objective.state), listed(objective.previous)
         self._levels = [previous[k : k + len(states)] for k in range(0, len(previous), len(states))]
         maps = [] if objective.entity_maps is None else listed(objective.entity_maps)
-        symbols = self._symbols = Symbols(u, states + previous, foreign, maps)
+        control, self._input = objective.control, Whole(u, grid)
+        if control is not None:
+            self._input, self.stepwise = Stepwise(u, grid, control, states[0], self._steps), True
+        u = self._u = self._input.function
+        symbols = self._symbols = Symbols(u, states + previous, foreign, maps, control)
+        self._comm = symbols.comm
         bcs, options = list(objective.bcs), objective.petsc_options
         self._step = Equation(
             symbols, residuals(objective), states, bcs, options, objective.balance
@@ -64,12 +77,18 @@ class Evolution(Model):
                 raise ValueError("initial may hold u, but neither state nor previous.")
         self._equations = [self._step, *filter(None, [self._first])]
         self._terms = self._terms_by_step(symbols, objective.J)
+        for limit in limits:
+            self._reads[term := LimitTerm(symbols, limit, self._steps)] = []
+            for k in range(self._steps):
+                self._terms.setdefault(k + 1, []).append((term, k))
         self._distinct = list(dict.fromkeys(t for terms in self._terms.values() for t, _ in terms))
         self._affine = all(equation.affine for equation in self._equations)
         self.quadratic = self._affine and all(term.quadratic for term in self._distinct)
         refilled = objective.update is not None
         self.has_cost = any(t.functions and (refilled or not t.missing) for t in self._distinct)
+        self.designed = not (self._affine or self.stepwise or any(t.misfit for t in self._distinct))
         self._counted, self._data = self._equations, symbols.data(symbols.seen, bcs)
+        self._data += [] if control is None else [control.value]
         self._x: Floats | None = None
         self._gradient: Floats | None = None
         self._sweep: Sweep[History] | None = None
@@ -90,6 +109,15 @@ class Evolution(Model):
         for equation in self._counted:
             equation.matrix.listener = listener
 
+    def is_convex(self) -> bool:
+        fixed = self._objective.update is None
+        with self._stepping():
+            for k, terms in list(self._terms.items()) if self._affine and not fixed else ():
+                self._enter(k, self._given)
+                if not all(term.is_convex() for term, _ in terms):
+                    return False
+        return self._affine and (not fixed or all(term.is_convex() for term in self._distinct))
+
     def misassembled(self) -> bool:
         return self._symbols.misassembled()
 
@@ -102,11 +130,13 @@ class Evolution(Model):
 
     def check(self, x: Floats) -> None:
         if not any(self._u in equation.couplings for equation in self._equations):
+            if self.stepwise:
+                raise ValueError("control is not in F. Write F with that very fem.Constant.")
             raise ValueError(
                 "Neither F nor initial involves the control u. Write one of them with the "
                 "fem.Function that is passed as u."
             )
-        self._grid.write(x, self._u)
+        self._input.write(x)
         if self._first is not None:
             self._first.check()
         try:
@@ -130,15 +160,16 @@ class Evolution(Model):
             raise SolverError("The state equation could not be solved.")
         if self._gradient is None:
             assert self._sweep is not None
-            pending: Rows = {self._u: np.zeros((1, len(x)))}
+            pending: Rows = {}
+            sums = self._input.spread(np.zeros((1, len(x))))
             self._x = None  # a sweep that the listener ends on its way back is of no further use
             with self._stepping():
                 for k, before, after in self._sweep.backwards():
                     self._enter(k, before, after[0])
                     for term, n in self._terms.get(k, ()):
                         add_to(pending, {f: part[None] for f, part in term.gradient(n).items()})
-                    pending = self._step_back(pending, 1)
-            self._gradient, self._x = self._ended(pending, 1)[0], x
+                    pending = self._step_back(pending, sums, k)
+            self._gradient, self._x = self._ended(pending, sums)[0], x
         return self._gradient
 
     def hessian(self, x: Floats) -> Action:
@@ -161,7 +192,7 @@ class Evolution(Model):
 
         Between steps the data are as the user has left them: other experiments may share them.
         """
-        self._grid.write(x, self._u)
+        self._input.write(x)
         history = self._start()
         self._step.store(history[0])
         yield 0, [y.copy() for y in self._step.states]
@@ -172,7 +203,7 @@ class Evolution(Model):
 
     def publish(self, x: Floats) -> list[Any]:
         predicted: dict[ReadingsTerm, list[Floats]] = {}
-        self._grid.write(x, self._u)
+        self._input.write(x)
         history = self._start()
         with self._stepping():
             for k in range(1, self._steps + 1):
@@ -184,7 +215,7 @@ class Evolution(Model):
             term.measured.predicted = np.array(rows)
         return [[y.copy() for y in self._step.states]]
 
-    def _terms_by_step(self, symbols: Symbols, J: Any) -> dict[int, list[tuple[Term, int]]]:
+    def _terms_by_step(self, symbols: Symbols, J: Any) -> dict[int, list[tuple[Any, int]]]:
         """For each step its terms, each with the number of the steps at which it came before."""
         by_step = J if isinstance(J, Mapping) else dict.fromkeys(range(1, self._steps + 1), J)
         costs = {id(cost): cost for terms in by_step.values() for cost in listed(terms)}
@@ -219,7 +250,7 @@ class Evolution(Model):
 
         for level, values in zip(self._levels, start, strict=True):
             self._step.store(values, level)
-        kept = [f.x.array for f in (self._u, *(f for level in self._levels for f in level))]
+        kept = self._input.arrays + [f.x.array for level in self._levels for f in level]
         states = [y.x.array for y in self._step.states]
         check_update(self._grid.comm, update, self._steps, self._data, kept, states)
         if anywhere(self._grid.comm, np.array(moved)):
@@ -240,6 +271,7 @@ class Evolution(Model):
             self._step.store(values, level)
         if now is not None:
             self._step.store(now)
+        self._input.enter(k)
         if self._objective.update is not None:
             with together(self._grid.comm):
                 self._objective.update(k)
@@ -254,7 +286,7 @@ class Evolution(Model):
 
     def _visit(self, x: Floats) -> bool:
         """Set u, and take all steps unless x is the last point."""
-        self._grid.write(x, self._u)
+        self._input.write(x)
         if x is not self._x:
             self._x, self._sweep, self._value = None, None, 0.0  # the listener may end the steps
             self._gradient = None
@@ -269,12 +301,13 @@ class Evolution(Model):
             self._x = x
         return self._sweep is not None
 
-    def _step_back(self, pending: Rows, count: int) -> Rows:
-        """From the derivatives by this step's functions to those by the step before's."""
-        step = self._step
+    def _step_back(self, pending: Rows, sums: Floats, k: int) -> Rows:
+        """From the derivatives by step k's functions to those by the step before's, and by u."""
+        step, count = self._step, len(sums)
         loads = -step.stacked(pending, count)
-        if not all_finite(self._grid.comm, loads):
-            return {self._u: pending[self._u] * np.nan}
+        if not all_finite(self._comm, loads):
+            sums[:] = np.nan
+            return {}
         step.matrix.update()
         adjoints = step.matrix.solve(loads, adjoint=True)
         for function, coupling in step.couplings.items():
@@ -287,14 +320,13 @@ class Evolution(Model):
             add_to(pending, {function: part})
         newer = (f for level in (step.states, *self._levels) for f in level)
         older = (f for level in self._levels for f in level)
-        moved = {
-            new: pending[old] for new, old in zip(newer, older, strict=False) if old in pending
-        }
-        return moved | {self._u: pending[self._u]}
+        if self._u in pending:
+            self._input.bank(sums, k, pending[self._u])
+        return {new: pending[old] for new, old in zip(newer, older, strict=False) if old in pending}
 
-    def _ended(self, pending: Rows, count: int) -> Floats:
+    def _ended(self, pending: Rows, sums: Floats) -> Floats:
         """The derivative by u, once that by the initial state is known."""
-        first, result = self._first, pending[self._u]
+        first, result, count = self._first, self._input.collected(sums), len(sums)
         if first is None or self._u not in first.couplings:
             return result
         loads = first.stacked(pending, count)
@@ -311,12 +343,13 @@ class Evolution(Model):
         step, first, count, u = self._step, self._first, len(du), self._u
         if not (self.quadratic and self._sweep is not None) and not self._visit(x):
             raise SolverError("The state equation could not be solved.")
-        self._grid.write(x, u)
+        self._input.write(x)
+        spread = self._input.spread(du)
         assert self._sweep is not None
         known = self._sweep.kept if self._sweep.complete else None
 
-        def changes_of(before: History) -> Rows:
-            changes = {u: du}
+        def changes_of(k: int, before: History) -> Rows:
+            changes = {u: self._input.change(spread, k)}
             for level, rows in zip(self._levels, before, strict=True):
                 changes |= zip(level, step.split(rows).values(), strict=True)
             return changes
@@ -327,7 +360,7 @@ class Evolution(Model):
                 self._enter(k, before, (after := before if known is None else known[k])[0])
             else:
                 after = self._advance(k, before)
-            changes = changes_of(tangents)
+            changes = changes_of(k, tangents)
             loads = step.stacked({}, count)
             for function, coupling in step.couplings.items():
                 loads += coupling.frozen().times(changes[function])
@@ -340,17 +373,18 @@ class Evolution(Model):
             tangent = first.matrix.solve(-first.couplings[u].frozen().times(du))
         snapshots = self._objective.snapshots
         sweep = Sweep(self._steps, snapshots, (start, (tangent,) * len(start)), advance)
-        pending: Rows = {u: np.zeros_like(du)}
+        pending: Rows = {}
+        sums = np.zeros_like(spread)
         with self._stepping():
             for _ in sweep.forwards():
                 pass
             for k, (before, tangents), (after, latest) in sweep.backwards():
                 self._enter(k, before, after[0])
-                changes = changes_of(tangents) | step.split(latest[0])
+                changes = changes_of(k, tangents) | step.split(latest[0])
                 for term, number in self._terms.get(k, ()):
                     add_to(pending, term.curvature(number)(changes))
-                pending = self._step_back(pending, count)
-        return self._ended(pending, count)
+                pending = self._step_back(pending, sums, k)
+        return self._ended(pending, sums)
 
 
 def _projection(y: fem.Function, expression: Any) -> ufl.Form:

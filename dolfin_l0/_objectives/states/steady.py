@@ -1,7 +1,7 @@
 """Steady state equations and the costs of their states, as a function of u."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,9 +14,11 @@ from ..._backend.collective import all_finite, anywhere
 from ..._backend.matrices import Action, Matrix, summed
 from ..._backend.solvers import SolverError
 from ..._constraint.grid import Grid
+from ..limits import Limit
 from ..model import Model, StartError
 from ..pde import PDEConstrained, listed, residuals
 from .equation import Equation, solve_together
+from .limited import LimitTerm
 from .products import Products
 from .symbols import Rows, Symbols, add_to, put
 from .terms import FormTerm, ReadingsTerm, term_of
@@ -37,6 +39,7 @@ class Steady(Model):
         grid: Its grid.
         foreign: The states of other objectives.
         maps: The entity maps of all.
+        limits: Constraints on u and any of the states.
     """
 
     from_forms = True
@@ -49,8 +52,9 @@ class Steady(Model):
         grid: Grid,
         foreign: list[fem.Function],
         maps: list[Any],
+        limits: Sequence[Limit] = (),
     ) -> None:
-        self._arguments = (objectives, costs, u, grid, foreign, maps)
+        self._arguments = (objectives, costs, u, grid, foreign, maps, limits)
         self._u, self._grid = u, grid
         states = list(dict.fromkeys(y for o in objectives for y in listed(o.state)))
         self._symbols = Symbols(u, states, foreign, maps)
@@ -74,17 +78,20 @@ class Steady(Model):
             )
         self._groups = _by_matrix(self._equations)
         self._terms = [term_of(symbols, J) for o, symbols, _ in scopes for J in listed(o.J)]
-        common = [term_of(self._symbols, cost) for cost in costs]
+        common: list[Any] = [term_of(self._symbols, cost) for cost in costs]
+        common += [LimitTerm(self._symbols, limit) for limit in limits]
         if shared & {f for term in common for f in term.functions}:
             raise ValueError(
-                "objective has a cost of a state that several experiments use. Give each of them "
-                "a function of its own, or put the cost into their J."
+                "A cost or a constraint holds a state that several experiments use. Give each of "
+                "them a function of its own, or put the cost into their J."
             )
         self._terms += common
         self.quadratic = all(e.affine for e in self._equations) and all(
             term.quadratic for term in self._terms
         )
         self.has_cost = any(term.functions and not term.missing for term in self._terms)
+        affine = all(equation.affine for equation in self._equations)
+        self.designed = not (affine or any(term.misfit for term in self._terms))
         self._x: Floats | None = None
         self._solved = False
         self._gradient: Floats | None = None
@@ -97,6 +104,10 @@ class Steady(Model):
     def announce_to(self, listener: Callable[[int], None] | None) -> None:
         for group in self._groups:
             group[0].matrix.listener = listener
+
+    def is_convex(self) -> bool:
+        affine = all(equation.affine for equation in self._equations)
+        return affine and all(term.is_convex() for term in self._terms)
 
     def misassembled(self) -> bool:
         return self._symbols.misassembled()

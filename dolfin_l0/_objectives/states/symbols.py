@@ -21,6 +21,8 @@ from ..aliases import shares_values, without_aliases
 from ..quadrature import is_misassembled, with_fixed_quadrature, with_lean_quadrature
 from .submeshes import Submeshes
 
+_SMALL = 20_000  # rows
+
 Rows = dict[fem.Function, Floats]
 """For some functions, vectors of their owned dofs: one, or one in each row."""
 
@@ -36,6 +38,7 @@ class Symbols:
         unknowns: The states, and in time their predecessors.
         foreign: The states of other objectives, which these forms must not hold.
         entity_maps: What the user has given to tie submeshes to their parents.
+        control: A constant for which u stands in, wherever a derivative is taken.
     """
 
     def __init__(
@@ -44,7 +47,9 @@ class Symbols:
         unknowns: list[fem.Function],
         foreign: list[fem.Function],
         entity_maps: list[Any],
+        control: fem.Constant | None = None,
     ) -> None:
+        self._control = control
         self.u, self.comm, self.states = u, u.function_space.mesh.comm, list(unknowns)
         self.foreign = [f for f in foreign if f not in unknowns]
         self._submeshes = Submeshes(u, unknowns + foreign, entity_maps)
@@ -67,7 +72,8 @@ class Symbols:
     def prepared(self, form: ufl.Form, name: str) -> tuple[ufl.Form, ufl.Form]:
         """The form as it is to be assembled, and as it is to be differentiated."""
         own = forms.assemblable(form, self._submeshes.integration_mesh(form, name), name)
-        plain = self.plain(own, name)
+        controlled = any(constant is self._control for constant in own.constants())
+        plain = self.plain(with_fixed_quadrature(own) if controlled else own, name)
         if forms.depends(self._plain(own), *self._renamed):
             own = plain
         self._own.append(own)
@@ -82,6 +88,8 @@ class Symbols:
                     f"{name} holds the state of another objective. Put coupled equations into one "
                     "PDEConstrained, as a list F, and the costs of time steps into their J."
                 )
+        if any(constant is self._control for constant in extract_constants(expression)):
+            expression = ufl.replace(expression, {self._control: self.u})
         return ufl.replace(expression, self._renamed) if self._renamed else expression
 
     def _plain(self, expression: Any) -> Any:
@@ -110,7 +118,7 @@ class Symbols:
         return _nodes_of([e for e in seen if isinstance(e, ufl.Form)]) + [
             c.x.array if hasattr(c, "x") else c.value
             for c in (*dict.fromkeys(inputs), *(bc.g for bc in bcs))
-            if not any(shares_values(c, f) for f in self.unknowns)
+            if not any(shares_values(c, f) for f in self.unknowns) and c is not self._control
         ]
 
     def misassembled(self) -> bool:
@@ -153,12 +161,17 @@ class Block:
         self._watch = Watch(symbols.comm, [form])
         self._compiled: fem.Form | None = None
         self._matrix: Matrix | None = None
+        self._pattern: Matrix | None = None
 
     def assembled(self, like: Matrix | None = None) -> Matrix:
         """A new matrix."""
         if self._compiled is None:
             self._compiled = self._symbols.compiled(with_lean_quadrature(self.form))
-        return assemble(self._compiled, like)
+        matrix = assemble(self._compiled, like or self._pattern)
+        # For a small one, finding the pattern takes longer than all else.
+        if self._pattern is None and matrix.mat.getSize()[0] <= _SMALL:
+            self._pattern = Matrix(matrix.mat.duplicate())
+        return matrix
 
     def matrix(self) -> Matrix:
         """The matrix for the present values, which is not to be changed."""

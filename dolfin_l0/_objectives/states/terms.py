@@ -10,15 +10,17 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from scipy.sparse import csr_matrix, identity
+from ufl.algorithms import expand_derivatives
 
+from ..._backend.accuracy import has_negative_curvature
 from ..._backend.arrays import Floats
 from ..._backend.collective import together, totals
-from ..._backend.matrices import Matrix
+from ..._backend.matrices import Matrix, from_blocks
 from .. import forms
 from ..readings import Measured, PointData, Weighing
 from .readers import Integrals, Slopes
 from .sensors import points_reader
-from .symbols import Rows, Symbols, add_to
+from .symbols import Rows, Symbols, add_to, owned_size
 
 Curvature = Callable[[Rows], Rows]
 """A term's Hessian, or its Gauss-Newton part, applied to rows of changes of the unknowns."""
@@ -30,14 +32,16 @@ class FormTerm:
     Attributes:
         functions: The unknowns in it.
         quadratic: Whether its Hessian is constant.
+        linear: Whether that is zero.
         exact: Whether `curvature` is that Hessian itself.
+        misfit: Whether it may compare states with data, unlike a compliance or an energy.
         missing: Whether it has readings, and all are NaN.
     """
 
     exact, missing = True, False
 
     def __init__(self, symbols: Symbols, own: ufl.Form | None, form: ufl.Form) -> None:
-        self._value = own and symbols.compiled(own)
+        self._value, self._comm = own and symbols.compiled(own), symbols.comm
         first = {f: forms.derivative(form, f) for f in symbols.unknowns}
         first = {f: derivative for f, derivative in first.items() if not derivative.empty()}
         self.functions = list(first)
@@ -48,6 +52,8 @@ class FormTerm:
         self._second = [(f, g, block) for f, g, block in second if block is not None]
         self.quadratic = all(block.constant for *_, block in self._second)
         self.quadratic &= not forms.has_kinks(form, *symbols.unknowns)
+        self.linear = self.quadratic and not self._second
+        self.misfit = _is_misfit(first, symbols.u)
 
     def value(self, step: int = 0) -> float:
         """Its value."""
@@ -71,9 +77,33 @@ class FormTerm:
 
         return product
 
+    def is_convex(self) -> bool:
+        """Whether it is a convex quadratic."""
+        if not self.quadratic or not self._second:
+            return self.quadratic
+        blocks = {(f, g): block.matrix() for f, g, block in self._second}
+        blocks |= {(g, f): A.transposed() for (f, g), A in blocks.items() if f is not g}
+        bent = [f for f in self.functions if (f, f) in blocks]
+        if any(f not in set(bent) for f, _ in blocks):
+            return False
+        rows = [[blocks.get((f, g)) for g in bent] for f in bent]
+        matrix = from_blocks(self._comm, rows, [owned_size(f) for f in bent])
+        return not has_negative_curvature(matrix, 1e-9 * np.abs(matrix.diagonal()))
+
     def diagonal_block(self, function: fem.Function) -> Matrix | None:
         """Its second derivative by one function."""
         return next((b.matrix() for f, g, b in self._second if f is g is function), None)
+
+
+def _is_misfit(slopes: dict[fem.Function, ufl.Form], u: fem.Function) -> bool:
+    """Not if it is linear in the states, or an energy: of one state, with u and without data."""
+    states = [f for f in slopes if f is not u]
+    if not any(forms.depends(slopes[y], *states) for y in states):
+        return False
+    y, *others = states
+    if others or not forms.depends(slopes[y], u):
+        return True
+    return not expand_derivatives(ufl.replace(slopes[y], {y: ufl.zero(*y.ufl_shape)})).empty()
 
 
 @dataclass(frozen=True)
@@ -107,6 +137,8 @@ class ReadingsTerm:
         measured: What the user has given.
         steps: The number of time steps at which it applies, if there are any.
     """
+
+    misfit = True
 
     def __init__(self, symbols: Symbols, measured: Measured, steps: int | None) -> None:
         self.measured, self._comm, self._steps = measured, symbols.comm, steps
@@ -157,6 +189,10 @@ class ReadingsTerm:
             lambda rows: (slopes.T @ weighing.weighed((slopes @ rows.T).T, step).T).T,
             lambda: weighing.whitened(slopes, step),
         )
+
+    def is_convex(self) -> bool:
+        """Whether it is a convex quadratic."""
+        return bool(self.quadratic)
 
     def diagonal_block(self, function: fem.Function) -> None:
         """It has no sparse matrix."""

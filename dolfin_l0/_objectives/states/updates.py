@@ -57,7 +57,7 @@ def check_update(
                     differs = differs or k
         if anywhere(comm, touched):
             raise ValueError(
-                "update changes u or previous. Leave them to PDEConstrained, which passes each "
+                "update changes u, control or previous. Leave them to PDEConstrained, which passes each "
                 "step's state on to the next."
             )
         if step := comm.allreduce(differs, MPI.MAX):

@@ -17,6 +17,7 @@ from ...._steps.exchange import exchanged, fill_budget, widened
 from ...._steps.goal import Budget, Goal, Target
 from ...._steps.monitor import Monitor, Point
 from ...._steps.potts import moves
+from ...._steps.quasi_newton import solve_exactly
 from ...._steps.rounding import round_off
 from ...._steps.subproblem import Subproblem
 from ..analysis import Analysis
@@ -25,7 +26,6 @@ from . import findings, penalty, starts, tuning, walk
 from .continuation import Path, begin, follow
 from .knowledge import Knowledge
 from .quadratic import Quadratic
-from .quasi_newton import solve_exactly
 from .search import Begin, Candidate, Rounds, Search
 
 
@@ -62,6 +62,8 @@ class StateEquation(Strategy):
         best = progress.best
         if self._free and isinstance(self.goal, Budget) and self.budget == grid.total_units:
             self._offer(problem.guess)
+            if problem.box.bounded and problem.model.is_convex():
+                self._offer(self.analysis.relaxation.x)
             self._trivial = True
         elif best is not None and grid.count(problem.constraint.support(best.x)) == 0:
             met = isinstance(self.goal, Target) and self.goal.is_met(best.objective)
@@ -109,6 +111,10 @@ class StateEquation(Strategy):
                 found.append(findings.TightBudget(more.K, point.objective, least))
         return found
 
+    def deserves_bound(self, point: Point) -> bool:
+        """Not if it could only fit the noise, which takes far more solves than the search."""
+        return self._trivial or not self._expand(point.x).is_noise()
+
     def salvage(self, x: Floats) -> Point | None:
         sharp = starts.segmented(self.problem, x, self._size(), self.monitor)
         return None if sharp is None else self._feasible(sharp)
@@ -117,7 +123,7 @@ class StateEquation(Strategy):
         """Follow the continuation, unless ``initial`` has outlines that can take its place."""
         problem, path, progress = self.problem, self._path, self.monitor.progress
         if initial is not None and path.x is None:
-            path.x, size = initial, problem.grid.measure(problem.constraint.support(initial))
+            path.x, size = initial, problem.constraint.measure(initial)
             self._offer(initial if self._free else problem.box.nearest_levels(initial))
             if (size >= self.K / 4) if isinstance(self.goal, Budget) else (0 < 2 * size < self.K):
                 path.size = size
@@ -233,8 +239,7 @@ class StateEquation(Strategy):
 
     def _feasible(self, x: Floats) -> Point | None:
         problem = self.problem
-        size = problem.grid.count(problem.constraint.support(x))
-        fits = all_finite(problem.comm, x) and size <= self.budget
+        fits = all_finite(problem.comm, x) and problem.constraint.count(x) <= self.budget
         return Point(x, f) if fits and math.isfinite(f := problem.model.value(x)) else None
 
     def _offer(self, x: Floats) -> bool:

@@ -12,7 +12,8 @@ from mpi4py import MPI
 import numpy as np
 
 from ...._backend.arrays import Floats
-from ...._backend.collective import dot, totals
+from ...._backend.collective import dot
+from ...._backend.low_rank import inverse_with
 from ...._constraint.box import Box
 from . import tuning
 
@@ -37,7 +38,7 @@ def descend(
     for count in range(steps):
         free = ((x > lower) | (gradient < 0)) & ((x < upper) | (gradient > 0))
         if count % tuning.MEMORY == 0 or modes.shape[1] == 0:
-            inverse = _inverse(comm, free / diagonal, modes)
+            inverse = inverse_with(comm, free / diagonal, modes)
         direction, length = _direction(comm, gradient * free, inverse, pairs) * free, 1.0
         plain = False
         while True:
@@ -62,17 +63,6 @@ def descend(
         if len(values) == values.maxlen and values[0] - value < enough:
             break
     return x
-
-
-def _inverse(comm: MPI.Comm, compliance: Floats, modes: Floats) -> Inverse:
-    """That of diag(1 / compliance) + modes modesᵀ, by Woodbury's formula."""
-    if modes.shape[1] == 0:
-        return lambda v: compliance * v
-    root = np.sqrt(compliance)
-    scaled = modes * root[:, None]
-    gram = totals(comm, scaled.T @ scaled)
-    core = np.linalg.inv(gram + np.diag(1 + 1e-12 * gram.diagonal()))
-    return lambda v: root * (root * v - scaled @ (core @ totals(comm, (root * v) @ scaled)))
 
 
 def _direction(

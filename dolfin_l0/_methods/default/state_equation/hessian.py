@@ -13,11 +13,11 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from scipy.linalg import eigh
 from scipy.sparse import csr_matrix, issparse
 
 from ...._backend.arrays import Floats, Mask
 from ...._backend.collective import anywhere, largest, total, totals
+from ...._backend.low_rank import eigenpairs, nystrom
 from ...._backend.matrices import Action, Matrix
 from ...._steps.problem import Problem
 from . import tuning
@@ -108,7 +108,7 @@ class Hessian:
         for start in range(0, len(self.mass), 4096):  # in pieces, since they may fill the memory
             scaled = rows[:, start : start + 4096] / np.sqrt(self.mass[start : start + 4096])
             gram += scaled @ scaled.T
-        values, vectors = _eigen(self.comm, gram)
+        values, vectors = eigenpairs(self.comm, gram)
         kept = values > _ROUNDING * values.max(initial=0)
         return replace(self, U=rows.T @ vectors[:, kept], eigenvalues=values[kept])
 
@@ -160,7 +160,7 @@ def refined(known: Hessian, problem: Problem, dofs: Mask, random: np.random.Gene
         products -= 0 if sparse is None else sparse.times_rows(probes)
         products -= totals(comm, probes @ rows[:rank].T) @ rows[:rank]
         floor = _ROUNDING * max(trace, known.eigenvalues.sum())
-        new, values = _nystrom(comm, probes, products, floor)
+        new, values = nystrom(comm, probes, products, floor)
         if sparse is not None and values[-1] < -max(1e4 * floor, 1e-3 * values[0]):
             sparse, rank, first, guided = None, 0, 0, False  # mixed derivatives cancel a part of S
             continue
@@ -188,7 +188,7 @@ def followed(known: Hessian, problem: Problem, x: Floats) -> Hessian:
     count, sparse = min(tuning.STIFF, len(rows)), known.sparse and problem.model.sparse_part(x)
     probes = rows[:count] / known.mass / known.eigenvalues[:count, None]
     products = true.times_rows(probes) - (0 if sparse is None else sparse.times_rows(probes))
-    new = _nystrom(known.comm, probes, products, _ROUNDING)[0]
+    new = nystrom(known.comm, probes, products, _ROUNDING)[0]
     rows[:count], rows[: len(new)] = 0, new
     return replace(known, x=x, sparse=sparse, probes=known.probes + count).with_rows(rows)
 
@@ -198,21 +198,3 @@ def most_modes(known: Hessian) -> int:
     fitting = _MOST_BYTES / (8 * largest(known.comm, len(known.mass)))
     quick = max(tuning.ENTRIES / total(known.comm, len(known.mass)), 2 * tuning.PROBES)
     return int(max(min(quick, tuning.MODES, fitting), _BLOCK))
-
-
-def _nystrom(
-    comm: MPI.Comm, probes: Floats, products: Floats, floor: float
-) -> tuple[Floats, Floats]:
-    """Rows R such that RᵀR has these products, and the eigenvalues on the probes' span."""
-    values, vectors = _eigen(comm, probes @ products.T)
-    kept = values > max(floor, -10 * values[-1])  # negative ones show the products' errors
-    return (vectors[:, kept] / np.sqrt(values[kept])).T @ products, values
-
-
-def _eigen(comm: MPI.Comm, part: Floats) -> tuple[Floats, Floats]:
-    """Of the ranks' sum, largest first. One rank computes them, since all need the same."""
-    matrix = np.nan_to_num(totals(comm, part + part.T), posinf=0.0, neginf=0.0) / 2
-    if len(matrix) == 0:
-        return np.empty(0), matrix
-    values, vectors = comm.bcast(eigh(matrix, driver="evd") if comm.rank == 0 else None)
-    return values[::-1], vectors[:, ::-1]

@@ -38,7 +38,9 @@ class Penalty:
         self._scale = 1 / (height**2 * (grid.corners if problem.constraint.on_values else squares))
         ends = np.array([tuning.SMOOTHING, 1.0])
         self._unit = float(np.ptp(np.log1p(bend * ends) / bend if bend else ends))
-        self._wells = None
+        self._wells, self._share = None, min(height / grid.tallest, 1) if grid.tallest else 1.0
+        if grid.tallest:  # the total variation is the cost itself
+            self._bend, self._unit = 0.0, float(np.ptp(ends))
         if depth and (levels := problem.box.levels) is not None and len(levels) > 1:
             depths = depth * self._unit * grid.around(grid.costs) / (2 * grid.tdim)
             self._wells = depths, levels, gaps(levels), len(levels), tuning.SMOOTHING
@@ -52,8 +54,15 @@ class Penalty:
         value = KERNELS.variation(*cells, values, *shape, gradient, diagonal)
         if self._wells is not None:
             value += KERNELS.wells(grid.n, grid.m, x, *self._wells, gradient, diagonal)
-        gradient, diagonal = (grid.collect(a).ravel() / self._unit for a in (gradient, diagonal))
-        return Terms(total(grid.comm, value) / self._unit, gradient, diagonal)
+        unit = self._unit / self._share
+        gradient, diagonal = (grid.collect(a).ravel() / unit for a in (gradient, diagonal))
+        return Terms(total(grid.comm, value) / unit, gradient, diagonal)
+
+
+def least_share(problem: Problem) -> float:
+    """What a jump between neighbouring levels takes of a cell's cost."""
+    tallest, levels = problem.grid.tallest, problem.box.levels
+    return min(float(np.median(gaps(levels))) / tallest, 1) if tallest and levels is not None else 1
 
 
 def gaps(levels: Floats) -> Floats:

@@ -14,12 +14,12 @@ from ...._backend.collective import dot, total, totals
 from ...._backend.solvers import SolverError
 from ...._steps.goal import Goal
 from ...._steps.monitor import Monitor, Point
+from ...._steps.quasi_newton import DENSE, solve_exactly
 from ...._steps.subproblem import Subproblem
 from . import starts, tuning
 from .chain import Chain, Prior
 from .knowledge import Knowledge
 from .quadratic import Quadratic
-from .quasi_newton import solve_exactly
 from .secants import with_secants
 from .tempering import Course, Plan, temper
 from .walk import Landscape, Terrain
@@ -208,7 +208,7 @@ class Search:
         problem, x = self._problem, point.x
         space = problem.flat_off(problem.constraint.support(x))
         pieces = 0 if self.own_values else point.values * problem.grid.m
-        if not pieces < space.size <= tuning.DENSE or not (about := self._knowledge.expand(x)):
+        if not pieces < space.size <= DENSE or not (about := self._knowledge.expand(x)):
             return 0.0
         with suppress(SolverError):
             end = solve_exactly(problem.with_model(about), space, x)[0]
@@ -226,7 +226,7 @@ class Search:
 
     def _candidate(self, x: Floats, objective: float) -> Candidate:
         grid, constraint = self._problem.grid, self._problem.constraint
-        support = constraint.support(x)
+        support = constraint.shares(x)
         fits = grid.count(support) <= grid.budget(self._goal.limit)
         values = self._terrain.pieces.count(x) if self._free and not constraint.on_values else 0
         return Candidate(x, objective, grid.measure(support), fits, values)

@@ -44,4 +44,3 @@ REACH = 8.0  # times the continuation's height; a deep body may be that much str
 REPAIRS = 6  # models in a trial at most
 HOPE = 4.0  # a trial ends once it lags the leader by this many of its last gains
 WORK = 2000  # vertices along the outlines, times the rounds in vain that end the search
-DENSE = 400  # unknowns of the last solve, at a product each; beyond, CG needs fewer

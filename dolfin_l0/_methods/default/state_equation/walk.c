@@ -1,12 +1,14 @@
 // Metropolis moves of the owned vertices, under a softened quadratic model of f. See chain.py.
-#include "../../../_backend/kernels.h"
+#include "../../../_backend/random.h"
 
 // The cells around the n owned vertices. A rank counts those whose first corner it owns.
+// If there is a `tallest` jump, a lower one takes that share of its cell's units.
 typedef struct {
     int64_t n, m, count, corners;
     const int32_t *cells, *star;
     const int64_t *first, *units;
     const double *lower, *upper;
+    double tallest;
     bool on_values;
 } Graph;
 
@@ -43,15 +45,6 @@ typedef struct {
 #define ROW(e, A, dof) for (int64_t e = q->A##_first[dof]; e < q->A##_first[(dof) + 1]; e++)
 #define CORNER(i, c) g->cells[(i) * g->corners + (c)]
 
-INLINE uint64_t bits(uint64_t *seed) {  // SplitMix64
-    uint64_t z = *seed += 0x9E3779B97F4A7C15;
-    z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9;
-    z = (z ^ (z >> 27)) * 0x94D049BB133111EB;
-    return z ^ (z >> 31);
-}
-INLINE int64_t below(uint64_t *seed, int64_t end) { return (bits(seed) >> 32) * end >> 32; }
-INLINE double uniform(uint64_t *seed) { return ((bits(seed) >> 11) + 0.5) / 0x1p53; }
-
 INLINE bool equal(const double *a, const double *b, int64_t m) {
     EACH(c, m) if (a[c] != b[c]) return false;
     return true;
@@ -65,6 +58,19 @@ INLINE bool varying(const Graph *g, const double *x, int64_t i, int64_t v, const
     return false;
 }
 
+// The units that it takes then.
+static int64_t taken(const Graph *g, const double *x, int64_t i, int64_t v, const double *value) {
+    double height = 0;
+    EACH(c, g->corners) EACH(d, c) {
+        const double *p = CORNER(i, c) == v ? value : x + CORNER(i, c) * g->m;
+        const double *q = CORNER(i, d) == v ? value : x + CORNER(i, d) * g->m;
+        double sum = 0;
+        EACH(a, g->m) sum += fabs(p[a] - q[a]);
+        height = MAX(height, sum);
+    }
+    return g->units[i] * (height / g->tallest);
+}
+
 // Mark the cells that vary and their vertices. Returns this rank's part of the support.
 int64_t survey(const Graph *g, State *s) {
     int64_t support = 0;
@@ -74,7 +80,7 @@ int64_t survey(const Graph *g, State *s) {
         s->varies[i] = g->m == 1 ? varying(g, s->x, i, v, s->x + v, 1)
                                  : varying(g, s->x, i, v, s->x + v * g->m, g->m);
         if (!s->varies[i]) continue;
-        if (v < g->n) support += g->units[i];
+        if (v < g->n) support += g->tallest ? taken(g, s->x, i, -1, NULL) : g->units[i];
         EACH(c, g->corners) s->active[CORNER(i, c)] = true;
     }
     return support;
@@ -206,7 +212,8 @@ static void assign(const Graph *g, const Model *q, State *s, Turn *t, int64_t v,
 // By how much the support grows if v takes this value.
 INLINE int64_t growth(const Graph *g, const State *s, int64_t v, const double *value, int64_t m) {
     int64_t sum = 0;
-    AROUND(i, v) {
+    if (g->tallest) AROUND(i, v) sum += taken(g, s->x, i, v, value) - taken(g, s->x, i, -1, NULL);
+    else AROUND(i, v) {
         bool before = varying(g, s->x, i, v, s->x + v * m, m);
         sum += g->units[i] * (!before ? 1 : varying(g, s->x, i, v, value, m) - 1);
     }

@@ -17,6 +17,7 @@ from ...._backend.matrices import Matrix
 from ...._constraint.patch import Patch
 from ...._steps.potts import moves
 from ...._steps.problem import Problem
+from .penalty import least_share
 from .quadratic import Quadratic
 from .regions import Pieces
 
@@ -37,10 +38,11 @@ class Terrain:
         ghosts = np.append(patch.ghosts, np.setdiff1d(coupled, patch.numbers))
         self.patch = Patch(grid.comm, grid.n, ghosts, patch.cells)
         self.star = grid.total_units * grid.unit * grid.corners / grid.starts[-1]
+        self.star *= least_share(problem)
         first, star = moves.stars(patch.cells, grid.n)
         sizes = {"n": grid.n, "m": grid.m, "count": len(patch.cells), "corners": grid.corners}
         cells = {"cells": patch.cells, "star": star, "first": first, "units": units}
-        ends = {"lower": problem.box.lower, "upper": problem.box.upper}
+        ends = {"lower": problem.box.lower, "upper": problem.box.upper, "tallest": grid.tallest}
         self.graph = KERNELS.Graph(**sizes, **cells, **ends, on_values=problem.constraint.on_values)
 
     def outline(self, x: Floats) -> Mask:

@@ -6,16 +6,17 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ...._backend.arrays import Floats
-from ...._backend.collective import totals
-from ...._backend.links import offsets
-from ...._backend.matrices import Action, Matrix
-from ...._backend.pattern import Pattern
-from ...._constraint.subspace import Subspace
-from ...._objectives.model import Model
-from ...._steps.problem import Problem
-from ...._steps.subproblem import EXACT, Subproblem
-from . import tuning
+from .._backend.arrays import Floats
+from .._backend.collective import totals
+from .._backend.links import offsets
+from .._backend.matrices import Action, Matrix
+from .._backend.pattern import Pattern
+from .._constraint.subspace import Subspace
+from .._objectives.model import Model
+from .problem import Problem
+from .subproblem import EXACT, Subproblem
+
+DENSE = 400  # unknowns, at a product each; beyond, CG needs fewer
 
 
 def solve_exactly(
@@ -28,7 +29,7 @@ def solve_exactly(
     """
     x = space.project(x)
     models = [problem.model]
-    if 0 < space.size <= tuning.DENSE:
+    if 0 < space.size <= DENSE and not problem.model.assembled:
         models.insert(0, _BFGS(problem.model, space, x))
     for model in models:
         subproblem = Subproblem(problem.with_model(model), space)

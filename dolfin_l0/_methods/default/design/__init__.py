@@ -1,0 +1,134 @@
+"""The strategy for designs: compliances and energies, of which Gauss-Newton is no model.
+
+It needs gradients alone. A continuation with moving asymptotes lays the design out, and changes of
+level along its outlines then meet the budget and the limits exactly.
+"""
+
+import numpy as np
+
+from ...._backend.arrays import Floats, Mask
+from ...._backend.collective import dot, total
+from ...._steps.goal import Goal
+from ...._steps.monitor import Monitor, Point
+from ...._steps.quasi_newton import DENSE
+from ...._steps.rounding import density
+from ...._steps.settling import Settled, lagrangian, onto_limits
+from ..analysis import Analysis
+from ..ruled import Ruled
+from . import tuning
+from .layout import Drawing, Layout
+from .shapes import Shapes
+
+
+class Design(Ruled):
+    """For a scalar u in a finite box."""
+
+    def __init__(self, analysis: Analysis, goal: Goal, monitor: Monitor) -> None:
+        super().__init__(analysis, goal, monitor)
+        self._shapes, self._drawing = Shapes(self.problem), monitor.progress.state(Drawing)
+
+    def search(self, initial: Floats | None) -> None:
+        monitor, shapes, state = self.monitor, self._shapes, self.state
+        if initial is not None and self.K / 4 <= self.rules.measure(initial) <= 2 * self.K:
+            monitor.once("initial", lambda: self._shape(shapes.rounded(initial)))
+            return self.propose_guess()
+        if not self.problem.grid.buys_nothing(self.budget):
+            monitor.once("layout", lambda: self._lay_out(initial))
+            monitor.once("outlines", lambda: self._shape(shapes.rounded(state.x)))
+        if self._drawing.pressure > tuning.TIGHT or monitor.progress.best is None:
+            monitor.once("carving", lambda: self._shape(self._filled()))
+            monitor.once("carving anew", lambda: self._shape(self._full()))
+        if self.free:
+            monitor.once("values", self._free_the_values)
+
+    def solve_if_trivial(self) -> bool:
+        """It never is: even without a budget, f has many minima."""
+        self.begin()
+        return False
+
+    def settled(self, x: Floats, support: Mask | None) -> Settled:
+        """Moving asymptotes come near. Newton's method ends it where it can learn the Hessian."""
+        problem = self.problem
+        space = problem.space if support is None else problem.flat_off(support)
+        layout, trial = (
+            Layout(problem, self._shapes, self.K, self.prices),
+            self.trial(space.project(x)),
+        )
+        for trial in layout.within(space, space.project(x)):
+            self.consider(trial)
+        self.prices = layout.prices
+        if space.size <= DENSE:
+            return super().settled(trial.x, support)
+        self.consider(trial := self.trial(onto_limits(problem, space, trial.x)))
+        return Settled(trial, self.prices, layout.converged)
+
+    def salvage(self, x: Floats) -> Point | None:
+        trial = self.trial(self.flips(self._shapes.levels).repaired(self._shapes.rounded(x), x))
+        return Point(trial.x, trial.objective) if self.is_feasible(trial) else None
+
+    def _grey(self) -> Floats:
+        """The middle of the box, as far as the linear limits allow."""
+        problem, shapes = self.problem, self._shapes
+        middle = problem.box.clip(np.full_like(problem.guess, shapes.low + shapes.span / 2))
+        return onto_limits(problem, problem.space, middle)
+
+    def _full(self) -> Floats:
+        """The end of the box that f prefers."""
+        problem = self.problem
+        f = lagrangian(problem, self.prices.without(self.rules.limits))
+        rises = total(problem.comm, f.gradient(self._grey())) > 0
+        return self._shapes.rounded((problem.box.lower if rises else problem.box.upper).ravel())
+
+    def _filled(self) -> Floats:
+        """The half-way design, grown until enough of its holes have closed."""
+        shapes, grid, full = self._shapes, self.problem.grid, self._full()
+        if self._drawing.halfway is None:
+            return full
+        void = np.where(
+            shapes.scaled(full) > 0.5,
+            *(end.ravel() for end in (self.problem.box.lower, self.problem.box.upper)),
+        )
+        filling = 1 - np.abs(self._drawing.halfway - full) / shapes.span
+        for radius in np.geomspace(0.003, 1, 30) * grid.volume ** (1 / grid.tdim):
+            shapes.blur_by(radius)
+            x = shapes.rounded(np.where(shapes.blurred(filling * grid.mass) > 0.15, full, void))
+            if self.rules.measure(x) <= tuning.FILLED * self.K:
+                return x
+        return full
+
+    def _lay_out(self, initial: Floats | None) -> None:
+        shapes, drawing, grid, grey = self._shapes, self._drawing, self.problem.grid, self._grey()
+        if drawing.x is None:
+            drawing.x = self.state.x = grey if initial is None else initial
+        share = dot(grid.comm, grid.mass, shapes.scaled(grey)) / grid.volume
+        layout = Layout(self.problem, shapes, self.K, self.prices)
+        for trial in layout.sharpening(drawing, shapes.thickness(share, self.K)):
+            self.prices, self.state.x = layout.prices, trial.x
+            self.consider(trial, saved=True)
+        drawing.x = drawing.widths = None
+
+    def _shape(self, x: Floats) -> None:
+        flips = self.flips(self._shapes.levels)
+        self.prices = flips.improve(x, self.prices, tuning.FLIPS, self.consider)[1]
+
+    def _free_the_values(self) -> None:
+        """Regions of other values than the bounds may do better, if f does not punish them."""
+        problem = self.problem
+        layout, trial = Layout(problem, self._shapes, self.K, self.prices), None
+        for trial in layout.within(problem.space, self._grey(), 1e-4):
+            self.consider(trial)
+        if trial is None:
+            return
+        if self.unlimited:
+            support = np.ones(len(problem.grid.cells), dtype=bool)
+        elif (
+            not problem.constraint.on_values
+            and (x := self.projection.fit(trial.x, self.monitor)) is not None
+        ):
+            support = problem.constraint.support(x)
+        else:
+            support = problem.constraint.largest(
+                problem.grid.per_cost(density(problem, trial.x, None)), self.budget
+            )
+        if problem.flat_off(support).consistent:
+            self.settled(trial.x, support)

@@ -1,0 +1,198 @@
+"""The continuation from a grey design to a sharp one, with the budget as one of its conditions."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...._backend.arrays import Floats
+from ...._backend.collective import total
+from ...._constraint.box import Box
+from ...._constraint.subspace import Subspace
+from ...._objectives.lagrangian import Prices, Trial
+from ...._objectives.limits import Weight
+from ...._objectives.retrying import NoDerivativeError
+from ...._steps.problem import Problem
+from ...._steps.settling import lagrangian, updated
+from . import tuning
+from .asymptotes import Asymptotes
+from .shapes import Shapes
+
+Row = tuple[float, Floats]
+"""A condition's excess, and its derivative by u."""
+
+
+@dataclass
+class Drawing:
+    """What a resumed run needs.
+
+    Attributes:
+        x: The field, as values of u; ``widths`` are its poles' distances likewise.
+        halfway: The design when it began to sharpen, and ``greyness`` how grey it was.
+        pressure: The share by which f then fell for a share more of K.
+    """
+
+    x: Floats | None = field(default=None, metadata={"on": "vertices"})
+    widths: Floats | None = field(default=None, metadata={"on": "vertices"})
+    halfway: Floats | None = field(default=None, metadata={"on": "vertices"})
+    step: int = 0
+    greyness: float = 0.0
+    pressure: float = 0.0
+
+
+class Layout:
+    """One series of steps with moving asymptotes.
+
+    Attributes:
+        prices: It updates them as it goes.
+        converged: Whether the steps `within` a space have come to rest.
+    """
+
+    def __init__(self, problem: Problem, shapes: Shapes, K: float, prices: Prices) -> None:
+        self._problem, self._shapes, self._K, self.prices = problem, shapes, K, prices
+        self._sides = [1.0 if limit.upper < math.inf else -1.0 for limit in problem.rules.linear]
+        self._limited, self.converged = problem.grid.budget(K) < problem.grid.total_units, False
+        self._good: Floats | None = None
+
+    def sharpening(self, state: Drawing, thickness: float) -> Iterator[Trial]:
+        """Take the steps that are left, and give each design once ``state`` covers it."""
+        shapes = self._shapes
+        assert state.x is not None
+        z = self._begin(self._problem.box, state.x)
+        if state.widths is not None:
+            self._mma.widths = shapes.scaled(state.widths)
+        while state.step < tuning.STEPS:
+            progress, state.step = state.step / (tuning.STEPS - 1), state.step + 1
+            sharpness = _between(tuning.SHARPNESS, progress)
+            shapes.blur_by(_between(tuning.RADII, progress) * thickness)
+            x, slope, between = shapes.design(z, sharpness)
+            rows = list(self._budget(x, between, progress, state))
+            z, trial = self._step(
+                z,
+                x,
+                rows,
+                lambda row, slope=slope: shapes.pulled_back(slope * row),
+                2 / sharpness,
+                state.step,
+            )  # type: ignore[misc]
+            state.x, state.widths = (shapes.low + shapes.span * a for a in (z, self._mma.widths))
+            if trial is not None and self._limited and progress < 0.5:
+                pressure = (
+                    self._mma.multipliers[len(self._sides)] * self._K / (abs(trial.objective) or 1)
+                )
+                state.pressure, state.halfway = 0.8 * state.pressure + 0.2 * float(pressure), x
+            if trial is not None:
+                yield trial
+
+    def within(self, space: Subspace, x: Floats, tolerance: float = 1e-7) -> Iterator[Trial]:
+        """Steps in a space of u itself, until several change f by less than this share."""
+        shapes, mass, box, values = (
+            self._shapes,
+            self._problem.grid.mass,
+            space.box,
+            deque[float](maxlen=5),
+        )
+        z, self.converged = self._begin(box, x), space.size == 0
+        low, high = (shapes.scaled(end.ravel()) for end in (box.lower, box.upper))
+
+        def pulled_back(row: Floats) -> Floats:
+            return shapes.span * mass * (space.P @ space.means(row / mass))
+
+        for step in range(0 if self.converged else 4 * tuning.STEPS):
+            x = space.project(shapes.low + shapes.span * z)
+            x = np.where(z <= low, box.lower.ravel(), np.where(z >= high, box.upper.ravel(), x))
+            z, trial = self._step(z, x, [], pulled_back, 1.0, step + 1)
+            if trial is not None:
+                values.append(trial.objective)
+                yield trial
+                quiet = len(values) == values.maxlen and np.ptp(values) <= tolerance * abs(
+                    values[0]
+                )
+                held = (
+                    c.excess(v) <= c.tolerance + 1e-4 * c.scale * (c.row is not None)
+                    for c, v in zip(self._problem.rules.limits, trial.values, strict=True)
+                )
+                if quiet and all(held):
+                    self.converged = True
+                    return
+
+    def _begin(self, box: Box, x: Floats) -> Floats:
+        ends = [self._shapes.scaled(end.ravel()) for end in (box.lower, box.upper)]
+        self._mma = Asymptotes(self._problem.comm, self._problem.grid.mass, *ends)
+        return np.clip(self._shapes.scaled(x), *ends)
+
+    def _step(
+        self,
+        z: Floats,
+        x: Floats,
+        rows: list[Row],
+        pulled_back: Callable[[Floats], Floats],
+        widest: float,
+        count: int,
+    ) -> tuple[Floats, Trial | None]:
+        """The next field, and the trial of this one's design x unless f has failed there."""
+        problem, mma = self._problem, self._mma
+        try:
+            trial, gradient = self._evaluated(x)
+        except NoDerivativeError:
+            if self._good is None:
+                raise
+            mma.widths = mma.widths / 2
+            return (z + self._good) / 2, None
+        rows, self._good = [*self._limits(x), *rows], z
+        slopes = [pulled_back(row) for row in (gradient, *(row for _, row in rows))]
+        z = mma.step(
+            z, np.array(slopes), np.array([excess for excess, _ in rows]), min(widest, 0.5)
+        )
+        if problem.rules.on_states and count % 4 == 0:
+            self.prices = updated(problem, self.prices, trial, 1.2)
+        own = iter(np.multiply(self._sides, mma.multipliers[: len(self._sides)]))
+        pairs = zip(problem.rules.limits, self.prices.weights, strict=True)
+        self.prices = Prices(
+            tuple(w if c.row is None else Weight(np.array([[next(own)]]), w.rho) for c, w in pairs)
+        )
+        self._turn_sides(x)
+        return z, trial
+
+    def _evaluated(self, x: Floats) -> tuple[Trial, Floats]:
+        rules = self._problem.rules
+        f = lagrangian(self._problem, self.prices.without(rules.limits))
+        if not math.isfinite((trial := f.trial(x)).objective):
+            raise NoDerivativeError(
+                "The objective is NaN or infinite at a design between the levels."
+            )
+        return trial, f.gradient(x) + (0 if rules.l1 is None else rules.l1 * np.sign(x))
+
+    def _limits(self, x: Floats) -> Iterator[Row]:
+        """The linear ones, on one side each: the method is for inequalities."""
+        for limit, side in zip(self._problem.rules.linear, self._sides, strict=True):
+            assert limit.row is not None
+            end = limit.upper if side > 0 else limit.lower
+            yield side * (limit.at(x) - end).item(), side * limit.row
+
+    def _turn_sides(self, x: Floats) -> None:
+        for k, limit in enumerate(self._problem.rules.linear):
+            value = limit.at(x).item()
+            if self._mma.multipliers[k] == 0 and not limit.lower <= value <= limit.upper:
+                self._sides[k] = 1.0 if value > limit.upper else -1.0
+
+    def _budget(self, x: Floats, between: Floats, progress: float, state: Drawing) -> Iterator[Row]:
+        """The total variation stands for the support, as it may once little is grey."""
+        grid, shapes = self._problem.grid, self._shapes
+        if self._limited:
+            size, slope = shapes.variation(x)
+            ratio = self._problem.constraint.measure(shapes.rounded(x)) / size if size else 1.0
+            ratio = 1 + (min(max(ratio, 0.5), 2) - 1) * min(max(4 * progress - 2, 0), 1)
+            yield ratio * size - self._K, ratio * slope
+        greyness = total(grid.comm, 4 * grid.mass * between * (1 - between))
+        if progress < 0.5:
+            state.greyness = greyness
+        else:
+            slope = 4 * grid.mass * (1 - 2 * between) * (len(shapes.levels) - 1) / shapes.span
+            yield greyness - state.greyness * tuning.GREY ** (2 * progress - 1), slope
+
+
+def _between(ends: tuple[float, float], progress: float) -> float:
+    return float(ends[0] ** (1 - progress) * ends[1] ** progress)

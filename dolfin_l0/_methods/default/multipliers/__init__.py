@@ -1,0 +1,215 @@
+"""The strategy that brings constraints, an L¹ cost and separate budgets to all the others.
+
+They search for a support on the Lagrangian, one component at a time if each has its own budget. A
+solve on that support, or changes of level, then meet the constraints and give new multipliers.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem
+
+from ...._backend.arrays import Floats
+from ...._backend.collective import anywhere, largest
+from ...._constraint.box import Box
+from ...._constraint.differences import Constraint
+from ...._objectives.component import Component
+from ...._objectives.lagrangian import Lagrangian, Prices, Trial
+from ...._objectives.limits import Weight
+from ...._steps.goal import Budget, Goal
+from ...._steps.monitor import Monitor, Outcome, Point, Progress, Stopped
+from ...._steps.problem import Problem
+from ...._steps.rounding import InfeasibleError
+from ...._steps.settling import lagrangian, reach, updated
+from ..analysis import Analysis
+from ..ruled import Ruled
+
+Solve = Callable[[Analysis, Goal, Floats | None, Monitor], Outcome]
+
+_ROUNDS = 7  # at most, and twice as many while no point is feasible
+_SLIGHT = 1e-3  # of what the run has gained, for a round that is in vain
+
+
+class Multipliers(Ruled):
+    """``solve`` runs the strategy that suits a problem without rules."""
+
+    def __init__(self, solve: Solve, analysis: Analysis, goal: Goal, monitor: Monitor) -> None:
+        super().__init__(analysis, goal, monitor)
+        self._solve = solve
+        # A penalty would cost the Hessian its matrix, and a well-posed f needs none.
+        self._tilts = self.free and self.problem.model.assembled
+
+    def search(self, initial: Floats | None) -> None:
+        if self._tilts and (self.rules.limits or self.rules.l1 is not None):
+            with self.monitor.stage("relaxation"):
+                if self.rules.missed(self.settled(self.problem.guess, None).trial):
+                    return
+        self.monitor.once("multipliers", lambda: self._rounds(initial))
+
+    def relax(self) -> None:
+        super().relax()
+        if self._tilts and self.monitor.progress.best is not None:
+            self._run(
+                lagrangian(self.problem, self.prices.tilted()), Budget(self.K), None
+            )  # a bound
+
+    def _rounds(self, initial: Floats | None) -> None:
+        state, progress, cuts = self.state, self.monitor.progress, list[Trial]()
+        while state.count < _ROUNDS * (1 + (progress.best is None)) and state.idle < 2:
+            before, old, bound = progress.best, self.prices, progress.lower_bound
+            x = self._supported(initial if state.count == 0 else None if self._tilts else state.x)
+            cuts.append(self.trial(x))
+            if not self._tilts:
+                self.prices = updated(self.problem, old, cuts[-1], 4.0)
+            state.x = self._restored(x)
+            if self._tilts:
+                self.prices = self._damped(old, cuts)
+            state.count, state.idle = (
+                state.count + 1,
+                (state.idle + 1) * self._in_vain(before, bound),
+            )
+            if progress.best is not None and not self.rules.budgets and self._alike(old):
+                state.idle = 2
+            self.monitor.settle()
+
+    def _damped(self, old: Prices, cuts: list[Trial]) -> Prices:
+        """On the way from the old multipliers to the new, the best by Kelley's cutting planes.
+
+        Those of one support overshoot, if another support suits the constraints better.
+        """
+
+        def partway(share: float) -> Prices:
+            pairs = zip(old.weights, self.prices.weights, strict=True)
+            weights = (
+                Weight(a.multipliers + share * (b.multipliers - a.multipliers), b.rho)
+                for a, b in pairs
+            )
+            return replace(self.prices, weights=tuple(weights))
+
+        def dual(prices: Prices) -> float:
+            return min(map(lagrangian(self.problem, prices.tilted()).merit, cuts))
+
+        if not self.rules.limits or self.rules.budgets:
+            return self.prices
+        return max(map(partway, np.linspace(1, 0, 41)), key=dual)
+
+    def _supported(self, start: Floats | None) -> Floats:
+        """The other strategies' result on the Lagrangian."""
+        x = self.problem.guess if self.state.x is None else self.state.x
+        budgets, levels = self.rules.budgets, self.problem.box.levels
+        f = lagrangian(self.problem, self._inner_prices(x))
+        if not budgets:
+            return self._run(f, self.goal, start)
+        if levels is not None and math.prod(len(set(c)) for c in levels.T) > len(levels):
+            # A component cannot change alone. A shared budget is the nearest thing.
+            K = (max(budgets), min(budgets), sum(budgets) / 2)[self.state.count % 3]
+            return self._run(f, Budget(min(K, self.K)), start)
+        if self.state.count == 0:  # or the first component would explain what all of them do
+            x = self._run(f, Budget(self.K), start) if start is None else start
+        for k, K in enumerate(budgets):
+            part = Component(f, self.problem.constraint, x, k)
+            own = None if self._tilts or self.state.count < 2 else x[k :: len(budgets)].copy()
+            x = self._run(f, Budget(K), own, part, k)
+        return x
+
+    def _inner_prices(self, x: Floats) -> Prices:
+        if self._tilts or self.rules.l1 is None:
+            return self.prices.tilted() if self._tilts else self.prices
+        if (levels := self.problem.box.levels) is not None:
+            return replace(self.prices, width=float(np.abs(levels[levels != 0]).min(initial=1e300)))
+        height = largest(self.problem.comm, np.abs(x) if self.state.count else 0.0)
+        return replace(self.prices, width=0.05 * (height or reach(self.problem, x)))
+
+    def _run(
+        self,
+        f: Lagrangian,
+        goal: Goal,
+        start: Floats | None,
+        part: Component | None = None,
+        k: int = 0,
+    ) -> Floats:
+        outer, whole = self.monitor, part.whole if part else lambda x: x
+        try:
+            problem = self._inner(f, start) if part is None else self._scalar(part, k)
+        except ValueError:  # the tilt leaves f unbounded, along a constant that it ignores
+            if not self._tilts:
+                raise
+            self._tilts = False
+            return self._supported(start if part is None else None)
+
+        def relay(progress: Progress) -> None:
+            assert progress.latest is not None
+            self.consider(f.trial(whole(progress.latest)))
+
+        monitor = Monitor(problem.comm, min(goal.limit, self.K))
+        monitor.observers, monitor.alarms = [relay], [lambda _: outer.poll()]
+        try:
+            outcome = self._solve(Analysis(problem), goal, start, monitor)
+        except InfeasibleError:
+            if outer.progress.best is None:
+                raise
+            return outer.progress.best.x
+        if outer.stopped:
+            raise Stopped(outer.reason)
+        if outcome.lower_bound is not None and not self.rules.budgets:
+            bound = outcome.lower_bound - f.allowance()
+            outer.progress.lower_bound = max(bound, outer.progress.lower_bound or -math.inf)
+        return whole(outcome.x)
+
+    def _inner(self, f: Lagrangian, start: Floats | None) -> Problem:
+        outer = self.problem
+        guess = next(x for x in (start, self.state.x, outer.guess) if x is not None)
+        return outer.plain(f, outer.constraint, outer.fixed, outer.box, guess)
+
+    def _scalar(self, part: Component, k: int) -> Problem:
+        outer, box, column = self.problem, self.problem.box, np.s_[:, k : k + 1]
+        levels = None if box.levels is None else np.unique(box.levels[column], axis=0)
+        own = Box(box.lower[column].copy(), box.upper[column].copy(), box.bounded, levels)
+        return outer.plain(part, self._one_component, outer.fixed[column].copy(), own, part.start)
+
+    @cached_property
+    def _one_component(self) -> Constraint:
+        grid, on_values = self.problem.grid, self.problem.constraint.on_values
+        V = fem.functionspace(grid.V.mesh, ("DG", 0) if grid.cellwise else ("Lagrange", 1))
+        return Constraint(grid.for_space(V), "value" if on_values else "gradient")
+
+    def _restored(self, x: Floats) -> Floats:
+        """A point near x that meets the limits, if there is one."""
+        if self.free:
+            end = self.settled(x, self.rules.support(x))
+            return x if self.rules.missed(end.trial) else end.trial.x
+        steps = 100 if self.problem.effort.tiny else 40
+        end, prices = self.flips().improve(x, self.prices, steps, self.consider)
+        if self.rules.on_states and not self.rules.missed(self.trial(end)):
+            pairs = zip(prices.weights, self.prices.weights, strict=True)
+            self.prices = Prices(tuple(replace(new, rho=old.rho) for new, old in pairs))
+        return end
+
+    def _in_vain(self, before: Point | None, bound: float | None) -> bool:
+        """Whether a round has hardly lowered f, though the multipliers may be about right."""
+        progress, price = self.monitor.progress, self.goal.price_or(0.0)
+        if progress.best is None or before is None:
+            return False
+        old, new = (
+            p.objective + (price and price * self.rules.measure(p.x))
+            for p in (before, progress.best)
+        )
+        scale = min(
+            abs(new), max(record.objective for record in progress.history) - progress.best.objective
+        )
+        wide = bound is not None and progress.best.objective - bound > 0.1 * scale
+        return old - new <= _SLIGHT * scale and not (wide and self._tilts and self.rules.limits)
+
+    def _alike(self, old: Prices) -> bool:
+        """Whether another round would search on much the same Lagrangian."""
+        for limit, a, b in zip(self.rules.limits, old.weights, self.prices.weights, strict=True):
+            if limit.sum(np.abs(a.multipliers - b.multipliers)) > 0.01 * limit.sum(
+                np.abs(b.multipliers)
+            ):
+                return False
+        return self.rules.l1 is None or not anywhere(
+            self.problem.comm, old.signs != self.prices.signs
+        )

@@ -1,0 +1,221 @@
+"""What the strategies have in common that know constraints, an L¹ cost, and rules for pieces."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..._backend.arrays import Floats, Mask
+from ..._backend.collective import anywhere, dot, largest
+from ..._constraint.subspace import Subspace
+from ..._objectives.lagrangian import Prices, Trial, trial_of
+from ..._steps.exchange import widened
+from ..._steps.flips import Flips
+from ..._steps.goal import Budget, Goal
+from ..._steps.monitor import Monitor, Point
+from ..._steps.rounding import InfeasibleError, density, none_found, select
+from ..._steps.settling import Settled, first_prices, lagrangian, onto_limits, settle
+from .analysis import Analysis
+from .strategy import Strategy
+
+
+@dataclass
+class Duals:
+    """What a resumed run needs.
+
+    Attributes:
+        x: The point to go on from.
+        multipliers: Those of the best point, summed over dofs and steps.
+        count: The rounds so far, and ``idle`` how many in a row were in vain.
+    """
+
+    x: Floats | None = field(default=None, metadata={"on": "vertices"})
+    multipliers: list[float] = field(default_factory=list)
+    count: int = 0
+    idle: int = 0
+
+
+class Ruled(Strategy):
+    """It judges each point by all of the problem's rules."""
+
+    def __init__(self, analysis: Analysis, goal: Goal, monitor: Monitor) -> None:
+        super().__init__(analysis, goal, monitor)
+        self.rules, self.free = self.problem.rules, self.problem.box.levels is None
+        self.state = monitor.progress.state(Duals)
+        self._nearest: tuple[float, list[str]] = (math.inf, [])
+
+    @cached_property
+    def prices(self) -> Prices:
+        """The present ones."""
+        x = self.problem.guess if self.state.x is None else self.state.x
+        weights = list(first_prices(self.problem, x).weights)
+        for k, multiplier in enumerate(self.state.multipliers):
+            if not self.rules.limits[k].pointwise and weights[k].multipliers.size == 1:
+                weights[k] = replace(weights[k], multipliers=np.array([[multiplier]]))
+        return Prices(tuple(weights))
+
+    @property
+    def unlimited(self) -> bool:
+        """Whether any function may be the result, whatever its support."""
+        grid, budgets = self.problem.grid, self.rules.budgets or [self.goal.limit]
+        whole = all(grid.budget(K) == grid.total_units for K in budgets)
+        return whole and self.free and isinstance(self.goal, Budget) and not self.rules.min_length
+
+    @property
+    def best(self) -> Point:
+        if self.monitor.progress.best is not None:
+            return self.monitor.progress.best
+        if not self._nearest[1]:
+            raise none_found(self.problem, self.K)
+        K = "any K" if self.budget == self.problem.grid.total_units else f"K = {self.K:.6g}"
+        raise InfeasibleError(
+            f"No function was found that meets the constraints with {K}. At the nearest one, "
+            f"{' and '.join(self._nearest[1])}. Loosen them or the bounds, or raise K."
+        )
+
+    def search(self, initial: Floats | None) -> None:
+        """That is for the heirs."""
+
+    def solve_if_trivial(self) -> bool:
+        """Without a budget, there is no support to search for."""
+        self.begin()
+        if self.unlimited:
+            self.monitor.once("relaxation", self.relax)
+        return self.unlimited
+
+    def begin(self) -> None:
+        """Record a constant, so that a run that ends early may have something to return."""
+        problem = self.problem
+        if self.monitor.progress.latest is None:
+            flat = problem.flat_off(np.zeros(len(problem.grid.cells), dtype=bool))
+            x = problem.guess
+            if flat.consistent and self.free:
+                x = onto_limits(problem, flat, flat.project(x))
+            elif flat.consistent:
+                level = flat.box.nearest_levels(flat.project(x))
+                x = x if anywhere(problem.comm, np.isnan(level)) else level
+            if not math.isfinite((trial := self.trial(x)).objective):
+                trial = self.trial(problem.guess)
+            self.consider(trial)
+
+    def relax(self) -> None:
+        """Minimize without the budget."""
+        x = self.analysis.relaxation.x if self.problem.model.is_convex() else None
+        self.settled(self.problem.guess if x is None else x, None)
+
+    def propose_guess(self) -> None:
+        with self.monitor.stage("initial"):
+            self.consider(self.trial(self.problem.guess))
+
+    def trial(self, x: Floats) -> Trial:
+        """Evaluate a point."""
+        return trial_of(self.problem.model, self.rules.limits, x)
+
+    def consider(self, trial: Trial, *, saved: bool = False) -> None:
+        """Record a point, as feasible if it is."""
+        if math.isfinite(trial.objective):
+            point, feasible = Point(trial.x, trial.objective), self.is_feasible(trial)
+            if feasible and self.rules.limits and self.monitor.prefers(point):
+                # With levels, a multiplier vanishes and returns as cells come and go.
+                pairs = zip(self._sums(), self.multipliers(trial.x), strict=True)
+                self.state.multipliers = [new or old * (not self.free) for new, old in pairs]
+            self.monitor.record(point, feasible=feasible, saved=saved)
+
+    def is_feasible(self, trial: Trial) -> bool:
+        """Also note the point that comes nearest to that, for the error."""
+        x, problem, rules = trial.x, self.problem, self.rules
+        if not self.free and anywhere(problem.comm, problem.box.nearest_levels(x) != x):
+            return False
+        if not rules.fits(x, self.goal.limit):
+            return False
+        pairs = zip(rules.limits, trial.values, strict=True)
+        miss = sum(max(limit.excess(values), 0) / limit.scale for limit, values in pairs)
+        if missed := rules.missed(trial):
+            self._nearest = min(self._nearest, (miss, missed))
+        return not missed
+
+    def settled(self, x: Floats, support: Mask | None) -> Settled:
+        """Minimize on a support. If the limits can be met there, take over the multipliers."""
+        end = settle(self.problem, support, x, self.prices, self.consider)
+        if not self.rules.missed(end.trial):
+            self.prices = end.prices
+        self.consider(end.trial)
+        return end
+
+    def flips(self, levels: Floats | None = None) -> Flips:
+        """Between these levels, or the problem's."""
+        levels = self.problem.box.levels if levels is None else levels
+        assert levels is not None
+        return Flips(self.problem, self.goal, levels, self.state.count)
+
+    def complete(self) -> tuple[Floats, bool]:
+        problem, rules, x = self.problem, self.rules, self.best.x
+        if not self.free:
+            return x, True
+        support, converged = None if self.unlimited else rules.support(x), False
+        for _ in range(12):
+            end = self.settled(x, support)
+            if not self.is_feasible(end.trial):
+                break
+            x, converged, self.state.multipliers = end.trial.x, end.converged, self._sums()
+            if support is None or rules.budgets or rules.min_length or self.goal.limit > self.K * 2:
+                break
+            tilted = lagrangian(problem, replace(self.prices.tilted(), signs=self._signs(x)))
+            room = int(rules.room(x, self.K)[0])
+            if (support := widened(problem.with_model(tilted), x, room)) is None:
+                break
+            if problem.grid.count(support) > self.budget:
+                break
+        return x, converged
+
+    def multipliers(self, x: Floats) -> tuple[float, ...]:
+        sums = self.state.multipliers or [0.0] * len(self.rules.limits)
+        return tuple(sums)
+
+    def examine(self, point: Point) -> list[object]:
+        """With levels, estimate the linear limits' multipliers from ∇f along the outlines."""
+        problem, grid, x = self.problem, self.problem.grid, point.x
+        if self.free or not self.rules.linear or problem.box.levels is None:
+            return []
+        outline = grid.around(problem.constraint.support(x).astype(np.int32)) > 0
+        weights = np.repeat(outline / grid.mass, grid.m)
+        slope = lagrangian(problem, self.prices.without(self.rules.limits)).gradient(x)
+        self.state.multipliers = list(self.multipliers(x))
+        for k, limit in enumerate(self.rules.limits):
+            if (row := limit.row) is not None:
+                price = -dot(grid.comm, slope, weights * row) / (
+                    dot(grid.comm, row, weights * row) or 1
+                )
+                cell = grid.m * largest(grid.comm, np.abs(row)) * np.ptp(problem.box.levels)
+                room = (
+                    limit.upper - limit.at(x) if price > 0 else limit.at(x) - limit.lower
+                ).item()
+                self.state.multipliers[k] = price * float(room <= 2 * cell)
+        return []
+
+    def salvage(self, x: Floats) -> Point | None:
+        problem, rules = self.problem, self.rules
+        if not self.free:
+            x = self.flips().repaired(problem.box.nearest_levels(x), x)
+        elif rules.fits(x, self.K):
+            x = onto_limits(problem, Subspace(problem.constraint, problem.box, rules.support(x)), x)
+        else:
+            scores = problem.grid.per_cost(density(problem, x, None))
+            budget = problem.grid.budget(min(rules.budgets or [self.K]))
+            if (space := select(problem, x, scores, budget)) is None:
+                return None
+            x = onto_limits(problem, space, space.project(x))
+        trial = self.trial(x)
+        return Point(x, trial.objective) if self.is_feasible(trial) else None
+
+    def _sums(self) -> list[float]:
+        pairs = zip(self.rules.limits, self.prices.weights, strict=True)
+        return [limit.sum(weight.multipliers) for limit, weight in pairs]
+
+    def _signs(self, x: Floats) -> Floats | float:
+        """The slopes of |u| that leave each vertex the least to gain."""
+        if (l1 := self.rules.l1) is None:
+            return 0.0
+        slope = lagrangian(self.problem, replace(self.prices.tilted(), signs=0.0)).gradient(x)
+        return np.where(x == 0, -np.clip(slope, -l1, l1) / np.where(l1 > 0, l1, 1), np.sign(x))

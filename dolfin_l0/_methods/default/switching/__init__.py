@@ -1,0 +1,181 @@
+"""The strategy for a line: controls in time, dwell times, and a budget for each component.
+
+Each value of f may take all time steps, but the unknowns are few. So f is expanded about the
+minimum without a budget, and then about the best point, and chains search on those models.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ...._backend.arrays import Floats
+from ...._backend.collective import anywhere
+from ...._objectives.lagrangian import Lagrangian, Prices, Trial
+from ...._steps.goal import Goal
+from ...._steps.monitor import Monitor, Point
+from ...._steps.quasi_newton import DENSE
+from ...._steps.settling import lagrangian, reach, updated
+from ..analysis import Analysis
+from ..ruled import Ruled
+from .model import Hessian, distributed, flat
+from .pieces import KERNELS, Pieces
+
+_PROBES = 192  # of the Hessian; they go through the time steps together
+_SLIGHT = 3e-5  # of f, as the gain of a round that counts as in vain
+_CHAINS = 8  # in a round
+_TRIED = 3  # of their ends, by f itself
+_STIFFER = (1.0, 0.5, 3.0, 0.2, 10.0)  # factors on a model that misleads, in turn
+_ROUNDS = 40
+
+
+class Switching(Ruled):
+    """Needs a mesh of one interval."""
+
+    def __init__(self, analysis: Analysis, goal: Goal, monitor: Monitor) -> None:
+        super().__init__(analysis, goal, monitor)
+        KERNELS.load(self.problem.comm)
+        assert self.rules.line is not None
+        self._line, self._seen = self.rules.line, dict[bytes, Trial]()
+        self._leader: Trial | None = None
+
+    def search(self, initial: Floats | None) -> None:
+        if initial is not None and self.state.x is None:
+            self.state.x = initial
+            self.propose_guess()
+        if initial is None and not self._f().quadratic:
+            self.monitor.once("relaxation", self._approach)
+        self.monitor.once("switches", self._rounds)
+
+    def relax(self) -> None:
+        if self.problem.model.is_convex():
+            return super().relax()
+        self._approach(1e-4)
+        if self.rules:
+            self.settled(self.problem.guess if self.state.x is None else self.state.x, None)
+
+    def complete(self) -> tuple[Floats, bool]:
+        problem = self.problem
+        if self.unlimited and not self.rules and problem.space.size > DENSE:
+            self.state.x = self.best.x  # each step of CG would take all time steps twice
+            converged = self._approach(1e-8)
+            return self.best.x, converged
+        return super().complete()
+
+    def _f(self) -> Lagrangian:
+        """Without what the chains know exactly."""
+        prices = (
+            Prices(self.prices.weights) if self.free else self.prices.without(self.rules.limits)
+        )
+        return lagrangian(self.problem, prices)
+
+    def _approach(self, tolerance: float = 2e-3) -> bool:
+        """Gauss-Newton steps without a budget, until one gains less than this share of f."""
+        problem, line, state = self.problem, self._line, self.state
+        x = problem.guess if state.x is None else state.x
+        width, H = 0.05 * reach(problem, x), None
+        for _ in range(int(-6 * math.log10(tolerance))):
+            f = lagrangian(
+                problem,
+                replace(self.prices, width=width if self.rules.l1 is not None else math.inf),
+            )
+            value, slope = f.value(x), flat(line, f.gradient(x))
+            H = (
+                H
+                if H and f.quadratic
+                else Hessian.at(f, line, x, _PROBES // (1 + 3 * (tolerance > 1e-3)))
+            )
+            ends = (flat(line, end.ravel() - x) for end in (problem.box.lower, problem.box.upper))
+            step = distributed(line, problem.comm.bcast(H.minimizer(slope, *ends)))
+            for length in 0.4 ** np.arange(6):
+                if (gain := value - f.value(point := problem.box.clip(x + length * step))) > 0:
+                    x = state.x = point
+                    self.prices = updated(problem, self.prices, trial := f.trial(x), 3.0)
+                    self.consider(trial, saved=True)
+                    break
+            if not gain > tolerance * abs(value):
+                return True
+        return False
+
+    def _rounds(self) -> None:
+        problem, state, line, H = self.problem, self.state, self._line, None
+        centre = problem.guess if state.x is None else state.x
+        if (best := self.monitor.progress.best) is not None:
+            self._leader = self.trial(best.x)
+        while state.count < _ROUNDS and state.idle < self._patience():
+            f, before = self._f(), self.monitor.progress.best
+            random = np.random.default_rng([problem.seed, state.count])
+            if H is None or not (f.quadratic or (state.idle and not self.rules.limits)):
+                H = Hessian.at(f, line, centre, _PROBES)
+            factor = 1.0 if f.quadratic else _STIFFER[state.idle % len(_STIFFER)]
+            model = Hessian(factor * H.sparse, math.sqrt(factor) * H.U, math.sqrt(factor) * H.V)
+            start = self._start(centre)
+            step, slope = start - flat(line, centre), flat(line, f.gradient(centre))
+            pieces = Pieces(problem, self.goal, model, start, slope + model @ step)
+            gain = 0.0 if self._leader is None else abs(self._leader.objective) + abs(step @ slope)
+            gain += self.goal.price_or(0.0) * problem.grid.capacity / problem.grid.cell_count
+            self._judge(f, pieces.ends(_CHAINS, gain, random))
+            centre = centre if self._leader is None else self._leader.x
+            if self.rules.on_states and not self.free and self._leader is not None:
+                self.prices = updated(problem, self.prices, self._leader, 3.0)
+            gained = self._has_gained(before)
+            state.x, state.count, state.idle = (
+                centre,
+                state.count + 1,
+                (state.idle + 1) * (not gained),
+            )
+            self.monitor.settle()
+
+    def _has_gained(self, before: Point | None) -> bool:
+        best, price = self.monitor.progress.best, self.goal.price_or(0.0)
+        if best is None or before is None:
+            return best is not before
+        old, new = (
+            p.objective + (price and price * self.rules.measure(p.x)) for p in (before, best)
+        )
+        return old - new > _SLIGHT * abs(new) * (not self._f().quadratic)
+
+    def _patience(self) -> int:
+        if self.monitor.progress.best is None:
+            return 12
+        return (
+            3
+            if self._f().quadratic and not self.free
+            else len(_STIFFER) * (1 + self.rules.on_states)
+        )
+
+    def _start(self, centre: Floats) -> Floats:
+        """The leader, or about a constant."""
+        if self._leader is not None:
+            return flat(self._line, self._leader.x)
+        box, m = self.problem.box, self.problem.grid.m
+        x = box.clip(np.tile(self._line.gathered(centre).mean(axis=0), len(centre) // m))
+        return flat(self._line, x if self.free else box.nearest_levels(x))
+
+    def _judge(self, f: Lagrangian, ends: list[Floats]) -> None:
+        """Evaluate the first few that are new, and let the best one lead."""
+        fresh = 0
+        for end in ends:
+            x = distributed(self._line, end)
+            key = self._key(x) if self.free else end.tobytes()
+            if key not in self._seen and fresh < _TRIED and self.rules.fits(x, self.goal.limit):
+                fresh += 1
+                if self.free:
+                    self._seen[key] = self.settled(x, self.rules.support(x)).trial
+                else:
+                    self.consider(self._seen.setdefault(key, f.trial(x)))
+        rivals = [*filter(None, [self._leader]), *self._seen.values()]
+        self._leader = min(rivals, key=lambda trial: self._merit(f, trial), default=None)
+
+    def _key(self, x: Floats) -> bytes:
+        """Where it switches and where it is zero, which decide what a solve makes of it."""
+        whole = self._line.gathered(x)
+        changes = np.diff(whole, axis=0) != 0
+        zeros = (whole == 0) & self.problem.constraint.on_values
+        return (changes if self.rules.budgets else changes.any(axis=1)).tobytes() + zeros.tobytes()
+
+    def _merit(self, f: Lagrangian, trial: Trial) -> float:
+        if not math.isfinite(trial.objective) or anywhere(self.problem.comm, np.isnan(trial.x)):
+            return math.inf
+        price = self.goal.price_or(0.0)
+        return f.merit(trial) + (price and price * self.rules.measure(trial.x))

@@ -1,0 +1,94 @@
+"""All that a feasible point has to meet, beside the bounds and levels."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._backend.arrays import Floats, Ints, Mask
+from .._constraint.differences import Constraint
+from .._constraint.line import Line
+from .._objectives.lagrangian import Trial
+from .._objectives.limits import Limit
+
+
+@dataclass(frozen=True)
+class Rules:
+    """False if there is nothing but one budget.
+
+    Attributes:
+        limits: The user's constraints.
+        l1: The weights of an L¹ cost. It is a part of f, but zeros take care like a constraint.
+        budgets: One for each component, if they have supports of their own.
+        min_length: Of a flat piece on a line.
+    """
+
+    constraint: Constraint
+    limits: tuple[Limit, ...] = ()
+    l1: Floats | None = None
+    budgets: tuple[float, ...] = ()
+    min_length: float = 0.0
+
+    def __bool__(self) -> bool:
+        return bool(self.limits or self.l1 is not None or self.budgets or self.min_length)
+
+    @cached_property
+    def line(self) -> Line | None:
+        """The mesh as one, if it is."""
+        return Line.of(self.constraint.grid)
+
+    @cached_property
+    def linear(self) -> list[Limit]:
+        """The limits that are linear in u."""
+        return [limit for limit in self.limits if limit.row is not None]
+
+    @property
+    def on_states(self) -> bool:
+        """Whether there are others."""
+        return len(self.linear) < len(self.limits)
+
+    def shares(self, x: Floats) -> list[Mask | Floats]:
+        """For each budget, what x takes of each cell's cost."""
+        m = self.constraint.grid.m
+        parts = [x * (np.arange(len(x)) % m == k) for k in range(m)] if self.budgets else [x]
+        return [self.constraint.shares(part) for part in parts]
+
+    def support(self, x: Floats) -> Mask:
+        """That of x, with a column for each component if they have their own."""
+        if not self.budgets:
+            return self.constraint.support(x)
+        return np.column_stack(self.shares(x)) > 0
+
+    def measure(self, x: Floats, K: float | None = None) -> float:
+        """What x takes of all budgets together."""
+        grid, pairs = self.constraint.grid, zip(self.shares(x), self.budgets or [K], strict=True)
+        return sum(grid.measure(shares, own) for shares, own in pairs)
+
+    def room(self, x: Floats, K: float) -> Ints:
+        """What it leaves of each, in the grid's units."""
+        grid, pairs = self.constraint.grid, zip(self.shares(x), self.budgets or [K], strict=True)
+        return np.array([grid.budget(own) - grid.count(shares) for shares, own in pairs])
+
+    def fits(self, x: Floats, K: float) -> bool:
+        """Whether x is within the budgets, and has no piece that is too short."""
+        return bool((self.room(x, K) >= 0).all()) and not self.has_short_piece(x)
+
+    def has_short_piece(self, x: Floats) -> bool:
+        """Whether x breaks ``min_length``."""
+        if not self.min_length or self.line is None:
+            return False
+        changes = np.diff(self.line.gathered(x), axis=0, append=np.nan) != 0
+        latest = self.line.latest(self.min_length)
+        for column in changes.T if self.budgets else [changes.any(axis=1)]:
+            ends = np.flatnonzero(column)
+            if (np.append(0, ends[:-1] + 1) > latest[ends]).any():
+                return True
+        return False
+
+    def missed(self, trial: Trial) -> list[str]:
+        """Words on each limit that does not hold there."""
+        return [
+            f"{limit} is {limit.worst(values):.6g}"
+            for limit, values in zip(self.limits, trial.values, strict=True)
+            if not limit.excess(values) <= limit.slack(trial.x)
+        ]

@@ -1,0 +1,166 @@
+"""The minimum of f on a support, under constraints and with an L¹ cost.
+
+The constraints get the method of multipliers. |u| is linear within an orthant, so it becomes a
+bound at zero, which changes its side where f gains by that.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._backend.arrays import Floats, Mask
+from .._backend.collective import anywhere, dot, largest, total, totals
+from .._constraint.box import Box
+from .._constraint.subspace import Subspace
+from .._objectives.lagrangian import Lagrangian, Prices, Trial, trial_of
+from .._objectives.limits import Limit, Weight
+from .problem import Problem
+from .quasi_newton import solve_exactly
+
+_STIFF = 10.0  # the penalty for missing a bound by its own size, over the size of f
+
+
+@dataclass(frozen=True)
+class Settled:
+    """The last point of a solve, which may miss the limits, and its multipliers."""
+
+    trial: Trial
+    prices: Prices
+    converged: bool
+
+
+def lagrangian(problem: Problem, prices: Prices) -> Lagrangian:
+    """The problem's, at these prices."""
+    return Lagrangian(problem.model, problem.grid, problem.rules.limits, prices)
+
+
+def first_prices(problem: Problem, x: Floats) -> Prices:
+    """No multipliers, and penalties that are stiff beside f near x."""
+    model, comm, weights = problem.model, problem.comm, []
+    if not problem.rules.limits:
+        return Prices(())
+    trial = trial_of(model, problem.rules.limits, x)
+    size = max(abs(trial.objective), reach(problem, x) * total(comm, np.abs(model.gradient(x))))
+    for limit, values in zip(problem.rules.limits, trial.values, strict=True):
+        rho = size / limit.scale**2 / math.sqrt(limit.sum(np.ones_like(values)))
+        if limit.row is not None:
+            along = limit.row / np.repeat(problem.grid.mass, problem.grid.m)
+            rate = dot(comm, limit.row, along)
+            slope = abs(dot(comm, model.gradient(x), along)) / rate / limit.scale
+            rho = max(rho, slope, dot(comm, model.hessian(x) @ along, along) / rate**2)
+        weights.append(Weight(np.zeros_like(values), _STIFF * (rho or limit.scale**-2)))
+    return Prices(tuple(weights))
+
+
+def reach(problem: Problem, x: Floats) -> float:
+    """About the size of u's changes: the box's width, or a step from x against the gradient."""
+    comm, box, model = problem.comm, problem.box, problem.model
+    if math.isfinite(width := largest(comm, box.upper - box.lower)):
+        return width or 1.0
+    slope = model.gradient(x)
+    way = box.projected(x, slope) / np.repeat(problem.grid.mass, problem.grid.m)
+    bend = dot(comm, way, model.hessian(x) @ way)
+    step = dot(comm, way, slope) / bend * largest(comm, np.abs(way)) if bend > 0 else 0.0
+    return step or largest(comm, np.abs(x)) or 1.0
+
+
+def updated(problem: Problem, prices: Prices, trial: Trial, growth: float = 1.0) -> Prices:
+    """The next multipliers. The penalties of limits that are missed grow by a factor."""
+    weights = []
+    for limit, weight, values in zip(
+        problem.rules.limits, prices.weights, trial.values, strict=True
+    ):
+        missed = limit.excess(values) > limit.slack(trial.x)
+        weights.append(Weight(limit.pull(values, weight), weight.rho * (growth if missed else 1)))
+    return replace(prices, weights=tuple(weights))
+
+
+def settle(
+    problem: Problem,
+    support: Mask | None,
+    x: Floats,
+    prices: Prices,
+    report: Callable[[Trial], None] | None = None,
+) -> Settled:
+    """Start from x and these multipliers. The penalties of the result are the given ones."""
+    limits, space = problem.rules.limits, Subspace(problem.constraint, problem.box, support)
+    x, now, inside = space.project(x), Prices(prices.weights), space
+    signs, before, stalls = _signs(problem, space, x, now), np.inf, 0
+    for _ in range(40):
+        if problem.rules.l1 is not None:
+            now = replace(now, signs=np.where(signs < 0, -1.0, 1.0))
+            inside = Subspace(problem.constraint, _orthant(problem.box, signs < 0), support)
+        f = lagrangian(problem, now)
+        x, solve = solve_exactly(problem.with_model(f), inside, x)
+        trial, old = f.trial(x), now
+        if report is not None:
+            report(trial)
+        now, signs = updated(problem, now, trial), _signs(problem, space, x, now)
+        turned = anywhere(problem.comm, (signs * old.signs < 0) & (np.abs(signs) > 1 + 1e-9))
+        shifts = np.array([*map(_shift, limits, old.weights, now.weights)])
+        slow = (shifts > 1) & (shifts > before / 10)
+        stalls = stalls + 1 if (slow & (shifts > 0.8 * before)).any() else 0
+        if (done := not turned and (shifts <= 1).all()) or stalls > 5:
+            break
+        pairs, before = zip(now.weights, slow, strict=True), shifts
+        now = replace(now, weights=tuple(replace(w, rho=w.rho * 10**s) for w, s in pairs))
+    if (exact := onto_limits(problem, inside, x)) is not x:
+        trial = trial_of(problem.model, limits, exact)
+    weights = (replace(w, rho=own.rho) for w, own in zip(now.weights, prices.weights, strict=True))
+    return Settled(trial, Prices(tuple(weights), np.clip(signs, -1, 1)), done and solve.converged)
+
+
+def onto_limits(problem: Problem, space: Subspace, x: Floats) -> Floats:
+    """A point of the space near x at which the linear limits hold, if one is found.
+
+    Values on a bound stay there if the others suffice.
+    """
+    limits, comm = problem.rules.linear, problem.comm
+    if not limits or space.size == 0:
+        return x
+    rows = np.array([limit.row for limit in limits])
+    mass = np.repeat(problem.grid.mass, problem.grid.m)
+    ways = np.array([space.P @ space.means(row / mass) for row in rows])
+    lower, upper, active = space.box.lower.ravel(), space.box.upper.ravel(), False
+    for attempt in range(40):
+        values = [limit.at(x) for limit in limits]
+        gaps = np.array(
+            [(np.clip(v, c.lower, c.upper) - v).item() for c, v in zip(limits, values, strict=True)]
+        )
+        missed = np.abs(gaps) > [c.slack(x) / 2 for c in limits]
+        if not missed.any():
+            break
+        active = active | missed
+        inward = -(gaps @ ways)
+        free = (lower < x) & (x < upper) if attempt < 3 else space.box.projected(x, inward) != 0
+        gram = totals(comm, rows[active] @ (ways[active] * free).T)
+        scale = 1 / np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+        steps = (
+            scale * np.linalg.lstsq(gram * np.outer(scale, scale), scale * gaps[active], 1e-12)[0]
+        )
+        x = space.box.clip(x + free * np.sum(steps[:, None] * ways[active], axis=0))
+    return x
+
+
+def _shift(limit: Limit, old: Weight, new: Weight) -> float:
+    """How far the values are from where the multipliers want them, over what will do."""
+    enough = limit.tolerance / 2 or 1e-9 * limit.scale
+    return largest(limit.comm, np.abs(new.multipliers - old.multipliers)) / old.rho / enough
+
+
+def _signs(problem: Problem, space: Subspace, x: Floats, prices: Prices) -> Floats:
+    """Those of x. Where it is zero, the slope of |u| that would balance the rest of f."""
+    if (l1 := problem.rules.l1) is None or space.size == 0:
+        return np.zeros_like(x) if l1 is None else np.sign(x)
+    slope = lagrangian(problem, Prices(prices.weights)).gradient(x)
+    slope, l1 = (space.P @ space.P.transposed_times(v) for v in (slope, l1))
+    floor = 1e-30 * (total(problem.comm, np.abs(slope)) or 1.0)
+    return np.where(x == 0, -space.box.projected(x, slope) / np.maximum(l1, floor), np.sign(x))
+
+
+def _orthant(box: Box, negative: Mask) -> Box:
+    negative = negative.reshape(box.lower.shape)
+    zero = np.clip(0.0, box.lower, box.upper)
+    return Box(np.where(negative, box.lower, zero), np.where(negative, zero, box.upper), True)
