@@ -33,6 +33,7 @@ def main() -> None:
     add("--scale", action="store_true", help="with those: count each channel in units of its noise")
     add("--out", type=Path, default=Path("out"), help="output folder (default %(default)s)")
     add("--jumps", type=int, help="for a signal: the number of jumps; overrides --K")
+    add("--min-length", type=int, help="for a signal: the fewest samples between two jumps")
     add("--columns", type=int, nargs="+", help="for a signal: the columns to read, from 1")
     add("--decimal", choices=[".", ","], help="for a signal: the decimal mark, if it is ambiguous")
     add("--transpose", action="store_true", help="for a signal: each row of the table is a channel")
@@ -73,6 +74,7 @@ def _denoise(args: argparse.Namespace) -> None:
     stem = args.out / f"{file.stem if file else 'example'}_denoised"
     writable(MPI.COMM_SELF, f"{stem}.npy", "--out")
 
+    goal["min_length"] = args.min_length
     fit, labels = denoise(data, channel_axis=-1, weights=weights, return_labels=True, **goal)
     f = 0.5 * np.nansum(weights * (fit - data) ** 2)
     shape, missing = " x ".join(map(str, data.shape[:-1])), np.sum((weights == 0).any(axis=-1))

@@ -187,8 +187,8 @@ def _end(given: Constraint, side: int, quantity: Any, size: int, name: str, grid
     everyone = grid.comm.allgather(side * math.inf if end is None else float(end))
     if not math.isclose(min(everyone), max(everyone), rel_tol=1e-12):
         raise ValueError(
-            f"{name}: {word} differs between the ranks, from {min(everyone)} to {max(everyone)}. If "
-            "it comes from fem.assemble_scalar, add it up with comm.allreduce."
+            f"{name}: {word} differs between the ranks, from {min(everyone)} to {max(everyone)}. "
+            "If it comes from fem.assemble_scalar, add it up with comm.allreduce."
         )
     return np.full(size, everyone[0])
 

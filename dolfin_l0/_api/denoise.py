@@ -1,5 +1,6 @@
 """Piecewise constant fits to signals, images and volumes."""
 
+import math
 from numbers import Integral, Real
 from typing import Any, Literal
 
@@ -28,6 +29,7 @@ def denoise(
     *,
     price: float | None = None,
     noise: ArrayLike | Literal["auto"] | None = None,
+    min_length: int | None = None,
     return_labels: bool = False,
     threads: int | None = None,
 ) -> Any:
@@ -50,6 +52,7 @@ def denoise(
         noise: In place of K, the standard deviation of the noise in a sample of weight 1, one for
             each channel, or ``"auto"`` to estimate it. It sets a price that keeps the noise out of
             the fit, and channels count in units of their own noise.
+        min_length: In 1-D, the fewest samples of a segment. The result is still the optimum.
         return_labels: Also return the regions.
         threads: How many to use for a large picture or volume; by default one for each core that
             the process may run on. The result does not depend on it.
@@ -103,7 +106,9 @@ def denoise(
         scales = sigmas.max() / sigmas if sigmas.any() else scales
     data, mass = (a.reshape(-1, a.shape[-1]) for a in (data, mass))
     share = float(value) if each is None else 0.0
-    labels = fit_channels(data, mass, scales, axes, share, each, threads)
+    labels = fit_channels(
+        data, mass, scales, axes, share, each, threads, _checked_length(min_length, axes)
+    )
     fit = region_means(data, mass, labels).reshape(array.shape)
     fit = fit[..., 0] if channel_axis is None else np.moveaxis(fit, -1, channel_axis)
     return (fit, labels.reshape(shape)) if return_labels else fit
@@ -116,6 +121,20 @@ def estimated_noise(data: Floats, weights: Floats) -> Floats:
             "Too many samples are missing to estimate the noise. Give its standard deviation, or K."
         )
     return sigmas
+
+
+def _checked_length(length: Any, axes: tuple[int, ...]) -> int:
+    if length is None:
+        return 1
+    if isinstance(length, bool) or not isinstance(length, Real):
+        raise TypeError(f"min_length must be a number of samples; got {length!r}.")
+    if len(axes) > 1:
+        raise ValueError(f"min_length is for 1-D signals, and image has the shape {axes}.")
+    if not 0 <= float(length) <= math.prod(axes):
+        raise ValueError(
+            f"min_length = {length} must lie between 0 and the {math.prod(axes)} samples."
+        )
+    return max(math.ceil(float(length)), 1)
 
 
 def _checked_noise(noise: Any, channels: int) -> Floats:

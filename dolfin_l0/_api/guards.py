@@ -34,7 +34,7 @@ class _Sample:
 
 @dataclass(frozen=True)
 class Verdict:
-    """An outcome as it may be reported, its f, the model that gave this f, and the limits' values."""
+    """An outcome as it may be reported, its f, the model that gave it, and the limits' values."""
 
     outcome: Outcome
     objective: float

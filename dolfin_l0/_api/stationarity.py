@@ -29,7 +29,7 @@ class Stationarity:
         stationary: Whether u is feasible and meets every condition that was checked.
         conclusive: Whether that settles the question. With slack left, the conditions checked
             are necessary only.
-        feasible: Whether u meets the Dirichlet data, bounds, levels and constraints, and its support fits K.
+        feasible: Whether u meets the Dirichlet data and all other conditions, and fits K.
         exactly_feasible: Whether, in addition, no further cell would fit.
         support_measure: The volume of the exact support.
         slack: K less that volume.
@@ -81,8 +81,8 @@ def check_stationarity(
     shifted within the budget. Without slack these sets are the single free vertices and the flat
     regions. At a bound, only shifts away from it count. Under ``levels`` nothing can be shifted,
     so every feasible u is stationary. ``constraints`` that u meets with no room add their
-    gradients, with the multipliers that suit best. Nothing is changed. ``tol`` bounds the residuals; the rest
-    is as in `minimize`.
+    gradients, with the multipliers that suit best. Nothing is changed. ``tol`` bounds the
+    residuals; the rest is as in `minimize`.
     """
     levels = list(levels) if isinstance(levels, Iterator) else levels
     grid = checks.grid_of(u, cost, sparse, levels)

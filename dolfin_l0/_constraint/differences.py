@@ -90,7 +90,7 @@ class Constraint:
         return self.D2(_lengths(self.D1(x))) != 0
 
     def shares(self, x: Floats) -> Mask | Floats:
-        """The part of each cell's cost that x takes: all or none, unless jumps cost their height."""
+        """What x takes of each cell's cost: all or none, unless jumps cost their height."""
         if not self.grid.tallest:
             return self.support(x)
         return _lengths(self.D1(x))[self.edges].max(axis=1, initial=0) / self.grid.tallest

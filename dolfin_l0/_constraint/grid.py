@@ -31,7 +31,7 @@ class Grid(Patch):
 
     Args:
         V: The space.
-        cost: None, ``"interface"``, ``"jump"``, or a UFL expression for the cost of a unit of volume.
+        cost: None, ``"interface"``, ``"jump"``, or a UFL expression for a unit volume's cost.
         on_values: Whether the budget is for the support of u, and not that of its gradient.
         tallest: With ``"jump"``, the largest jump. A cell's cost is that for this height, and a
             lower jump takes a share of it.

@@ -22,8 +22,8 @@ from .quadrature import with_fixed_quadrature
 from .wrapper import Wrapper
 
 _REFUSAL = (
-    "objective has a term in abs({}), whose kink at 0 keeps the method from converging. Take it out "
-    "and pass its factor as l1=, which adds that times the integral of |u| and gives exact zeros."
+    "objective has a term in abs({}), whose kink at 0 keeps the method from converging. Take it "
+    "out and pass its factor as l1=, which adds that times the integral of |u| and gives exact zeros."
 )
 
 
@@ -86,9 +86,9 @@ def _split(
     form: ufl.Form, unknown: Any, u: fem.Function, states: list[fem.Function]
 ) -> tuple[Any, ufl.Form] | None:
     """The form without |unknown|, and the linear form that is its factor, if it has only that."""
-    nodes = {}
+    nodes: dict[Any, tuple[int, ...]] = {}
     for node in extract_type(form, Abs) if not form.arguments() else ():
-        inner, index = node.ufl_operands[0], ()
+        inner, index = node.ufl_operands[0], list[Any]()
         if isinstance(inner, Indexed):
             inner, index = inner.ufl_operands
         if (

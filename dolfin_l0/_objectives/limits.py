@@ -76,7 +76,7 @@ class ConstraintResult:
 
 @dataclass(frozen=True)
 class Weight:
-    """A limit's part of the Lagrangian is ½ ρ dist(value + multipliers / ρ, bounds)², less a constant.
+    """Up to a constant, a limit adds ½ ρ dist(value + multipliers / ρ, bounds)² to f.
 
     The multipliers are positive at an upper bound. They have a row for each time step.
     """

@@ -1,16 +1,14 @@
 """The multipliers that best balance ∇f at a given point."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from .._backend.arrays import Floats
-from .._backend.collective import anywhere, dot, totals
+from .._backend.collective import anywhere, totals
 from .._constraint.subspace import Subspace
 from .._objectives.lagrangian import Prices, Trial
 from .._objectives.limits import Weight
 from .problem import Problem
-from .settling import lagrangian
+from .settling import lagrangian, slope_of
 
 MOST = 1000  # active conditions, each of which may take a gradient
 
@@ -28,17 +26,12 @@ def balanced(problem: Problem, space: Subspace, trial: Trial) -> Floats | None:
         return None
     if not active or space.size == 0:
         return slope
-    rows, size = [], dot(problem.comm, np.abs(slope), np.abs(x)) or 1.0
+    rows = []
     for k, rank, entry, *_ in active:
         unit = np.zeros_like(trial.values[k])
         if rank in (-1, problem.comm.rank):
             unit.flat[entry] = 1
-        # With a multiplier of the natural size, the difference below keeps its digits.
-        row, factor = problem.rules.limits[k].row, size / problem.rules.limits[k].scale
-        weights = (*zeros[:k], replace(zeros[k], multipliers=factor * unit), *zeros[k + 1 :])
-        rows.append(
-            lagrangian(problem, Prices(weights)).gradient(x) - slope if row is None else row
-        )
+        rows.append(slope_of(problem, k, trial, slope, unit))
     A, g = space.P.times_rows(np.array(rows), transpose=True), space.P.transposed_times(slope)
     l1 = 0 * x if problem.rules.l1 is None else problem.rules.l1
     kinks, g = (
@@ -54,9 +47,9 @@ def balanced(problem: Problem, space: Subspace, trial: Trial) -> Floats | None:
     for _ in range(20):  # values at a bound or a kink count only while they are pushed off it
         both = np.vstack([A, g - shift]) * counted
         root = np.vstack(problem.comm.allgather(_triangle(both.T)))
-        unit = np.abs(root[:, -1]).max() or 1.0
-        fit = lsq_linear(root[:, :-1], -root[:, -1] / unit, ends, method="bvls", tol=1e-14)
-        prices = problem.comm.bcast(unit * fit.x)
+        top = np.abs(root[:, -1]).max() or 1.0
+        fit = lsq_linear(root[:, :-1], -root[:, -1] / top, ends, method="bvls", tol=1e-14)
+        prices = problem.comm.bcast(top * fit.x)
         left = g + prices @ A
         shift = np.clip(left, -kinks, kinks)
         counted, before = inside | ((left != shift) & (space.room(x, left) > 0)), counted
@@ -72,7 +65,7 @@ def _triangle(columns: Floats) -> Floats:
 
 def _active(problem: Problem, trial: Trial) -> list[tuple[int, int, int, float, float]]:
     """Each value at a bound: its limit, rank and place, and the range of its multiplier."""
-    found = []
+    found: list[tuple[int, int, int, float, float]] = []
     for k, (limit, values) in enumerate(zip(problem.rules.limits, trial.values, strict=True)):
         near = limit.slack(trial.x) + 1e-8 * limit.scale
         low, high = (values <= limit.lower + near).ravel(), (values >= limit.upper - near).ravel()

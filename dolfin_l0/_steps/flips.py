@@ -73,7 +73,9 @@ class Flips:
                 break
             new = here.x
             with suppress(NoDerivativeError):
-                new = self._changed(here.x, f.gradient, 0.6 if miss else share)
+                # A penalty would answer to the whole offer, and not to the part that is taken.
+                tilted = lagrangian(problem, updated(problem, f.prices, here).tilted())
+                new = self._changed(here.x, tilted.gradient, 0.6 if miss else share)
             if new is not here.x:
                 trial, less = f.trial(new), self.violation(new)
                 gain = f.merit(here) - f.merit(trial)
@@ -141,8 +143,8 @@ class Flips:
                 np.maximum(most, np.max(rows, axis=1)),
                 np.minimum(least, np.min(rows, axis=1)),
             )
-            ends = np.minimum(lower, np.maximum(most, 0)), np.maximum(upper, np.minimum(least, 0))
-            chosen = choose(costs, np.array(rows), *ends)
+            asked = np.minimum(lower, np.maximum(most, 0)), np.maximum(upper, np.minimum(least, 0))
+            chosen = choose(costs, np.array(rows), *asked)
             answers = np.split(chosen, np.cumsum([len(part) for part in parts])[:-1])
         return np.asarray(grid.comm.scatter(answers))
 

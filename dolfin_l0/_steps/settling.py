@@ -36,6 +36,23 @@ def lagrangian(problem: Problem, prices: Prices) -> Lagrangian:
     return Lagrangian(problem.model, problem.grid, problem.rules.limits, prices)
 
 
+def no_prices(prices: Prices) -> Prices:
+    """Those at which the Lagrangian is f without |u|."""
+    return Prices(tuple(Weight(np.zeros_like(w.multipliers), 0.0) for w in prices.weights))
+
+
+def slope_of(problem: Problem, k: int, trial: Trial, slope: Floats, entry: Floats) -> Floats:
+    """The gradient of limit k's values times ``entry``, if f's own without |u| is ``slope``."""
+    limit = problem.rules.limits[k]
+    if limit.row is not None:
+        return limit.row * entry.item()
+    # With a multiplier of the natural size, the difference keeps its digits.
+    factor = (dot(problem.comm, np.abs(slope), np.abs(trial.x)) or 1.0) / limit.scale
+    weights = [Weight(np.zeros_like(values), 0.0) for values in trial.values]
+    weights[k] = Weight(factor * entry, 0.0)
+    return (lagrangian(problem, Prices(tuple(weights))).gradient(trial.x) - slope) / factor
+
+
 def first_prices(problem: Problem, x: Floats) -> Prices:
     """No multipliers, and penalties that are stiff beside f near x."""
     model, comm, weights = problem.model, problem.comm, []
@@ -87,7 +104,7 @@ def settle(
     """Start from x and these multipliers. The penalties of the result are the given ones."""
     limits, space = problem.rules.limits, Subspace(problem.constraint, problem.box, support)
     x, now, inside = space.project(x), Prices(prices.weights), space
-    signs, before, stalls = _signs(problem, space, x, now), np.inf, 0
+    signs, before, stalls = _signs(problem, space, x, now), np.full(len(limits), np.inf), 0
     for _ in range(40):
         if problem.rules.l1 is not None:
             now = replace(now, signs=np.where(signs < 0, -1.0, 1.0))
@@ -109,7 +126,9 @@ def settle(
     if (exact := onto_limits(problem, inside, x)) is not x:
         trial = trial_of(problem.model, limits, exact)
     weights = (replace(w, rho=own.rho) for w, own in zip(now.weights, prices.weights, strict=True))
-    return Settled(trial, Prices(tuple(weights), np.clip(signs, -1, 1)), done and solve.converged)
+    return Settled(
+        trial, Prices(tuple(weights), np.clip(signs, -1, 1)), bool(done) and solve.converged
+    )
 
 
 def onto_limits(problem: Problem, space: Subspace, x: Floats) -> Floats:
@@ -123,7 +142,8 @@ def onto_limits(problem: Problem, space: Subspace, x: Floats) -> Floats:
     rows = np.array([limit.row for limit in limits])
     mass = np.repeat(problem.grid.mass, problem.grid.m)
     ways = np.array([space.P @ space.means(row / mass) for row in rows])
-    lower, upper, active = space.box.lower.ravel(), space.box.upper.ravel(), False
+    lower, upper = space.box.lower.ravel(), space.box.upper.ravel()
+    active = np.zeros(len(limits), dtype=bool)
     for attempt in range(40):
         values = [limit.at(x) for limit in limits]
         gaps = np.array(

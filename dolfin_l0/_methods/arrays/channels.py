@@ -19,6 +19,7 @@ def fit_channels(
     K: float,
     price: float | None,
     threads: int,
+    length: int = 1,
 ) -> Ints:
     """`fit_lattice` for any weights, in one column or one for each channel, and data times scales.
 
@@ -29,7 +30,7 @@ def fit_channels(
     tops = weights.max(axis=0)
     weights, scales = weights / tops, scales * np.sqrt(tops / tops.max())
     data = data if (scales == 1).all() else data * scales
-    rest = shape, K, None if price is None else price / tops.max(), threads
+    rest = shape, K, None if price is None else price / tops.max(), threads, length
     heaviest = weights.max(axis=1, keepdims=True)
     if weights.shape[1] == 1 or np.allclose(weights, heaviest, rtol=1e-14, atol=0):
         return fit_lattice(data, heaviest, *rest)

@@ -34,6 +34,7 @@ def fit_lattice(
     K: float,
     price: float | None,
     threads: int,
+    length: int = 1,
 ) -> Ints:
     """Labels for the samples of the best fit found that varies on at most the share K of the cells.
 
@@ -44,6 +45,7 @@ def fit_lattice(
         K: The share.
         price: If given, K is ignored, and each cell that varies adds this to the misfit.
         threads: How many to use.
+        length: On a line, the fewest samples of a segment.
     """
     budget, size = int(K * cell_count(shape) * (1 + 1e-12)), max(data.max(), -data.min())
     if not shape or size == 0 or (budget == 0 and price is None):
@@ -56,8 +58,8 @@ def fit_lattice(
         return np.zeros(len(data), dtype=np.int32)
     if len(shape) == 1:
         runs = np.cumsum(np.append(False, (data[1:] != data[:-1]).any(axis=1)), dtype=np.int32)
-        exact = runs[-1] <= budget or gamma == 0
-        return runs if exact else _fit_line(scaled, weights, runs, budget, gamma)
+        exact = (runs[-1] <= budget or gamma == 0) and np.bincount(runs).min() >= length
+        return runs if exact else _fit_line(scaled, weights, runs, budget, gamma, length)
     weights = np.maximum(weights[:, 0], 1e-9)
     if (attempts := Effort(cell_count(shape), len(shape)).fit_attempts) > 1:
         return _fit_small(data, scaled, weights, lattice_cells(shape), budget, gamma, attempts)
@@ -118,17 +120,23 @@ def cell_count(shape: tuple[int, ...]) -> int:
     return math.factorial(len(shape)) * math.prod(n - 1 for n in shape)
 
 
-def _fit_line(data: Floats, weights: Floats, runs: Ints, jumps: int, gamma: float | None) -> Ints:
+def _fit_line(
+    data: Floats, weights: Floats, runs: Ints, jumps: int, gamma: float | None, length: int
+) -> Ints:
     """An optimal fit never cuts within a run of equal samples, so each run becomes one.
 
-    That takes weights in the same proportion between the channels.
+    That takes weights in the same proportion between the channels, and no least length.
     """
-    new = np.diff(runs, prepend=-1) > 0
+    new = (np.diff(runs, prepend=-1) > 0) | (length > 1)
     if weights.shape[1] > 1:
         new[1:] |= (weights[1:] != weights[:-1]).any(axis=1)
     starts = np.flatnonzero(new)
     masses = np.add.reduceat(weights, starts)
     masses[~masses.any(axis=1)] = 1e-300
     blocks = data[starts], np.broadcast_to(masses, (len(starts), data.shape[1])).copy()
-    cuts = best_cuts(*blocks, jumps + 1) if gamma is None else priced_cuts(*blocks, gamma)
+    cuts = (
+        best_cuts(*blocks, jumps + 1, length)
+        if gamma is None
+        else priced_cuts(*blocks, gamma, length)
+    )
     return np.searchsorted(starts[cuts[1:]], np.arange(len(data)), side="right").astype(np.int32)

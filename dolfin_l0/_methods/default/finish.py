@@ -9,7 +9,6 @@ from ..._steps.monitor import Outcome, Point, Stopped
 from ..._steps.rounding import rounding_hint
 from .strategy import Strategy
 
-
 _SMALL = 5000  # unknowns, for which a bound takes a second or so
 
 

@@ -57,8 +57,8 @@ def check_update(
                     differs = differs or k
         if anywhere(comm, touched):
             raise ValueError(
-                "update changes u, control or previous. Leave them to PDEConstrained, which passes each "
-                "step's state on to the next."
+                "update changes u, control or previous. Leave them to PDEConstrained, which "
+                "passes each step's state on to the next."
             )
         if step := comm.allreduce(differs, MPI.MAX):
             raise ValueError(

@@ -28,13 +28,13 @@ class Design(Ruled):
         self._shapes, self._drawing = Shapes(self.problem), monitor.progress.state(Drawing)
 
     def search(self, initial: Floats | None) -> None:
-        monitor, shapes, state = self.monitor, self._shapes, self.state
+        monitor, shapes = self.monitor, self._shapes
         if initial is not None and self.K / 4 <= self.rules.measure(initial) <= 2 * self.K:
             monitor.once("initial", lambda: self._shape(shapes.rounded(initial)))
             return self.propose_guess()
         if not self.problem.grid.buys_nothing(self.budget):
             monitor.once("layout", lambda: self._lay_out(initial))
-            monitor.once("outlines", lambda: self._shape(shapes.rounded(state.x)))
+            monitor.once("outlines", lambda: self._shape(shapes.rounded(self._laid_out)))
         if self._drawing.pressure > tuning.TIGHT or monitor.progress.best is None:
             monitor.once("carving", lambda: self._shape(self._filled()))
             monitor.once("carving anew", lambda: self._shape(self._full()))
@@ -65,6 +65,10 @@ class Design(Ruled):
     def salvage(self, x: Floats) -> Point | None:
         trial = self.trial(self.flips(self._shapes.levels).repaired(self._shapes.rounded(x), x))
         return Point(trial.x, trial.objective) if self.is_feasible(trial) else None
+
+    @property
+    def _laid_out(self) -> Floats:
+        return self._grey() if self.state.x is None else self.state.x
 
     def _grey(self) -> Floats:
         """The middle of the box, as far as the linear limits allow."""

@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from ...._objectives.lagrangian import Prices, Trial
 from ...._objectives.limits import Weight
 from ...._objectives.retrying import NoDerivativeError
 from ...._steps.problem import Problem
-from ...._steps.settling import lagrangian, updated
+from ...._steps.settling import lagrangian, no_prices, slope_of, updated
 from . import tuning
 from .asymptotes import Asymptotes
 from .shapes import Shapes
@@ -52,7 +53,12 @@ class Layout:
 
     def __init__(self, problem: Problem, shapes: Shapes, K: float, prices: Prices) -> None:
         self._problem, self._shapes, self._K, self.prices = problem, shapes, K, prices
-        self._sides = [1.0 if limit.upper < math.inf else -1.0 for limit in problem.rules.linear]
+        # The method is for inequalities, so each limit of one value has a side that counts.
+        self._sides = {
+            k: 1.0 if limit.upper < math.inf else -1.0
+            for k, limit in enumerate(problem.rules.limits)
+            if not limit.pointwise and prices.weights[k].multipliers.size == 1
+        }
         self._limited, self.converged = problem.grid.budget(K) < problem.grid.total_units, False
         self._good: Floats | None = None
 
@@ -73,10 +79,10 @@ class Layout:
                 z,
                 x,
                 rows,
-                lambda row, slope=slope: shapes.pulled_back(slope * row),
+                partial(shapes.pulled_back, slope),
                 2 / sharpness,
                 state.step,
-            )  # type: ignore[misc]
+            )
             state.x, state.widths = (shapes.low + shapes.span * a for a in (z, self._mma.widths))
             if trial is not None and self._limited and progress < 0.5:
                 pressure = (
@@ -135,48 +141,44 @@ class Layout:
         """The next field, and the trial of this one's design x unless f has failed there."""
         problem, mma = self._problem, self._mma
         try:
-            trial, gradient = self._evaluated(x)
+            trial, gradient, own = self._evaluated(x)
         except NoDerivativeError:
             if self._good is None:
                 raise
             mma.widths = mma.widths / 2
             return (z + self._good) / 2, None
-        rows, self._good = [*self._limits(x), *rows], z
+        rows, self._good = [*own, *rows], z
         slopes = [pulled_back(row) for row in (gradient, *(row for _, row in rows))]
         z = mma.step(
             z, np.array(slopes), np.array([excess for excess, _ in rows]), min(widest, 0.5)
         )
-        if problem.rules.on_states and count % 4 == 0:
-            self.prices = updated(problem, self.prices, trial, 1.2)
-        own = iter(np.multiply(self._sides, mma.multipliers[: len(self._sides)]))
-        pairs = zip(problem.rules.limits, self.prices.weights, strict=True)
-        self.prices = Prices(
-            tuple(w if c.row is None else Weight(np.array([[next(own)]]), w.rho) for c, w in pairs)
-        )
-        self._turn_sides(x)
+        weights = list(self.prices.weights)
+        for k, new in enumerate(updated(problem, self.prices, trial, 1.2).weights):
+            weights[k] = new if count % 4 == 0 and k not in self._sides else weights[k]
+        for (k, side), multiplier in zip(list(self._sides.items()), mma.multipliers, strict=False):
+            limit, value = problem.rules.limits[k], trial.values[k]
+            weights[k] = Weight(np.array([[side * multiplier]]), weights[k].rho)
+            if multiplier == 0 and limit.excess(value) > 0:
+                self._sides[k] = 1.0 if value > limit.upper else -1.0
+        self.prices = Prices(tuple(weights))
         return z, trial
 
-    def _evaluated(self, x: Floats) -> tuple[Trial, Floats]:
-        rules = self._problem.rules
-        f = lagrangian(self._problem, self.prices.without(rules.limits))
+    def _evaluated(self, x: Floats) -> tuple[Trial, Floats, list[Row]]:
+        """The gradient has the penalties of limits with many values, and the others have rows."""
+        problem, rules, none = self._problem, self._problem.rules, Weight(np.zeros((1, 1)), 0.0)
+        weights = (none if k in self._sides else w for k, w in enumerate(self.prices.weights))
+        f = lagrangian(problem, Prices(tuple(weights)))
         if not math.isfinite((trial := f.trial(x)).objective):
-            raise NoDerivativeError(
-                "The objective is NaN or infinite at a design between the levels."
-            )
-        return trial, f.gradient(x) + (0 if rules.l1 is None else rules.l1 * np.sign(x))
-
-    def _limits(self, x: Floats) -> Iterator[Row]:
-        """The linear ones, on one side each: the method is for inequalities."""
-        for limit, side in zip(self._problem.rules.linear, self._sides, strict=True):
-            assert limit.row is not None
-            end = limit.upper if side > 0 else limit.lower
-            yield side * (limit.at(x) - end).item(), side * limit.row
-
-    def _turn_sides(self, x: Floats) -> None:
-        for k, limit in enumerate(self._problem.rules.linear):
-            value = limit.at(x).item()
-            if self._mma.multipliers[k] == 0 and not limit.lower <= value <= limit.upper:
-                self._sides[k] = 1.0 if value > limit.upper else -1.0
+            raise NoDerivativeError("The objective is NaN or infinite between the levels.")
+        plain = gradient = f.gradient(x)
+        if len(rules.linear) < len(self._sides) < len(rules.limits):
+            plain = lagrangian(problem, no_prices(self.prices)).gradient(x)
+        rows = []
+        for k, side in self._sides.items():
+            end = rules.limits[k].upper if side > 0 else rules.limits[k].lower
+            slope = slope_of(problem, k, trial, plain, np.array([[side]]))
+            rows.append((side * (trial.values[k] - end).item(), slope))
+        return trial, gradient + (0 if rules.l1 is None else rules.l1 * np.sign(x)), rows
 
     def _budget(self, x: Floats, between: Floats, progress: float, state: Drawing) -> Iterator[Row]:
         """The total variation stands for the support, as it may once little is grey."""

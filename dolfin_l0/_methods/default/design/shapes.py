@@ -23,7 +23,7 @@ class Shapes:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, grid, box, comm = problem, problem.grid, problem.box, problem.comm
+        self._problem, box, comm = problem, problem.box, problem.comm
         ends = [[-largest(comm, -box.lower)], [largest(comm, box.upper)]]
         self.levels = np.array(ends) if box.levels is None else box.levels
         self.low, self.span = self.levels[0, 0], float(np.ptp(self.levels))
@@ -69,9 +69,9 @@ class Shapes:
         )
         return box.clip(x), slope * ~barred, np.where(barred, 0.0, between)
 
-    def pulled_back(self, slope: Floats) -> Floats:
-        """A derivative by the blurred field as one by the field."""
-        return self.blurred(slope) * self._problem.grid.mass
+    def pulled_back(self, slope: Floats, row: Floats) -> Floats:
+        """A derivative by u as one by the field, given the ``slope`` of the `design`."""
+        return self.blurred(slope * row) * self._problem.grid.mass
 
     def rounded(self, x: Floats) -> Floats:
         """The nearest levels."""
@@ -81,7 +81,7 @@ class Shapes:
         return box.clip(self.levels[(self.scaled(x) > 0.5).astype(int), 0])
 
     def variation(self, x: Floats) -> tuple[float, Floats]:
-        """The total variation in units of K, for jumps between neighbouring levels; and its slope."""
+        """The total variation in units of K, for jumps between neighbouring levels. With slope."""
         grid, constraint = self._problem.grid, self._problem.constraint
         gap = self.span if grid.tallest else float(np.median(np.diff(self.levels[:, 0])))
         edges = (

@@ -58,9 +58,16 @@ class Multipliers(Ruled):
 
     def _rounds(self, initial: Floats | None) -> None:
         state, progress, cuts = self.state, self.monitor.progress, list[Trial]()
-        while state.count < _ROUNDS * (1 + (progress.best is None)) and state.idle < 2:
+        # On a tiny mesh of levels a single cell is a long step, and rounds from scratch are cheap.
+        afresh = self.problem.effort.tiny and not self.free
+        while (
+            state.count < _ROUNDS * (1 + (afresh or progress.best is None))
+            and state.idle < 2 + 4 * afresh
+        ):
             before, old, bound = progress.best, self.prices, progress.lower_bound
-            x = self._supported(initial if state.count == 0 else None if self._tilts else state.x)
+            x = self._supported(
+                initial if state.count == 0 else None if self._tilts or afresh else state.x
+            )
             cuts.append(self.trial(x))
             if not self._tilts:
                 self.prices = updated(self.problem, old, cuts[-1], 4.0)
@@ -71,7 +78,11 @@ class Multipliers(Ruled):
                 state.count + 1,
                 (state.idle + 1) * self._in_vain(before, bound),
             )
-            if progress.best is not None and not self.rules.budgets and self._alike(old):
+            if (
+                progress.best is not None
+                and not (self.rules.budgets or afresh)
+                and self._alike(old)
+            ):
                 state.idle = 2
             self.monitor.settle()
 
@@ -140,6 +151,8 @@ class Multipliers(Ruled):
             self._tilts = False
             return self._supported(start if part is None else None)
 
+        problem.seed += self.state.count
+
         def relay(progress: Progress) -> None:
             assert progress.latest is not None
             self.consider(f.trial(whole(progress.latest)))
@@ -179,8 +192,8 @@ class Multipliers(Ruled):
     def _restored(self, x: Floats) -> Floats:
         """A point near x that meets the limits, if there is one."""
         if self.free:
-            end = self.settled(x, self.rules.support(x))
-            return x if self.rules.missed(end.trial) else end.trial.x
+            trial = self.settled(x, self.rules.support(x)).trial
+            return x if self.rules.missed(trial) else trial.x
         steps = 100 if self.problem.effort.tiny else 40
         end, prices = self.flips().improve(x, self.prices, steps, self.consider)
         if self.rules.on_states and not self.rules.missed(self.trial(end)):

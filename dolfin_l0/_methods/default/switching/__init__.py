@@ -5,6 +5,8 @@ minimum without a budget, and then about the best point, and chains search on th
 """
 
 import math
+from collections import deque
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -12,10 +14,11 @@ import numpy as np
 from ...._backend.arrays import Floats
 from ...._backend.collective import anywhere
 from ...._objectives.lagrangian import Lagrangian, Prices, Trial
+from ...._objectives.retrying import NoDerivativeError
 from ...._steps.goal import Goal
 from ...._steps.monitor import Monitor, Point
 from ...._steps.quasi_newton import DENSE
-from ...._steps.settling import lagrangian, reach, updated
+from ...._steps.settling import lagrangian, no_prices, reach, slope_of, updated
 from ..analysis import Analysis
 from ..ruled import Ruled
 from .model import Hessian, distributed, flat
@@ -38,6 +41,7 @@ class Switching(Ruled):
         assert self.rules.line is not None
         self._line, self._seen = self.rules.line, dict[bytes, Trial]()
         self._leader: Trial | None = None
+        self._cuts = deque[tuple[Floats, float]](maxlen=_ROUNDS)
 
     def search(self, initial: Floats | None) -> None:
         if initial is not None and self.state.x is None:
@@ -98,33 +102,46 @@ class Switching(Ruled):
         return False
 
     def _rounds(self) -> None:
-        problem, state, line, H = self.problem, self.state, self._line, None
+        problem, state, line, hessians = self.problem, self.state, self._line, dict[bool, Hessian]()
         centre = problem.guess if state.x is None else state.x
         if (best := self.monitor.progress.best) is not None:
             self._leader = self.trial(best.x)
         while state.count < _ROUNDS and state.idle < self._patience():
-            f, before = self._f(), self.monitor.progress.best
-            random = np.random.default_rng([problem.seed, state.count])
-            if H is None or not (f.quadratic or (state.idle and not self.rules.limits)):
-                H = Hessian.at(f, line, centre, _PROBES)
-            factor = 1.0 if f.quadratic else _STIFFER[state.idle % len(_STIFFER)]
-            model = Hessian(factor * H.sparse, math.sqrt(factor) * H.U, math.sqrt(factor) * H.V)
+            before, random = (
+                self.monitor.progress.best,
+                np.random.default_rng([problem.seed, state.count]),
+            )
+            # Under levels, every other round keeps to the limits on the states by their cuts alone.
+            pure = bool(self.rules.on_states and not self.free and state.count % 2)
+            f = lagrangian(problem, no_prices(self.prices)) if pure else self._f()
+            if pure not in hessians or not (f.quadratic or (state.idle and not self.rules.limits)):
+                hessians[pure] = Hessian.at(f, line, centre, _PROBES)
+            H = hessians[pure].times(1.0 if f.quadratic else _STIFFER[state.idle % len(_STIFFER)])
             start = self._start(centre)
             step, slope = start - flat(line, centre), flat(line, f.gradient(centre))
-            pieces = Pieces(problem, self.goal, model, start, slope + model @ step)
+            pieces = Pieces(problem, self.goal, H, start, slope + H @ step, [*self._cuts])
             gain = 0.0 if self._leader is None else abs(self._leader.objective) + abs(step @ slope)
             gain += self.goal.price_or(0.0) * problem.grid.capacity / problem.grid.cell_count
-            self._judge(f, pieces.ends(_CHAINS, gain, random))
+            self._judge(pieces.ends(_CHAINS, gain, random))
             centre = centre if self._leader is None else self._leader.x
-            if self.rules.on_states and not self.free and self._leader is not None:
+            if self.rules.on_states and not (self.free or pure) and self._leader is not None:
                 self.prices = updated(problem, self.prices, self._leader, 3.0)
-            gained = self._has_gained(before)
-            state.x, state.count, state.idle = (
-                centre,
-                state.count + 1,
-                (state.idle + 1) * (not gained),
-            )
+            state.x, state.count = centre, state.count + 1
+            state.idle = 0 if self._has_gained(before) else state.idle + 1
             self.monitor.settle()
+
+    def _cut_off(self, trial: Trial) -> None:
+        """Keep later chains to the tangents of the limits on the states that a point misses."""
+        problem, line, slope = self.problem, self._line, None
+        for k, (limit, values) in enumerate(zip(self.rules.limits, trial.values, strict=True)):
+            if limit.row is None and (excess := limit.excess(values)) > limit.tolerance:
+                entry = 1.0 * (values - limit.upper == excess) - (limit.lower - values == excess)
+                if slope is None:
+                    slope = lagrangian(problem, no_prices(self.prices)).gradient(trial.x)
+                row = flat(
+                    line, slope_of(problem, k, trial, slope, entry / limit.sum(np.abs(entry)))
+                )
+                self._cuts.append((row, row @ flat(line, trial.x) - excess + limit.tolerance / 2))
 
     def _has_gained(self, before: Point | None) -> bool:
         best, price = self.monitor.progress.best, self.goal.price_or(0.0)
@@ -152,9 +169,9 @@ class Switching(Ruled):
         x = box.clip(np.tile(self._line.gathered(centre).mean(axis=0), len(centre) // m))
         return flat(self._line, x if self.free else box.nearest_levels(x))
 
-    def _judge(self, f: Lagrangian, ends: list[Floats]) -> None:
+    def _judge(self, ends: list[Floats]) -> None:
         """Evaluate the first few that are new, and let the best one lead."""
-        fresh = 0
+        fresh, f = 0, self._f()
         for end in ends:
             x = distributed(self._line, end)
             key = self._key(x) if self.free else end.tobytes()
@@ -163,7 +180,10 @@ class Switching(Ruled):
                 if self.free:
                     self._seen[key] = self.settled(x, self.rules.support(x)).trial
                 else:
-                    self.consider(self._seen.setdefault(key, f.trial(x)))
+                    self.consider(trial := self._seen.setdefault(key, f.trial(x)))
+                    if math.isfinite(trial.objective):
+                        with suppress(NoDerivativeError):
+                            self._cut_off(trial)
         rivals = [*filter(None, [self._leader]), *self._seen.values()]
         self._leader = min(rivals, key=lambda trial: self._merit(f, trial), default=None)
 

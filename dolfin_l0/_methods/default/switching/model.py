@@ -52,7 +52,7 @@ class Hessian:
 
     @classmethod
     def at(cls, f: Model, line: Line, x: Floats, count: int) -> "Hessian":
-        """From products with about so many stretches, and with a wave that alternates within them."""
+        """From products with about so many stretches, and with a wave that alternates in them."""
         own, size, m = f.hessian(x), line.size * line.grid.m, line.grid.m
         matrix = own if isinstance(own, Matrix) else f.sparse_part(x)
         sparse, none = _gathered(line, matrix), csr_matrix((0, size))
@@ -77,6 +77,10 @@ class Hessian:
 
     def __matmul__(self, v: Floats) -> Floats:
         return self.sparse @ v + (self.U @ v) @ self.U - self.V.T @ (self.V @ v)
+
+    def times(self, factor: float) -> "Hessian":
+        """A multiple."""
+        return Hessian(factor * self.sparse, np.sqrt(factor) * self.U, np.sqrt(factor) * self.V)
 
     def minimizer(self, slope: Floats, lower: Floats, upper: Floats) -> Floats:
         """Of slope · v + ½ vᵀHv between these ends, as far as L-BFGS gets."""

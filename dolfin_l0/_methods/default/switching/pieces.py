@@ -16,12 +16,15 @@ from .model import MOST, Hessian, even_edges, flat, stretches
 KERNELS = Kernels(__file__)
 _MOVES = 400  # in a chain, for each unknown
 
+Cuts = list[tuple[Floats, float]]
+"""Further conditions under levels: a row, and the most that its product with x may be."""
+
 
 class Pieces:
     """The moves from ``start``, a vector of the whole line, at which f has this ``slope``."""
 
     def __init__(
-        self, problem: Problem, goal: Goal, H: Hessian, start: Floats, slope: Floats
+        self, problem: Problem, goal: Goal, H: Hessian, start: Floats, slope: Floats, cuts: Cuts
     ) -> None:
         grid, rules, box, line = problem.grid, problem.rules, problem.box, problem.rules.line
         assert line is not None
@@ -37,7 +40,9 @@ class Pieces:
         dense = H.on(rows)
         lower, upper = np.maximum.reduceat(ends[0], firsts), np.minimum.reduceat(ends[1], firsts)
         A, low, high = (
-            _limits(problem, start) if box.levels is not None else np.zeros((3, 0, len(start)))
+            _limits(problem, start, cuts)
+            if box.levels is not None
+            else np.zeros((3, 0, len(start)))
         )
         costs = grid.units * grid.unit
         place, link = np.zeros(line.size), np.zeros(line.size)
@@ -48,15 +53,16 @@ class Pieces:
         within = np.add.reduceat(place + link, edges[:-1]) - link[edges[1:] - 1]
         budgets = np.array([grid.budget(K) * grid.unit for K in rules.budgets or [goal.limit]])
         levels = np.empty(0) if box.levels is None else box.levels
+        cell = grid.capacity / grid.cell_count or 1.0
         self._task = KERNELS.Task(
             n=len(edges) - 1, m=grid.m, groups=len(budgets), level_count=len(levels), rows=len(A),
             left=line.left[edges[:-1]], right=line.right[edges[1:] - 1],
             place=within, link=link[edges[1:] - 1], lower=lower, upper=upper, levels=levels,
             l1=_summed(rows @ (0 * start if rules.l1 is None else flat(line, rules.l1))),
             S=_summed(_summed(dense).T), A=_summed((rows @ A.T).T),
-            budgets=budgets * (1 + 1e-13) + 1e-11 * grid.capacity / grid.cell_count, low=low, high=high,
+            budgets=budgets * (1 + 1e-13) + 1e-11 * cell, low=low, high=high,
             length=rules.min_length and rules.min_length - line.slack(rules.min_length),
-            price=goal.price_or(0.0), tallest=grid.tallest, cell=grid.capacity / grid.cell_count or 1.0,
+            price=goal.price_or(0.0), tallest=grid.tallest, cell=cell,
             on_values=problem.constraint.on_values,
         )  # fmt: skip
         # The heat lies between what all of f can gain, and what one stretch costs.
@@ -97,8 +103,8 @@ def _edges(even: Ints, start: Floats, held: Floats) -> Ints:
     return np.union1d(even, np.clip(near, 0, size)).astype(np.int64)
 
 
-def _limits(problem: Problem, start: Floats) -> tuple[Floats, Floats, Floats]:
-    """The linear ones as rows, with the room that the start leaves, in about cells."""
+def _limits(problem: Problem, start: Floats, cuts: Cuts) -> tuple[Floats, Floats, Floats]:
+    """The linear ones and the cuts as rows, with the room that the start leaves, in about cells."""
     line, levels, parts = problem.rules.line, problem.box.levels, []
     assert line is not None and levels is not None
     for limit in problem.rules.linear:
@@ -108,6 +114,9 @@ def _limits(problem: Problem, start: Floats) -> tuple[Floats, Floats, Floats]:
         slack = limit.tolerance + 3e-14 * np.abs(row).sum() * np.abs(levels).max()
         ends = limit.lower.item() - value - slack, limit.upper.item() - value + slack
         parts.append((row / size, ends[0] / size, ends[1] / size))
+    for row, most in cuts:
+        size = np.abs(row).max() * np.ptp(levels) or 1.0
+        parts.append((row / size, -np.inf, (most - row @ start) / size))
     rows, low, high = ([part[k] for part in parts] for k in range(3))
     return np.reshape(rows, (len(parts), len(start))), np.array(low), np.array(high)
 
