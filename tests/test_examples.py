@@ -22,6 +22,9 @@ DEMOS = {
     "heating": ("--n 6 --K 0.3", "heating_state.png"),
     "inclusion": ("--n 6", "inclusion.xdmf"),
     "actuators": ("--n 8 --K 0.3", "actuators.xdmf"),
+    "cantilever": ("--n 6 --K 10", "cantilever.png"),
+    "heat_sink": ("--n 10 --K 3", "heat_sink_state.png"),
+    "switching": ("--n 3 --steps 8 --K 2", "switching_steps.xdmf"),
     "surface": ("--refinements 2", "surface.png"),
     "deblur": ("--n 12", "deblur.png"),
     "denoise": ("", "example_denoised.png"),
@@ -37,6 +40,8 @@ DEMOS = {
 SHARED = {"cli"}
 ON_TWO_RANKS = {"poisson", "heating", "deblur", "surface"}
 SLOW = {
+    "cantilever",
+    "switching",
     "impedance_tomography",
     "electrodes",
     "initial_value",
@@ -111,6 +116,8 @@ def test_denoise_reads_signals_and_arrays(demo, folder):
         "Zeit;Wert\r\n0;1,0\r\n1;1,5\r\n2;\r\n3;7\r\n4;8\r\n", "utf-8-sig"
     )
     assert demo("denoise", folder / "a.csv", "--jumps", 1) == 0
+    assert np.loadtxt(folder / "a_denoised.csv")[[0, 1, 3, 4]].tolist() == [1.25, 1.25, 7.5, 7.5]
+    assert demo("denoise", folder / "a.csv", "--jumps", 4, "--min-length", 2) == 0
     assert np.loadtxt(folder / "a_denoised.csv")[[0, 1, 3, 4]].tolist() == [1.25, 1.25, 7.5, 7.5]
     np.save(folder / "b.npy", np.arange(24).reshape(2, 3, 4))
     assert demo("denoise", folder / "b.npy", "--K", 0) == 0

@@ -23,7 +23,8 @@ from .wrapper import Wrapper
 
 _REFUSAL = (
     "objective has a term in abs({}), whose kink at 0 keeps the method from converging. Take it "
-    "out and pass its factor as l1=, which adds that times the integral of |u| and gives exact zeros."
+    "out and pass its factor as l1=, which adds that times the integral of |u| and gives "
+    "exact zeros."
 )
 
 
