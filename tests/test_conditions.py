@@ -159,8 +159,6 @@ def test_bad_conditions_are_refused():
     for options, error, words in cases:
         with pytest.raises(error, match=words):
             l0.minimize(J, u, 0.5, bcs=bcs, **options)
-    with pytest.raises(ValueError, match=r"abs\(u\).*l1="):
-        l0.minimize(J + abs(u) * dx, u, 0.5, bcs=bcs)
     with pytest.raises(ValueError, match="lower, upper or both"):
         l0.Constraint(u * dx)
 
@@ -179,6 +177,13 @@ def test_an_l1_cost_is_soft_thresholding(in_the_form):
         and ((owned(u) == 0) == (expected == 0)).all()
     )
     assert l0.check_stationarity(J, u, math.inf, **options)
+
+
+def test_abs_of_a_continuous_function_has_zeros_and_its_own_value():
+    u = p1(unit_mesh(1, 15))
+    J = ((u - like(u, lambda x: np.sin(14 * x[0]) * x[0] ** 2)) ** 2 + 0.1 * abs(u)) * dx
+    result = l0.minimize(J, u, 1)
+    assert (u.x.array == 0).sum() > 2 and result.objective == pytest.approx(integral(J), rel=1e-12)
 
 
 def test_an_l1_cost_under_a_budget_has_exact_zeros():

@@ -1,6 +1,7 @@
 """Controls in time: derivatives, and optima against enumeration."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -120,6 +121,9 @@ def test_misuse_is_refused():
         l0.PDEConstrained(
             rod.objective.J, rod.objective.F, state=rod.y, control=rod.objective.control
         )
+    with pytest.raises(ValueError, match=r"abs\(control\).*l1="):
+        size = abs(rod.objective.control[1]) * dx(rod.y.function_space.mesh)
+        l0.minimize(replace(rod.objective, J=rod.objective.J + size), rod.u, 1)
     with pytest.raises(ValueError, match="one for each of the 3 components"):
         l0.minimize(rod.objective, rod.u, [1, 1])
     with pytest.raises(ValueError, match="exceeds the whole mesh's length"):

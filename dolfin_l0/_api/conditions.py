@@ -12,12 +12,12 @@ from dolfinx import fem
 from ufl.algorithms import extract_arguments, extract_coefficients
 
 from .._backend.arrays import Floats
-from .._backend.collective import all_finite, anywhere, largest, together, total
+from .._backend.collective import all_finite, anywhere, dot, largest, together, total
 from .._constraint.box import Box
 from .._constraint.differences import Constraint as Support
 from .._constraint.grid import Grid
 from .._objectives import forms
-from .._objectives.absolute import Absolute, without_absolutes
+from .._objectives.absolute import Absolute, Taken, without_absolutes
 from .._objectives.aliases import shares_values, without_aliases
 from .._objectives.build import build_model, states_of
 from .._objectives.limits import Constraint, Limit
@@ -39,6 +39,7 @@ class Conditions:
     l1: Any = None
     min_length: Any = None
     budgets: tuple[float, ...] = ()
+    default_method: bool = True
 
     def set_up(
         self, objective: Any, u: fem.Function, support: Support, box: Box
@@ -57,11 +58,19 @@ class Conditions:
         limits = tuple(
             _limit(c, f"constraints[{k}]", u, states, grid, box) for k, c in enumerate(given)
         )
-        if box.levels is None:
-            objective, found = without_absolutes(objective, u, grid, box)
-            weights = weights + found
+        taken = Taken(objective, 0 * weights)
+        if box.levels is None and self.default_method:
+            taken = without_absolutes(objective, u, grid, box)
+        objective, weights = taken.rest, weights + taken.weights
+
+        def excess(x: Floats) -> float:
+            grid.write(x, u)
+            return dot(grid.comm, taken.weights, np.abs(x)) - sum(map(forms.scalar, taken.forms))
+
         l1 = weights if anywhere(grid.comm, weights) else None
-        rules = Rules(support, limits, l1, self.budgets, self._length(grid))
+        rules = Rules(
+            support, limits, l1, self.budgets, self._length(grid), excess if taken.forms else None
+        )
         if rules.min_length:
             _check_line(rules)
         model = build_model(objective, u, grid, limits, whole=l1 is None)

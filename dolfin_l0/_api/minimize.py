@@ -117,7 +117,8 @@ def minimize(
         )
     extras = {"target": target, "price": price, "bounds": bounds, "levels": levels, "cost": cost}
     constraints = list(constraints) if isinstance(constraints, Iterator) else constraints
-    conditions = Conditions(constraints, l1, min_length, checks.separate_budgets(K, grid))
+    budgets = checks.separate_budgets(K, grid)
+    conditions = Conditions(constraints, l1, min_length, budgets, method is None)
     extras |= {"constraints": constraints or None, "l1": l1, "min_length": min_length}
     extras["A list of K"] = conditions.budgets or None
     for name, value in extras.items():
@@ -155,8 +156,6 @@ def minimize(
                 seed,
                 conditions,
             )
-            if method is not None and problem.rules:
-                raise ValueError("objective has a term in abs(u), and DCA needs a smooth one.")
             if checkpoint is not None:
                 Checkpoint(checkpoint, checkpoint_interval, problem, goal, method).attach(monitor)
         with monitor.stage("guards"):

@@ -159,6 +159,7 @@ def build_result(
         verdict = guards.judged(outcome, K, stopped=monitor.stopped)
         outcome = verdict.outcome
     with monitor.stage("result"):
+        excess = problem.rules.excess(x) if problem.rules.excess else 0.0
         try:
             states = verdict.model.publish(x)
         except SolverError as error:
@@ -178,12 +179,12 @@ def build_result(
     everyone = grid.comm.allgather(monitor.timings)
     return Result(
         u=u,
-        objective=verdict.objective,
+        objective=verdict.objective - excess,
         K=K,
         support=fields["support"],
-        support_measure=problem.rules.measure(x, K),
+        support_measure=problem.rules.reported(x, outcome.support, K),
         multiplier=fields["multiplier"],
-        lower_bound=outcome.lower_bound,
+        lower_bound=None if problem.rules.excess else outcome.lower_bound,
         converged=outcome.converged,
         message=outcome.message,
         history=tuple(monitor.progress.history),

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any, Literal
 
@@ -128,6 +128,8 @@ def sweep(
             results[K] = build_result(problem, own, K, outcome, monitor, guards)
             warn_if_short(results[K])
             if monitor.stopped:
+                if results[K].converged and max(budgets) > K:
+                    warn_if_short(replace(results[K], converged=False, message=monitor.reason))
                 break
             previous = Point(problem.uncentred(outcome.x), results[K].objective)
     return Sweep(tuple(results[K] for K in budgets if K in results))

@@ -187,7 +187,8 @@ class Checkpoint:
         for then, (now, size) in zip(header.get("bounds", ()), self._bounds, strict=False):
             if abs(then - now) > 1e-14 * size:
                 raise ValueError("it belongs to another problem, with another set of bounds")
-        stored = header.get("rules", [])
+        # An older file has no constraints, and f covers any abs(u) in the forms.
+        stored = header.get("rules", [value for value, _ in self._rules])
         if len(stored) != len(self._rules) or any(
             abs(then - now) > 1e-10 * size
             for then, (now, size) in zip(stored, self._rules, strict=True)
@@ -213,6 +214,8 @@ class Checkpoint:
         slack = 1e-7 * abs(then) + 1e-14 * max(map(abs, values))
         if not problem.model.assembled:  # its solvers may differ with the ranks
             slack += 1e-4 * min(abs(then), max(values) - min(values))
+        if problem.rules.excess:  # older files have the f of the user's own abs(u)
+            slack += abs(problem.rules.excess(x))
         excess = abs(now - then) - slack
         if not math.isfinite(now):
             raise ValueError("the objective is NaN or infinite at its iterate")

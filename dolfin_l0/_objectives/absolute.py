@@ -1,7 +1,7 @@
 """The cost Σ weights |u|, and finding it in the user's forms."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,9 +22,8 @@ from .quadrature import with_fixed_quadrature
 from .wrapper import Wrapper
 
 _REFUSAL = (
-    "objective has a term in abs({}), whose kink at 0 keeps the method from converging. Take it "
-    "out and pass its factor as l1=, which adds that times the integral of |u| and gives "
-    "exact zeros."
+    "J has a term in abs(control), whose kink at 0 keeps the method from converging. Take it out "
+    "and pass l1=c, which adds c times the integral of |u| over time and gives exact zeros."
 )
 
 
@@ -50,45 +49,59 @@ class Absolute(Wrapper):
         return Absolute(self.inner.afresh(x), self._grid, self.weights)
 
 
-def without_absolutes(objective: Any, u: fem.Function, grid: Grid, box: Box) -> tuple[Any, Floats]:
-    """The objective less its terms c |u|, and their weights, where the dofs' values give them.
+@dataclass(frozen=True)
+class Taken:
+    """An objective's terms c |u| as ``weights`` for the dofs, and the ``rest`` of it.
 
-    They do not for a continuous u that may change its sign, nor in time steps. That is refused.
+    Attributes:
+        forms: The terms themselves, if a continuous u may change its sign within a cell. They are
+            less there than the weights make them.
     """
-    weights = np.zeros(grid.n * grid.m)
-    signed = anywhere(grid.comm, (box.lower < 0) & (box.upper > 0))
-    states = [
-        y for p in listed(objective) if isinstance(p, PDEConstrained) for y in listed(p.state)
-    ]
 
-    def rest(part: Any, stepping: PDEConstrained | None = None) -> Any:
+    rest: Any
+    weights: Floats
+    forms: tuple[fem.Form, ...] = ()
+
+
+def without_absolutes(objective: Any, u: fem.Function, grid: Grid, box: Box) -> Taken:
+    """Take the terms out. In time steps, only one that is the same in each can be."""
+    weights, own_forms = np.zeros(grid.n * grid.m), []
+    crosses = anywhere(grid.comm, (box.lower < 0) & (box.upper > 0)) and not grid.cellwise
+    equations = [part for part in listed(objective) if isinstance(part, PDEConstrained)]
+    states = [y for part in equations for y in listed([part.state, part.previous or []])]
+
+    def rest(part: Any, steps: int = 1) -> Any:
         if isinstance(part, PDEConstrained):
-            groups = part.J.values() if isinstance(part.J, Mapping) else [part.J]
-            terms = listed(list(groups))
-            new = [rest(term, part if part.steps else None) for term in terms]
+            terms = listed(list(part.J.values()) if isinstance(part.J, Mapping) else [part.J])
+            if part.control is not None and any(_absolutes(J, part.control) for J in terms):
+                raise ValueError(_REFUSAL)
+            if isinstance(part.J, Mapping) or part.update is not None:
+                return part
+            new = [rest(term, part.steps or 1) for term in terms]
             same = all(a is b for a, b in zip(terms, new, strict=True))
             return part if same else replace(part, J=listed(new))
-        unknown = u if stepping is None or stepping.control is None else stepping.control
-        found = isinstance(part, ufl.Form) and _split(part, unknown, u, states)
-        if not found or (stepping and not signed):
+        if not (found := _split(part, u, states)):
             return part
-        if stepping or (signed and not grid.cellwise):
-            raise ValueError(_REFUSAL.format("u" if unknown is u else "control"))
         if anywhere(grid.comm, (own := forms.vector(compiled_form(found[1]))) < 0):
             return part
-        weights[:] += own
+        weights[:] += steps * own
+        if crosses:
+            sizes = ufl.as_vector([abs(c) for c in u]) if u.ufl_shape else abs(u)
+            own_forms.append(
+                compiled_form(steps * ufl.replace(found[1], {found[1].arguments()[0]: sizes}))
+            )
         return found[0]
 
     parts = listed([rest(part) for part in listed(objective)])
-    return (parts if anywhere(grid.comm, weights) else objective), weights
+    return Taken(parts if anywhere(grid.comm, weights) else objective, weights, tuple(own_forms))
 
 
-def _split(
-    form: ufl.Form, unknown: Any, u: fem.Function, states: list[fem.Function]
-) -> tuple[Any, ufl.Form] | None:
-    """The form without |unknown|, and the linear form that is its factor, if it has only that."""
-    nodes: dict[Any, tuple[int, ...]] = {}
-    for node in extract_type(form, Abs) if not form.arguments() else ():
+def _absolutes(form: Any, unknown: Any) -> dict[Any, tuple[int, ...]]:
+    """Where a functional has the size of the unknown or of one component, with its index."""
+    nodes = {}
+    for node in (
+        extract_type(form, Abs) if isinstance(form, ufl.Form) and not form.arguments() else ()
+    ):
         inner, index = node.ufl_operands[0], list[Any]()
         if isinstance(inner, Indexed):
             inner, index = inner.ufl_operands
@@ -98,15 +111,17 @@ def _split(
             and all(isinstance(i, FixedIndex) for i in index)
         ):
             nodes[node] = tuple(map(int, index))
-    if not nodes:
+    return nodes
+
+
+def _split(form: Any, u: fem.Function, states: list[fem.Function]) -> tuple[Any, ufl.Form] | None:
+    """The form without |u|, and the linear form that is its factor, if it has only that."""
+    if not (nodes := _absolutes(form, u)):
         return None
-    space = u.function_space
-    if unknown is not u:
-        space = fem.functionspace(states[0].function_space.mesh, ("Lagrange", 1, u.ufl_shape))
-    size = ufl.Coefficient(space)
+    size = ufl.Coefficient(space := u.function_space)
     form = ufl.replace(with_fixed_quadrature(form), {node: size[i] for node, i in nodes.items()})
     factor = ufl.algorithms.expand_derivatives(ufl.derivative(form, size, ufl.TestFunction(space)))
-    if factor.empty() or forms.depends(factor, size, u, *states) or unknown in factor.constants():
+    if factor.empty() or forms.depends(factor, size, u, *states):
         return None
     zeroed = ufl.replace(form, {size: ufl.zero(*u.ufl_shape)}).integrals()
     kept = [i for i in zeroed if not isinstance(i.integrand(), ufl.classes.Zero)]

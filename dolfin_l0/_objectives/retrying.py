@@ -18,6 +18,7 @@ from .._backend.collective import all_finite
 from .._backend.matrices import Action
 from .._backend.solvers import SolverError
 from .model import Model, StartError
+from .states.steady import UNSOLVED
 from .wrapper import Wrapper
 
 
@@ -77,7 +78,9 @@ class Retrying(Wrapper):
     def check(self, x: Floats) -> None:
         try:
             self.inner.check(x)
-        except StartError:
+        except StartError as error:
+            if str(error) != UNSOLVED:
+                raise
             self.inner.check(x.copy())
             self.lapses += 1
 

@@ -1,5 +1,6 @@
 """All that a feasible point has to meet, beside the bounds and levels."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,6 +22,7 @@ class Rules:
         l1: The weights of an L¹ cost. It is a part of f, but zeros take care like a constraint.
         budgets: One for each component, if they have supports of their own.
         min_length: Of a flat piece on a line.
+        excess: Gives by how much that cost exceeds the user's own form of it, if there is one.
     """
 
     constraint: Constraint
@@ -28,6 +30,7 @@ class Rules:
     l1: Floats | None = None
     budgets: tuple[float, ...] = ()
     min_length: float = 0.0
+    excess: Callable[[Floats], float] | None = None
 
     def __bool__(self) -> bool:
         return bool(self.limits or self.l1 is not None or self.budgets or self.min_length)
@@ -63,6 +66,11 @@ class Rules:
         """What x takes of all budgets together."""
         grid, pairs = self.constraint.grid, zip(self.shares(x), self.budgets or [K], strict=True)
         return sum(grid.measure(shares, own) for shares, own in pairs)
+
+    def reported(self, x: Floats, support: Mask, K: float | None = None) -> float:
+        """The same for a result, whose ``support`` need not be exact if it is that of `DCA`."""
+        plain = not (self.budgets or self.constraint.grid.tallest)
+        return self.constraint.grid.measure(support, K) if plain else self.measure(x, K)
 
     def room(self, x: Floats, K: float) -> Ints:
         """What it leaves of each, in the grid's units."""

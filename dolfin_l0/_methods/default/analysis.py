@@ -12,7 +12,7 @@ from ..._objectives.model import Curvature
 from ..._steps.monitor import Point
 from ..._steps.problem import Problem
 from ..._steps.subproblem import Subproblem
-from .relaxation import Relaxation, relaxation
+from .relaxation import Relaxation, Sketch, relaxation
 
 
 class Unconstrained:
@@ -50,11 +50,15 @@ class Analysis:
 
     Attributes:
         report: Gets the Newton iterates on the way to the unconstrained minimizer.
+        sketch: What a search has learnt of the Hessian, and ``noisy`` whether its result has left
+            nothing but noise of the data.
     """
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.report: Callable[[Floats], None] | None = None
+        self.sketch: Sketch | None = None
+        self.noisy = False
 
     @cached_property
     def unconstrained(self) -> Unconstrained:
@@ -63,10 +67,14 @@ class Analysis:
 
     @cached_property
     def relaxation(self) -> Relaxation:
-        """The same for a convex f with a state equation, for about the work of a search."""
+        """The same for a convex f with a state equation, for about the work of a search.
+
+        If it can only fit noise, it is worth less, and it is harder to find.
+        """
         problem = self.problem
         done = problem.model.work // max(problem.gradient_work, 1)
-        return relaxation(problem, max(done, min(1500, 20_000_000 // problem.grid.unknowns)))
+        most = max(done, min(1500, 20_000_000 // problem.grid.unknowns))
+        return relaxation(problem, max(done // 2, 100) if self.noisy else most, self.sketch)
 
     @cached_property
     def is_design(self) -> bool:

@@ -33,7 +33,8 @@ def with_relaxed_bound(run: Strategy, outcome: Outcome) -> Outcome:
     problem, point = run.problem, Point(outcome.x, outcome.objective)
     with suppress(Stopped, SolverError), run.monitor.stage("bound"):  # it is an extra
         if outcome.converged and not run.monitor.stopped and problem.model.is_convex():
-            wanted = problem.grid.unknowns <= _SMALL or run.deserves_bound(point)
+            run.hand_over(point)
+            wanted = problem.grid.unknowns <= _SMALL or not run.analysis.noisy
             if wanted and (bound := run.analysis.relaxation.bound) is not None:
                 return replace(outcome, lower_bound=bound)
     return outcome

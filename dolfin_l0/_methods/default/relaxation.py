@@ -12,7 +12,7 @@ import numpy as np
 from ..._backend.arrays import Floats
 from ..._backend.collective import anywhere, dot, largest, total, totals
 from ..._backend.low_rank import inverse_with, nystrom
-from ..._backend.matrices import Action, Matrix
+from ..._backend.matrices import Action
 from ..._objectives.lagrangian import Lagrangian
 from ..._steps.problem import Problem
 from ..._steps.settling import first_prices, lagrangian, reach, updated
@@ -31,10 +31,19 @@ class Relaxation:
     bound: float | None
 
 
-def relaxation(problem: Problem, products: int) -> Relaxation:
+@dataclass(frozen=True)
+class Sketch:
+    """The Hessian is about modes modesᵀ + diag(rest). It is ``exact`` if products cost nothing."""
+
+    modes: Floats
+    rest: Floats
+    exact: Action | None = None
+
+
+def relaxation(problem: Problem, products: int, known: Sketch | None) -> Relaxation:
     """With about so many products with the Hessian at most."""
     prices, best = first_prices(problem, problem.guess), -math.inf
-    path = _Path(problem, f := lagrangian(problem, prices), products)
+    path = _Path(problem, f := lagrangian(problem, prices), products, known)
     for _ in range(80):
         if not path.step(f):
             break
@@ -55,7 +64,9 @@ class _Path:
     The variable t stands for |x| in an L¹ cost.
     """
 
-    def __init__(self, problem: Problem, f: Lagrangian, products: int) -> None:
+    def __init__(
+        self, problem: Problem, f: Lagrangian, products: int, known: Sketch | None
+    ) -> None:
         self._problem, self._comm, self._left = problem, problem.comm, products
         self._ends = np.array([problem.box.lower.ravel(), problem.box.upper.ravel()])
         self._free = self._ends[0] < self._ends[1]
@@ -70,7 +81,7 @@ class _Path:
         self.size = abs(f.value(self.x)) + self._height * slopes
         self._duals = self._present * self.size / problem.grid.volume * self._mass / self._gaps()
         self._duals[2:] = self._present[2:] * self._l1 / 2
-        self._sketch(f)
+        self._H = known or self._sketch(f)
 
     def step(self, f: Lagrangian) -> bool:
         """One of Newton's towards a lower barrier. False if no more can be taken."""
@@ -85,7 +96,7 @@ class _Path:
         )
         slope = (f.gradient(self.x) - (_SIDES * pushes).sum(axis=0)) * self._free
         diagonal = bends[0] + bends[1] + 4 * bends[2] * bends[3] / both
-        way, solved = self._solve(f.hessian(self.x), diagonal, lean * drift * both - slope)
+        way, solved = self._solve(f, diagonal, lean * drift * both - slope)
         rise = drift + lean * way
         moves = present * (_SIDES * way + _KINKS * rise)
         change = pushes - duals - bends * moves
@@ -123,7 +134,7 @@ class _Path:
         # Where no bound ends the descent, only the curvature does.
         if total(self._comm, np.abs(unbounded)) * self._height > 1e-4 * self.size:
             return math.inf
-        way, solved = self._solve(f.hessian(self.x), np.zeros_like(slope), unbounded)
+        way, solved = self._solve(f, np.zeros_like(slope), unbounded)
         return doubt + 4 * abs(dot(self._comm, way, unbounded)) if solved else math.inf
 
     def snapped(self) -> Floats:
@@ -144,7 +155,7 @@ class _Path:
         shrinking = self._present & (change < 0)
         return 1 / max(largest(self._comm, -change[shrinking] / values[shrinking]) / 0.995, 1.0)
 
-    def _sketch(self, f: Lagrangian) -> None:
+    def _sketch(self, f: Lagrangian) -> Sketch:
         """Take the Hessian's stiff modes, and a diagonal for the rest."""
         comm, grid, hessian = self._comm, self._problem.grid, f.hessian(self.x)
         whole = grid.unknowns <= 3 * _PROBES
@@ -161,16 +172,18 @@ class _Path:
         left = dot(comm, probes[0], products[0]) - np.sum(totals(comm, rows @ probes[0]) ** 2)
         floor = 1e-13 * (abs(values[0]) or self.size / self._height**2)
         tail = max(left, floor) / (total(comm, self._free) or 1)
-        self._modes, self._rest = rows.T.copy(), np.maximum(rest, 0) + tail * self._mass
+        return Sketch(rows.T.copy(), np.maximum(rest, 0) + tail * self._mass)
 
-    def _solve(self, hessian: Matrix | Action, diagonal: Floats, b: Floats) -> tuple[Floats, bool]:
+    def _solve(self, f: Lagrangian, diagonal: Floats, b: Floats) -> tuple[Floats, bool]:
         """By conjugate gradients, to three digits. Also says whether that was reached."""
         comm, x, residual = self._comm, np.zeros_like(b), b
-        inverse = inverse_with(comm, self._free / (diagonal + self._rest), self._modes)
+        hessian = self._H.exact or f.hessian(self.x)
+        inverse = inverse_with(comm, self._free / (diagonal + self._H.rest), self._H.modes)
         way = inverse(residual)
         size = first = dot(comm, way, residual)
         for _ in range(min(max(self._left, 1), 100)):
-            product, self._left = (hessian @ way + diagonal * way) * self._free, self._left - 1
+            product = (hessian @ way + diagonal * way) * self._free
+            self._left -= self._H.exact is None
             if not (size > 0 and (bend := dot(comm, way, product)) > 0):
                 return x, first == 0
             x, residual = x + size / bend * way, residual - size / bend * product

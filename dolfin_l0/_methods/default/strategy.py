@@ -108,9 +108,9 @@ class Strategy(ABC):
         """Those of the user's constraints, at the result x."""
         return ()
 
-    def deserves_bound(self, point: Point) -> bool:
-        """Whether the minimum without a budget would say anything about this result."""
-        return True
+    def hand_over(self, point: Point) -> None:
+        """Tell the analysis what the search knows of f, at its result."""
+        return None
 
     def salvage(self, x: Floats) -> Point | None:
         """A feasible point near the last iterate of a run that has to end soon."""

@@ -21,6 +21,7 @@ from ...._steps.quasi_newton import solve_exactly
 from ...._steps.rounding import round_off
 from ...._steps.subproblem import Subproblem
 from ..analysis import Analysis
+from ..relaxation import Sketch
 from ..strategy import Coarser, Strategy
 from . import findings, penalty, starts, tuning, walk
 from .continuation import Path, begin, follow
@@ -111,9 +112,12 @@ class StateEquation(Strategy):
                 found.append(findings.TightBudget(more.K, point.objective, least))
         return found
 
-    def deserves_bound(self, point: Point) -> bool:
-        """Not if it could only fit the noise, which takes far more solves than the search."""
-        return self._trivial or not self._expand(point.x).is_noise()
+    def hand_over(self, point: Point) -> None:
+        if not self._trivial:
+            H = (about := self._expand(point.x)).H
+            rest = H.rest + 1e-13 * H.eigenvalues.max(initial=0) * H.mass
+            self.analysis.sketch = Sketch(H.modes, rest, about.hessian(H.x) if H.exact else None)
+            self.analysis.noisy = about.is_noise()
 
     def salvage(self, x: Floats) -> Point | None:
         sharp = starts.segmented(self.problem, x, self._size(), self.monitor)
