@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 
 import dolfin_l0 as l0
@@ -210,7 +210,7 @@ def test_each_component_has_its_own_support():
 
 @pytest.mark.parametrize("dim", [1, pytest.param(2, marks=pytest.mark.parallel)])
 def test_a_jump_costs_its_height(dim):
-    u = dg0(unit_mesh(dim, 8))
+    u = dg0(unit_mesh(dim, 8, **{"cell_type": mesh.CellType.quadrilateral} if dim > 1 else {}))
     d = like(u, lambda x: 3.0 * (x[0] > 0.5))
     assert l0.Sparsity(u.function_space, cost="jump").support_measure(d) == pytest.approx(3)
     options = {"levels": [0, 1, 2, 3], "cost": "jump"}
@@ -226,7 +226,7 @@ def test_the_bound_is_the_relaxation(bounds):
     objective, u, _ = tracking(unit_mesh(2, 6))
     relaxed = l0.minimize(objective, u, math.inf, bounds=bounds)
     assert l0.check_stationarity(objective, u, math.inf, bounds=bounds)
-    result = l0.minimize(objective, u, 1.5, bounds=bounds)
+    result = l0.minimize(objective, u, 0.7, bounds=bounds)
     assert result.lower_bound == pytest.approx(relaxed.objective, rel=1e-7) and result.gap > 0.01
 
 

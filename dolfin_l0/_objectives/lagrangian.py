@@ -1,7 +1,7 @@
 """The augmented Lagrangian of the constraints and of an L¹ cost: a smooth function below f."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -53,10 +53,15 @@ class Prices:
         """Of that function."""
         return np.clip(self.signs + x / self.width, -1, 1)
 
-    def without(self, limits: Sequence[Limit]) -> "Prices":
-        """With no part for the linear ones among the ``limits``, nor for |u|."""
-        none, pairs = Weight(np.zeros((1, 1)), 0.0), zip(limits, self.weights, strict=True)
-        return Prices(tuple(weight if limit.row is None else none for limit, weight in pairs))
+    def without(self, numbers: Container[int]) -> "Prices":
+        """With no part for the limits of these numbers, nor for |u|."""
+        nothing = (Weight(np.zeros_like(weight.multipliers), 0.0) for weight in self.weights)
+        pairs = enumerate(zip(self.weights, nothing, strict=True))
+        return Prices(tuple(none if k in numbers else own for k, (own, none) in pairs))
+
+    def nothing(self) -> "Prices":
+        """Those at which the Lagrangian is f without |u|."""
+        return self.without(range(len(self.weights)))
 
     def tilted(self) -> "Prices":
         """The multipliers alone."""

@@ -31,7 +31,7 @@ def balanced(problem: Problem, space: Subspace, trial: Trial) -> Floats | None:
         unit = np.zeros_like(trial.values[k])
         if rank in (-1, problem.comm.rank):
             unit.flat[entry] = 1
-        rows.append(slope_of(problem, k, trial, slope, unit))
+        rows.append(slope_of(problem, Prices(zeros), k, unit, x, slope))
     A, g = space.P.times_rows(np.array(rows), transpose=True), space.P.transposed_times(slope)
     l1 = 0 * x if problem.rules.l1 is None else problem.rules.l1
     kinks, g = (

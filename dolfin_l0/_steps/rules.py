@@ -45,9 +45,22 @@ class Rules:
         """The limits that are linear in u."""
         return [limit for limit in self.limits if limit.row is not None]
 
+    @cached_property
+    def straight(self) -> list[int]:
+        """Their numbers."""
+        return [k for k, limit in enumerate(self.limits) if limit.row is not None]
+
+    @cached_property
+    def single(self) -> list[int]:
+        """The numbers of the limits on one value, and not on one for each dof or time step."""
+        sizes = (
+            1 if c.row is not None else 0 if c.pointwise else c.values.size for c in self.limits
+        )
+        return [k for k, size in enumerate(sizes) if size == 1]
+
     @property
     def on_states(self) -> bool:
-        """Whether there are others."""
+        """Whether any limit is not linear in u."""
         return len(self.linear) < len(self.limits)
 
     def shares(self, x: Floats) -> list[Mask | Floats]:

@@ -36,21 +36,32 @@ def lagrangian(problem: Problem, prices: Prices) -> Lagrangian:
     return Lagrangian(problem.model, problem.grid, problem.rules.limits, prices)
 
 
-def no_prices(prices: Prices) -> Prices:
-    """Those at which the Lagrangian is f without |u|."""
-    return Prices(tuple(Weight(np.zeros_like(w.multipliers), 0.0) for w in prices.weights))
-
-
-def slope_of(problem: Problem, k: int, trial: Trial, slope: Floats, entry: Floats) -> Floats:
+def slope_of(
+    problem: Problem, prices: Prices, k: int, entry: Floats, x: Floats, slope: Floats
+) -> Floats:
     """The gradient of limit k's values times ``entry``, if f's own without |u| is ``slope``."""
     limit = problem.rules.limits[k]
     if limit.row is not None:
         return limit.row * entry.item()
     # With a multiplier of the natural size, the difference keeps its digits.
-    factor = (dot(problem.comm, np.abs(slope), np.abs(trial.x)) or 1.0) / limit.scale
-    weights = [Weight(np.zeros_like(values), 0.0) for values in trial.values]
+    factor = (dot(problem.comm, np.abs(slope), np.abs(x)) or 1.0) / limit.scale
+    weights = list(prices.nothing().weights)
     weights[k] = Weight(factor * entry, 0.0)
-    return (lagrangian(problem, Prices(tuple(weights))).gradient(trial.x) - slope) / factor
+    return (lagrangian(problem, Prices(tuple(weights))).gradient(x) - slope) / factor
+
+
+def slopes_at(problem: Problem, f: Lagrangian, x: Floats) -> Floats:
+    """The gradient of a Lagrangian without the limits on one value, and then each of theirs."""
+    rules = problem.rules
+    plain = gradient = f.gradient(x)
+    if len(rules.linear) < len(rules.single) < len(rules.limits):
+        plain = lagrangian(problem, f.prices.nothing()).gradient(x)
+    return np.array(
+        [
+            gradient,
+            *(slope_of(problem, f.prices, k, np.ones((1, 1)), x, plain) for k in rules.single),
+        ]
+    )
 
 
 def first_prices(problem: Problem, x: Floats) -> Prices:

@@ -15,7 +15,7 @@ from ..._steps.flips import Flips
 from ..._steps.goal import Budget, Goal
 from ..._steps.monitor import Monitor, Point
 from ..._steps.rounding import InfeasibleError, density, none_found, select
-from ..._steps.settling import Settled, first_prices, lagrangian, onto_limits, settle
+from ..._steps.settling import Settled, first_prices, lagrangian, onto_limits, settle, slopes_at
 from .analysis import Analysis
 from .strategy import Strategy
 
@@ -51,7 +51,7 @@ class Ruled(Strategy):
         x = self.problem.guess if self.state.x is None else self.state.x
         weights = list(first_prices(self.problem, x).weights)
         for k, multiplier in enumerate(self.state.multipliers):
-            if not self.rules.limits[k].pointwise and weights[k].multipliers.size == 1:
+            if k in self.rules.single:
                 weights[k] = replace(weights[k], multipliers=np.array([[multiplier]]))
         return Prices(tuple(weights))
 
@@ -174,24 +174,26 @@ class Ruled(Strategy):
         return tuple(sums)
 
     def examine(self, point: Point) -> list[object]:
-        """With levels, estimate the linear limits' multipliers from ∇f along the outlines."""
-        problem, grid, x = self.problem, self.problem.grid, point.x
-        if self.free or not self.rules.linear or problem.box.levels is None:
+        """With levels, estimate the multipliers of limits on one value from along the outlines."""
+        problem, grid, rules, x = self.problem, self.problem.grid, self.rules, point.x
+        if not rules.single or (levels := problem.box.levels) is None:
             return []
         outline = grid.around(problem.constraint.support(x).astype(np.int32)) > 0
         weights = np.repeat(outline / grid.mass, grid.m)
-        slope = lagrangian(problem, self.prices.without(self.rules.limits)).gradient(x)
+        f = lagrangian(problem, self.prices.without(rules.single))
+        values, (slope, *rows) = f.trial(x).values, slopes_at(problem, f, x)
         self.state.multipliers = list(self.multipliers(x))
-        for k, limit in enumerate(self.rules.limits):
-            if (row := limit.row) is not None:
-                price = -dot(grid.comm, slope, weights * row) / (
-                    dot(grid.comm, row, weights * row) or 1
-                )
-                cell = grid.m * largest(grid.comm, np.abs(row)) * np.ptp(problem.box.levels)
-                room = (
-                    limit.upper - limit.at(x) if price > 0 else limit.at(x) - limit.lower
-                ).item()
-                self.state.multipliers[k] = price * float(room <= 2 * cell)
+        for k, row in zip(rules.single, rows, strict=True):
+            price = -dot(grid.comm, slope, weights * row) / (
+                dot(grid.comm, row, weights * row) or 1
+            )
+            cell = grid.m * largest(grid.comm, np.abs(row)) * np.ptp(levels)
+            room = (
+                rules.limits[k].upper - values[k]
+                if price > 0
+                else values[k] - rules.limits[k].lower
+            )
+            self.state.multipliers[k] = price if room.item() <= 2 * cell else 0.0
         return []
 
     def salvage(self, x: Floats) -> Point | None:

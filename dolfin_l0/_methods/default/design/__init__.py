@@ -79,7 +79,7 @@ class Design(Ruled):
     def _full(self) -> Floats:
         """The end of the box that f prefers."""
         problem = self.problem
-        f = lagrangian(problem, self.prices.without(self.rules.limits))
+        f = lagrangian(problem, self.prices.without(self.rules.straight))
         rises = total(problem.comm, f.gradient(self._grey())) > 0
         return self._shapes.rounded((problem.box.lower if rises else problem.box.upper).ravel())
 
@@ -113,7 +113,8 @@ class Design(Ruled):
 
     def _shape(self, x: Floats) -> None:
         flips = self.flips(self._shapes.levels)
-        self.prices = flips.improve(x, self.prices, tuning.FLIPS, self.consider)[1]
+        steps = int(tuning.FLIPS * min(max(tuning.FINE / self.problem.grid.unknowns, 0.25), 1))
+        self.prices = flips.improve(x, self.prices, steps, self.consider)[1]
 
     def _free_the_values(self) -> None:
         """Regions of other values than the bounds may do better, if f does not punish them."""

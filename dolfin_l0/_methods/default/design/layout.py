@@ -16,7 +16,7 @@ from ...._objectives.lagrangian import Prices, Trial
 from ...._objectives.limits import Weight
 from ...._objectives.retrying import NoDerivativeError
 from ...._steps.problem import Problem
-from ...._steps.settling import lagrangian, no_prices, slope_of, updated
+from ...._steps.settling import lagrangian, slopes_at, updated
 from . import tuning
 from .asymptotes import Asymptotes
 from .shapes import Shapes
@@ -54,11 +54,8 @@ class Layout:
     def __init__(self, problem: Problem, shapes: Shapes, K: float, prices: Prices) -> None:
         self._problem, self._shapes, self._K, self.prices = problem, shapes, K, prices
         # The method is for inequalities, so each limit of one value has a side that counts.
-        self._sides = {
-            k: 1.0 if limit.upper < math.inf else -1.0
-            for k, limit in enumerate(problem.rules.limits)
-            if not limit.pointwise and prices.weights[k].multipliers.size == 1
-        }
+        limits = problem.rules.limits
+        self._sides = {k: 1.0 if limits[k].upper < math.inf else -1.0 for k in problem.rules.single}
         self._limited, self.converged = problem.grid.budget(K) < problem.grid.total_units, False
         self._good: Floats | None = None
 
@@ -165,19 +162,14 @@ class Layout:
 
     def _evaluated(self, x: Floats) -> tuple[Trial, Floats, list[Row]]:
         """The gradient has the penalties of limits with many values, and the others have rows."""
-        problem, rules, none = self._problem, self._problem.rules, Weight(np.zeros((1, 1)), 0.0)
-        weights = (none if k in self._sides else w for k, w in enumerate(self.prices.weights))
-        f = lagrangian(problem, Prices(tuple(weights)))
+        problem, rules, rows = self._problem, self._problem.rules, []
+        f = lagrangian(problem, self.prices.without(rules.single))
         if not math.isfinite((trial := f.trial(x)).objective):
             raise NoDerivativeError("The objective is NaN or infinite between the levels.")
-        plain = gradient = f.gradient(x)
-        if len(rules.linear) < len(self._sides) < len(rules.limits):
-            plain = lagrangian(problem, no_prices(self.prices)).gradient(x)
-        rows = []
-        for k, side in self._sides.items():
+        gradient, *slopes = slopes_at(problem, f, x)
+        for (k, side), slope in zip(self._sides.items(), slopes, strict=True):
             end = rules.limits[k].upper if side > 0 else rules.limits[k].lower
-            slope = slope_of(problem, k, trial, plain, np.array([[side]]))
-            rows.append((side * (trial.values[k] - end).item(), slope))
+            rows.append((side * (trial.values[k] - end).item(), side * slope))
         return trial, gradient + (0 if rules.l1 is None else rules.l1 * np.sign(x)), rows
 
     def _budget(self, x: Floats, between: Floats, progress: float, state: Drawing) -> Iterator[Row]:

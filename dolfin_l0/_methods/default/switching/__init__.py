@@ -18,7 +18,7 @@ from ...._objectives.retrying import NoDerivativeError
 from ...._steps.goal import Goal
 from ...._steps.monitor import Monitor, Point
 from ...._steps.quasi_newton import DENSE
-from ...._steps.settling import lagrangian, no_prices, reach, slope_of, updated
+from ...._steps.settling import lagrangian, reach, slope_of, updated
 from ..analysis import Analysis
 from ..ruled import Ruled
 from .model import Hessian, distributed, flat
@@ -69,7 +69,7 @@ class Switching(Ruled):
     def _f(self) -> Lagrangian:
         """Without what the chains know exactly."""
         prices = (
-            Prices(self.prices.weights) if self.free else self.prices.without(self.rules.limits)
+            Prices(self.prices.weights) if self.free else self.prices.without(self.rules.straight)
         )
         return lagrangian(self.problem, prices)
 
@@ -113,7 +113,7 @@ class Switching(Ruled):
             )
             # Under levels, every other round keeps to the limits on the states by their cuts alone.
             pure = bool(self.rules.on_states and not self.free and state.count % 2)
-            f = lagrangian(problem, no_prices(self.prices)) if pure else self._f()
+            f = lagrangian(problem, self.prices.nothing()) if pure else self._f()
             if pure not in hessians or not (f.quadratic or (state.idle and not self.rules.limits)):
                 hessians[pure] = Hessian.at(f, line, centre, _PROBES)
             H = hessians[pure].times(1.0 if f.quadratic else _STIFFER[state.idle % len(_STIFFER)])
@@ -137,9 +137,12 @@ class Switching(Ruled):
             if limit.row is None and (excess := limit.excess(values)) > limit.tolerance:
                 entry = 1.0 * (values - limit.upper == excess) - (limit.lower - values == excess)
                 if slope is None:
-                    slope = lagrangian(problem, no_prices(self.prices)).gradient(trial.x)
+                    slope = lagrangian(problem, self.prices.nothing()).gradient(trial.x)
                 row = flat(
-                    line, slope_of(problem, k, trial, slope, entry / limit.sum(np.abs(entry)))
+                    line,
+                    slope_of(
+                        problem, self.prices, k, entry / limit.sum(np.abs(entry)), trial.x, slope
+                    ),
                 )
                 self._cuts.append((row, row @ flat(line, trial.x) - excess + limit.tolerance / 2))
 
