@@ -37,6 +37,7 @@ def heaters() -> None:
     head("K", "dwell", "highest temperature", "at the optimum, of 10", "worst f / enumeration", "s")
     cases = [(3, 1, None), ([1, 3, 2], 1, None), (3, 3, None), ([3, 3, 3], 2, None), (3, 1, 2.0)]
     for K, dwell, most in cases:
+        controls = Rod(10).allowed(K, dwell)
         ratios, start, seconds = [], 0.0, 0.0
         for seed in range(10):
             rod, start = Rod(10, seed), time.perf_counter()
@@ -44,7 +45,7 @@ def heaters() -> None:
             options = {"levels": rod.levels, "min_length": dwell / 10, "constraints": limits}
             f = l0.minimize(rod.objective, rod.u, K, **options).objective
             seconds += time.perf_counter() - start
-            values, tops = rod.outcomes(rod.allowed(K, dwell))
+            values, tops = rod.outcomes(controls)
             ratios.append(f / values[tops <= (most or np.inf)].min())
         hits = sum(ratio < 1 + 1e-9 for ratio in ratios)
         row(K, dwell, most or "", hits, max(ratios), round(seconds / 10, 1))

@@ -16,7 +16,7 @@ from dolfin_l0._objectives.states.linearization import Linearization
 from helpers import WORLD, integral, owned, p1, unit_mesh, varying
 
 KINDS = ("least squares", "objective", "state equation")
-ENTRIES = ("K", "target", "price", "levels", "sweep", "adapt")
+ENTRIES = ("K", "target", "price", "levels", "sweep", "adapt", "constraint", "dwell")
 CAUSES = "objective has failed|NaN or infinite|state equation"
 K, PRICE, TARGET = 0.3, 8.0, 4.0
 SENSORS = np.linspace(0.05, 0.95, 7)
@@ -88,8 +88,14 @@ class Flaky:
             objective, u, _ = self.build(domain)
             if entry == "sweep":
                 return list(l0.sweep(objective, u, [K / 2, K], **options))
-            goals = {"K": K, "target": TARGET, "price": PRICE}
-            goal = {"K": K, "levels": [0, 1]} if entry == "levels" else {entry: goals[entry]}
+            goal = {
+                "K": {"K": K},
+                "target": {"target": TARGET},
+                "price": {"price": PRICE},
+                "levels": {"K": K, "levels": [0, 1]},
+                "constraint": {"K": K, "constraints": [l0.Constraint(u * dx, upper=0.25)]},
+                "dwell": {"K": K, "levels": [0, 1], "min_length": 0.2},
+            }[entry]
             return [l0.minimize(objective, u, **goal, **options)]
 
 

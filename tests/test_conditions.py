@@ -1,5 +1,6 @@
 """Constraints, L¹ costs, separate budgets, the cost of jumps, and the relaxation's bound."""
 
+import itertools
 import math
 
 import numpy as np
@@ -254,6 +255,23 @@ def test_a_checkpoint_knows_its_constraints(folder):
         with pytest.raises(ValueError, match="belongs to another problem"):
             run(**change)
     assert run().constraints[0].value >= 0.001 * (1 - 1e-11)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("levels", [None, [-1, 0, 1]])
+def test_a_constrained_search_ends_in_short_slices(folder, levels):
+    objective, u, _ = tracking(unit_mesh(2, 11))
+    options = {"levels": levels, "constraints": [l0.Constraint(u * dx, lower=0.2)]}
+    whole, saved = l0.minimize(objective, u, 3, **options), {"checkpoint": folder / "a"}
+    with pytest.warns(l0.ConvergenceWarning):
+        for _ in range(whole.iterations):
+            count = itertools.count(1)
+            result = l0.minimize(
+                objective, u, 3, callback=lambda _, c=count: next(c) == 10, **saved, **options
+            )
+            if result.converged:
+                break
+    assert result.converged and result.objective < 1.1 * whole.objective
 
 
 def test_adapt_takes_constraints():

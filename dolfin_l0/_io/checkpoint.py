@@ -22,6 +22,7 @@ from .._methods.default.general.reweighting import WeightSearch
 from .._methods.default.ruled import Duals
 from .._methods.default.state_equation.continuation import Path
 from .._methods.default.state_equation.search import Rounds
+from .._steps.flips import Walk
 from .._steps.goal import Goal
 from .._steps.monitor import Monitor, Point, Progress, Record
 from .._steps.problem import Problem
@@ -38,6 +39,7 @@ _STATES: dict[str, Any] = {
     "budgets": Budgets,
     "duals": Duals,
     "drawing": Drawing,
+    "flips": Walk,
 }
 
 

@@ -18,7 +18,7 @@ class Component(Wrapper):
     def __init__(self, inner: Model, constraint: Constraint, x: Floats, k: int) -> None:
         super().__init__(inner)
         self._constraint, self._part = constraint, np.s_[..., k :: constraint.grid.m]
-        self.start = x[self._part].copy()
+        self.k, self.start = k, x[self._part].copy()
         self._last = self.start, x
 
     def whole(self, x: Floats) -> Floats:

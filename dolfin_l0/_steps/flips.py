@@ -8,6 +8,7 @@ on f and the limits. A knapsack problem then says which groups change.
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -26,6 +27,16 @@ from .settling import lagrangian, slopes_at, updated
 
 Rows = list[tuple[Limit, Floats]]
 """Limits of one value each, with that value."""
+
+
+@dataclass
+class Walk:
+    """For a resumed run: the point, and the offers in all, from feasible points, and in vain."""
+
+    x: Floats | None = field(default=None, metadata={"on": "vertices"})
+    step: int = 0
+    feasible: int = 0
+    idle: int = 0
 
 
 class Flips:
@@ -56,41 +67,45 @@ class Flips:
         return x
 
     def improve(
-        self, x: Floats, prices: Prices, steps: int, report: Callable[[Trial], None]
-    ) -> tuple[Floats, Prices]:
-        """Make so many offers once all is met, and ``report`` each point that is taken.
+        self, walk: Walk, prices: Prices, steps: int, report: Callable[[Trial], None]
+    ) -> Prices:
+        """Make so many offers once all is met, and ``report`` each point that the walk takes.
 
         Limits with many values count by their part of the Lagrangian, whose multipliers follow.
         """
-        problem, rules, share, idle, left = self._problem, self._problem.rules, 0.25, 0, steps
+        problem, rules, share = self._problem, self._problem.rules, 0.25
+        assert walk.x is not None
+        self._random = np.random.default_rng([int(self._random.integers(2**62)), walk.step])
         f = lagrangian(problem, prices.without(rules.single))
-        report(here := f.trial(x))
-        miss = self._breach(x, self._rows(here))
-        for step in range(4 * steps):
+        here = f.trial(walk.x)
+        miss = self._breach(here.x, self._rows(here))
+        if walk.step == 0:
+            report(here)
+        while walk.step < 4 * steps and walk.feasible < steps:
             unmet = miss or rules.missed(here)
-            left, idle = left - (not unmet), idle + 1
-            if idle > max(steps // 5, 10) * (4 if unmet else 1) or left < 0:
+            if walk.idle >= max(steps // 5, 10) * (4 if unmet else 1):
                 break
             # A penalty would answer to the whole offer, and not to the part that is taken.
-            tilts, new = updated(problem, f.prices, here).tilted(), here.x
+            tilted, new = lagrangian(problem, updated(problem, f.prices, here).tilted()), here.x
             with suppress(NoDerivativeError):
-                slopes = partial(slopes_at, problem, lagrangian(problem, tilts))
+                slopes = partial(slopes_at, problem, tilted)
                 new = self._changed(here.x, self._rows(here), slopes, 0.6 if miss else share)
-            taken = new is here.x
-            if not taken and math.isfinite((trial := f.trial(new)).objective):
+            trial, taken = here if new is here.x else f.trial(new), new is here.x
+            walk.step, walk.idle = walk.step + 1, walk.idle + 1
+            walk.feasible += not unmet
+            if not taken and math.isfinite(trial.objective):
                 gain, less = f.merit(here) - f.merit(trial), self._breach(new, self._rows(trial))
                 gain += self._price and self._price * (rules.measure(here.x) - rules.measure(new))
                 # To mend a breach f may rise, but hardly by as much as it does if a member breaks.
-                loss = 0.07 * 1.5**idle * abs(f.merit(here)) * (less < miss)
-                if taken := less <= miss and (gain > -loss or (miss > 0 and idle > 9)):
-                    idle *= 0 < miss == less
-                    miss = less
+                loss = 0.07 * 1.5**walk.idle * abs(f.merit(here)) * (less < miss)
+                if taken := less <= miss and (gain > -loss or (miss > 0 and walk.idle > 9)):
+                    walk.x, walk.idle, miss = new, walk.idle * (0 < miss == less), less
                     report(here := trial)
             share = min(share * 1.2, 0.5) if taken else max(share * 0.8, 0.02)
-            if len(rules.single) < len(rules.limits) and step % 3 == 2:
+            if len(rules.single) < len(rules.limits) and walk.step % 3 == 0:
                 prices = updated(problem, prices, here, 1.5)
                 f = lagrangian(problem, prices.without(rules.single))
-        return here.x, prices
+        return prices
 
     def _rows(self, trial: Trial) -> Rows:
         rules = self._problem.rules

@@ -172,7 +172,8 @@ class _Path:
         left = dot(comm, probes[0], products[0]) - np.sum(totals(comm, rows @ probes[0]) ** 2)
         floor = 1e-13 * (abs(values[0]) or self.size / self._height**2)
         tail = max(left, floor) / (total(comm, self._free) or 1)
-        return Sketch(rows.T.copy(), np.maximum(rest, 0) + tail * self._mass)
+        exact = Action(lambda v: totals(comm, rows @ v) @ rows) if whole and f.quadratic else None
+        return Sketch(rows.T.copy(), np.maximum(rest, 0) + tail * self._mass, exact)
 
     def _solve(self, f: Lagrangian, diagonal: Floats, b: Floats) -> tuple[Floats, bool]:
         """By conjugate gradients, to three digits. Also says whether that was reached."""

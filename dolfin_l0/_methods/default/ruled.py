@@ -1,8 +1,9 @@
 """What the strategies have in common that know constraints, an L¹ cost, and rules for pieces."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -10,8 +11,9 @@ from ..._backend.arrays import Floats, Mask
 from ..._backend.collective import anywhere, dot, largest
 from ..._constraint.subspace import Subspace
 from ..._objectives.lagrangian import Prices, Trial, trial_of
+from ..._objectives.limits import Weight
 from ..._steps.exchange import widened
-from ..._steps.flips import Flips
+from ..._steps.flips import Flips, Walk
 from ..._steps.goal import Budget, Goal
 from ..._steps.monitor import Monitor, Point
 from ..._steps.rounding import InfeasibleError, density, none_found, select
@@ -28,12 +30,17 @@ class Duals:
         x: The point to go on from.
         multipliers: Those of the best point, summed over dofs and steps.
         count: The rounds so far, and ``idle`` how many in a row were in vain.
+        prices: For each limit on one value, the present round's multiplier and penalty.
+        finished: The stages that a strategy within this round has finished, and ``inner`` its best.
     """
 
     x: Floats | None = field(default=None, metadata={"on": "vertices"})
     multipliers: list[float] = field(default_factory=list)
     count: int = 0
     idle: int = 0
+    prices: list[list[float]] = field(default_factory=list)
+    finished: list[str] = field(default_factory=list)
+    inner: Floats | None = field(default=None, metadata={"on": "vertices"})
 
 
 class Ruled(Strategy):
@@ -53,6 +60,8 @@ class Ruled(Strategy):
         for k, multiplier in enumerate(self.state.multipliers):
             if k in self.rules.single:
                 weights[k] = replace(weights[k], multipliers=np.array([[multiplier]]))
+        for k, (multiplier, rho) in zip(self.rules.single, self.state.prices, strict=False):
+            weights[k] = Weight(np.array([[multiplier]]), rho)
         return Prices(tuple(weights))
 
     @property
@@ -112,6 +121,11 @@ class Ruled(Strategy):
         """Evaluate a point."""
         return trial_of(self.problem.model, self.rules.limits, x)
 
+    def total(self, point: Point) -> float:
+        """f, with the support at its price if the goal has one."""
+        price = self.goal.price_or(0.0)
+        return point.objective + (price and price * self.rules.measure(point.x))
+
     def consider(self, trial: Trial, *, saved: bool = False) -> None:
         """Record a point, as feasible if it is."""
         if math.isfinite(trial.objective):
@@ -148,6 +162,16 @@ class Ruled(Strategy):
         levels = self.problem.box.levels if levels is None else levels
         assert levels is not None
         return Flips(self.problem, self.goal, levels, self.state.count)
+
+    def flip(
+        self, start: Callable[[], Floats], steps: int, levels: Floats | None = None
+    ) -> tuple[Floats, Prices]:
+        """A walk of `flips` and its last prices. If a stop has interrupted one, that goes on."""
+        states = self.monitor.progress.states
+        walk = states[Walk] = states.get(Walk) or Walk(start())
+        report = partial(self.consider, saved=True)
+        prices = self.flips(levels).improve(walk, self.prices, steps, report)
+        return states.pop(Walk).x, prices
 
     def complete(self) -> tuple[Floats, bool]:
         problem, rules, x = self.problem, self.rules, self.best.x

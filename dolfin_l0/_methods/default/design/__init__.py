@@ -4,6 +4,8 @@ It needs gradients alone. A continuation with moving asymptotes lays the design 
 level along its outlines then meet the budget and the limits exactly.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ...._backend.arrays import Floats, Mask
@@ -28,16 +30,16 @@ class Design(Ruled):
         self._shapes, self._drawing = Shapes(self.problem), monitor.progress.state(Drawing)
 
     def search(self, initial: Floats | None) -> None:
-        monitor, shapes = self.monitor, self._shapes
+        monitor = self.monitor
         if initial is not None and self.K / 4 <= self.rules.measure(initial) <= 2 * self.K:
-            monitor.once("initial", lambda: self._shape(shapes.rounded(initial)))
+            monitor.once("initial", lambda: self._shape(lambda: initial))
             return self.propose_guess()
         if not self.problem.grid.buys_nothing(self.budget):
             monitor.once("layout", lambda: self._lay_out(initial))
-            monitor.once("outlines", lambda: self._shape(shapes.rounded(self._laid_out)))
+            monitor.once("outlines", lambda: self._shape(self._laid_out))
         if self._drawing.pressure > tuning.TIGHT or monitor.progress.best is None:
-            monitor.once("carving", lambda: self._shape(self._filled()))
-            monitor.once("carving anew", lambda: self._shape(self._full()))
+            monitor.once("carving", lambda: self._shape(self._filled))
+            monitor.once("carving anew", lambda: self._shape(self._full))
         if self.free:
             monitor.once("values", self._free_the_values)
 
@@ -50,11 +52,9 @@ class Design(Ruled):
         """Moving asymptotes come near. Newton's method ends it where it can learn the Hessian."""
         problem = self.problem
         space = problem.space if support is None else problem.flat_off(support)
-        layout, trial = (
-            Layout(problem, self._shapes, self.K, self.prices),
-            self.trial(space.project(x)),
-        )
-        for trial in layout.within(space, space.project(x)):
+        layout = Layout(problem, self._shapes, self.K, self.prices)
+        trial = self.trial(x := space.project(x))
+        for trial in layout.within(space, x):
             self.consider(trial)
         self.prices = layout.prices
         if space.size <= DENSE:
@@ -66,7 +66,6 @@ class Design(Ruled):
         trial = self.trial(self.flips(self._shapes.levels).repaired(self._shapes.rounded(x), x))
         return Point(trial.x, trial.objective) if self.is_feasible(trial) else None
 
-    @property
     def _laid_out(self) -> Floats:
         return self._grey() if self.state.x is None else self.state.x
 
@@ -88,10 +87,8 @@ class Design(Ruled):
         shapes, grid, full = self._shapes, self.problem.grid, self._full()
         if self._drawing.halfway is None:
             return full
-        void = np.where(
-            shapes.scaled(full) > 0.5,
-            *(end.ravel() for end in (self.problem.box.lower, self.problem.box.upper)),
-        )
+        ends = self.problem.box.lower.ravel(), self.problem.box.upper.ravel()
+        void = np.where(shapes.scaled(full) > 0.5, *ends)
         filling = 1 - np.abs(self._drawing.halfway - full) / shapes.span
         for radius in np.geomspace(0.003, 1, 30) * grid.volume ** (1 / grid.tdim):
             shapes.blur_by(radius)
@@ -111,10 +108,11 @@ class Design(Ruled):
             self.consider(trial, saved=True)
         drawing.x = drawing.widths = None
 
-    def _shape(self, x: Floats) -> None:
-        flips = self.flips(self._shapes.levels)
+    def _shape(self, start: Callable[[], Floats]) -> None:
         steps = int(tuning.FLIPS * min(max(tuning.FINE / self.problem.grid.unknowns, 0.25), 1))
-        self.prices = flips.improve(x, self.prices, steps, self.consider)[1]
+        self.prices = self.flip(lambda: self._shapes.rounded(start()), steps, self._shapes.levels)[
+            1
+        ]
 
     def _free_the_values(self) -> None:
         """Regions of other values than the bounds may do better, if f does not punish them."""
@@ -124,16 +122,10 @@ class Design(Ruled):
             self.consider(trial)
         if trial is None:
             return
-        if self.unlimited:
-            support = np.ones(len(problem.grid.cells), dtype=bool)
-        elif (
-            not problem.constraint.on_values
-            and (x := self.projection.fit(trial.x, self.monitor)) is not None
-        ):
-            support = problem.constraint.support(x)
-        else:
-            support = problem.constraint.largest(
-                problem.grid.per_cost(density(problem, trial.x, None)), self.budget
-            )
+        scores = problem.grid.per_cost(density(problem, trial.x, None))
+        support = problem.constraint.largest(scores, self.budget)
+        if not (self.unlimited or problem.constraint.on_values):
+            fit = self.projection.fit(trial.x, self.monitor)
+            support = support if fit is None else problem.constraint.support(fit)
         if problem.flat_off(support).consistent:
             self.settled(trial.x, support)

@@ -19,17 +19,21 @@ from ...._constraint.differences import Constraint
 from ...._objectives.component import Component
 from ...._objectives.lagrangian import Lagrangian, Prices, Trial
 from ...._objectives.limits import Weight
+from ...._objectives.model import StartError
+from ...._objectives.retrying import ModelError
 from ...._steps.goal import Budget, Goal
-from ...._steps.monitor import Monitor, Outcome, Point, Progress, Stopped
+from ...._steps.monitor import Monitor, Outcome, Point
 from ...._steps.problem import Problem
 from ...._steps.rounding import InfeasibleError
 from ...._steps.settling import lagrangian, reach, updated
 from ..analysis import Analysis
 from ..ruled import Ruled
+from .relay import Relay
 
 Solve = Callable[[Analysis, Goal, Floats | None, Monitor], Outcome]
 
 _ROUNDS = 7  # at most, and twice as many while no point is feasible
+_SEARCHED = "all"
 _SLIGHT = 1e-3  # of what the run has gained, for a round that is in vain
 
 
@@ -51,38 +55,32 @@ class Multipliers(Ruled):
 
     def relax(self) -> None:
         super().relax()
-        if self._tilts and self.monitor.progress.best is not None:
-            self._run(
-                lagrangian(self.problem, self.prices.tilted()), Budget(self.K), None
-            )  # a bound
+        if self._tilts and self.monitor.progress.best is not None:  # this run gives a bound
+            self._run(lagrangian(self.problem, self.prices.tilted()), Budget(self.K), None)
 
     def _rounds(self, initial: Floats | None) -> None:
         state, progress, cuts = self.state, self.monitor.progress, list[Trial]()
         # On a tiny mesh of levels a single cell is a long step, and rounds from scratch are cheap.
         afresh = self.problem.effort.tiny and not self.free
-        while (
-            state.count < _ROUNDS * (1 + (afresh or progress.best is None))
-            and state.idle < 2 + 4 * afresh
-        ):
+        while state.idle < (6 if afresh else 2):
+            if state.count >= _ROUNDS * (2 if afresh or progress.best is None else 1):
+                break
             before, old, bound = progress.best, self.prices, progress.lower_bound
-            x = self._supported(
-                initial if state.count == 0 else None if self._tilts or afresh else state.x
-            )
-            cuts.append(self.trial(x))
+            last = None if self._tilts or afresh else state.x
+            single = (old.weights[k] for k in self.rules.single)
+            state.prices = [[weight.multipliers.item(), float(weight.rho)] for weight in single]
+            if _SEARCHED not in state.finished or state.inner is None:
+                state.inner = self._supported(last if state.count else initial)
+                state.finished = [_SEARCHED]
+            cuts.append(self.trial(x := state.inner))
             if not self._tilts:
                 self.prices = updated(self.problem, old, cuts[-1], 4.0)
             state.x = self._restored(x)
             if self._tilts:
                 self.prices = self._damped(old, cuts)
-            state.count, state.idle = (
-                state.count + 1,
-                (state.idle + 1) * self._in_vain(before, bound),
-            )
-            if (
-                progress.best is not None
-                and not (self.rules.budgets or afresh)
-                and self._alike(old)
-            ):
+            state.count, state.finished, state.inner, state.prices = state.count + 1, [], None, []
+            state.idle = state.idle + 1 if self._in_vain(before, bound) else 0
+            if progress.best and not (self.rules.budgets or afresh) and self._alike(old):
                 state.idle = 2
             self.monitor.settle()
 
@@ -123,7 +121,7 @@ class Multipliers(Ruled):
         for k, K in enumerate(budgets):
             part = Component(f, self.problem.constraint, x, k)
             own = None if self._tilts or self.state.count < 2 else x[k :: len(budgets)].copy()
-            x = self._run(f, Budget(K), own, part, k)
+            x = self._run(f, Budget(K), own, part)
         return x
 
     def _inner_prices(self, x: Floats) -> Prices:
@@ -135,38 +133,34 @@ class Multipliers(Ruled):
         return replace(self.prices, width=0.05 * (height or reach(self.problem, x)))
 
     def _run(
-        self,
-        f: Lagrangian,
-        goal: Goal,
-        start: Floats | None,
-        part: Component | None = None,
-        k: int = 0,
+        self, f: Lagrangian, goal: Goal, start: Floats | None, part: Component | None = None
     ) -> Floats:
         outer, whole = self.monitor, part.whole if part else lambda x: x
         try:
-            problem = self._inner(f, start) if part is None else self._scalar(part, k)
+            problem = self._inner(f, start) if part is None else self._scalar(part)
+        except StartError:
+            raise ModelError("The objective has failed: it is now NaN or infinite.") from None
         except ValueError:  # the tilt leaves f unbounded, along a constant that it ignores
             if not self._tilts:
                 raise
             self._tilts = False
             return self._supported(start if part is None else None)
-
         problem.seed += self.state.count
-
-        def relay(progress: Progress) -> None:
-            assert progress.latest is not None
-            self.consider(f.trial(whole(progress.latest)))
-
-        monitor = Monitor(problem.comm, min(goal.limit, self.K))
-        monitor.observers, monitor.alarms = [relay], [lambda _: outer.poll()]
+        relay = Relay(
+            outer,
+            min(goal.limit, self.K),
+            problem.comm,
+            lambda x, saved: self.consider(f.trial(whole(x)), saved=saved),
+        )
+        if not (self._tilts or self.rules.budgets):  # the other searches are short, and begin again
+            relay.keep_in(self.state, f.value)
         try:
-            outcome = self._solve(Analysis(problem), goal, start, monitor)
+            outcome = self._solve(Analysis(problem), goal, start, relay.monitor)
         except InfeasibleError:
             if outer.progress.best is None:
                 raise
             return outer.progress.best.x
-        if outer.stopped:
-            raise Stopped(outer.reason)
+        relay.end()
         if outcome.lower_bound is not None and not self.rules.budgets:
             bound = outcome.lower_bound - f.allowance()
             outer.progress.lower_bound = max(bound, outer.progress.lower_bound or -math.inf)
@@ -177,8 +171,8 @@ class Multipliers(Ruled):
         guess = next(x for x in (start, self.state.x, outer.guess) if x is not None)
         return outer.plain(f, outer.constraint, outer.fixed, outer.box, guess)
 
-    def _scalar(self, part: Component, k: int) -> Problem:
-        outer, box, column = self.problem, self.problem.box, np.s_[:, k : k + 1]
+    def _scalar(self, part: Component) -> Problem:
+        outer, box, column = self.problem, self.problem.box, np.s_[:, part.k : part.k + 1]
         levels = None if box.levels is None else np.unique(box.levels[column], axis=0)
         own = Box(box.lower[column].copy(), box.upper[column].copy(), box.bounded, levels)
         return outer.plain(part, self._one_component, outer.fixed[column].copy(), own, part.start)
@@ -195,7 +189,7 @@ class Multipliers(Ruled):
             trial = self.settled(x, self.rules.support(x)).trial
             return x if self.rules.missed(trial) else trial.x
         steps = 100 if self.problem.effort.tiny else 40
-        end, prices = self.flips().improve(x, self.prices, steps, self.consider)
+        end, prices = self.flip(lambda: x, steps)
         if self.rules.on_states and not self.rules.missed(self.trial(end)):
             pairs = zip(prices.weights, self.prices.weights, strict=True)
             self.prices = Prices(tuple(replace(new, rho=old.rho) for new, old in pairs))
@@ -203,26 +197,20 @@ class Multipliers(Ruled):
 
     def _in_vain(self, before: Point | None, bound: float | None) -> bool:
         """Whether a round has hardly lowered f, though the multipliers may be about right."""
-        progress, price = self.monitor.progress, self.goal.price_or(0.0)
+        progress = self.monitor.progress
         if progress.best is None or before is None:
             return False
-        old, new = (
-            p.objective + (price and price * self.rules.measure(p.x))
-            for p in (before, progress.best)
-        )
-        scale = min(
-            abs(new), max(record.objective for record in progress.history) - progress.best.objective
-        )
+        old, new = self.total(before), self.total(progress.best)
+        fall = max(record.objective for record in progress.history) - progress.best.objective
+        scale = min(abs(new), fall)  # f may have an offset
         wide = bound is not None and progress.best.objective - bound > 0.1 * scale
         return old - new <= _SLIGHT * scale and not (wide and self._tilts and self.rules.limits)
 
     def _alike(self, old: Prices) -> bool:
         """Whether another round would search on much the same Lagrangian."""
         for limit, a, b in zip(self.rules.limits, old.weights, self.prices.weights, strict=True):
-            if limit.sum(np.abs(a.multipliers - b.multipliers)) > 0.01 * limit.sum(
-                np.abs(b.multipliers)
-            ):
+            change = limit.sum(np.abs(a.multipliers - b.multipliers))
+            if change > 0.01 * limit.sum(np.abs(b.multipliers)):
                 return False
-        return self.rules.l1 is None or not anywhere(
-            self.problem.comm, old.signs != self.prices.signs
-        )
+        turned = anywhere(self.problem.comm, np.not_equal(old.signs, self.prices.signs))
+        return self.rules.l1 is None or not turned

@@ -12,8 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...._backend.arrays import Floats
-from ...._backend.collective import anywhere
-from ...._objectives.lagrangian import Lagrangian, Prices, Trial
+from ...._objectives.lagrangian import Lagrangian, Trial
 from ...._objectives.retrying import NoDerivativeError
 from ...._steps.goal import Goal
 from ...._steps.monitor import Monitor, Point
@@ -41,7 +40,7 @@ class Switching(Ruled):
         assert self.rules.line is not None
         self._line, self._seen = self.rules.line, dict[bytes, Trial]()
         self._leader: Trial | None = None
-        self._cuts = deque[tuple[Floats, float]](maxlen=_ROUNDS)
+        self._cuts = deque[tuple[Floats, float]](maxlen=_TRIED * _ROUNDS)
 
     def search(self, initial: Floats | None) -> None:
         if initial is not None and self.state.x is None:
@@ -68,27 +67,19 @@ class Switching(Ruled):
 
     def _f(self) -> Lagrangian:
         """Without what the chains know exactly."""
-        prices = (
-            Prices(self.prices.weights) if self.free else self.prices.without(self.rules.straight)
-        )
-        return lagrangian(self.problem, prices)
+        known = () if self.free else self.rules.straight
+        return lagrangian(self.problem, self.prices.without(known))
 
     def _approach(self, tolerance: float = 2e-3) -> bool:
         """Gauss-Newton steps without a budget, until one gains less than this share of f."""
         problem, line, state = self.problem, self._line, self.state
-        x = problem.guess if state.x is None else state.x
-        width, H = 0.05 * reach(problem, x), None
+        x, H = problem.guess if state.x is None else state.x, None
+        width = math.inf if self.rules.l1 is None else 0.05 * reach(problem, x)
+        probes = _PROBES // 4 if tolerance > 1e-3 else _PROBES
         for _ in range(int(-6 * math.log10(tolerance))):
-            f = lagrangian(
-                problem,
-                replace(self.prices, width=width if self.rules.l1 is not None else math.inf),
-            )
+            f = lagrangian(problem, replace(self.prices, width=width))
             value, slope = f.value(x), flat(line, f.gradient(x))
-            H = (
-                H
-                if H and f.quadratic
-                else Hessian.at(f, line, x, _PROBES // (1 + 3 * (tolerance > 1e-3)))
-            )
+            H = H if H and f.quadratic else Hessian.at(f, line, x, probes)
             ends = (flat(line, end.ravel() - x) for end in (problem.box.lower, problem.box.upper))
             step = distributed(line, problem.comm.bcast(H.minimizer(slope, *ends)))
             for length in 0.4 ** np.arange(6):
@@ -107,10 +98,8 @@ class Switching(Ruled):
         if (best := self.monitor.progress.best) is not None:
             self._leader = self.trial(best.x)
         while state.count < _ROUNDS and state.idle < self._patience():
-            before, random = (
-                self.monitor.progress.best,
-                np.random.default_rng([problem.seed, state.count]),
-            )
+            before, newest = self.monitor.progress.best, self._cuts[-1] if self._cuts else None
+            random = np.random.default_rng([problem.seed, state.count])
             # Under levels, every other round keeps to the limits on the states by their cuts alone.
             pure = bool(self.rules.on_states and not self.free and state.count % 2)
             f = lagrangian(problem, self.prices.nothing()) if pure else self._f()
@@ -127,7 +116,8 @@ class Switching(Ruled):
             if self.rules.on_states and not (self.free or pure) and self._leader is not None:
                 self.prices = updated(problem, self.prices, self._leader, 3.0)
             state.x, state.count = centre, state.count + 1
-            state.idle = 0 if self._has_gained(before) else state.idle + 1
+            learnt = pure and bool(self._cuts) and self._cuts[-1] is not newest
+            state.idle = 0 if self._has_gained(before) else state.idle + (-1 if learnt else 1)
             self.monitor.settle()
 
     def _cut_off(self, trial: Trial) -> None:
@@ -138,31 +128,22 @@ class Switching(Ruled):
                 entry = 1.0 * (values - limit.upper == excess) - (limit.lower - values == excess)
                 if slope is None:
                     slope = lagrangian(problem, self.prices.nothing()).gradient(trial.x)
-                row = flat(
-                    line,
-                    slope_of(
-                        problem, self.prices, k, entry / limit.sum(np.abs(entry)), trial.x, slope
-                    ),
-                )
+                entry /= limit.sum(np.abs(entry))
+                row = flat(line, slope_of(problem, self.prices, k, entry, trial.x, slope))
                 self._cuts.append((row, row @ flat(line, trial.x) - excess + limit.tolerance / 2))
 
     def _has_gained(self, before: Point | None) -> bool:
-        best, price = self.monitor.progress.best, self.goal.price_or(0.0)
-        if best is None or before is None:
+        if (best := self.monitor.progress.best) is None or before is None:
             return best is not before
-        old, new = (
-            p.objective + (price and price * self.rules.measure(p.x)) for p in (before, best)
-        )
-        return old - new > _SLIGHT * abs(new) * (not self._f().quadratic)
+        slight = 0.0 if self._f().quadratic else _SLIGHT * abs(self.total(best))
+        return self.total(before) - self.total(best) > slight
 
     def _patience(self) -> int:
         if self.monitor.progress.best is None:
             return 12
-        return (
-            3
-            if self._f().quadratic and not self.free
-            else len(_STIFFER) * (1 + self.rules.on_states)
-        )
+        if self._f().quadratic and not self.free:  # the model is f itself
+            return 3
+        return len(_STIFFER) * (1 + self.rules.on_states)
 
     def _start(self, centre: Floats) -> Floats:
         """The leader, or about a constant."""
@@ -198,7 +179,6 @@ class Switching(Ruled):
         return (changes if self.rules.budgets else changes.any(axis=1)).tobytes() + zeros.tobytes()
 
     def _merit(self, f: Lagrangian, trial: Trial) -> float:
-        if not math.isfinite(trial.objective) or anywhere(self.problem.comm, np.isnan(trial.x)):
+        if not math.isfinite(trial.objective):
             return math.inf
-        price = self.goal.price_or(0.0)
-        return f.merit(trial) + (price and price * self.rules.measure(trial.x))
+        return self.total(Point(trial.x, f.merit(trial)))
