@@ -13,7 +13,7 @@ from ..._backend.arrays import Floats
 from ..._backend.collective import anywhere, dot, largest, total, totals
 from ..._backend.low_rank import inverse_with, nystrom
 from ..._backend.matrices import Action
-from ..._objectives.lagrangian import Lagrangian
+from ..._objectives.lagrangian import Lagrangian, Prices
 from ..._steps.problem import Problem
 from ..._steps.settling import first_prices, lagrangian, reach, updated
 
@@ -25,10 +25,11 @@ _KINKS = np.array([[0.0], [0.0], [1.0], [1.0]])  # and with t
 
 @dataclass(frozen=True)
 class Relaxation:
-    """A point near the minimum, and a proven bound if there is one."""
+    """A point near the minimum, a proven bound if there is one, and the multipliers."""
 
     x: Floats
     bound: float | None
+    prices: Prices
 
 
 @dataclass(frozen=True)
@@ -54,8 +55,8 @@ def relaxation(problem: Problem, products: int, known: Sketch | None) -> Relaxat
         if gap <= _GAP * max(abs(value), 1e-6 * path.size):
             break
         if problem.rules.limits and path.centred:
-            f = lagrangian(problem, prices := updated(problem, prices, trial, 2.0))
-    return Relaxation(path.snapped(), best if math.isfinite(best) else None)
+            f = lagrangian(problem, prices := updated(problem, prices, trial, 1.2))
+    return Relaxation(path.snapped(), best if math.isfinite(best) else None, prices)
 
 
 class _Path:

@@ -33,6 +33,7 @@ from .relay import Relay
 Solve = Callable[[Analysis, Goal, Floats | None, Monitor], Outcome]
 
 _ROUNDS = 7  # at most, and twice as many while no point is feasible
+_SOFT = 0.02  # of the penalties, for a search; stiffer ones hide the rest of f from it
 _SEARCHED = "all"
 _SLIGHT = 1e-3  # of what the run has gained, for a round that is in vain
 
@@ -51,6 +52,16 @@ class Multipliers(Ruled):
             with self.monitor.stage("relaxation"):
                 if self.rules.missed(self.settled(self.problem.guess, None).trial):
                     return
+        elif (
+            0 < len(self.rules.single) == len(self.rules.limits)
+            and not self.state.prices
+            and self.problem.model.is_convex()
+        ):
+            with self.monitor.stage("relaxation"):  # the bound is going to need it anyway
+                pairs = zip(
+                    self.analysis.relaxation.prices.weights, self.prices.weights, strict=True
+                )
+                self.prices = Prices(tuple(replace(best, rho=own.rho) for best, own in pairs))
         self.monitor.once("multipliers", lambda: self._rounds(initial))
 
     def relax(self) -> None:
@@ -74,14 +85,16 @@ class Multipliers(Ruled):
                 state.finished = [_SEARCHED]
             cuts.append(self.trial(x := state.inner))
             if not self._tilts:
-                self.prices = updated(self.problem, old, cuts[-1], 4.0)
+                new = updated(self.problem, self._scaled(old, _SOFT), cuts[-1], 4.0)
+                self.prices = self._scaled(new, 1 / _SOFT)
             state.x = self._restored(x)
             if self._tilts:
                 self.prices = self._damped(old, cuts)
             state.count, state.finished, state.inner, state.prices = state.count + 1, [], None, []
             state.idle = state.idle + 1 if self._in_vain(before, bound) else 0
             if progress.best and not (self.rules.budgets or afresh) and self._alike(old):
-                state.idle = 2
+                own = self.total(Point(x, cuts[-1].objective))  # if that was mended much, it failed
+                state.idle += 2 * (own - self.total(progress.best) <= 0.01 * abs(own))
             self.monitor.settle()
 
     def _damped(self, old: Prices, cuts: list[Trial]) -> Prices:
@@ -124,13 +137,23 @@ class Multipliers(Ruled):
             x = self._run(f, Budget(K), own, part)
         return x
 
+    def _scaled(self, prices: Prices, factor: float) -> Prices:
+        """With this factor on the penalties of the limits on one value."""
+        weights = list(prices.weights)
+        for k in self.rules.single:
+            weights[k] = replace(weights[k], rho=factor * weights[k].rho)
+        return replace(prices, weights=tuple(weights))
+
     def _inner_prices(self, x: Floats) -> Prices:
-        if self._tilts or self.rules.l1 is None:
-            return self.prices.tilted() if self._tilts else self.prices
+        if self._tilts:
+            return self.prices.tilted()
+        prices = self._scaled(self.prices, _SOFT)
+        if self.rules.l1 is None:
+            return prices
         if (levels := self.problem.box.levels) is not None:
-            return replace(self.prices, width=float(np.abs(levels[levels != 0]).min(initial=1e300)))
+            return replace(prices, width=float(np.abs(levels[levels != 0]).min(initial=1e300)))
         height = largest(self.problem.comm, np.abs(x) if self.state.count else 0.0)
-        return replace(self.prices, width=0.05 * (height or reach(self.problem, x)))
+        return replace(prices, width=0.05 * (height or reach(self.problem, x)))
 
     def _run(
         self, f: Lagrangian, goal: Goal, start: Floats | None, part: Component | None = None
