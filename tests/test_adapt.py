@@ -68,6 +68,7 @@ def test_it_beats_a_larger_uniform_mesh(dim, n, uniform, folder):
     assert path.exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("space", [("Lagrange", 1), ("DG", 0)])
 def test_a_fit_closes_in_on_a_disk(space):

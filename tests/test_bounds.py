@@ -157,6 +157,7 @@ def test_levels_recover_a_picture(sparse):
     assert not l0.check_stationarity(J, u, K, levels=[0.7, 0], sparse=sparse).feasible
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_vector_levels_extreme_budgets_and_stops():
     u = p1(unit_mesh(2, 12), shape=(2,))

@@ -77,6 +77,7 @@ def test_every_feasible_iterate_meets_a_linear_constraint():
     assert not report.feasible and "is 0.005" in report.message
 
 
+@pytest.mark.slow
 def test_a_constraint_holds_the_constant_that_f_ignores():
     u = p1(domain := unit_mesh(2, 8))
     J = dirichlet_energy(u) - (ufl.SpatialCoordinate(domain)[0] - 0.5) * u * dx
@@ -187,6 +188,7 @@ def test_abs_of_a_continuous_function_has_zeros_and_its_own_value():
     assert (u.x.array == 0).sum() > 2 and result.objective == pytest.approx(integral(J), rel=1e-12)
 
 
+@pytest.mark.slow
 def test_an_l1_cost_under_a_budget_has_exact_zeros():
     objective, u, _ = tracking(unit_mesh(2, 6))
     result = l0.minimize(objective, u, 4, l1=1e-4)
@@ -274,6 +276,7 @@ def test_a_constrained_search_ends_in_short_slices(folder, levels):
     assert result.converged and result.objective < 1.1 * whole.objective
 
 
+@pytest.mark.slow
 def test_adapt_takes_constraints():
     def build(domain):
         J, u, bcs = poisson(domain)

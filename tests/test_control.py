@@ -65,6 +65,7 @@ def test_heaters_match_enumeration(K, dwell):
     assert result.lower_bound <= result.objective
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_heaters_keep_a_temperature_and_a_fuel_limit():
     rod = Rod(7, seed=21)

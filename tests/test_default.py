@@ -75,6 +75,7 @@ def test_interval_has_its_closed_form_on_any_grading(grading):
     assert 1.01 * exact < result.lower_bound <= result.objective
 
 
+@pytest.mark.slow
 def test_disk_has_its_closed_form():
     domain = mesh.create_rectangle(WORLD, [[-1, -1], [1, 1]], [96, 96])
     x = domain.geometry.x
@@ -142,6 +143,7 @@ def terms(u):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -183,6 +185,7 @@ def test_surface_and_volume():
     assert solve(J, u, 0.4, bcs).gap < 0.12
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_vector_unknown_with_a_condition_on_one_component():
     u = p1(unit_mesh(2, 64), shape=(2,))
@@ -240,6 +243,7 @@ def test_rounding_in_the_data_is_pointed_out():
     assert "differ by rounding" in solve(dirichlet_energy(u), u, 0.4, [bc]).message
 
 
+@pytest.mark.slow
 def test_a_feasible_start_is_never_made_worse():
     J, u, bcs = poisson(unit_mesh(2, 64))
     first = solve(J, u, 0.1, bcs)

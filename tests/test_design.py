@@ -35,12 +35,14 @@ def test_a_design_within_bounds_has_its_exact_volume():
     assert result.objective < 0.4 * l0.evaluate(design.objective, design.u)[0]
 
 
+@pytest.mark.slow
 def test_sparse_values_are_a_volume():
     (f, _), design = heat_sink(16).rival(0.4), heat_sink(16)
     result = l0.minimize(design.objective, design.u, 0.4, sparse="value", levels=[0, 1])
     assert result.objective < f and design.picture().mean() <= 0.4
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_the_least_volume_for_a_temperature():
     design = heat_sink(16)

@@ -53,6 +53,7 @@ def heating(steps, snapshots=100):
     return l0.PDEConstrained(J, F, state=y, previous=old, steps=steps, snapshots=snapshots), u
 
 
+@pytest.mark.slow
 def test_a_seed_repeats_a_run_and_another_changes_it():
     histories = []
     for seed in (3, 3, 4):
@@ -84,6 +85,7 @@ def test_solves_are_limited_even_within_a_sweep_in_time(most):
     assert result.objective == pytest.approx(l0.evaluate(objective, u)[0])
 
 
+@pytest.mark.slow
 def test_one_limit_serves_a_whole_sweep_and_all_meshes():
     case = planted(unit_mesh(2, 6))
     with pytest.warns(l0.ConvergenceWarning, match="evaluations"):
@@ -120,6 +122,7 @@ def test_the_callback_reaches_into_a_newton_solve():
     assert result.objective == pytest.approx(integral(J))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dolfin_l0.ConvergenceWarning")
 @pytest.mark.parametrize("bounds", [None, (-1, 3)])
 def test_a_jacobian_that_is_a_little_off_does_not_stall_the_finish(bounds):

@@ -124,6 +124,7 @@ def test_denoise_reads_signals_and_arrays(demo, folder):
     assert np.allclose(np.load(folder / "b_denoised.npy"), 11.5)
 
 
+@pytest.mark.slow
 def test_the_command_needs_no_option(tmp_path):
     steps = np.repeat([0.0, 3, 1], 100)
     np.savetxt(tmp_path / "a.csv", steps + 0.2 * np.random.default_rng(0).standard_normal(300))

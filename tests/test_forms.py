@@ -25,6 +25,7 @@ from helpers import (
 pytestmark = pytest.mark.parallel
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alias", [lambda u: u.split()[1], lambda u: twin(u)[1]])
 def test_a_function_that_shares_the_values_of_u_is_u(alias):
     u = p1(unit_mesh(2, 8), shape=(2,))

@@ -32,6 +32,7 @@ def rod():
     return dirichlet_energy(u) - u * dx, u, [dirichlet(u)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("K", [0.05, 0.6])
 def test_closed_form(K):
     J, u, bcs = rod()

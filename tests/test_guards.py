@@ -59,6 +59,7 @@ class Distance:
         return self.factor * (u.x.array[: self.n] - self.data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, l0.DCA()])
 def test_a_term_that_the_derivative_misses(monkeypatch, caplog, method):
     monkeypatch.setattr(functional, "without_aliases", lambda form, *_: form)
@@ -98,6 +99,7 @@ def test_a_wrong_adjoint(monkeypatch):
     distrusted("gradient does not belong", objective, u, 0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [None, (0, 1)])
 def test_a_wrong_gradient_or_jacobian_of_the_user(bounds):
     u = p1(unit_mesh(1, 12))
@@ -134,6 +136,7 @@ def test_a_state_that_does_not_solve_the_equation(monkeypatch):
     distrusted("afresh", objective, u, 0.0)
 
 
+@pytest.mark.slow
 def test_a_finish_that_is_not_stationary(monkeypatch):
     complete = Strategy.complete
     monkeypatch.setattr(Strategy, "complete", lambda run: (1.01 * complete(run)[0], True))

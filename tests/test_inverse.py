@@ -155,6 +155,7 @@ def test_bad_least_squares():
         l0.LeastSquares(model.residual, model.A)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("seen", [1.0, 1e-5])  # how well; f need not depend much on them
 def test_spikes_are_named(seen):

@@ -57,6 +57,7 @@ def test_a_failure_on_one_rank_is_raised_on_all(tmp_path, monkeypatch):
         kernels(tmp_path, "not C" if WORLD.rank == WORLD.size - 1 else SOURCE).load(WORLD)
 
 
+@pytest.mark.slow
 def test_the_notice_comes_once_and_a_damaged_cache_is_mended(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     code = "import dolfin_l0 as l0; print(l0.denoise([0, 2, 7, 9], 1 / 3))"

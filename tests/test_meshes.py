@@ -43,6 +43,7 @@ def test_no_physical_groups(folder, version):
         file.facets(1)
 
 
+@pytest.mark.slow
 def test_groups_on_the_boundary_only(folder):
     file = l0.read_mesh(gmsh_file(folder / "all.msh", groups="left", SaveAll=1))
     assert [size(file), size(file, "left")] == pytest.approx([1, 1])
@@ -85,6 +86,7 @@ def test_a_tag_without_facets_is_named(folder):
     assert size(l0.read_mesh(path, merge=True), "left") == pytest.approx(1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_coincident_nodes_are_pointed_out_or_merged(folder):
     points, cells = arrays(2, 4)
@@ -96,6 +98,7 @@ def test_coincident_nodes_are_pointed_out_or_merged(folder):
     assert size(l0.read_mesh(path, merge=True), None) == pytest.approx(6)
 
 
+@pytest.mark.slow
 def test_the_field_of_tags_can_be_chosen(folder):
     points, cells = arrays(2, 4)
     fields = {"zone": [1 + (points[cells, 0].mean(axis=1) > 0.25)], "rank": [np.arange(32) % 2]}
@@ -109,6 +112,7 @@ def test_the_field_of_tags_can_be_chosen(folder):
         l0.read_mesh(path, tag_field="other")
 
 
+@pytest.mark.slow
 def test_the_summary_says_when_the_mesh_is_too_coarse():
     for n, coarse in ((6, True), (48, False)):
         u = p1(unit_mesh(2, n))
@@ -163,6 +167,7 @@ def test_files_that_dolfinx_wrote(folder, dim):
     assert WORLD.allreduce(np.sum(file.facets() < owned)) == (2, 12, 108)[dim - 1]
 
 
+@pytest.mark.slow
 def test_invalid_cells_are_refused(folder):
     points = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [2, 0, 0.0]])
     for name, cells, message in (

@@ -263,6 +263,7 @@ class StateEquation(Strategy):
 
     def _scale(self, point: Point) -> float:
         """The size of f, or of what the run has gained if that is less: f may have an offset."""
-        worst = max(record.objective for record in self.monitor.progress.history)
-        size, gain = abs(point.objective), max(worst - point.objective, 0.0)
-        return max(min(size, gain), 1e-12 * gain) or size  # exact data leave only rounding
+        gains = [record.objective - point.objective for record in self.monitor.progress.history]
+        size = abs(point.objective)
+        # Exact data leave only the rounding of the first f. A wild trial's says nothing.
+        return max(min(size, max(gains)), 1e-12 * gains[0], 0.0) or size
