@@ -17,8 +17,8 @@ import dolfin_l0 as l0
 
 import cli
 
-parser = cli.parser(__doc__, n=16, K=6)
-parser.add_argument("--steps", type=int, default=60, help="in time (default %(default)s)")
+parser = cli.parser(__doc__, n=12, K=6)
+parser.add_argument("--steps", type=int, default=40, help="in time (default %(default)s)")
 args = parser.parse_args()
 dt = 1 / args.steps
 

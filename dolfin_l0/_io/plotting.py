@@ -57,7 +57,7 @@ def _checked(comm: MPI.Comm, path: Target, suffixes: Sequence[str]) -> Path | No
 def plot_field(
     fields: Mapping[str, fem.Function], name: str, path: Target, title: str | None
 ) -> None:
-    """Draw a field; a vector field by its length."""
+    """Draw a field; a vector field by its length, or in DG0 on a line by its components."""
     if name not in fields or name == "support":
         choices = ", ".join(key for key in fields if key != "support")
         raise ValueError(f"field must be one of {choices}; got {name!r}.")
@@ -69,7 +69,13 @@ def plot_field(
             starts = np.cumsum([0] + [len(piece[0]) for piece in pieces])
             pieces = [p._replace(cells=p.cells + s) for p, s in zip(pieces, starts, strict=False)]
             whole = _Field(*map(np.concatenate, zip(*pieces, strict=True)))
-            if mesh.topology.dim == 1 and not np.ptp(whole.points[:, 1:], axis=0).any():
+            straight = mesh.topology.dim == 1 and not np.ptp(whole.points[:, 1:], axis=0).any()
+            if straight and is_cellwise(fields[name]):
+                return _draw_steps(whole, name, title, path)
+            if whole.values.shape[1] > 1:
+                whole = whole._replace(values=np.linalg.norm(whole.values, axis=1, keepdims=True))
+            whole = whole._replace(values=whole.values[:, 0])
+            if straight:
                 _draw_line(whole, name, title, path)
             else:
                 with _plain_vtk():
@@ -104,9 +110,21 @@ def _piece(function: fem.Function, support: fem.Function) -> _Field:
         varies = support.x.array[support.function_space.dofmap.list[:count].ravel()] > 0
     V = function.function_space
     values = function.x.array.reshape(-1, V.dofmap.index_map_bs)
-    values = values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1)
     cells = V.dofmap.list[:count].reshape(count, vertex_count(mesh))
     return _Field(V.tabulate_dof_coordinates(), values, cells.astype(np.int64), varies)
+
+
+def _draw_steps(field: _Field, name: str, title: str | None, path: Path | None) -> None:
+    ends = field.points[field.cells, 0]
+    order, count = np.argsort(ends.min(axis=1)), field.values.shape[1]
+    places, values = np.sort(ends[order]).ravel(), field.values[field.cells[order].ravel()]
+    with _axes(path, count, stacked=True) as panels:
+        for k, axes in enumerate(panels):
+            axes.fill_between(places, values[:, k], color="tab:orange", alpha=0.25, lw=0)
+            axes.plot(places, values[:, k], color="tab:orange", lw=2)
+            axes.set(ylabel=f"{name}[{k}]" if count > 1 else name)
+        panels[0].set_title(title or "", parse_math=False)
+        panels[-1].set(xlabel="x")
 
 
 def _draw_line(field: _Field, name: str, title: str | None, path: Path | None) -> None:
@@ -173,12 +191,12 @@ def _draw_mesh(
 
 
 @contextmanager
-def _axes(path: Path | None, count: int = 1) -> Iterator[Any]:
+def _axes(path: Path | None, count: int = 1, *, stacked: bool = False) -> Iterator[Any]:
     """Axes on a figure that is saved or shown afterwards. Saving leaves pyplot's state alone."""
     module = require("matplotlib.figure" if path else "matplotlib.pyplot", "plot")
     create = module.Figure if path else module.figure
-    figure = create(figsize=(6 * count, 4), layout="constrained")
-    yield figure.subplots(1, count, squeeze=False)[0]
+    figure = create(figsize=(6, max(4, count)) if stacked else (6 * count, 4), layout="constrained")
+    yield figure.subplots(*(count, 1) if stacked else (1, count), squeeze=False).ravel()
     figure.savefig(path, dpi=130) if path else module.show()
 
 
