@@ -35,6 +35,8 @@ def test_a_step_takes_its_own_cell():
 @pytest.mark.parallel
 @pytest.mark.parametrize("snapshots", [2, 100])
 def test_a_nonlinear_equation_with_the_control_in_its_matrix_and_on_its_boundary(snapshots):
+    if snapshots < 5:
+        pytest.importorskip("checkpoint_schedules")
     domain = unit_mesh(2, 3)
     y, old, q = p1(domain), p1(domain, lambda x: x[0]), fem.Constant(domain, np.array([7.0, 8.0]))
     v, u = ufl.TestFunction(y.function_space), waves(in_time(5, 1, (2,)))
