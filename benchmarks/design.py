@@ -2,7 +2,7 @@
 
 python benchmarks/design.py rivals [--cases 0 6 ...] [--seeds 3]
 python benchmarks/design.py budgets [--out out]
-mpiexec -n 2 python benchmarks/design.py cube [--n 47] [--K 5] [--out out]
+mpiexec -n 2 python benchmarks/design.py cube [--n 47] [--K 6] [--out out]
 """
 
 import argparse
@@ -88,7 +88,7 @@ if __name__ == "__main__":
     parser.add_argument("--cases", type=int, nargs="+", default=range(len(CASES)))
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--n", type=int, default=47)
-    parser.add_argument("--K", type=float, default=5.0)
+    parser.add_argument("--K", type=float, default=6.0)
     parser.add_argument("--out", type=Path, default=Path("out"))
     arguments = parser.parse_args()
     globals()[arguments.part](arguments)
