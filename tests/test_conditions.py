@@ -233,6 +233,16 @@ def test_the_bound_is_the_relaxation(bounds):
     assert result.lower_bound == pytest.approx(relaxed.objective, rel=1e-7) and result.gap > 0.01
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_cost_on_a_part_of_the_mesh_has_its_bound():
+    objective, u, y = tracking(unit_mesh(2, 4))
+    near = ufl.conditional(ufl.SpatialCoordinate(u.function_space.mesh)[0] < 0.5, 1, 0)
+    J = near * (y - 0.02) ** 2 * dx
+    part = l0.PDEConstrained(J, objective.F, state=y, bcs=objective.bcs)
+    bound = l0.minimize(part, u, 1, levels=[0, 1]).lower_bound
+    assert bound == pytest.approx(l0.minimize(part, u, math.inf, bounds=(0, 1)).objective, rel=1e-6)
+
+
 def test_a_cost_that_is_not_convex_has_no_bound():
     objective, u, y = tracking(unit_mesh(2, 3))
     concave = l0.PDEConstrained(-(y**2) * dx, objective.F, state=y, bcs=objective.bcs)

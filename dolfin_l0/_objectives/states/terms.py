@@ -14,7 +14,7 @@ from ufl.algorithms import expand_derivatives
 
 from ..._backend.accuracy import has_negative_curvature
 from ..._backend.arrays import Floats
-from ..._backend.collective import together, totals
+from ..._backend.collective import anywhere, largest, together, totals
 from ..._backend.matrices import Matrix, from_blocks
 from .. import forms
 from ..readings import Measured, PointData, Weighing
@@ -88,7 +88,12 @@ class FormTerm:
             return False
         rows = [[blocks.get((f, g)) for g in bent] for f in bent]
         matrix = from_blocks(self._comm, rows, [owned_size(f) for f in bent])
-        return not has_negative_curvature(matrix, 1e-9 * np.abs(matrix.diagonal()))
+        sizes = np.abs(matrix.diagonal())
+        # A dof that is not observed must have no other entries, and then takes no part.
+        if anywhere(self._comm, (matrix @ (1 + np.sin(np.arange(len(sizes))) ** 2))[sizes == 0]):
+            return False
+        unseen = (largest(self._comm, sizes) or 1.0) * (sizes == 0)
+        return not has_negative_curvature(matrix, 1e-9 * sizes + unseen)
 
     def diagonal_block(self, function: fem.Function) -> Matrix | None:
         """Its second derivative by one function."""
