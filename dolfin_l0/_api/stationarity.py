@@ -186,7 +186,7 @@ def _with_l1(problem: Problem, x: Floats, gradient: Floats) -> Floats:
     """With the slope of any L¹ cost; at a kink, with the one that leaves the least."""
     if (l1 := problem.rules.l1) is None or problem.box.levels is not None:
         return gradient
-    return gradient + np.where(x == 0, -np.clip(gradient, -l1, l1), l1 * np.sign(x))
+    return gradient + l1 * problem.rules.signs(x, gradient)
 
 
 def _unbalanced(problem: Problem, x: Floats, gradient: Floats, space: Subspace) -> float:

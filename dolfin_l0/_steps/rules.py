@@ -106,6 +106,12 @@ class Rules:
                 return True
         return False
 
+    def signs(self, x: Floats, slope: Floats) -> Floats:
+        """The slopes of |u| that leave each vertex the least to gain, given f's without them."""
+        l1 = self.l1
+        assert l1 is not None
+        return np.where(x == 0, -np.clip(slope, -l1, l1) / np.where(l1 > 0, l1, 1), np.sign(x))
+
     def missed(self, trial: Trial) -> list[str]:
         """Words on each limit that does not hold there."""
         return [

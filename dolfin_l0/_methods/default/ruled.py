@@ -97,13 +97,9 @@ class Ruled(Strategy):
         """Record a constant, so that a run that ends early may have something to return."""
         problem = self.problem
         if self.monitor.progress.latest is None:
-            flat = problem.flat_off(np.zeros(len(problem.grid.cells), dtype=bool))
-            x = problem.guess
+            flat, x = self.constant()
             if flat.consistent and self.free:
-                x = onto_limits(problem, flat, flat.project(x))
-            elif flat.consistent:
-                level = flat.box.nearest_levels(flat.project(x))
-                x = x if anywhere(problem.comm, np.isnan(level)) else level
+                x = onto_limits(problem, flat, x)
             if not math.isfinite((trial := self.trial(x)).objective):
                 trial = self.trial(problem.guess)
             self.consider(trial)
@@ -132,7 +128,7 @@ class Ruled(Strategy):
             point, feasible = Point(trial.x, trial.objective), self.is_feasible(trial)
             if feasible and self.rules.limits and self.monitor.prefers(point):
                 # With levels, a multiplier vanishes and returns as cells come and go.
-                pairs = zip(self._sums(), self.multipliers(trial.x), strict=True)
+                pairs = zip(self._sums(), self.multipliers(), strict=True)
                 self.state.multipliers = [new or old * (not self.free) for new, old in pairs]
             self.monitor.record(point, feasible=feasible, saved=saved)
 
@@ -183,7 +179,8 @@ class Ruled(Strategy):
             if not self.is_feasible(end.trial):
                 break
             x, converged, self.state.multipliers = end.trial.x, end.converged, self._sums()
-            if support is None or rules.budgets or rules.min_length or self.goal.limit > self.K * 2:
+            single = isinstance(self.goal, Budget) and not (rules.budgets or rules.min_length)
+            if support is None or not single:
                 break
             tilted = lagrangian(problem, replace(self.prices.tilted(), signs=self._signs(x)))
             room = int(rules.room(x, self.K)[0])
@@ -193,7 +190,7 @@ class Ruled(Strategy):
                 break
         return x, converged
 
-    def multipliers(self, x: Floats) -> tuple[float, ...]:
+    def multipliers(self) -> tuple[float, ...]:
         sums = self.state.multipliers or [0.0] * len(self.rules.limits)
         return tuple(sums)
 
@@ -206,7 +203,7 @@ class Ruled(Strategy):
         weights = np.repeat(outline / grid.mass, grid.m)
         f = lagrangian(problem, self.prices.without(rules.single))
         values, (slope, *rows) = f.trial(x).values, slopes_at(problem, f, x)
-        self.state.multipliers = list(self.multipliers(x))
+        self.state.multipliers = list(self.multipliers())
         for k, row in zip(rules.single, rows, strict=True):
             price = -dot(grid.comm, slope, weights * row) / (
                 dot(grid.comm, row, weights * row) or 1
@@ -241,7 +238,7 @@ class Ruled(Strategy):
 
     def _signs(self, x: Floats) -> Floats | float:
         """The slopes of |u| that leave each vertex the least to gain."""
-        if (l1 := self.rules.l1) is None:
+        if self.rules.l1 is None:
             return 0.0
         slope = lagrangian(self.problem, replace(self.prices.tilted(), signs=0.0)).gradient(x)
-        return np.where(x == 0, -np.clip(slope, -l1, l1) / np.where(l1 > 0, l1, 1), np.sign(x))
+        return self.rules.signs(x, slope)

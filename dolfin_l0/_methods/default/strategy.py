@@ -3,8 +3,11 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..._backend.arrays import Floats
-from ..._backend.collective import dot, total
+from ..._backend.collective import anywhere, dot, total
+from ..._constraint.subspace import Subspace
 from ..._steps.cuts import level_cuts
 from ..._steps.exchange import exchanged, fill_budget
 from ..._steps.goal import Goal
@@ -78,6 +81,15 @@ class Strategy(ABC):
             raise none_found(self.problem, self.K)
         return self.monitor.progress.best
 
+    def constant(self) -> tuple[Subspace, Floats]:
+        """The functions without support, and the nearest of them to the guess, or else that."""
+        problem = self.problem
+        flat = problem.flat_off(np.zeros(len(problem.grid.cells), dtype=bool))
+        x = flat.project(problem.guess) if flat.consistent else problem.guess
+        if flat.consistent and problem.box.levels is not None:
+            x = flat.box.nearest_levels(x)
+        return flat, problem.guess if anywhere(problem.comm, np.isnan(x)) else x
+
     def solve_if_trivial(self) -> bool:
         """Deal with a budget that buys no cell, or all that the unconstrained minimizer needs."""
         problem, grid = self.problem, self.problem.grid
@@ -104,8 +116,8 @@ class Strategy(ABC):
         """Look for what is doubtful about the result. Each finding prints as a sentence."""
         return []
 
-    def multipliers(self, x: Floats) -> tuple[float, ...]:
-        """Those of the user's constraints, at the result x."""
+    def multipliers(self) -> tuple[float, ...]:
+        """Those of the user's constraints, at the result."""
         return ()
 
     def hand_over(self, point: Point) -> None:

@@ -4,6 +4,7 @@ A long line is cut into stretches that change as one. They are single cells near
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -39,31 +40,14 @@ class Pieces:
         self._start, self._slope = start[firsts], _summed(rows @ slope)
         dense = H.on(rows)
         lower, upper = np.maximum.reduceat(ends[0], firsts), np.minimum.reduceat(ends[1], firsts)
-        A, low, high = (
-            _limits(problem, start, cuts)
-            if box.levels is not None
-            else np.zeros((3, 0, len(start)))
-        )
-        costs = grid.units * grid.unit
-        place, link = np.zeros(line.size), np.zeros(line.size)
-        if grid.corners == 1:
-            place = line.gathered(np.repeat(grid.around(costs), grid.m))[:, 0]
-        else:
-            link[:-1] = line.between(costs)
-        within = np.add.reduceat(place + link, edges[:-1]) - link[edges[1:] - 1]
-        budgets = np.array([grid.budget(K) * grid.unit for K in rules.budgets or [goal.limit]])
-        levels = np.empty(0) if box.levels is None else box.levels
-        cell = grid.capacity / grid.cell_count or 1.0
+        levels, (A, low, high) = np.empty(0), np.zeros((3, 0, len(start)))
+        if box.levels is not None:
+            levels, (A, low, high) = box.levels, _limits(problem, start, cuts)
         self._task = KERNELS.Task(
-            n=len(edges) - 1, m=grid.m, groups=len(budgets), level_count=len(levels), rows=len(A),
-            left=line.left[edges[:-1]], right=line.right[edges[1:] - 1],
-            place=within, link=link[edges[1:] - 1], lower=lower, upper=upper, levels=levels,
+            n=len(edges) - 1, m=grid.m, lower=lower, upper=upper, S=_summed(_summed(dense).T),
             l1=_summed(rows @ (0 * start if rules.l1 is None else flat(line, rules.l1))),
-            S=_summed(_summed(dense).T), A=_summed((rows @ A.T).T),
-            budgets=budgets * (1 + 1e-13) + 1e-11 * cell, low=low, high=high,
-            length=rules.min_length and rules.min_length - line.slack(rules.min_length),
-            price=goal.price_or(0.0), tallest=grid.tallest, cell=cell,
-            on_values=problem.constraint.on_values,
+            levels=levels, level_count=len(levels), rows=len(A), A=_summed((rows @ A.T).T),
+            low=low, high=high, **_support(problem, goal, edges),
         )  # fmt: skip
         # The heat lies between what all of f can gain, and what one stretch costs.
         bend = max(float(np.median(dense.diagonal())), 1e-300)
@@ -101,6 +85,32 @@ def _edges(even: Ints, start: Floats, held: Floats) -> Ints:
     steps = steps[: max(MOST // (2 * len(start) * len(marks) + 1), 0)]
     near = np.add.outer(marks, np.concatenate([[0], steps, -steps]))
     return np.union1d(even, np.clip(near, 0, size)).astype(np.int64)
+
+
+def _support(problem: Problem, goal: Goal, edges: Ints) -> dict[str, Any]:
+    """Where the stretches lie, what they and the links between them cost, and what may be spent."""
+    grid, rules, line = problem.grid, problem.rules, problem.rules.line
+    assert line is not None
+    costs, (place, link) = grid.units * grid.unit, np.zeros((2, line.size))
+    if grid.corners == 1:
+        place = line.gathered(np.repeat(grid.around(costs), grid.m))[:, 0]
+    else:
+        link[:-1] = line.between(costs)
+    budgets = np.array([grid.budget(K) * grid.unit for K in rules.budgets or [goal.limit]])
+    cell, lasts = grid.capacity / grid.cell_count or 1.0, edges[1:] - 1
+    return {
+        "left": line.left[edges[:-1]],
+        "right": line.right[lasts],
+        "place": np.add.reduceat(place + link, edges[:-1]) - link[lasts],
+        "link": link[lasts],
+        "cell": cell,
+        "groups": len(budgets),
+        "budgets": budgets * (1 + 1e-13) + 1e-11 * cell,
+        "length": rules.min_length and rules.min_length - line.slack(rules.min_length),
+        "price": goal.price_or(0.0),
+        "tallest": grid.tallest,
+        "on_values": problem.constraint.on_values,
+    }
 
 
 def _limits(problem: Problem, start: Floats, cuts: Cuts) -> tuple[Floats, Floats, Floats]:
