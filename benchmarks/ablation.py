@@ -104,6 +104,7 @@ PROBLEMS = {
     "rays": lambda: [objects.rays(128, 100).solve(levels=False)[1]],
     "slopes": lambda: [ratio(mesa())],
     "thin bodies: error": lambda: map(error, drawn(1009, 1169)),
+    "nonlinear: worst": lambda: [max(map(ratio, drawn(1005, 1006, 1014, 1025, 1027, 1034)))],
     "conductors": lambda: [objects.conductors(12, 100).solve(levels=False)[1]],
     "grains": lambda: [objects.grains(96, 100).solve(levels=False)[1]],
 }
@@ -130,7 +131,7 @@ WITHOUT = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--variants", type=int, nargs="+", default=range(len(WITHOUT)))
-    parser.add_argument("--columns", type=int, nargs="+", default=range(len(PROBLEMS) - 2))
+    parser.add_argument("--columns", type=int, nargs="+", default=range(len(PROBLEMS) - 3))
     args = parser.parse_args()
     warnings.simplefilter("ignore", l0.ConvergenceWarning)
     head("without", *(columns := [list(PROBLEMS)[k] for k in args.columns]), "s")

@@ -7,3 +7,4 @@ from numpy.typing import NDArray
 Floats = NDArray[Any]
 Ints = NDArray[Any]
 Mask = NDArray[Any]
+Labels = NDArray[Any]

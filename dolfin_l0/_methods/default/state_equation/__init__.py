@@ -8,8 +8,6 @@ import math
 from contextlib import suppress
 from functools import cached_property
 
-import numpy as np
-
 from ...._backend.arrays import Floats
 from ...._backend.collective import all_finite
 from ...._backend.solvers import SolverError
@@ -37,7 +35,7 @@ class StateEquation(Strategy):
         super().__init__(analysis, goal, monitor)
         for kernels in (penalty.KERNELS, walk.KERNELS, moves.KERNELS):
             kernels.load(self.problem.comm)
-        self._knowledge, self._free = Knowledge(self.problem), self.problem.box.levels is None
+        self.knowledge, self._free = Knowledge(self.problem), self.problem.box.levels is None
         self._path = monitor.progress.state(Path)
         self._trivial = self._inexact = False
 
@@ -47,16 +45,24 @@ class StateEquation(Strategy):
         self.monitor.once("regions", self._temper)
         self.monitor.once("improvement", self._free_the_values)
 
+    def outlines(self) -> Floats:
+        """The best function for a price that the first two stages find. It has few values."""
+        self.monitor.aim_at(self.goal, self.problem.rules.measure)
+        with self.monitor.stage("start"):
+            self.solve_if_trivial()
+        self.monitor.once("total variation", lambda: self._continue(None))
+        self.monitor.once("regions", self._temper)
+        return self.best.x
+
     def search_after(self, coarser: Coarser) -> None:
         self.search(self.problem.guess)
 
     def solve_if_trivial(self) -> bool:
         """Begin with the best constant. It may be enough, or no support be in question."""
         problem, grid, progress = self.problem, self.problem.grid, self.monitor.progress
-        flat = problem.flat_off(np.zeros(len(grid.cells), dtype=bool))
         if progress.latest is None:
-            x = flat.project(problem.guess) if flat.consistent else problem.guess
-            if not self._offer(x if self._free else flat.box.nearest_levels(x)):
+            flat, x = self.constant()
+            if not self._offer(x if self._free else problem.box.nearest_levels(x)):
                 self.monitor.record(Point(problem.guess, problem.model.value(problem.guess)))
             elif self._free:
                 self._offer(Subproblem(problem, flat).solve(x, 1e-2, steps=6))
@@ -135,8 +141,8 @@ class StateEquation(Strategy):
         assert progress.latest is not None
         about = self._expand(progress.latest if path.x is None else path.x)
         if path.price == 0:
-            begin(path, self._knowledge, self.goal, about)
-        for point in follow(path, self._knowledge, self.goal, about):
+            begin(path, self.knowledge, self.goal, about)
+        for point in follow(path, self.knowledge, self.goal, about):
             self.monitor.record(point, saved=True)
 
     def _temper(self) -> None:
@@ -144,7 +150,7 @@ class StateEquation(Strategy):
         path, search = self._path, self._search
         if not self._free and path.x is not None:
             rounded = self.problem.box.nearest_levels(path.x)
-            if not self._knowledge.can_resolve(search.outline(rounded)):
+            if not self.knowledge.can_resolve(search.outline(rounded)):
                 point = search.consider(rounded)
                 if point.fits and self.goal.is_met(point.objective):
                     return  # chains would only find the model's errors
@@ -162,7 +168,7 @@ class StateEquation(Strategy):
         """Trials from the leader, until several in a row gain nothing."""
         search, state = self._search, self._search.state
         kinds = [Begin.HOT]
-        knowledge = self._knowledge
+        knowledge = self.knowledge
         # The continuation may be far off. But only a quadratic f has a model that reaches so far.
         if knowledge.ill_posed and not (knowledge.nonlinear or search.own_values):
             kinds.insert(0, Begin.AFRESH)
@@ -213,9 +219,9 @@ class StateEquation(Strategy):
         assert progress.latest is not None
         about = self._expand(progress.latest if path.x is None else path.x)
         state = progress.state(Rounds)
-        search = Search(self._knowledge, about, self.goal, state, self.monitor)
+        search = Search(self.knowledge, about, self.goal, state, self.monitor)
         if path.price == 0:
-            begin(path, self._knowledge, self.goal, about)
+            begin(path, self.knowledge, self.goal, about)
         if state.price == 0:
             state.price, state.height = self._first_price(about), path.height
         for x in (state.x, None if progress.best is None else progress.best.x):
@@ -237,7 +243,7 @@ class StateEquation(Strategy):
         return (search.merit(earlier) - search.merit(search.leader)) / (self._scale(earlier) or 1.0)
 
     def _expand(self, x: Floats) -> Quadratic:
-        if (about := self._knowledge.expand(x)) is None:
+        if (about := self.knowledge.expand(x)) is None:
             raise SolverError("The objective or its gradient is not finite at an earlier iterate.")
         return about
 

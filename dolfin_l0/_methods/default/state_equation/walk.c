@@ -1,5 +1,6 @@
 // Metropolis moves of the owned vertices, under a softened quadratic model of f. See chain.py.
 #include "../../../_backend/random.h"
+#include "model.h"
 
 // The cells around the n owned vertices. A rank counts those whose first corner it owns.
 // If there is a `tallest` jump, a lower one takes that share of its cell's units.
@@ -11,14 +12,6 @@ typedef struct {
     double tallest;
     bool on_values;
 } Graph;
-
-// About `centre`, the Hessian is U Uᵀ + R. R is in compressed rows, and so is U unless `dense`.
-typedef struct {
-    int64_t k;
-    const double *centre, *slope, *U, *R;
-    const int32_t *U_first, *U_index, *R_first, *R_index;
-    bool dense;
-} Model;
 
 // The values, each vertex's region or -1, and which cells vary. This rank's parts of Uᵀ(x - centre)
 // and of Uᵀ summed over each region are `coordinates` and W.
@@ -42,7 +35,6 @@ typedef struct {
 
 #define AROUND(i, v) \
     for (int64_t entry = g->first[v], i; entry < g->first[v + 1] && (i = g->star[entry], 1); entry++)
-#define ROW(e, A, dof) for (int64_t e = q->A##_first[dof]; e < q->A##_first[(dof) + 1]; e++)
 #define CORNER(i, c) g->cells[(i) * g->corners + (c)]
 
 INLINE bool equal(const double *a, const double *b, int64_t m) {
@@ -86,24 +78,6 @@ int64_t survey(const Graph *g, State *s) {
     return support;
 }
 
-typedef double Four __attribute__((vector_size(32), aligned(8)));
-#define AT(array, j) (*(const Four *)((array) + (j)))
-
-// Σ a b c, or Σ a b without c.
-WIDE static double inner(const double *a, const double *b, const double *c, int64_t k) {
-    Four even = {0}, odd = {0};
-    int64_t j = 0;
-    if (c) for (; j + 8 <= k; j += 8) {
-        even += AT(a, j) * AT(b, j) * AT(c, j);
-        odd += AT(a, j + 4) * AT(b, j + 4) * AT(c, j + 4);
-    }
-    for (; j + 8 <= k; j += 8) even += AT(a, j) * AT(b, j), odd += AT(a, j + 4) * AT(b, j + 4);
-    even += odd;
-    double sum = even[0] + even[1] + even[2] + even[3];
-    for (; j < k; j++) sum += a[j] * b[j] * (c ? c[j] : 1);
-    return sum;
-}
-
 INLINE double rest_slope(const Model *q, const double *x, int64_t dof) {
     double sum = q->slope[dof];
     ROW(e, R, dof) sum += q->R[e] * (x[q->R_index[e]] - q->centre[q->R_index[e]]);
@@ -130,15 +104,6 @@ static double entry_of(const Model *q, const Turn *t, int64_t a, int64_t b) {
         if (other < end && q->U_index[other] == q->U_index[e]) sum += q->U[e] * q->U[other];
     }
     return sum;
-}
-
-// Add a multiple of a dof's row of U, with weights if there are any.
-WIDE static void add(const Model *q, int64_t dof, double factor, const double *weights,
-                     double *restrict sums) {
-    const double *row = q->U + dof * q->k;
-    if (!q->dense) ROW(e, U, dof) sums[q->U_index[e]] += factor * q->U[e];
-    else if (weights) EACH(j, q->k) sums[j] += factor * weights[j] * row[j];
-    else EACH(j, q->k) sums[j] += factor * row[j];
 }
 
 // A vertex that shares a varying cell with v, or v itself if that has none.

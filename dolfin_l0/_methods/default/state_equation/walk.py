@@ -33,7 +33,7 @@ class Terrain:
 
     def __init__(self, problem: Problem, sparse: Matrix | None) -> None:
         self.problem, self.pieces, grid = problem, Pieces(problem), problem.grid
-        patch, units = grid.overlapped(grid.units)
+        patch, self.units = grid.overlapped(grid.units)
         coupled = np.empty(0, np.int64) if sparse is None else sparse.entries()[1] // grid.m
         ghosts = np.append(patch.ghosts, np.setdiff1d(coupled, patch.numbers))
         self.patch = Patch(grid.comm, grid.n, ghosts, patch.cells)
@@ -41,7 +41,7 @@ class Terrain:
         self.star *= least_share(problem)
         first, star = moves.stars(patch.cells, grid.n)
         sizes = {"n": grid.n, "m": grid.m, "count": len(patch.cells), "corners": grid.corners}
-        cells = {"cells": patch.cells, "star": star, "first": first, "units": units}
+        cells = {"cells": patch.cells, "star": star, "first": first, "units": self.units}
         ends = {"lower": problem.box.lower, "upper": problem.box.upper, "tallest": grid.tallest}
         self.graph = KERNELS.Graph(**sizes, **cells, **ends, on_values=problem.constraint.on_values)
 
