@@ -25,8 +25,8 @@ KERNELS = ("rays", "blur")
 KINDS = SOURCES + COEFFICIENTS + KERNELS
 
 
-def random_problem(seed: int) -> tuple[str, Planted]:
-    """A description, and the problem."""
+def random_problem(seed: int, likelihood: bool = False) -> tuple[str, Planted]:
+    """A description, and the problem. As a ``likelihood``, f weighs errors by their variance."""
     random = np.random.default_rng(seed)
     kind, dim = KINDS[seed % len(KINDS)], 3 if random.random() < 0.2 else 2
     name, domain = _mesh(random, dim, small=kind in ("stiffness", "boundary data"))
@@ -42,7 +42,7 @@ def random_problem(seed: int) -> tuple[str, Planted]:
     if kind not in COEFFICIENTS:
         truth.x.array[:] *= 10 ** random.uniform(-4, 4)
     build = _kernel if kind in KERNELS else _equation
-    problem = build(kind, truth, length, noise, random)
+    problem = build(kind, truth, length, noise, random, likelihood)
     return f"{kind}, {name}, {count} shapes, noise {noise:.1%}", problem
 
 
@@ -79,7 +79,12 @@ def _shape(random: np.random.Generator, dim: int) -> Callable[[np.ndarray], np.n
 
 
 def _equation(
-    kind: str, truth: fem.Function, length: float, noise: float, random: np.random.Generator
+    kind: str,
+    truth: fem.Function,
+    length: float,
+    noise: float,
+    random: np.random.Generator,
+    likelihood: bool,
 ) -> Planted:
     V, domain = truth.function_space, truth.function_space.mesh
     dim, u = domain.topology.dim, truth.copy()
@@ -119,6 +124,13 @@ def _equation(
     misfit = 0.5 * weight * inner(error, error) * seen
     alpha = 10 ** random.uniform(-2.5, -0.3) * integral(misfit) / integral(u**2 * dx)
     J = constant(10 ** random.uniform(-6, 6)) * (misfit + constant(alpha) * u**2 * dx)
+    if likelihood:  # each vertex has an error of its own, and so counts the same
+        share, top = fem.Function(V), comm.allreduce(np.abs(y.x.array).max(), MPI.MAX)
+        mass = fem.assemble_vector(fem.form(ufl.TestFunction(V) * seen))
+        mass.scatter_reverse(la.InsertMode.add)
+        mass.scatter_forward()
+        share.x.array[:] = 1 / np.where(mass.array > 0, mass.array * (noise * top) ** 2, np.inf)
+        J = 0.5 * weight * share * inner(error, error) * seen
     true_objective = integral(J)
     u.x.array[:], y.x.array[:] = 0, 0
     objective, K = l0.PDEConstrained(J, F, state=y, bcs=bcs), l0.Sparsity(V).support_measure(truth)
@@ -128,7 +140,12 @@ def _equation(
 
 
 def _kernel(
-    kind: str, truth: fem.Function, length: float, noise: float, random: np.random.Generator
+    kind: str,
+    truth: fem.Function,
+    length: float,
+    noise: float,
+    random: np.random.Generator,
+    likelihood: bool,
 ) -> Planted:
     """Readings of thick rays through the domain, or of a blurred picture at random places."""
     V, dim = truth.function_space, truth.function_space.mesh.topology.dim
@@ -144,6 +161,8 @@ def _kernel(
     A = np.exp(-0.5 * (offsets**2).sum(axis=2) / width**2) * mass.array[:owned]
     clean = comm.allreduce(A @ truth.x.array[:owned])
     data = clean + noise * np.abs(clean).max() * random.normal(size=count)
+    if likelihood:
+        A, data, clean = (a / (noise * np.abs(clean).max()) for a in (A, data, clean))
     objective = l0.LeastSquares(lambda u: comm.allreduce(A @ u.x.array[:owned]) - data, lambda u: A)
     K = l0.Sparsity(V).support_measure(truth)
     return Planted(objective, fem.Function(V), truth, K, 0.5 * np.sum((clean - data) ** 2))

@@ -21,7 +21,9 @@ from ._api.adapt import adapt
 from ._api.denoise import denoise
 from ._api.evaluate import evaluate
 from ._api.minimize import ConvergenceWarning, minimize
+from ._api.posterior import Posterior
 from ._api.result import Result
+from ._api.sample import sample
 from ._api.sparsity import Sparsity
 from ._api.stationarity import Stationarity, check_stationarity
 from ._api.sweep import Sweep, sweep
@@ -29,6 +31,7 @@ from ._api.taylor import TaylorTest, taylor_test
 from ._backend.solvers import SolverError
 from ._io.meshes import MeshFile, read_mesh
 from ._methods.dca import DCA
+from ._methods.sampling.materials import Prior
 from ._objectives.custom import Objective
 from ._objectives.least_squares import LeastSquares
 from ._objectives.limits import Constraint
@@ -49,6 +52,8 @@ __all__ = [
     "Objective",
     "PDEConstrained",
     "PointData",
+    "Posterior",
+    "Prior",
     "Readings",
     "Record",
     "Result",
@@ -63,6 +68,7 @@ __all__ = [
     "evaluate",
     "minimize",
     "read_mesh",
+    "sample",
     "sweep",
     "taylor_test",
 ]

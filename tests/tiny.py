@@ -18,7 +18,8 @@ def _boxes(random, *counts):
     return (places + random.uniform(-0.2, 0.2, places.shape)) / 3, np.ascontiguousarray(cells)
 
 
-def _cells(random, seed, space):
+def tiny_mesh(random, seed, space):
+    """The points and cells of a mesh with about a dozen dofs."""
     dim = (1, 2, 2, 2, 3)[seed % 5]
     if space == "Q1" or (space == "DG0" and seed % 5 == 2):
         return _boxes(random, *((3, 2, 2) if dim == 3 else (4, 3)))
@@ -32,7 +33,7 @@ def _cells(random, seed, space):
 def _drawn(seed, space, sparse="gradient"):
     """The generator, the oracle's arrays, and the same objective in UFL."""
     random = np.random.default_rng(seed)
-    points, cells = _cells(random, seed, space)
+    points, cells = tiny_mesh(random, seed, space)
     n = len(cells if space == "DG0" else points)
     diffusion, load = np.exp(random.normal(size=len(cells))), random.normal(size=n)
     reaction = random.choice([0.0, 1.0, 30.0])
@@ -57,7 +58,8 @@ def _drawn(seed, space, sparse="gradient"):
     return random, (A, B @ load, cells, volumes, K, fixed), J, u
 
 
-def _conditions(u, fixed):
+def conditions(u, fixed):
+    """Dirichlet conditions from an array that is NaN elsewhere."""
     dofs = np.flatnonzero(nodal(u, np.isfinite(fixed)).x.array).astype(np.int32)
     return [fem.dirichletbc(nodal(u, np.nan_to_num(fixed)), dofs)]
 
@@ -66,7 +68,7 @@ def tiny_problem(seed, sparse="gradient", space="P1"):
     """The objective, unknown, conditions, K and the true minimum (infinite if infeasible)."""
     _, arrays, J, u = _drawn(seed, space, sparse)
     K, fixed = arrays[-2:]
-    return J, u, _conditions(u, fixed), K, oracles.global_minimum(*arrays, sparse == "value")
+    return J, u, conditions(u, fixed), K, oracles.global_minimum(*arrays, sparse == "value")
 
 
 def restricted_problem(seed, kind, space="P1", sparse="gradient"):
@@ -99,4 +101,4 @@ def restricted_problem(seed, kind, space="P1", sparse="gradient"):
         ends = (np.where(held, fixed, end) for end in (lower, upper))
         options = {"bounds": (nodal(u, lower), nodal(u, upper))}
         best = oracles.bounded_minimum(A, b, cells, volumes, K, *ends)
-    return J, u, K, options | {"bcs": _conditions(u, fixed)}, best
+    return J, u, K, options | {"bcs": conditions(u, fixed)}, best

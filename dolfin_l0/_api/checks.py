@@ -139,6 +139,13 @@ def separate_budgets(K: Any, grid: Grid) -> tuple[float, ...]:
     return tuple(checked_budget(own, grid) for own in K)
 
 
+def agreed_number(value: Any, name: str, grid: Grid) -> float:
+    """One that is finite, not negative, and the same on all ranks."""
+    with together(grid.comm):
+        value = real_number(value, name, least=0)
+    return _agreed(value, name, grid)
+
+
 def _agreed(value: float, name: str, grid: Grid) -> float:
     """The least of the ranks' values, which may differ by rounding only."""
     everyone = grid.comm.allgather(value)
@@ -210,11 +217,14 @@ def check_seconds(value: Any, name: str) -> None:
 
 def effort_and_seed(max_evaluations: Any, seed: Any, comm: MPI.Comm) -> tuple[int | None, int]:
     """Both as plain integers, the same on all ranks."""
-    limit = None if max_evaluations is None else _whole(max_evaluations, "max_evaluations", comm)
-    return limit, _whole(seed, "seed", comm) % 2**48
+    limit = (
+        None if max_evaluations is None else whole_number(max_evaluations, "max_evaluations", comm)
+    )
+    return limit, whole_number(seed, "seed", comm) % 2**48
 
 
-def _whole(value: Any, name: str, comm: MPI.Comm) -> int:
+def whole_number(value: Any, name: str, comm: MPI.Comm) -> int:
+    """One that is not negative, and the same on all ranks."""
     with together(comm):
         if isinstance(value, bool) or not isinstance(value, Integral):
             raise TypeError(f"{name} must be a whole number; got {value!r}.")

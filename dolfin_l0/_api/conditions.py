@@ -33,13 +33,16 @@ from .._steps.settling import reach
 
 @dataclass(frozen=True)
 class Conditions:
-    """The arguments as the user has given them, but for the ``budgets``, which are checked."""
+    """The arguments as the user has given them, but for the ``budgets``, which are checked.
+
+    With ``exact_zeros``, an abs(u) in the forms becomes an L¹ cost.
+    """
 
     constraints: Any = ()
     l1: Any = None
     min_length: Any = None
     budgets: tuple[float, ...] = ()
-    default_method: bool = True
+    exact_zeros: bool = True
 
     def set_up(
         self, objective: Any, u: fem.Function, support: Support, box: Box
@@ -59,7 +62,7 @@ class Conditions:
             _limit(c, f"constraints[{k}]", u, states, grid, box) for k, c in enumerate(given)
         )
         taken = Taken(objective, 0 * weights)
-        if box.levels is None and self.default_method:
+        if box.levels is None and self.exact_zeros:
             taken = without_absolutes(objective, u, grid, box)
         objective, weights = taken.rest, weights + taken.weights
 

@@ -173,11 +173,7 @@ def minimize(
             else:
                 outcome = run_dca(problem, goal.K, method, start, monitor)
         found = problem.rules.measure(outcome.x) if K is None else monitor.K
-        if monitor.stopped and 0 < earlier == len(monitor.progress.history):
-            monitor.progress.stalled = True
-            remark = "This call was too short to add an iteration to the checkpoint."
-            outcome = replace(outcome, message=f"{outcome.message} {remark}")
-        monitor.save()
+        outcome = replace(outcome, message=outcome.message + monitor.close(earlier))
         result = build_result(problem, u, found, outcome, monitor, guards)
         del problem, monitor, guards  # so that their PETSc objects are freed within this call
     if output is not None:

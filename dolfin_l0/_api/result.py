@@ -176,7 +176,6 @@ def build_result(
     if lapses := model.lapses + guards.lapses:
         remark = f"{lapses} of the objective's evaluations failed, and worked when repeated."
         outcome = replace(outcome, message=f"{outcome.message} {remark}")
-    everyone = grid.comm.allgather(monitor.timings)
     return Result(
         u=u,
         objective=verdict.objective - excess,
@@ -190,7 +189,7 @@ def build_result(
         history=tuple(monitor.progress.history),
         solver=", ".join(problem.solvers_used) or "none",
         pde_solves=model.pde_solves + guards.pde_solves,
-        timings={name: max(times[name] for times in everyone) for name in monitor.timings},
+        timings=monitor.slowest(),
         _fields=fields,
         evaluations=model.evaluations + guards.evaluations,
         constraints=tuple(

@@ -22,10 +22,12 @@ from .._methods.default.general.reweighting import WeightSearch
 from .._methods.default.ruled import Duals
 from .._methods.default.state_equation.continuation import Path
 from .._methods.default.state_equation.search import Rounds
+from .._methods.sampling import Walked
 from .._steps.flips import Walk
 from .._steps.goal import Goal
 from .._steps.monitor import Monitor, Point, Progress, Record
 from .._steps.problem import Problem
+from .byte_tables import as_table, from_table
 from .paths import writable
 from .storage import Stored, store
 
@@ -40,11 +42,12 @@ _STATES: dict[str, Any] = {
     "duals": Duals,
     "drawing": Drawing,
     "flips": Walk,
+    "sampler": Walked,
 }
 
 
 class Checkpoint:
-    """The file at ``path``, for one problem, budget and method."""
+    """The file at ``path``, for one problem, budget and method. A list describes a sampler."""
 
     def __init__(
         self,
@@ -52,7 +55,7 @@ class Checkpoint:
         interval: float,
         problem: Problem,
         goal: Goal,
-        method: DCA | None,
+        method: DCA | list[Any] | None,
     ) -> None:
         self._problem, self._interval = problem, interval
         self._goal: dict[str, Any] = {"target": None, "price": None} | vars(goal)
@@ -61,13 +64,14 @@ class Checkpoint:
         self._path = writable(comm, path, "checkpoint")
         self._vertex_keys, self._cell_keys = _keys(problem.grid)
         dirichlet = np.column_stack([self._vertex_keys, problem.prescribed])
-        settings = method and ["DCA", float(method.rho), method.beta and float(method.beta)]
+        if isinstance(method, DCA):
+            method = ["DCA", float(method.rho), method.beta and float(method.beta)]
         self._identity: dict[str, Any] = {
             "mesh": checksum(comm, self._cell_keys[:, None]),
             "number of components": problem.grid.m,
             "set of Dirichlet dofs": checksum(comm, dirichlet),
             "kind of sparsity": "value" if problem.constraint.on_values else "gradient",
-            "method": settings or "default",
+            "method": method or "default",
         }
         # Files of format 1 have none of these, and so belong to problems that have none.
         box, keys = problem.box, self._vertex_keys[:, None]
@@ -107,10 +111,13 @@ class Checkpoint:
         if progress.best is not None:
             arrays["vertices"]["best"] = progress.best.x
         states: dict[str, dict[str, Any]] = {}
+        wide: dict[str, Any] = {}
         for name, kind in _STATES.items():
             for field in dataclasses.fields(kind) if kind in progress.states else ():
                 value = getattr(progress.states[kind], field.name)
-                if isinstance(value, np.ndarray):
+                if field.metadata.get("on") == "table" and (isinstance(value, np.ndarray) or value):
+                    wide[f"{name}.{field.name}"] = value
+                elif isinstance(value, np.ndarray):
                     arrays[field.metadata["on"]][f"{name}.{field.name}"] = value
                 else:
                     states.setdefault(name, {})[field.name] = value
@@ -119,6 +126,10 @@ class Checkpoint:
         tables = [(self._vertex_keys, np.hstack(vectors))]
         if arrays["cells"]:
             tables.append((self._cell_keys, np.column_stack(list(arrays["cells"].values()))))
+        layout = []
+        if wide:
+            layout, table = as_table(wide)
+            tables.append((self._vertex_keys, table))
         header = {
             "version": VERSION,
             "problem": self._identity,
@@ -129,6 +140,7 @@ class Checkpoint:
             "rules": [value for value, _ in self._rules],
             "fingerprint": [value for value, _ in self._fingerprint],
             **{place: list(named) for place, named in arrays.items()},
+            "wide": layout,
             "finished": progress.finished,
             "repeats": progress.repeats,
             "stalled": progress.stalled,
@@ -155,6 +167,10 @@ class Checkpoint:
         arrays = dict(zip(header["vertices"] + header["cells"], values, strict=True))
         for name in header["vertices"] if problem.box.bounded else ():
             arrays[name] = problem.box.clip(arrays[name])
+        if header.get("wide"):
+            arrays |= from_table(
+                header["wide"], file.values(len(header["tables"]) - 1, self._vertex_keys)
+            )
         history = [Record(**record) for record in header["history"]]
         latest, best, states = arrays.pop("latest"), arrays.pop("best", None), header["states"]
         self._check_values(latest, history)

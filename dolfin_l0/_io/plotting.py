@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from .._backend.arrays import Floats, Ints, Mask
 from .._backend.collective import together
@@ -33,7 +34,9 @@ _VTK_CELLS = {
 }
 
 
-class _Field(NamedTuple):
+class Field(NamedTuple):
+    """A whole function, and which of its cells vary. In DG0, each cell has points of its own."""
+
     points: Floats
     values: Floats
     cells: Ints
@@ -44,7 +47,8 @@ def _has_display() -> bool:
     return sys.platform != "linux" or bool({"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys())
 
 
-def _checked(comm: MPI.Comm, path: Target, suffixes: Sequence[str]) -> Path | None:
+def checked(comm: MPI.Comm, path: Target, suffixes: Sequence[str]) -> Path | None:
+    """Raise unless the picture can be written or shown."""
     if path is not None:
         return writable(comm, path, "path", suffixes)
     if not comm.bcast(_has_display()):
@@ -62,13 +66,10 @@ def plot_field(
         choices = ", ".join(key for key in fields if key != "support")
         raise ValueError(f"field must be one of {choices}; got {name!r}.")
     mesh = fields[name].function_space.mesh
-    path = _checked(mesh.comm, path, (".png", ".jpg", ".jpeg"))
-    pieces = mesh.comm.gather(_piece(fields[name], fields["support"]))
+    path = checked(mesh.comm, path, (".png", ".jpg", ".jpeg"))
+    whole = gathered(fields[name], fields["support"])
     with together(mesh.comm):
-        if pieces is not None:
-            starts = np.cumsum([0] + [len(piece[0]) for piece in pieces])
-            pieces = [p._replace(cells=p.cells + s) for p, s in zip(pieces, starts, strict=False)]
-            whole = _Field(*map(np.concatenate, zip(*pieces, strict=True)))
+        if whole is not None:
             straight = mesh.topology.dim == 1 and not np.ptp(whole.points[:, 1:], axis=0).any()
             if straight and is_cellwise(fields[name]):
                 return _draw_steps(whole, name, title, path)
@@ -78,12 +79,12 @@ def plot_field(
             if straight:
                 _draw_line(whole, name, title, path)
             else:
-                with _plain_vtk():
+                with plain_vtk():
                     _draw_mesh(whole, fields[name].function_space, name, title, path)
 
 
 @contextmanager
-def _plain_vtk() -> Iterator[None]:
+def plain_vtk() -> Iterator[None]:
     """Without a display, VTK warns about the X server. It also takes $ and | in text for markup."""
     require("pyvista", "plot")
     require("vtkmodules.vtkRenderingFreeType", "plot")
@@ -100,25 +101,34 @@ def _plain_vtk() -> Iterator[None]:
         base.SetGlobalWarningDisplay(previous)
 
 
-def _piece(function: fem.Function, support: fem.Function) -> _Field:
+def gathered(function: fem.Function, support: fem.Function | None = None) -> Field | None:
+    """On rank 0."""
+    if (pieces := function.function_space.mesh.comm.gather(_piece(function, support))) is None:
+        return None
+    starts = np.cumsum([0] + [len(piece[0]) for piece in pieces])
+    pieces = [p._replace(cells=p.cells + s) for p, s in zip(pieces, starts, strict=False)]
+    return Field(*map(np.concatenate, zip(*pieces, strict=True)))
+
+
+def _piece(function: fem.Function, support: fem.Function | None) -> Field:
     mesh = function.function_space.mesh
     count = mesh.topology.index_map(mesh.topology.dim).size_local
     varies = np.ones(count, dtype=bool)
     if is_cellwise(function):  # each cell gets vertices of its own
         function = interpolated(function, "DG", 1)
-    elif support.function_space.mesh is mesh:
+    elif support is not None and support.function_space.mesh is mesh:
         varies = support.x.array[support.function_space.dofmap.list[:count].ravel()] > 0
     V = function.function_space
     values = function.x.array.reshape(-1, V.dofmap.index_map_bs)
     cells = V.dofmap.list[:count].reshape(count, vertex_count(mesh))
-    return _Field(V.tabulate_dof_coordinates(), values, cells.astype(np.int64), varies)
+    return Field(V.tabulate_dof_coordinates(), values, cells.astype(np.int64), varies)
 
 
-def _draw_steps(field: _Field, name: str, title: str | None, path: Path | None) -> None:
+def _draw_steps(field: Field, name: str, title: str | None, path: Path | None) -> None:
     ends = field.points[field.cells, 0]
     order, count = np.argsort(ends.min(axis=1)), field.values.shape[1]
     places, values = np.sort(ends[order]).ravel(), field.values[field.cells[order].ravel()]
-    with _axes(path, count, stacked=True) as panels:
+    with figure(path, count, stacked=True) as panels:
         for k, axes in enumerate(panels):
             axes.fill_between(places, values[:, k], color="tab:orange", alpha=0.25, lw=0)
             axes.plot(places, values[:, k], color="tab:orange", lw=2)
@@ -127,9 +137,9 @@ def _draw_steps(field: _Field, name: str, title: str | None, path: Path | None) 
         panels[-1].set(xlabel="x")
 
 
-def _draw_line(field: _Field, name: str, title: str | None, path: Path | None) -> None:
+def _draw_line(field: Field, name: str, title: str | None, path: Path | None) -> None:
     points, values, cells, varies = field
-    with _axes(path) as (axes,):
+    with figure(path) as (axes,):
         collections = require("matplotlib.collections", "plot")
         segments = np.stack([points[cells, 0], values[cells]], axis=-1)
         for chosen, colour, label in ((~varies, "0.25", "flat"), (varies, "tab:orange", "support")):
@@ -142,26 +152,20 @@ def _draw_line(field: _Field, name: str, title: str | None, path: Path | None) -
 
 
 def _draw_mesh(
-    field: _Field, V: fem.FunctionSpace, name: str, title: str | None, path: Path | None
+    field: Field, V: fem.FunctionSpace, name: str, title: str | None, path: Path | None
 ) -> None:
     points, values, cells, varies = field
     pyvista = require("pyvista", "plot")
-    kind, order = _VTK_CELLS[V.mesh.topology.cell_type.name]
-    low, high = values.min(), values.max()
-    points = (points - points.min(axis=0)) / np.ptp(points, axis=0).max()
+    low, high, points = values.min(), values.max(), scaled(points)
     planar = not points[:, 2].any()
     from_above = planar and V.ufl_element().degree == 0
     if planar and not from_above:  # draw the graph of the field
         points[:, 2] = 0.45 * (values - low) / (high - low or 1.0)
-    grid = pyvista.UnstructuredGrid({pyvista.CellType[kind]: cells[:, order]}, points)
+    grid = vtk_grid(V.mesh, points, cells)
     grid.point_data[name], grid.cell_data["varies"] = values, varies.astype(np.int8)
     plotter = pyvista.Plotter(off_screen=path is not None, window_size=(1200, 800))
-    if V.mesh.topology.dim == 3:  # look inside, through three cuts that meet at the extreme value
-        plotter.add_mesh(grid.outline(), color="black")
-        extreme = np.abs(values - np.median(values))
-        centre = np.array(grid.center)
-        x, y, z = 0.999 * points[extreme == extreme.max()].mean(axis=0) + 1e-3 * centre
-        grid = grid.slice_orthogonal(x=x, y=y, z=z).combine()
+    if V.mesh.topology.dim == 3:
+        grid = cut_open(plotter, grid, values)
     colours = require("matplotlib", "plot").colormaps["coolwarm"]
     shaded = colours(np.linspace(0, 1, 256))[:, :3] * _SHADE
     darker = require("matplotlib.colors", "plot").ListedColormap(shaded)
@@ -180,6 +184,30 @@ def _draw_mesh(
                 scalar_bar_args=bar | {"position_x": 0.88, "position_y": 0.25},
                 show_scalar_bar=cmap is colours or not marked.any(),
             )
+    show(plotter, title, path, from_above=from_above)
+
+
+def scaled(points: Floats) -> Floats:
+    """Into the unit cube."""
+    return (points - points.min(axis=0)) / np.ptp(points, axis=0).max()
+
+
+def vtk_grid(mesh: Mesh, points: Floats, cells: Ints) -> Any:
+    """PyVista's, of cells like the mesh's."""
+    pyvista, (kind, order) = require("pyvista", "plot"), _VTK_CELLS[mesh.topology.cell_type.name]
+    return pyvista.UnstructuredGrid({pyvista.CellType[kind]: cells[:, order]}, points)
+
+
+def cut_open(plotter: Any, grid: Any, values: Floats) -> Any:
+    """Draw a volume's box, and return three cuts that meet at the extreme value."""
+    plotter.add_mesh(grid.outline(), color="black")
+    extreme, points = np.abs(values - np.median(values)), np.asarray(grid.points)
+    x, y, z = 0.999 * points[extreme == extreme.max()].mean(axis=0) + 1e-3 * np.array(grid.center)
+    return grid.slice_orthogonal(x=x, y=y, z=z).combine()
+
+
+def show(plotter: Any, title: str | None, path: Path | None, *, from_above: bool) -> None:
+    """Write the picture, or open a window."""
     plotter.set_background("white")
     if title:
         plotter.add_text(title, color="black", font_size=13)
@@ -191,19 +219,19 @@ def _draw_mesh(
 
 
 @contextmanager
-def _axes(path: Path | None, count: int = 1, *, stacked: bool = False) -> Iterator[Any]:
+def figure(path: Path | None, count: int = 1, *, stacked: bool = False) -> Iterator[Any]:
     """Axes on a figure that is saved or shown afterwards. Saving leaves pyplot's state alone."""
     module = require("matplotlib.figure" if path else "matplotlib.pyplot", "plot")
     create = module.Figure if path else module.figure
-    figure = create(figsize=(6, max(4, count)) if stacked else (6 * count, 4), layout="constrained")
-    yield figure.subplots(*(count, 1) if stacked else (1, count), squeeze=False).ravel()
-    figure.savefig(path, dpi=130) if path else module.show()
+    sheet = create(figsize=(6, max(4, count)) if stacked else (6 * count, 4), layout="constrained")
+    yield sheet.subplots(*(count, 1) if stacked else (1, count), squeeze=False).ravel()
+    sheet.savefig(path, dpi=130) if path else module.show()
 
 
 def plot_fit(data: Floats, fit: Floats, path: Path) -> None:
     """Draw an array and its fit, both with the channels last. Of a volume, the middle slice."""
     if data.ndim == 2:
-        with _axes(path) as (axes,):
+        with figure(path) as (axes,):
             axes.plot(data, color="0.7", lw=0.7)
             axes.plot(fit, drawstyle="steps-mid")
             axes.set(xlabel="sample")
@@ -213,7 +241,7 @@ def plot_fit(data: Floats, fit: Floats, path: Path) -> None:
     low, high = min(0, np.nanmin(pair)), max(1, np.nanmax(pair))
     if np.nanquantile(pair[0], 0.05) > -0.3 and np.nanquantile(pair[0], 0.95) < 1.3:
         low, high = 0, 1
-    with _axes(path, 2) as both:
+    with figure(path, 2) as both:
         for axes, title, picture in zip(both, ("data", "fit"), pair, strict=True):
             axes.imshow(np.clip((picture - low) / (high - low), 0, 1), cmap="gray", vmin=0, vmax=1)
             axes.set_title(title)
@@ -224,12 +252,12 @@ def plot_history(
     comm: MPI.Comm, history: Sequence[Record], bound: float | None, path: Target
 ) -> None:
     """Draw the objective by stage, and ψ if the records have it."""
-    path = _checked(comm, path, (".png", ".pdf", ".svg"))
+    path = checked(comm, path, (".png", ".pdf", ".svg"))
     with together(comm):
         if comm.rank != 0:
             return
         psi = [(r.iteration, r.psi) for r in history if r.psi]
-        with _axes(path, 2 if psi else 1) as axes:
+        with figure(path, 2 if psi else 1) as axes:
             for stage in dict.fromkeys(r.stage for r in history):
                 points = [(r.iteration, r.objective) for r in history if r.stage == stage]
                 axes[0].plot(*zip(*points, strict=True), ".-", label=stage)
@@ -247,12 +275,12 @@ def plot_history(
 
 def plot_tradeoff(comm: MPI.Comm, rows: Sequence[tuple[Any, ...]], knee: Any, path: Target) -> None:
     """Draw the objective and its bound against the budget, from rows of K, f and the bound."""
-    path = _checked(comm, path, (".png", ".pdf", ".svg"))
+    path = checked(comm, path, (".png", ".pdf", ".svg"))
     with together(comm):
         if comm.rank != 0:
             return
         K, f, bounds = np.array(sorted(rows, key=lambda row: row[0]), dtype=float).T
-        with _axes(path) as (axes,):
+        with figure(path) as (axes,):
             axes.plot(K, f, "o-", label="f")
             if not np.isnan(bounds).all():
                 axes.plot(K, bounds, "k--", lw=1, label="lower bound")

@@ -223,6 +223,18 @@ class Monitor:
         if self.saver is not None and self.progress.latest is not None:
             self.saver(self.progress)
 
+    def close(self, earlier: int) -> str:
+        """Save at the end of a call. Gives a remark if there are only the ``earlier`` records."""
+        if stalled := self.stopped and 0 < earlier == len(self.progress.history):
+            self.progress.stalled = True
+        self.save()
+        return " This call was too short to add an iteration to the checkpoint." * stalled
+
+    def slowest(self) -> dict[str, float]:
+        """The ``timings``, each on the rank that took longest."""
+        everyone = self._comm.allgather(self.timings)
+        return {name: max(times[name] for times in everyone) for name in self.timings}
+
     def _stop_if(self, reasons: list[str | None]) -> None:
         for reason in filter(None, reasons):
             self.stopped, self.reason = True, reason

@@ -45,12 +45,12 @@ class StateEquation(Strategy):
         self.monitor.once("regions", self._temper)
         self.monitor.once("improvement", self._free_the_values)
 
-    def outlines(self) -> Floats:
+    def outlines(self, initial: Floats | None) -> Floats:
         """The best function for a price that the first two stages find. It has few values."""
         self.monitor.aim_at(self.goal, self.problem.rules.measure)
         with self.monitor.stage("start"):
             self.solve_if_trivial()
-        self.monitor.once("total variation", lambda: self._continue(None))
+        self.monitor.once("total variation", lambda: self._continue(initial))
         self.monitor.once("regions", self._temper)
         return self.best.x
 

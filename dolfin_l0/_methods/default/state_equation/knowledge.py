@@ -24,11 +24,13 @@ class Knowledge:
     Attributes:
         ill_posed: Whether a few modes hold most of the Hessian, as the first model shows.
         nonlinear: Whether the Hessian has been seen to change.
+        rooted: Whether it is a matrix or has a Jacobian, so that a change shows at no cost.
     """
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.ill_posed, self.nonlinear = problem, False, False
         self._H: Hessian | None = None
+        self.rooted = False
         self._random = np.random.default_rng([problem.seed, problem.comm.rank])
         self._witness = self._random.standard_normal(len(problem.guess))
         self._probed: Mask = np.zeros(problem.grid.n, dtype=bool)
@@ -83,10 +85,10 @@ class Knowledge:
     def _update(self, x: Floats, misled: bool, left: float) -> None:
         """Take the Hessian anew at x, or its stiff modes, as far as the probes ``left`` allow."""
         assert self._H is not None
-        change = self._drift(x) if self._rooted or (misled and left > 0) else 0.0
+        change = self._drift(x) if self.rooted or (misled and left > 0) else 0.0
         self.nonlinear |= change > _ROUNDING
-        cheap = (self._rooted and self._H.exact) or (self._H.free and misled)
-        affordable = self._rooted or left > tuning.MOST_PROBES / 4
+        cheap = (self.rooted and self._H.exact) or (self._H.free and misled)
+        affordable = self.rooted or left > tuning.MOST_PROBES / 4
         if affordable and change > (_ROUNDING if cheap else tuning.DRIFT):
             self._renew(x, self._H.probes)
         elif change > _ROUNDING and misled and left > 0 and self._H.eigenvalues.any():
@@ -95,7 +97,7 @@ class Knowledge:
     def _renew(self, x: Floats, spent: int) -> Hessian:
         model, self._H = self.problem.model, None  # first, to free its memory
         self._H, true = first_model(self.problem, x, spent, self._random), model.hessian(x)
-        self._rooted = isinstance(true, Matrix) or true.root is not None
+        self.rooted = isinstance(true, Matrix) or true.root is not None
         self._response = self._witness if model.quadratic else true @ self._witness
         self._probed = np.zeros_like(self._probed)
         return self._H

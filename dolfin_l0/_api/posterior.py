@@ -1,0 +1,266 @@
+"""What `sample` returns."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from os import PathLike
+from typing import Any, overload
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from .._backend.arrays import Floats
+from .._backend.collective import together, total
+from .._backend.compiling import compiled_form
+from .._backend.solvers import SolverError
+from .._constraint.grid import Grid
+from .._io import doubts, paraview
+from .._methods.sampling import tuning
+from .._methods.sampling.draws import Draws
+from .._methods.sampling.materials import Prior
+from .._methods.sampling.verdict import Verdict
+from .._objectives.aliases import shares_values
+from .._steps.monitor import Monitor, Record
+
+
+class Functions(Sequence[fem.Function]):
+    """The draws, each unpacked into a new function when it is asked for. That is collective."""
+
+    def __init__(self, grid: Grid, draws: Draws) -> None:
+        self._grid, self._draws = grid, draws
+
+    def __len__(self) -> int:
+        return len(self._draws)
+
+    @overload
+    def __getitem__(self, index: int) -> fem.Function: ...
+    @overload
+    def __getitem__(self, index: slice) -> "Functions": ...
+    def __getitem__(self, index: int | slice) -> "fem.Function | Functions":
+        if isinstance(index, slice):
+            return Functions(self._grid, self._draws.chosen(np.arange(len(self))[index]))
+        return _function(self._grid, self._draws[index], "draw")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Posterior:
+    """Draws from exp(-f - price · support), and their statistics. All methods are collective.
+
+    Attributes:
+        u: The function that was passed in, holding the consensus: each dof's most probable level,
+            or its median.
+        mean: The draws' mean, and ``std`` their standard deviation, in the space of u.
+        doubt: A scalar function: the probability that a dof differs from the consensus. Free values
+            do if they are a fifth of the prior's ``std`` apart.
+        draws: A sequence of functions.
+        price: As it was given.
+        prior: The one on free values, with all of its numbers; None for levels.
+        converged: Whether independent chains agree, and nothing else speaks against the draws.
+        message: What was found, and where.
+        history: A record for each iteration of the search, and for each batch of draws.
+        pde_solves: As for a `Result`; so are ``evaluations`` and ``timings``.
+    """
+
+    u: fem.Function
+    mean: fem.Function
+    std: fem.Function
+    doubt: fem.Function
+    draws: Sequence[fem.Function]
+    price: float
+    prior: Prior | None
+    converged: bool
+    message: str
+    history: tuple[Record, ...]
+    pde_solves: int
+    evaluations: int
+    timings: Mapping[str, float]
+    _grid: Grid
+    _draws: Draws
+    _states: list[fem.Function]
+    _fields: dict[str, fem.Function]  # copies, which stay as they are when u is solved for again
+    _near: Floats
+    _doubted: float
+
+    def probability(self, event: Callable[[Floats], Any]) -> fem.Function:
+        """For each dof, the share of the draws in which an event holds, as a scalar function.
+
+        Args:
+            event: Maps an array of dof values to a boolean for each, as ``lambda v: v > 0.5``. For
+                a vector-valued u, the array has a row for each dof and a column for each component.
+        """
+        grid = self._grid
+
+        def holds(rows: Floats) -> Floats:
+            answer = np.asarray(event(rows if self.u.ufl_shape else rows[:, 0]))
+            if answer.dtype != bool or answer.shape not in ((grid.n,), (grid.n, 1)):
+                example = "v[:, 0] > 0.5" if self.u.ufl_shape else "v > 0.5"
+                raise ValueError(
+                    f"event must give one boolean for each dof, as lambda v: {example} does. For "
+                    f"{grid.n} dofs it gave {answer.dtype} of shape {answer.shape}."
+                )
+            return answer.ravel()
+
+        with together(grid.comm):
+            if not callable(event):
+                raise TypeError(f"event must be a function of dof values; got {event!r}.")
+            shares = self._draws.mean(holds) if grid.n else np.zeros(0)
+        return _scalar(grid, shares, "probability")
+
+    def interval(
+        self, quantity: ufl.Form | Callable[[fem.Function], float], level: float = 0.9
+    ) -> tuple[float, float]:
+        """The two numbers between which a quantity lies, in the central ``level`` of the draws.
+
+        Args:
+            quantity: A UFL functional of u, or a function that gives a number for a draw. That is
+                called on every rank with u itself, which holds each draw in turn.
+            level: A probability, such as 0.9.
+        """
+        comm, values = self._grid.comm, []
+        with together(comm):
+            if not (isinstance(level, Real) and 0 < float(level) <= 1):
+                raise ValueError(f"level must be a probability, such as 0.9; got {level!r}.")
+        number_of = self._number_of(quantity)
+        saved = [(f, f.x.array.copy()) for f in (self.u, *self._states)]
+        try:
+            for rows in self._draws:
+                self._grid.write(rows.ravel(), self.u)
+                with together(comm):
+                    value = np.asarray(number_of(self.u))
+                    if value.size != 1 or value.dtype.kind not in "biuf" or np.isnan(value):
+                        raise ValueError(f"quantity must give a number for a draw; got {value}.")
+                values.append(float(value.item()))
+        finally:
+            for function, array in saved:
+                function.x.array[:] = array
+        outside = int((1 - level) / 2 * len(values))
+        return sorted(values)[outside], sorted(values)[-1 - outside]
+
+    def _number_of(self, quantity: Any) -> Callable[[fem.Function], Any]:
+        if not isinstance(quantity, ufl.Form):
+            if isinstance(quantity, ufl.core.expr.Expr) or not callable(quantity):
+                raise TypeError(
+                    "quantity must be a UFL functional such as u * dx, or a function of a draw; "
+                    f"got {quantity}."
+                )
+            return quantity  # type: ignore[no-any-return]
+        used = [
+            [shares_values(c, f) for f in (self.u, *self._states)] for c in quantity.coefficients()
+        ]
+        if any(any(row[1:]) for row in used):
+            raise ValueError(
+                "quantity depends on a state, which has to be solved for each draw. Pass a "
+                "function of the draw that calls l0.evaluate, and then assembles it."
+            )
+        if quantity.arguments() or not any(row[0] for row in used):
+            raise ValueError("quantity must be a functional of u, without test or trial functions.")
+        form = compiled_form(quantity)
+        return lambda _: total(self._grid.comm, fem.assemble_scalar(form))
+
+    def summary(self) -> str:
+        """A few lines for a person to read."""
+        work = f", {self.pde_solves} PDE solves" * bool(self.pde_solves)
+        work += f", {self.evaluations} evaluations" * bool(self.evaluations)
+        prior = "levels"
+        if self.prior is not None:
+            mean, std = (
+                ", ".join(f"{x:.4g}" for x in np.ravel(a))
+                for a in (self.prior.mean, self.prior.std)
+            )
+            prior = f"{self.prior.count} materials of mean {mean} and std {std}"
+        return (
+            f"prior        {prior}, price {self.price:.6g}\n"
+            f"doubt        {self._doubted:.1%} of the dofs are less than 95% sure\n"
+            f"work         {len(self.draws)} draws{work}, {sum(self.timings.values()):.2f} s\n"
+            f"{'converged' if self.converged else 'UNRELIABLE':<13}{self.message}"
+        )
+
+    __str__ = summary
+
+    def __repr__(self) -> str:
+        return f"Posterior(draws={len(self.draws)}, converged={self.converged})"
+
+    def write(self, path: str | PathLike[str]) -> None:
+        """Write the consensus ``u``, ``mean``, ``std`` and probabilities for ParaView.
+
+        Those are ``doubt``, ``probability_outline`` of lying beside a cell of the support, and with
+        levels ``probability_0`` and so on, from the least level up. ``disagreement`` is the share
+        of the variance that lies between the chains.
+
+        Args:
+            path: Ends in ``.xdmf``, ``.pvd`` (VTK) or ``.bp`` (VTX). Folders are created.
+        """
+        fields = dict(self._fields)
+        for k, level in enumerate(self._draws.values[0] if self.prior is None else ()):
+            shares = self._draws.mean(lambda rows, level=level: (rows == level).all(axis=1))  # type: ignore[misc]
+            fields[f"probability_{k}"] = _scalar(self._grid, shares, f"probability_{k}")
+        with paraview.open_series(path, self._grid.V.mesh) as series:
+            series.write(fields)
+
+    def plot(self, path: str | PathLike[str] | None = None, *, title: str | None = None) -> None:
+        """Draw the consensus and its outlines, in a yellow band where they are in doubt.
+
+        Args:
+            path: The picture to write, such as ``doubt.png``. None opens a window on rank 0.
+            title: A caption.
+        """
+        doubts.plot(self._fields["u"], self._fields["doubt"], self._near, path, title)
+
+
+def build_posterior(
+    verdict: Verdict, u: fem.Function, states: list[fem.Function], monitor: Monitor
+) -> Posterior:
+    """Store the consensus in u, and bring the states up to date with it."""
+    grid, model = verdict.problem.grid, verdict.problem.model
+    with monitor.stage("result"):
+        (mean, variance), x = verdict.moments, verdict.consensus
+        fields = {"u": x, "mean": mean, "std": np.sqrt(variance)}
+        functions = {name: _function(grid, rows, name) for name, rows in fields.items()}
+        fields = {"doubt": verdict.doubt, "probability_outline": verdict.outline}
+        fields["disagreement"] = verdict.disagreement
+        functions |= {name: _scalar(grid, values, name) for name, values in fields.items()}
+        agreed = f"The {tuning.CHAINS} chains agree." * verdict.converged
+        sentences = [verdict.stop or agreed, *map(str, verdict.findings)]
+        try:
+            model.publish(x.ravel())
+        except SolverError as error:
+            sentences.append(f"{error} The states and the predicted readings do not belong to u.")
+        grid.write(x.ravel(), u)
+    return Posterior(
+        u=u,
+        mean=functions["mean"],
+        std=functions["std"],
+        doubt=functions["doubt"],
+        draws=Functions(grid, verdict.draws),
+        price=verdict.price,
+        prior=verdict.materials.prior,
+        converged=verdict.converged,
+        message=" ".join(filter(None, sentences)),
+        history=tuple(monitor.progress.history),
+        pde_solves=model.pde_solves,
+        evaluations=model.evaluations,
+        timings=monitor.slowest(),
+        _grid=grid,
+        _draws=verdict.draws,
+        _states=states,
+        _fields=functions,
+        _near=verdict.materials.near,
+        _doubted=total(grid.comm, verdict.doubt > 0.05) / grid.starts[-1],
+    )
+
+
+def _function(grid: Grid, rows: Floats, name: str) -> fem.Function:
+    return grid.write(rows.ravel(), fem.Function(grid.V, name=name))
+
+
+def _scalar(grid: Grid, values: Floats, name: str) -> fem.Function:
+    """One value for each vertex. The scalar space may number them in another order."""
+    V, function = grid.V, _function(grid, np.repeat(values, grid.m), name)
+    if not function.ufl_shape:
+        return function
+    W = fem.functionspace(V.mesh, ("DG", 0) if grid.cellwise else ("Lagrange", 1))
+    scalar = fem.Function(W, name=name)
+    scalar.x.array[W.dofmap.list] = function.x.array[V.dofmap.list * grid.m]
+    scalar.x.scatter_forward()
+    return scalar

@@ -1,0 +1,155 @@
+"""How sure a result is."""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack
+from dataclasses import astuple, replace
+from numbers import Integral
+from os import PathLike
+from typing import Any, Literal
+
+import numpy as np
+from dolfinx import fem
+
+from .._backend.collective import together
+from .._backend.threads import one_blas_thread
+from .._constraint.grid import Grid
+from .._io.checkpoint import Checkpoint
+from .._io.paraview import check_output
+from .._methods.sampling import Sampler
+from .._methods.sampling.materials import MOST, Prior
+from .._objectives.build import states_of
+from .._steps.goal import Price
+from .._steps.monitor import Monitor, Record
+from . import checks, observers, signals
+from .allowance import Allowance
+from .bounds import level_rows
+from .conditions import Conditions
+from .minimize import ConvergenceWarning
+from .posterior import Posterior, build_posterior
+
+
+def sample(
+    objective: Any,
+    u: fem.Function,
+    *,
+    price: float,
+    bcs: Iterable[fem.DirichletBC] = (),
+    initial: fem.Function | None = None,
+    sparse: Literal["gradient", "value"] = "gradient",
+    bounds: tuple[Any, Any] | None = None,
+    levels: Iterable[Any] | None = None,
+    cost: Any = None,
+    prior: Prior | None = None,
+    draws: int | None = None,
+    petsc_options: Mapping[str, Any] | None = None,
+    callback: Callable[[Record], Any] | None = None,
+    progress: bool = False,
+    time_limit: float | None = None,
+    max_evaluations: int | None = None,
+    seed: int = 0,
+    checkpoint: str | PathLike[str] | None = None,
+    checkpoint_interval: float = 60.0,
+    output: str | PathLike[str] | None = None,
+) -> Posterior:
+    """Draw from the density exp(-f(u) - price · support). Collective on u's mesh.
+
+    That is the posterior if f is the data's negative log-likelihood, as a misfit with the right
+    ``noise`` is. Arguments that are not described here are those of `minimize`.
+
+    Args:
+        u: It receives the consensus: each dof's most probable level, or its median.
+        price: Of a unit of the support. A region of a single dof should cost about 8.
+        levels: Known materials. The prior gives every assignment of them the same weight.
+        prior: What is assumed of the values if there are no ``levels``; see `Prior`.
+        draws: The least number of draws. By default it is 400, and more on small meshes. A run
+            whose chains disagree goes on to twice as many.
+        callback: Called with a `Record` after each batch of draws, while u holds one of them.
+        checkpoint: A file to save the run to. If it exists, the run resumes from it, and may add
+            further ``draws``.
+        output: Where to `Posterior.write` the result.
+
+    Returns:
+        The draws and their statistics. If they cannot be believed, or the run stops short, it has
+        ``converged=False`` and a `ConvergenceWarning` is issued.
+
+    Raises:
+        ValueError: For bad input, on every rank and with u untouched; TypeError likewise.
+        SolverError: If a solve or the objective fails before there is any point to return.
+    """
+    levels = list(levels) if isinstance(levels, Iterator) else levels
+    grid = checks.grid_of(u, cost, sparse, levels)
+    signals.pass_on(grid.comm)
+    price, prior = checks.agreed_number(price, "price", grid), _checked(prior, levels, grid)
+    if draws is not None and not (draws := checks.whole_number(draws, "draws", grid.comm)):
+        raise ValueError("draws must be 1 or more, or None; got 0.")
+    checks.check_seconds(checkpoint_interval, "checkpoint_interval")
+    max_evaluations, seed = checks.effort_and_seed(max_evaluations, seed, grid.comm)
+    start = None if initial is None else checks.vector_of(initial, grid, "initial")
+    if output is not None:
+        output = check_output(grid.comm, output, "output")
+    monitor, plain = Monitor(grid.comm, 0.0), Conditions(exact_zeros=False)
+
+    with checks.restoring(u, objective, keep=True), ExitStack() as stack:
+        stack.enter_context(one_blas_thread(grid.comm))
+        observers.watch(monitor, stack, grid, u, callback, progress, time_limit)
+        monitor.alarms.append(allowance := Allowance(max_evaluations))
+        with monitor.stage("setup"):
+            problem = checks.problem_of(
+                objective, u, grid, bcs, sparse, petsc_options, start, bounds, levels, seed, plain
+            )
+            if checkpoint is not None:
+                method = ["sample", *astuple(prior)]
+                file = Checkpoint(checkpoint, checkpoint_interval, problem, Price(price), method)
+                file.attach(monitor)
+        earlier = len(monitor.progress.history)
+        with allowance.watching(problem, monitor):
+            sampler = Sampler(problem, price, prior, draws, monitor)
+            verdict = sampler.run(None if start is None else problem.guess)
+        if remark := monitor.close(earlier):
+            verdict = replace(verdict, stop=verdict.stop + remark)
+        posterior = build_posterior(verdict, u, states_of(objective), monitor)
+        del problem, monitor, sampler, verdict  # so that their PETSc objects are freed here
+    if output is not None:
+        posterior.write(output)
+    if not posterior.converged:
+        warnings.warn(posterior.message, ConvergenceWarning, stacklevel=2)
+    return posterior
+
+
+def _checked(prior: Any, levels: Any, grid: Grid) -> Prior:
+    """With plain numbers and lists, the same on all ranks."""
+    if levels is not None and (count := len(level_rows(levels, grid.V))) > MOST:
+        raise ValueError(f"levels has {count} values, and sample takes {MOST}. Use bounds instead.")
+    with together(grid.comm):
+        if not isinstance(prior, Prior | None):
+            raise TypeError(f"prior must be None or an l0.Prior; got {prior!r}.")
+        if prior is not None and levels is not None:
+            raise ValueError("prior is for unknown values, so give either it or levels.")
+        prior, most = prior or Prior(), max(128 // grid.m, 2)
+        whole = isinstance(prior.count, Integral) and not isinstance(prior.count, bool)
+        if prior.count is not None and not (whole and 1 <= prior.count <= most):
+            raise ValueError(f"prior: count must be from 1 to {most}; got {prior.count!r}.")
+        mean, std = _numbers(prior.mean, "mean", grid.m), _numbers(prior.std, "std", grid.m)
+        if std is not None and min(std) <= 0:
+            raise ValueError(f"prior: std must be positive; got {prior.std!r}.")
+    prior = Prior(prior.count and int(prior.count), mean, std)
+    if any(other != prior for other in grid.comm.allgather(prior)):
+        raise ValueError("prior differs between the ranks. Give all the same.")
+    return prior
+
+
+def _numbers(value: Any, name: str, m: int) -> list[float] | None:
+    if value is None:
+        return None
+    array = np.asarray(value)
+    if (
+        array.dtype.kind not in "iuf"
+        or array.shape not in ((), (m,))
+        or not np.isfinite(array).all()
+    ):
+        raise ValueError(
+            f"prior: {name} must be a finite number, or one for each of the {m} components of u; "
+            f"got {value!r}."
+        )
+    return list(np.broadcast_to(array, m).astype(float).tolist())

@@ -1,0 +1,262 @@
+"""Draws from exp(-f - price · support).
+
+The search for inverse problems gives the best function, and a quadratic model of f. One ladder of
+chains starts there, and the others cool from a melt. Values of f itself correct their draws.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..._backend.arrays import Floats
+from ..._backend.solvers import SolverError
+from ..._steps.goal import Price
+from ..._steps.monitor import Monitor, Point, Stopped
+from ..._steps.problem import Problem
+from ..default.analysis import Analysis
+from ..default.finish import best_so_far
+from ..default.state_equation import StateEquation
+from ..default.state_equation.continuation import Path
+from ..default.state_equation.walk import Terrain
+from . import tuning
+from .draws import Draws, packed, unpacked
+from .findings import Finding, Joined
+from .ladder import Ladder, advance
+from .materials import HELD, Materials, Prior, materials_of
+from .model import felt_part, recentred
+from .moves import KERNELS, Chains, Ground
+from .truth import Truth, corrected
+from .verdict import Verdict
+
+
+@dataclass
+class Walked:
+    """What a resumed run needs. Chains go by ladder and rung, and draws by time before that.
+
+    Attributes:
+        start: The best function, and ``height`` the continuation's.
+        stage: The number of those that have come before the draws.
+        slope: The model's, at the start.
+        errors: For each draw, the `Ladder.errors`, unless the draws need no weights.
+        exact: Whether those were negligible in the last stage, for a quadratic f.
+        joined: How many ladders have found nothing as good as the best, and go on from there.
+    """
+
+    start: Floats | None = field(default=None, metadata={"on": "vertices"})
+    height: float = 0.0
+    stage: int = 0
+    labels: list[bytes] = field(default_factory=list, metadata={"on": "table"})
+    values: list[list[list[float]]] = field(default_factory=list)
+    heats: list[list[float]] = field(default_factory=list)
+    slope: Floats | None = field(default=None, metadata={"on": "table"})
+    draws: list[bytes] = field(default_factory=list, metadata={"on": "table"})
+    drawn: list[list[list[float]]] = field(default_factory=list)
+    errors: list[list[float]] = field(default_factory=list)
+    exact: bool = False
+    joined: int = 0
+
+
+class Sampler:
+    """One run. ``count`` is the least number of draws, or None for one that suits the mesh."""
+
+    def __init__(
+        self, problem: Problem, price: float, prior: Prior, count: int | None, monitor: Monitor
+    ) -> None:
+        KERNELS.load(problem.comm)
+        self._problem, self._price, self._prior, self._monitor = problem, price, prior, monitor
+        self._search = StateEquation(
+            Analysis(problem), Price(price or 1e-9 / (problem.grid.capacity or 1)), monitor
+        )
+        self._state, self._truth = monitor.progress.state(Walked), Truth(problem)
+        wanted = count or np.clip(tuning.DRAWN / problem.grid.starts[-1], *tuning.DRAWS)
+        self._each = math.ceil(wanted / tuning.CHAINS)
+        self._ladders: list[Ladder] = []
+
+    def run(self, initial: Floats | None) -> Verdict:
+        """A run that is stopped, or whose objective fails, gives what it has."""
+        state, monitor = self._state, self._monitor
+        try:
+            if state.start is None:
+                state.start = self._search.outlines(initial)
+                state.height = monitor.progress.state(Path).height
+            with monitor.stage("warm-up"):
+                self._take_up()
+                while state.stage < tuning.COOLING + tuning.WARMING:
+                    self._cool() if state.stage < tuning.COOLING else self._warm_up()
+            with monitor.stage("draws"):
+                while (verdict := self._due()) is None:
+                    self._draw()
+            return verdict
+        except (Stopped, SolverError) as reason:
+            if state.draws:
+                return replace(self._verdict(), stop=str(reason))
+            return self._best_alone(reason)
+
+    @cached_property
+    def _materials(self) -> Materials:
+        assert self._state.start is not None
+        return materials_of(self._problem, self._state.start, self._prior, self._state.height)
+
+    def _take_up(self) -> None:
+        """Set up the ladders, from the state if it has any."""
+        state, problem, count = self._state, self._problem, tuning.CHAINS * tuning.RUNGS
+        assert state.start is not None
+        knowledge, materials = self._search.knowledge, self._materials
+        if (about := knowledge.expand(state.start)) is None:
+            raise SolverError("The objective or its gradient is no longer finite at the best u.")
+        self._ground = Ground(terrain := Terrain(problem, about.H.sparse), materials, state.start)
+        about = felt_part(knowledge.focused(about, terrain.outline(state.start)), materials.height)
+        if state.slope is None:
+            state.labels = [packed(materials.labels(problem, state.start))] * count
+            state.values = [materials.values.tolist()] * count
+            state.heats = [[0.5 * k for k in range(tuning.RUNGS)]] * tuning.CHAINS
+        else:
+            about = replace(about, slope=state.slope.ravel())
+        labels = np.array([unpacked(data) for data in state.labels])
+        parts = (np.split(a, tuning.CHAINS) for a in (labels, np.array(state.values)))
+        for *rows, heats in zip(*parts, state.heats, strict=True):
+            chains = Chains(self._ground, about, *rows)
+            self._ladders.append(Ladder(chains, self._price, np.array(heats)))
+
+    def _cool(self) -> None:
+        """All ladders but the first are at one heat, which falls. The best end is the coldest."""
+        (first, *others), stage, random = self._ladders, self._state.stage, self._random()
+        steps = 1 - (stage + np.arange(tuning.STEPS) / tuning.STEPS) / tuning.COOLING
+        for share in steps:
+            for ladder in others:
+                ladder.heat(np.full(tuning.RUNGS, share * ladder.hottest))
+            advance(self._ladders, 2, self._sweeps, random, swapping=1)
+            self._monitor.poll()
+        first.adapt()
+        for ladder in others if stage + 1 == tuning.COOLING else ():
+            ladder.heat(first.heats)
+            ladder.order = first.chains.about.H.comm.bcast(
+                np.argsort(ladder.chains.energies(*ladder.rungs)[:, 0])
+            )
+        self._end_stage()
+
+    def _warm_up(self) -> None:
+        """Space the rungs, and fit the model to f where the draws are."""
+        state, problem, random, ladders = self._state, self._problem, self._random(), self._ladders
+        about, last = ladders[0].chains.about, state.stage + 1 == tuning.COOLING + tuning.WARMING
+        pilots, errors, energies = [], [], []
+        for _ in range(tuning.PILOTS):
+            advance(ladders, 2 * tuning.STEPS // tuning.PILOTS, self._sweeps, random)
+            self._monitor.poll()
+            for ladder in ladders:
+                pilots.append(x := ladder.chains.vector(ladder.cold))
+                errors.append(ladder.errors(0, self._truth)[0])
+                energies.append(self._truth.value(x) + self._price * problem.constraint.measure(x))
+        errors, energies = problem.comm.bcast((errors, energies))
+        spread = np.std(errors) if np.isfinite(errors).all() else math.inf
+        state.exact = bool(spread < tuning.NEGLIGIBLE) and self._is_quadratic
+        for ladder in ladders:
+            ladder.adapt()
+        if spread > tuning.REFIT and not last:
+            about = recentred(about, self._search.knowledge, pilots)
+            ladders[:] = [ladder.on(about) for ladder in ladders]
+        if state.stage + 2 == tuning.COOLING + tuning.WARMING:
+            self._join(np.reshape(energies, (tuning.PILOTS, -1)))
+        self._end_stage()
+
+    def _join(self, energies: Floats) -> None:
+        """Ladders that are stuck far above the best one go on from its states."""
+        best = int(np.argmin(middles := np.median(energies, axis=0)))
+        leader, own = self._ladders[best], energies[:, best]
+        spread = own.std() if np.isfinite(own).all() else math.inf
+        for j in np.flatnonzero(middles > middles[best] + tuning.LAG * (spread + 1)):
+            self._ladders[j] = leader.on(leader.chains.about)
+            self._state.joined += 1
+
+    def _draw(self) -> None:
+        """A share of the draws."""
+        state, random, ladders = self._state, self._random(), self._ladders
+        rounds = 2 * math.ceil(tuning.ROUNDS / self._each / 2)
+        rungs = [(ladder, rung) for ladder in ladders for rung in range(self._rungs)]
+        for _ in range(math.ceil(self._each / tuning.RECORDS)):
+            advance(ladders, rounds, self._sweeps, random)
+            self._monitor.poll()
+            if not state.exact:
+                state.errors += [
+                    ladder.errors(k, self._truth)[: self._rungs] for ladder, k in rungs
+                ]
+            picks = [(ladder.chains, ladder.order[k]) for ladder, k in rungs]
+            state.draws += [packed(chains.owned(k)) for chains, k in picks]
+            state.drawn += [chains.values(k).tolist() for chains, k in picks if self._ground.size]
+        self._record()
+
+    def _due(self) -> Verdict | None:
+        """The verdict, if the run is to end. One whose chains disagree goes on for a while."""
+        each = len(self._state.draws) // (tuning.CHAINS * self._rungs)
+        step = math.ceil(self._each / tuning.RECORDS)
+        if each < self._each or (each < tuning.LONGEST * self._each and each % self._each >= step):
+            return None
+        verdict = self._verdict()
+        return None if each < tuning.LONGEST * self._each and verdict.undecided else verdict
+
+    def _verdict(self) -> Verdict:
+        state, materials, problem = self._state, self._materials, self._problem
+        shape = len(state.draws), *materials.values.shape
+        values = np.broadcast_to(state.drawn or materials.values, shape)
+        draws, remarks = Draws(state.draws, values, problem.given_box.lower), list[Finding | None]()
+        if state.errors:
+            errors = np.reshape(state.errors, (-1, tuning.CHAINS, self._rungs, self._rungs))
+            numbers, correction = problem.comm.bcast(corrected(errors))
+            draws, remarks = draws.chosen(numbers), [correction]
+        remarks += [self._truth.failures(), Joined(state.joined) if state.joined else None]
+        return Verdict(problem, materials, draws, self._price, tuple(filter(None, remarks)))
+
+    def _best_alone(self, reason: Exception) -> Verdict:
+        problem, x = self._problem, best_so_far(self._search, reason).x
+        x = x if problem.box.levels is None else problem.given_box.nearest_levels(x)
+        materials = materials_of(problem, x, self._prior, self._state.height)
+        labels, rows = (
+            packed(np.full(problem.grid.n, HELD, np.uint8)),
+            x.reshape(problem.fixed.shape),
+        )
+        stop = f"{reason} There are no draws yet, so the best u so far stands for all of them."
+        draws = Draws([labels], materials.values[None], rows)
+        return Verdict(problem, materials, draws, self._price, stop=stop)
+
+    @property
+    def _is_quadratic(self) -> bool:
+        """Whether f is, or has been seen to be so by more than a few points can show."""
+        knowledge, problem = self._search.knowledge, self._problem
+        return problem.model.quadratic or (knowledge.rooted and not knowledge.nonlinear)
+
+    @property
+    def _rungs(self) -> int:
+        """How many of each ladder's give draws."""
+        tiny = self._problem.grid.unknowns <= tuning.TINY
+        return tuning.RUNGS if tiny and not self._state.exact else 1
+
+    @cached_property
+    def _sweeps(self) -> int:
+        """As many as make a walk worth its call."""
+        about, vertices = self._ladders[0].chains.about, self._problem.grid.starts[-1]
+        work = (self._ground.outline + 16) * (about.H.modes.shape[1] + 32)
+        return int(np.clip(min(tuning.WORK / work, vertices / 2), 1, tuning.SWEEPS))
+
+    def _random(self) -> np.random.Generator:
+        state = self._state
+        return np.random.default_rng([self._problem.seed, state.stage, len(state.draws)])
+
+    def _end_stage(self) -> None:
+        self._state.stage += 1
+        self._record()
+
+    def _record(self) -> None:
+        """Bring the state up to date, and tell the observers."""
+        state, ladders, shape = self._state, self._ladders, self._problem.fixed.shape
+        rungs = [(ladder.chains, k) for ladder in ladders for k in ladder.order]
+        state.labels = [packed(chains.owned(k)) for chains, k in rungs]
+        state.values = [chains.values(k).tolist() for chains, k in rungs]
+        state.heats = [ladder.heats.tolist() for ladder in ladders]
+        state.slope = ladders[0].chains.about.slope.reshape(shape)
+        x = ladders[0].chains.vector(ladders[0].cold)
+        if not math.isfinite(f := self._truth.value(x)):
+            assert state.start is not None
+            x, f = state.start, self._truth.value(state.start)
+        self._monitor.record(Point(x, f), feasible=True, saved=True)

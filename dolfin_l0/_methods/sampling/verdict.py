@@ -1,0 +1,127 @@
+"""What the draws say, and whether they can be believed."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..._backend.arrays import Floats
+from ..._backend.collective import anywhere, largest, total, totals
+from ..._steps.problem import Problem
+from ..default.state_equation.penalty import least_share
+from . import tuning
+from .draws import Draws
+from .findings import Correction, Disagreement, Finding, LowPrice
+from .materials import Materials
+
+_FEW = 64  # vertices, among which there is no telling regions from specks
+_ENOUGH = 200  # draws, for a probability that is only looked at
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The statistics of draws that go by time, and then by chain. All of them are collective.
+
+    Attributes:
+        remarks: Findings on how they came about.
+        stop: Why the run has ended early, if it has.
+    """
+
+    problem: Problem
+    materials: Materials
+    draws: Draws
+    price: float
+    remarks: tuple[Finding, ...] = ()
+    stop: str = ""
+
+    @cached_property
+    def findings(self) -> list[Finding]:
+        """All of them, with causes ahead of their effects."""
+        own = [] if len(self.draws) < tuning.CHAINS else [self.low_price, self._disagreement()]
+        return [*filter(None, own), *self.remarks]
+
+    @property
+    def converged(self) -> bool:
+        """Whether the run has come to its end, and nothing speaks against the draws."""
+        return not (self.stop or any(finding.fatal for finding in self.findings))
+
+    @cached_property
+    def moments(self) -> tuple[Floats, Floats]:
+        """The mean and the variance, with a row for each vertex."""
+        return self.draws.moments()
+
+    @cached_property
+    def consensus(self) -> Floats:
+        """Each vertex's most probable level, or its median."""
+        return self.draws.median() if self.problem.box.levels is None else self.draws.mode()
+
+    @cached_property
+    def doubt(self) -> Floats:
+        """For each vertex, the share of the draws that differ from the consensus."""
+        centre, near = self.consensus, self.materials.near
+        return self.draws.mean(lambda rows: (np.abs(rows - centre) > near).any(axis=1))
+
+    @cached_property
+    def outline(self) -> Floats:
+        """For each vertex, the share of the draws in which a cell of the support touches it."""
+        grid, constraint, count = self.problem.grid, self.problem.constraint, len(self.draws)
+        some = self.draws.chosen(np.linspace(0, count - 1, min(count, _ENOUGH)).astype(int))
+        return some.mean(lambda x: grid.around(constraint.support(x.ravel()).astype(np.int32)) > 0)
+
+    @cached_property
+    def disagreement(self) -> Floats:
+        """Around each vertex, the share of the variance that lies between the chains.
+
+        Chains that mix well have the same mean. Where they hardly vary, that does not matter.
+        """
+        grid, count = self.problem.grid, len(self.draws)
+        if count < tuning.CHAINS:
+            return np.ones(grid.n)
+        chains = np.arange(count).reshape(-1, tuning.CHAINS).T
+        means = np.array([self.draws.chosen(chain).mean(np.asarray) for chain in chains])
+        variance = self.moments[1] + (self.materials.near / 2) ** 2
+        between, whole = (
+            grid.around(grid.local(part)[grid.cells].sum(axis=1)) + part
+            for part in ((a / self.materials.near**2).sum(axis=1) for a in (means.var(0), variance))
+        )
+        return between / whole
+
+    @property
+    def undecided(self) -> bool:
+        """Whether further draws may help: the chains disagree, or a few draws have most weight."""
+        uneven = any(
+            isinstance(remark, Correction)
+            and remark.power == 1
+            and remark.worth < len(self.draws) / 16
+            for remark in self.remarks
+        )
+        apart = anywhere(self.problem.comm, self.disagreement > tuning.APART)
+        return (apart or uneven) and not self.low_price
+
+    @cached_property
+    def low_price(self) -> LowPrice | None:
+        """A finding if outlines are everywhere in a part where the prior alone would melt them."""
+        grid, melting = self.problem.grid, self.materials.melting
+        stars = grid.around(grid.costs) * least_share(self.problem)
+        cheap = (self.price * stars < melting) & (stars > 2 * grid.corners * grid.unit)
+        if (count := grid.starts[-1]) <= _FEW or 5 * total(grid.comm, cheap) < count:
+            return None
+        melted = cheap & (self.outline > 0.4)
+        if 5 * (specks := total(grid.comm, melted)) < count:
+            return None
+        return LowPrice(
+            self.price, specks / count, 2 * melting * specks / total(grid.comm, stars[melted])
+        )
+
+    def _disagreement(self) -> Disagreement | None:
+        grid, shares = self.problem.grid, self.disagreement
+        if not anywhere(grid.comm, apart := shares > tuning.APART):
+            return None
+        points = grid.V.tabulate_dof_coordinates()[: grid.n, : grid.V.mesh.geometry.dim]
+        worst = points[shares == largest(grid.comm, shares)][:1].tolist()
+        low = totals(grid.comm, points[apart].min(axis=0, initial=np.inf), MPI.MIN)
+        high = totals(grid.comm, points[apart].max(axis=0, initial=-np.inf), MPI.MAX)
+        place = tuple(grid.comm.allreduce(worst)[0])
+        return Disagreement(int(total(grid.comm, apart)), place, (tuple(low), tuple(high)))
