@@ -26,7 +26,7 @@ slow = pytest.mark.slow
     ],
 )
 def test_levels_against_enumeration(seed, space, options):
-    assert error_of(tiny_posterior(seed, space, **options), draws=4000)[0] < 0.03
+    assert error_of(tiny_posterior(seed, space, **options))[0] < 0.03
 
 
 @slow
@@ -57,42 +57,44 @@ def test_one_material_has_a_normal_posterior_cut_at_the_bounds():
     assert posterior.prior == prior
 
 
-def test_an_object_comes_and_goes_as_a_whole():
-    """Its 9 cells are tied by one stiff term, and its gain just about pays for its outline."""
-    domain, n = unit_mesh(1, 100), 9
-    u = dg0(domain)
-    x = u.function_space.tabulate_dof_coordinates()[: len(owned(u)), 0]
-    inside = abs(x - 0.505) < 0.045
-    total = lambda values: WORLD.allreduce(values.sum())  # noqa: E731
-    rows = np.array([3.0 * (abs(x - 0.005 - k / 100) < 0.004) for k in range(100)])
-    members = np.arange(46, 46 + n)
-    rows[members] -= 3.0 * inside / n  # their mean is free, but for the last row
-    rows = np.vstack([rows, inside / n])
-    data = np.append(np.zeros(100), 14.5)  # its f falls by 14, which two jumps cost
+def on_a_line(n, rows_at, data, **options):
+    """The posterior of 0 or 1 on n cells, for a matrix that is a function of the cells' numbers."""
+    u = dg0(unit_mesh(1, n))
+    cells = (n * u.function_space.tabulate_dof_coordinates()[: len(owned(u)), 0]).astype(int)
+    rows = rows_at(cells)
     objective = l0.LeastSquares(lambda u: WORLD.allreduce(rows @ owned(u)) - data, lambda u: rows)
-    posterior = l0.sample(objective, u, price=7, levels=[0, 1], draws=1200)
-    share = total(owned(posterior.mean)[inside]) / n
-    assert 0.35 < share < 0.75
-    sizes = [total(owned(draw)[inside]) for draw in posterior.draws[::10]]
-    assert np.isin(sizes, [0, n]).mean() > 0.7
+    return l0.sample(objective, u, levels=[0, 1], **options), cells
+
+
+def test_an_object_moves_as_a_whole():
+    """Either of two places explains the data, and half an object in each costs 80 more."""
+
+    def rows_at(cells):
+        places = np.isin(cells // 10, [2, 7])
+        return np.array([5.0 * places, 5.0 * ~places])
+
+    posterior, cells = on_a_line(100, rows_at, [50, 0], price=40, draws=400)
+    sizes = [WORLD.allreduce(owned(draw)[cells // 10 == 2].sum()) for draw in posterior.draws]
+    assert set(sizes) <= {0, 9, 10}
+    assert 0.35 < np.mean(np.array(sizes) > 0) < 0.65
 
 
 def test_chains_that_cannot_meet_say_where():
-    """Either of two places explains the data, and all that lies between them is far too dear."""
-    u = dg0(unit_mesh(1, 200))
-    x = u.function_space.tabulate_dof_coordinates()[: len(owned(u)), 0]
-    places = (abs(x - 0.3) < 0.05) | (abs(x - 0.7) < 0.05)
-    rows = np.array([5.0 * places, 5.0 * ~places])
-    objective = l0.LeastSquares(
-        lambda u: WORLD.allreduce(rows @ owned(u)) - [100, 0], lambda u: rows
-    )
+    """Each of five objects is as likely there as not, and any part of one is far too dear."""
+
+    def rows_at(cells):
+        objects = (cells // 8 == np.arange(1, 11, 2)[:, None]) / 8
+        own = np.arange(200)[:, None]
+        ties = (cells == own) - (own // 8 == np.arange(1, 11, 2)) @ objects
+        return np.vstack([objects, 6 * ties])
+
     with pytest.warns(l0.ConvergenceWarning, match="disagree"):
-        posterior = l0.sample(objective, u, price=40, levels=[0, 1], draws=40)
+        posterior = on_a_line(200, rows_at, [6.5] * 5 + [0] * 200, price=3, draws=40)[0]
     assert not posterior.converged
-    near = float(posterior.message.split("most near (")[1].split(")")[0])
-    assert min(abs(near - 0.3), abs(near - 0.7)) < 0.06
+    assert float(posterior.message.split("most near (")[1].split(")")[0]) < 0.42
 
 
+@slow
 def test_a_price_too_low_for_regions_is_named():
     u, x = p1(domain := unit_mesh(2, 12)), ufl.SpatialCoordinate(domain)
     J = 20 * (u - ufl.conditional(x[0] > 0.5, 1, 0)) ** 2 * dx

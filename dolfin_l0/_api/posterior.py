@@ -117,7 +117,7 @@ class Posterior:
                 called on every rank with u itself, which holds each draw in turn.
             level: A probability, such as 0.9.
         """
-        comm, values = self._grid.comm, []
+        comm, values = self._grid.comm, list[float]()
         with together(comm):
             if not (isinstance(level, Real) and 0 < float(level) <= 1):
                 raise ValueError(f"level must be a probability, such as 0.9; got {level!r}.")

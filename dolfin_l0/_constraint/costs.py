@@ -30,7 +30,8 @@ def cell_volumes(DG0: fem.FunctionSpace) -> Floats:
     if tdim < 3:
         return np.abs(a[0] if tdim == 1 else (a[0] * rest[0][1] - a[1] * rest[0][0]) / 2)
     b, c = rest
-    return np.abs(sum(a[k] * (b[k - 2] * c[k - 1] - b[k - 1] * c[k - 2]) for k in range(3))) / 6
+    x, y, z = (a[k] * (b[k - 2] * c[k - 1] - b[k - 1] * c[k - 2]) for k in range(3))
+    return np.abs(x + y + z) / 6
 
 
 def mean_widths(mesh: Any) -> Floats:

@@ -126,7 +126,7 @@ class Checkpoint:
         tables = [(self._vertex_keys, np.hstack(vectors))]
         if arrays["cells"]:
             tables.append((self._cell_keys, np.column_stack(list(arrays["cells"].values()))))
-        layout = []
+        layout: list[tuple[str, str, int]] = []
         if wide:
             layout, table = as_table(wide)
             tables.append((self._vertex_keys, table))

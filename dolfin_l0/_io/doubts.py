@@ -50,8 +50,8 @@ def _kinds(values: Floats) -> Ints:
 
 
 def _strength(doubt: Floats) -> Floats:
-    """Of the yellow. A doubt of 5 % shows clearly, and an even chance is as bad as it gets."""
-    return np.sqrt(np.minimum(2 * doubt, 1))
+    """Of the yellow. It begins at a doubt of 2 %, and leaves a trace of the region beneath."""
+    return 0.85 * np.sqrt(np.clip((doubt - 0.02) / 0.48, 0, 1))
 
 
 def _draw_line(field: Field, doubt: Floats, title: str | None, path: Path | None) -> None:
@@ -84,7 +84,7 @@ def _draw_mesh(
 
     # Pale colours for the regions leave the yellow to the doubt.
     colormap = require("matplotlib.colors", "plot").ListedColormap
-    pale = 0.3 + 0.7 * require("matplotlib", "plot").colormaps["RdBu_r"](np.linspace(0.1, 0.9, 256))
+    pale = 0.4 + 0.6 * require("matplotlib", "plot").colormaps["RdBu_r"](np.linspace(0.1, 0.9, 256))
     low, span = values.min(), np.ptp(values) or 1.0
     ground = pale[np.clip(255 * (grid["u"] - low) / span, 0, 255).astype(int), :3]
     colours = ground + _strength(grid["doubt"])[:, None] * (_YELLOW - ground)

@@ -101,7 +101,7 @@ class Strips:
         """In place of the means, a number for each sample that its whole region has."""
         numbers = np.empty((self._shape[0], *(n + 1 for n in self._shape[1:])), dtype=np.int32)
         self._C.numbers(self._strips, numbers)
-        return numbers[tuple(map(slice, self._shape))].transpose(np.argsort(self._order))
+        return numbers[tuple(map(slice, self._shape))].transpose(*np.argsort(self._order))
 
     @property
     def misfit(self) -> float:

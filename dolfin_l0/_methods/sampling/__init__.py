@@ -38,6 +38,7 @@ class Walked:
     Attributes:
         start: The best function, and ``height`` the continuation's.
         stage: The number of those that have come before the draws.
+        sweeps: Of each walk.
         slope: The model's, at the start.
         errors: For each draw, the `Ladder.errors`, unless the draws need no weights.
         exact: Whether those were negligible in the last stage, for a quadratic f.
@@ -47,6 +48,7 @@ class Walked:
     start: Floats | None = field(default=None, metadata={"on": "vertices"})
     height: float = 0.0
     stage: int = 0
+    sweeps: int = 2
     labels: list[bytes] = field(default_factory=list, metadata={"on": "table"})
     values: list[list[list[float]]] = field(default_factory=list)
     heats: list[list[float]] = field(default_factory=list)
@@ -127,13 +129,13 @@ class Sampler:
         for share in steps:
             for ladder in others:
                 ladder.heat(np.full(tuning.RUNGS, share * ladder.hottest))
-            advance(self._ladders, 2, self._sweeps, random, swapping=1)
+            advance(self._ladders, 2, self._state.sweeps, random, swapping=1)
             self._monitor.poll()
         first.adapt()
         for ladder in others if stage + 1 == tuning.COOLING else ():
             ladder.heat(first.heats)
             ladder.order = first.chains.about.H.comm.bcast(
-                np.argsort(ladder.chains.energies(*ladder.rungs)[:, 0])
+                np.argsort(ladder.chains.energies(*ladder.rungs)[:, 0]).tolist()
             )
         self._end_stage()
 
@@ -143,7 +145,7 @@ class Sampler:
         about, last = ladders[0].chains.about, state.stage + 1 == tuning.COOLING + tuning.WARMING
         pilots, errors, energies = [], [], []
         for _ in range(tuning.PILOTS):
-            advance(ladders, 2 * tuning.STEPS // tuning.PILOTS, self._sweeps, random)
+            advance(ladders, 2 * tuning.STEPS // tuning.PILOTS, self._state.sweeps, random)
             self._monitor.poll()
             for ladder in ladders:
                 pilots.append(x := ladder.chains.vector(ladder.cold))
@@ -155,7 +157,7 @@ class Sampler:
         for ladder in ladders:
             ladder.adapt()
         if spread > tuning.REFIT and not last:
-            about = recentred(about, self._search.knowledge, pilots)
+            about = recentred(about, self._search.knowledge, pilots, np.array(errors))
             ladders[:] = [ladder.on(about) for ladder in ladders]
         if state.stage + 2 == tuning.COOLING + tuning.WARMING:
             self._join(np.reshape(energies, (tuning.PILOTS, -1)))
@@ -176,7 +178,7 @@ class Sampler:
         rounds = 2 * math.ceil(tuning.ROUNDS / self._each / 2)
         rungs = [(ladder, rung) for ladder in ladders for rung in range(self._rungs)]
         for _ in range(math.ceil(self._each / tuning.RECORDS)):
-            advance(ladders, rounds, self._sweeps, random)
+            advance(ladders, rounds, self._state.sweeps, random)
             self._monitor.poll()
             if not state.exact:
                 state.errors += [
@@ -232,12 +234,16 @@ class Sampler:
         tiny = self._problem.grid.unknowns <= tuning.TINY
         return tuning.RUNGS if tiny and not self._state.exact else 1
 
-    @cached_property
-    def _sweeps(self) -> int:
-        """As many as make a walk worth its call."""
-        about, vertices = self._ladders[0].chains.about, self._problem.grid.starts[-1]
-        work = (self._ground.outline + 16) * (about.H.modes.shape[1] + 32)
-        return int(np.clip(min(tuning.WORK / work, vertices / 2), 1, tuning.SWEEPS))
+    def _choose_sweeps(self) -> None:
+        """As many as make a walk worth its call. A region of one vertex has some six neighbours."""
+        chains, vertices = (
+            [ladder.chains for ladder in self._ladders],
+            self._problem.grid.starts[-1],
+        )
+        outline = 6 * np.mean([own.supports for own in chains]) / self._ground.terrain.star
+        work = (min(outline, vertices) + 16) * (chains[0].about.H.modes.shape[1] + 64)
+        sweeps = np.clip(min(tuning.WORK / work, vertices / 2), 1, tuning.SWEEPS)
+        self._state.sweeps = self._problem.comm.bcast(round(sweeps))
 
     def _random(self) -> np.random.Generator:
         state = self._state
@@ -245,6 +251,7 @@ class Sampler:
 
     def _end_stage(self) -> None:
         self._state.stage += 1
+        self._choose_sweeps()
         self._record()
 
     def _record(self) -> None:

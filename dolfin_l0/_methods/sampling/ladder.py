@@ -34,7 +34,7 @@ class Ladder:
     """
 
     def __init__(self, chains: Chains, price: float, heats: Floats) -> None:
-        self.chains, self._price, self.order = chains, price, np.arange(len(heats))
+        self.chains, self._price, self.order = chains, price, list(range(len(heats)))
         self._comm, ground, grid = chains.about.H.comm, chains.ground, chains.ground.problem.grid
         caps, costs = chains.landscape.move_costs
         H, height = chains.about.H, ground.materials.height
@@ -50,7 +50,7 @@ class Ladder:
 
     def heat(self, heats: Floats) -> None:
         """Move the rungs."""
-        self.heats, self._steps = heats, []
+        self.heats, self._steps = heats, list[tuple[Floats, Floats]]()
         caps = [self._top / math.expm1(heat) if heat else math.inf for heat in heats]
         scales, weights = zip(*map(self.chains.landscape.softening, caps), strict=True)
         share = np.minimum(heats / self._easy, 1)
@@ -60,19 +60,20 @@ class Ladder:
     def on(self, about: Quadratic) -> "Ladder":
         """A copy with this model."""
         old = self.chains
-        labels, values = (np.array([f(k) for k in self.order]) for f in (old.owned, old.values))
+        labels = np.array([old.owned(k) for k in self.order])
+        values = np.array([old.values(k) for k in self.order])
         return Ladder(Chains(old.ground, about, labels, values), self._price, self.heats)
 
     @property
     def cold(self) -> int:
         """The chain that draws from the posterior."""
-        return int(self.order[0])
+        return self.order[0]
 
     def walk(self, movers: Floats, sweeps: int, seeds: Floats) -> None:
         """Move each chain for which this rank is among the ``movers``."""
-        for chain, *rung in zip(self.order, *self.rungs, strict=True):
+        for chain, weights, scale, price in zip(self.order, *self.rungs, strict=True):
             if movers[chain] == self._comm.rank:
-                self.chains.walk(chain, *rung, sweeps, seeds[chain])
+                self.chains.walk(chain, weights, scale, price, sweeps, seeds[chain])
 
     def errors(self, rung: int, truth: Truth) -> list[float]:
         """At a rung's state: f less the model, and each further rung's energy less the first's."""
@@ -90,14 +91,11 @@ class Ladder:
         up, down = rises.diagonal(), rises.diagonal(-1)
         self._steps.append((up, down))
         taken = (up - down < random.exponential(size=len(up))) & (np.arange(len(up)) % 2 == parity)
-        lower = np.flatnonzero(taken)
-        self.order[lower], self.order[lower + 1] = self.order[lower + 1], self.order[lower]
-        self._comm.Bcast(self.order)
+        for k in self._comm.bcast(np.flatnonzero(taken).tolist()):
+            self.order[k : k + 2] = self.order[k + 1], self.order[k]
 
     def adapt(self) -> None:
         """Space the rungs so that all swap alike, as judged by the energies since the last time."""
-        if len(self.heats) < 2:
-            return
         # The spread from one round to the next leaves out a drift.
         spreads = np.diff(self._steps, axis=0).std(axis=0).mean(axis=0) / math.sqrt(2)
         lengths = np.append(0, np.cumsum(spreads + 1e-3))
@@ -122,7 +120,7 @@ def advance(
     """
     comm, count = ladders[0].chains.about.H.comm, len(ladders[0].order)
     places = np.arange(len(ladders) * count).reshape(len(ladders), count)
-    for parity in np.arange(rounds) % 2:
+    for turn in range(rounds):
         for step in range(comm.size):
             movers, seeds = (places + step) % comm.size, random.integers(2**62, size=places.shape)
             for ladder, *terms in zip(ladders, movers, seeds, strict=True):
@@ -130,4 +128,4 @@ def advance(
             for ladder, own in zip(ladders, movers, strict=True):
                 ladder.chains.exchange(own)
         for ladder in ladders[:swapping]:
-            ladder.swap(parity, random)
+            ladder.swap(turn % 2, random)

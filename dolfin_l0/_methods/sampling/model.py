@@ -22,23 +22,28 @@ def felt_part(about: Quadratic, height: float) -> Quadratic:
     return replace(about, H=H.shortened(max(count, 1)))
 
 
-def recentred(about: Quadratic, knowledge: Knowledge, draws: list[Floats]) -> Quadratic:
-    """The model with the slope that f has at these draws, on average and in the stiff modes.
+def recentred(
+    about: Quadratic, knowledge: Knowledge, draws: list[Floats], errors: Floats
+) -> Quadratic:
+    """The model with the slope that f has at the last few draws, in the stiff modes.
 
     Draws are rougher than the best u, and for a nonlinear f that shifts the stiff modes' residuals
-    by many standard deviations. The shift goes as far as it lessens the spread of f less the model.
+    by many standard deviations. The shift goes as far as it lessens the spread of the ``errors``,
+    which are f less the model at all of the draws.
     """
-    H, rows = about.H, []
-    if not H.eigenvalues.any():
+    H, works = about.H, np.isfinite(errors)
+    draws = [x for x, good in zip(draws, works, strict=True) if good]
+    if not H.eigenvalues.any() or len(draws) < 2:
         return about
-    for x in draws:
-        (value, slope), (own, own_slope) = knowledge.both(x), about.both(x)
-        if value < math.inf:
-            rows.append((x, value - own, H.coordinates((slope - own_slope) / H.mass)[:STIFF]))
-    if len(rows) < 2:
+    gaps = [
+        H.coordinates((both[1] - about.gradient(x)) / H.mass)[:STIFF]
+        for x in draws[-tuning.CHAINS :]
+        if (both := knowledge.both(x))[0] < math.inf
+    ]
+    if not gaps:
         return about
-    points, errors, gaps = zip(*rows, strict=True)
     change = H.U[:, :STIFF] @ (np.median(gaps, axis=0) / H.eigenvalues[:STIFF])
-    (variance, common), _ = np.cov([dot(H.comm, change, x - about.x) for x in points], errors)
+    effects = [dot(H.comm, change, x - about.x) for x in draws]
+    (variance, common), _ = np.cov(effects, errors[works])
     share = H.comm.bcast(np.clip(common / variance, 0, 1) if variance > 0 else 0.0)
     return replace(about, slope=about.slope + share * change)

@@ -122,6 +122,11 @@ class Chains:
         """Its function."""
         return self.ground.vector(self.owned(chain), self.values(chain))
 
+    @property
+    def supports(self) -> Floats:
+        """The size of each chain's."""
+        return self.books[:, 1]
+
     def objective(self, chain: int) -> float:
         """The model's f there."""
         z = self.books[chain, 2 : self._values.start]

@@ -9,7 +9,7 @@ KNOWN = 8  # Dirichlet values that count as materials; more are a profile, which
 # The moves
 PAIRS = 8  # trades that a vertex of the outlines tries in a sweep; with few data, flips seldom pass
 FARTHEST = 4  # steps between two that trade; one of the trades has any distance
-WORK = 1.5e5  # of a walk, in vertices of the outlines times modes; it outweighs Python's overhead
+WORK = 2.5e5  # of a walk, in vertices of the outlines times modes; it outweighs Python's overhead
 SWEEPS = 16  # in a walk at most
 
 # The ladders

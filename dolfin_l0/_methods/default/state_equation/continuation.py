@@ -129,7 +129,7 @@ def _on_models(
                 break
         else:
             break
-        misled = length < 1 or abs(error) > slack + tuning.TRUST * abs(gain)
+        misled = bool(length < 1 or abs(error) > slack + tuning.TRUST * abs(gain))
         about = knowledge.expand(trial, misled=misled, share=0.5) or about
         if length == 1 and abs(error) <= slack:
             break
