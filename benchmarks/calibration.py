@@ -27,7 +27,7 @@ from planted import integral
 from random_problems import random_problem
 
 comm = MPI.COMM_WORLD
-STAR = {2: 7.0, 3: 9.0}  # the price of a region of one vertex, whose cells all cost the same
+STAR = 9.0  # the price of a region of one vertex, whose cells all cost the same
 EDGES = np.array([0, 0.01, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 1])
 
 
@@ -60,7 +60,7 @@ def measure(seed: int) -> Figures:
     star = (topology.dim + 1) * topology.index_map(topology.dim).size_global
     options = {
         "cost": 1 / ufl.CellVolume(V.mesh),
-        "price": STAR[topology.dim] * V.dofmap.index_map.size_global / star,
+        "price": STAR * V.dofmap.index_map.size_global / star,
     }
     options |= {"levels": values} if levels else {"bounds": case.bounds}
     l0.Sparsity(V, cost=options["cost"])  # compiles

@@ -10,6 +10,7 @@ FOLDER is that of benchmarks/tanks.py. Simulated tank k has the level 1 + k % 7.
 import argparse
 import importlib
 import sys
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,8 @@ from mpi4py import MPI
 import numpy as np
 from matplotlib.figure import Figure
 from scipy.io import loadmat
+
+import dolfin_l0 as l0
 
 from common import head, row
 from random_tanks import random_tank
@@ -33,6 +36,7 @@ parser.add_argument("folder", type=Path, nargs="?")
 parser.add_argument("--tanks", type=int, nargs="+", default=[1, 2, 3, 4])
 parser.add_argument("--levels", type=int, nargs="+", default=range(1, 8))
 parser.add_argument("--seeds", type=int, nargs="+", default=[21], help="arguments of range")
+parser.add_argument("--runs", type=int, default=1, help="of each tank, with seeds of their own")
 parser.add_argument("--picture", type=Path, help="where to draw the results")
 args = parser.parse_args()
 
@@ -52,13 +56,17 @@ def cases() -> Iterator[tuple[int, int, Any, np.ndarray]]:
 
 
 tank, scores, shown = demo.Tank(24), [], []
-head("tank", "level", "score", "f", "support", "s in minimize")
+warnings.simplefilter("ignore", l0.ConvergenceWarning)
+head("tank", "level", "score", "its range over the runs", "converged", "s")
 for number, level, data, truth in cases():
-    result = demo.reconstruct(tank, data.at_level(level))
-    shown.append((truth, labels := tank.labels()))
-    scores.append(score(truth, labels))
-    name = f"{number}{' (stopped short)' * (not result.converged)}"
-    row(name, level, scores[-1], result.objective, result.K, sum(result.timings.values()))
+    own = []
+    for seed in range(args.runs):
+        posterior = demo.reconstruct(tank, data.at_level(level), seed=seed)
+        own.append(score(truth, labels := tank.labels()))
+    shown.append((truth, labels))
+    scores.append(np.mean(own))
+    seconds = sum(posterior.timings.values())
+    row(number, level, scores[-1], np.ptp(own), posterior.converged, seconds)
 head("mean", "median", "worst")
 row(np.mean(scores), np.median(scores), min(scores))
 if args.picture and MPI.COMM_WORLD.rank == 0:

@@ -4,8 +4,8 @@
 
 The files are those of M. Räsänen et al., "Kuopio Tomography Challenge 2023 open electrical
 impedance tomographic dataset", Zenodo record 8252370. Without them, a tank is simulated. The result
-is labels.npy, 256² pixels with 0 for water, 1 for plastic and 2 for metal, with a picture and a
-ParaView file. That file has the best outlines; the labels are an average of the nearly best.
+is labels.npy, 256² pixels with 0 for water, 1 for plastic and 2 for metal, with a picture. A
+second picture and a ParaView file say how sure the outlines are.
 """
 
 from dataclasses import dataclass, replace
@@ -21,7 +21,7 @@ import ufl
 from dolfinx import fem, mesh
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
-from scipy import ndimage, special
+from scipy import ndimage
 from scipy.io import loadmat
 from scipy.spatial import Delaunay
 from ufl import dx, grad, inner
@@ -33,8 +33,8 @@ import cli
 RADIUS, WATER, CONTACT = 0.115, 0.79, 1e-5  # of the 2-D model, in SI units
 # Calibrated on the training tanks: to a 2-D model, objects seem further out and stronger.
 STRETCH, GAIN = 1.05, 1.17
-PRICE = 55.0  # what a metre of outline has to gain in f
-DOUBT = 4.0  # a difference in f that the data's errors could make
+PRICE = 30.0  # what a metre of outline has to gain in f
+ORDER = 7.0  # what a speck of one vertex in the middle costs the draws
 _AXIS = RADIUS * ((np.arange(256) + 0.5) / 128 - 1)
 PIXELS = _AXIS - 1j * _AXIS[:, None]
 # The admittance matrix is symmetric. These are the pairs above its diagonal, and each entry's pair.
@@ -82,7 +82,7 @@ class Tank:
     That electrode is held at 1 V and the others are grounded, so the currents that flow are the
     entries of the admittance matrix. u is -1 in plastic, 0 in water and 1 in metal. The effect of a
     small object is in proportion to this u, whereas it levels off in the conductivity or its log.
-    `reconstruct` leaves the best u in ``u``, and an average of good ones in ``mean``.
+    `reconstruct` leaves the most probable materials in ``u``, and the draws' mean in ``mean``.
 
     ``wall`` holds u at water there. Otherwise an outline along the wall would cost nothing, and an
     object that touched it once could stay there, since the gradient misses what a gap would gain.
@@ -127,7 +127,7 @@ class Tank:
         pixels = l0.PointData(self.mean, STRETCH * PIXELS[inside].view(float).reshape(-1, 2), 0)
         l0.evaluate(pixels, self.mean)
         values[inside] = pixels.predicted
-        values, labels = ndimage.gaussian_filter(values, 4), np.zeros(PIXELS.shape, dtype=int)
+        values, labels = ndimage.gaussian_filter(values, 3), np.zeros(PIXELS.shape, dtype=int)
         for label, material in ((1, values < -0.4), (2, values > 0.4)):
             objects = ndimage.label(material)[0]
             labels[material & (np.bincount(objects.ravel())[objects] >= 300)] = label
@@ -139,7 +139,7 @@ def voltages(drops: np.ndarray, currents: np.ndarray) -> np.ndarray:
     return np.linalg.solve(drops[ENTRIES] / CONTACT + WATER / 32, currents)
 
 
-def reconstruct(tank: Tank, data: Data, price: float = PRICE, **options: Any) -> l0.Result:
+def reconstruct(tank: Tank, data: Data, price: float = PRICE, **options: Any) -> l0.Posterior:
     """Fit the change from the empty tank, since no model matches the voltages themselves."""
     domain, missing = tank.u.function_space.mesh, np.isnan(data.filled - data.empty)
     kept = ~missing.all(axis=0)
@@ -151,12 +151,6 @@ def reconstruct(tank: Tank, data: Data, price: float = PRICE, **options: Any) ->
     basis = domain.comm.bcast(basis[sizes > 1e-6 * sizes[0]] * usable)
     I, M, Z = data.currents @ basis.T, data.channels[:, kept], tank.at_rest
     C = covariance(data, kept, basis, Z)
-    measured = l0.Readings(
-        tank.drops,
-        I.T @ Z @ M + basis @ np.nan_to_num(data.filled - data.empty)[:, kept] / GAIN,
-        covariance=C,
-        transform=lambda drops: voltages(drops, I).T @ M,
-    )
 
     # An outline costs its length, and less where the data see little. Otherwise a small object near
     # the electrodes would be cheaper than the true one further in.
@@ -164,25 +158,24 @@ def reconstruct(tank: Tank, data: Data, price: float = PRICE, **options: Any) ->
     places = weight.function_space.tabulate_dof_coordinates() @ [1, 1j, 0]
     seen = sensitivities(np.append(places, 0), I, M)
     seen = (seen * np.linalg.solve(C, seen)).sum(axis=0)
-    weight.x.array[:] = np.cbrt(seen[:-1] / seen[-1])
+    weight.x.array[:] = (seen[:-1] / seen[-1]) ** 0.25
     cost = weight / (1.45 * ufl.sqrt(ufl.CellVolume(domain)))  # over a triangle's width
 
-    # Many outlines fit almost equally well, and chance decides on which the search ends. So the
-    # labels come from the mean of its iterates, in which the better ones count for more.
-    u, sparsity = tank.u, l0.Sparsity(tank.u.function_space, cost=cost)
-    values, iterates = [], []
-
-    def keep(record: l0.Record) -> None:
-        if record.feasible:
-            values.append(record.objective + price * sparsity.support_measure(u))
-            iterates.append(u.x.array.copy())
-
-    u.x.array[:] = 0
-    objective = [*tank.experiments, measured]
-    options |= {"bcs": [tank.wall], "callback": keep}
-    result = l0.minimize(objective, u, price=price, levels=[-1, 0, 1], cost=cost, **options)
-    tank.mean.x.array[:] = special.softmax(-np.array(values) / DOUBT) @ np.array(iterates)
-    return result
+    # The price weighs outlines against the data. Both are scaled so that the draws' outlines are as
+    # loose as they can be without melting into specks. A vertex has six triangles.
+    speck = 6 * RADIUS * np.sqrt(np.pi / domain.topology.index_map(2).size_global) / 1.45
+    scale = ORDER / (speck * price) if price > 0 else 1.0
+    measured = l0.Readings(
+        tank.drops,
+        I.T @ Z @ M + basis @ np.nan_to_num(data.filled - data.empty)[:, kept] / GAIN,
+        covariance=C / scale,
+        transform=lambda drops: voltages(drops, I).T @ M,
+    )
+    tank.u.x.array[:] = 0
+    options |= {"price": scale * price, "levels": [-1, 0, 1], "cost": cost, "bcs": [tank.wall]}
+    posterior = l0.sample([*tank.experiments, measured], tank.u, **options)
+    tank.mean.x.array[:] = posterior.mean.x.array
+    return posterior
 
 
 def sensitivities(places: np.ndarray, I: np.ndarray, M: np.ndarray) -> np.ndarray:
@@ -312,8 +305,9 @@ def main() -> None:
             pictures["truth"] = (abs(z + 0.35 - 0.3j) < 0.28) + 2 * box
             data = simulate(Tank(2 * args.rings), pictures["truth"], seed=0)
         tank, output = Tank(args.rings), args.out / "tank.xdmf"
-        result = reconstruct(tank, data.at_level(args.level), args.price, output=output)
-    cli.say(result.summary())
+        posterior = reconstruct(tank, data.at_level(args.level), args.price, output=output)
+    cli.say(posterior.summary())
+    posterior.plot(args.out / "doubt.png")
     pictures["result"] = tank.labels()
     if cli.comm.rank == 0:
         np.save(args.out / "labels.npy", pictures["result"])
@@ -325,7 +319,7 @@ def main() -> None:
             axes.set_axis_off()
         figure.supxlabel("blue: plastic, orange: metal")
         figure.savefig(args.out / "tank.png")
-    cli.say(f"wrote labels.npy, tank.png and tank.xdmf in {args.out}")
+    cli.say(f"wrote labels.npy, tank.png, doubt.png and tank.xdmf in {args.out}")
 
 
 if __name__ == "__main__":

@@ -59,7 +59,7 @@ def sample(
 
     Args:
         u: It receives the consensus: each dof's most probable level, or its median.
-        price: Of a unit of the support. A region of a single dof should cost about 8.
+        price: Of a unit of the support. A region of a single dof should cost about 9.
         levels: Known materials. The prior gives every assignment of them the same weight.
         prior: What is assumed of the values if there are no ``levels``; see `Prior`.
         draws: The least number of draws. By default it is 400, and more on small meshes. A run

@@ -25,7 +25,7 @@ from .draws import Draws, packed, unpacked
 from .findings import Finding, Joined
 from .ladder import Ladder, advance
 from .materials import HELD, Materials, Prior, materials_of
-from .model import felt_part, recentred
+from .model import damped, felt_part, recentred, shortfall
 from .moves import KERNELS, Chains, Ground
 from .truth import Truth, corrected
 from .verdict import Verdict
@@ -39,7 +39,7 @@ class Walked:
         start: The best function, and ``height`` the continuation's.
         stage: The number of those that have come before the draws.
         sweeps: Of each walk.
-        slope: The model's, at the start.
+        slope: The model's at the start, and ``damping`` the share of its diagonal that is added.
         errors: For each draw, the `Ladder.errors`, unless the draws need no weights.
         exact: Whether those were negligible in the last stage, for a quadratic f.
         joined: How many ladders have found nothing as good as the best, and go on from there.
@@ -53,6 +53,7 @@ class Walked:
     values: list[list[list[float]]] = field(default_factory=list)
     heats: list[list[float]] = field(default_factory=list)
     slope: Floats | None = field(default=None, metadata={"on": "table"})
+    damping: float = 0.0
     draws: list[bytes] = field(default_factory=list, metadata={"on": "table"})
     drawn: list[list[list[float]]] = field(default_factory=list)
     errors: list[list[float]] = field(default_factory=list)
@@ -115,7 +116,7 @@ class Sampler:
             state.values = [materials.values.tolist()] * count
             state.heats = [[0.5 * k for k in range(tuning.RUNGS)]] * tuning.CHAINS
         else:
-            about = replace(about, slope=state.slope.ravel())
+            about = damped(replace(about, slope=state.slope.ravel()), state.damping)
         labels = np.array([unpacked(data) for data in state.labels])
         parts = (np.split(a, tuning.CHAINS) for a in (labels, np.array(state.values)))
         for *rows, heats in zip(*parts, state.heats, strict=True):
@@ -142,7 +143,7 @@ class Sampler:
     def _warm_up(self) -> None:
         """Space the rungs, and fit the model to f where the draws are."""
         state, problem, random, ladders = self._state, self._problem, self._random(), self._ladders
-        about, last = ladders[0].chains.about, state.stage + 1 == tuning.COOLING + tuning.WARMING
+        last = state.stage + 1 == tuning.COOLING + tuning.WARMING
         pilots, errors, energies = [], [], []
         for _ in range(tuning.PILOTS):
             advance(ladders, 2 * tuning.STEPS // tuning.PILOTS, self._state.sweeps, random)
@@ -152,16 +153,26 @@ class Sampler:
                 errors.append(ladder.errors(0, self._truth)[0])
                 energies.append(self._truth.value(x) + self._price * problem.constraint.measure(x))
         errors, energies = problem.comm.bcast((errors, energies))
-        spread = np.std(errors) if np.isfinite(errors).all() else math.inf
-        state.exact = bool(spread < tuning.NEGLIGIBLE) and self._is_quadratic
+        works = [k for k, error in enumerate(errors) if math.isfinite(error)]
+        known = np.array(errors)[works]
+        spread = known.std() if works else math.inf
+        state.exact = bool(spread < tuning.NEGLIGIBLE and len(works) == len(errors))
+        state.exact &= self._is_quadratic
         for ladder in ladders:
             ladder.adapt()
-        if spread > tuning.REFIT and not last:
-            about = recentred(about, self._search.knowledge, pilots, np.array(errors))
-            ladders[:] = [ladder.on(about) for ladder in ladders]
+        if len(works) > 1 and spread > tuning.REFIT and not last:
+            self._refit([pilots[k] for k in works], known)
         if state.stage + 2 == tuning.COOLING + tuning.WARMING:
             self._join(np.reshape(energies, (tuning.PILOTS, -1)))
         self._end_stage()
+
+    def _refit(self, draws: list[Floats], errors: Floats) -> None:
+        """Give all ladders a model that is closer to f at these draws."""
+        state, about = self._state, self._ladders[0].chains.about
+        share = shortfall(about, draws, errors) / 2 if errors.std() > tuning.LOST else 0.0
+        about = damped(recentred(about, self._search.knowledge, draws, errors), share)
+        self._ladders[:] = [ladder.on(about) for ladder in self._ladders]
+        state.damping = (1 + state.damping) * (1 + share) - 1
 
     def _join(self, energies: Floats) -> None:
         """Ladders that are stuck far above the best one go on from its states."""
@@ -205,7 +216,7 @@ class Sampler:
         draws, remarks = Draws(state.draws, values, problem.given_box.lower), list[Finding | None]()
         if state.errors:
             errors = np.reshape(state.errors, (-1, tuning.CHAINS, self._rungs, self._rungs))
-            numbers, correction = problem.comm.bcast(corrected(errors))
+            numbers, correction = problem.comm.bcast(corrected(errors, damped=state.damping > 0))
             draws, remarks = draws.chosen(numbers), [correction]
         remarks += [self._truth.failures(), Joined(state.joined) if state.joined else None]
         return Verdict(problem, materials, draws, self._price, tuple(filter(None, remarks)))

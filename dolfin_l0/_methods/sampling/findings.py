@@ -55,18 +55,20 @@ class Correction(Finding):
     spread: float
     power: float
     worth: float
+    damped: bool
 
     @property
     def fatal(self) -> bool:
-        """If hardly anything of the errors could be undone."""
-        return self.power < tuning.FAINT
+        """If hardly anything of the errors could be undone, or not all of a damping."""
+        return self.power < (1 if self.damped else tuning.FAINT)
 
     def __str__(self) -> str:
         extent = "in full" if self.power == 1 else f"for {self.power:.0%} of that"
+        held = " The draws were held near the best u, and show too little doubt." * self.damped
         return (
             f"The quadratic model misses f by ±{self.spread:.2g} among the draws. Weights from f "
             f"itself correct {extent}, and leave the worth of {self.worth:.0f} draws."
-        ) + self.fatal * " That is too little: f is too nonlinear, or its gradient is wrong."
+        ) + self.fatal * f" f is too nonlinear for that model, or its gradient is wrong.{held}"
 
 
 @dataclass(frozen=True)

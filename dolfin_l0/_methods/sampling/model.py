@@ -31,9 +31,7 @@ def recentred(
     by many standard deviations. The shift goes as far as it lessens the spread of the ``errors``,
     which are f less the model at all of the draws.
     """
-    H, works = about.H, np.isfinite(errors)
-    draws = [x for x, good in zip(draws, works, strict=True) if good]
-    if not H.eigenvalues.any() or len(draws) < 2:
+    if not (H := about.H).eigenvalues.any():
         return about
     gaps = [
         H.coordinates((both[1] - about.gradient(x)) / H.mass)[:STIFF]
@@ -44,6 +42,20 @@ def recentred(
         return about
     change = H.U[:, :STIFF] @ (np.median(gaps, axis=0) / H.eigenvalues[:STIFF])
     effects = [dot(H.comm, change, x - about.x) for x in draws]
-    (variance, common), _ = np.cov(effects, errors[works])
+    (variance, common), _ = np.cov(effects, errors)
     share = H.comm.bcast(np.clip(common / variance, 0, 1) if variance > 0 else 0.0)
     return replace(about, slope=about.slope + share * change)
+
+
+def shortfall(about: Quadratic, draws: list[Floats], errors: Floats) -> float:
+    """The multiple of its own diagonal by which the model lies below f at these draws."""
+    H = about.H
+    bends = [dot(H.comm, H.diagonal, (x - about.x) ** 2) / 2 for x in draws]
+    return float(np.clip(np.median(errors) / (np.median(bends) or math.inf), 0, 10))
+
+
+def damped(about: Quadratic, share: float) -> Quadratic:
+    """The model with that share of its diagonal added, which keeps the draws near its centre."""
+    if not share:
+        return about
+    return replace(about, H=replace(about.H, tail=about.H.tail + share * about.H.diagonal))

@@ -32,7 +32,7 @@ class Truth:
         return Failures(failed, len(self._known)) if failed else None
 
 
-def corrected(table: Floats) -> tuple[Ints, Correction | None]:
+def corrected(table: Floats, *, damped: bool) -> tuple[Ints, Correction | None]:
     """The numbers of the draws that stand for f, one for each time and chain.
 
     ``table`` has the `Ladder.errors` by time, chain and rung. A draw recurs about as often as its
@@ -48,7 +48,7 @@ def corrected(table: Floats) -> tuple[Ints, Correction | None]:
     weights, places = _weights(pooled, errors, power), (np.arange(times) + 0.5) / times
     time, rung = np.divmod([np.searchsorted(own.cumsum(), places) for own in weights], rungs)
     spreads = [own.std() for row in errors[:, ::rungs] if len(own := row[np.isfinite(row)])]
-    finding = Correction(float(np.mean(spreads or 0)), float(power), _worth(weights))
+    finding = Correction(float(np.mean(spreads or 0)), float(power), _worth(weights), damped)
     numbers = (time.T * chains + np.arange(chains)) * rungs + rung.T
     return numbers.ravel(), finding if finding.spread > 1e-6 else None
 

@@ -34,6 +34,7 @@ LONGEST = 2  # times as many draws, while the chains disagree
 # The model's errors, as standard deviations over the draws
 NEGLIGIBLE = 0.05  # this changes no probability by more than 0.01
 REFIT = 0.5  # above this, the model is fitted to the draws
+LOST = 60  # above this, the draws run away to where it means nothing, and have to be held back
 WORTH = 100  # draws of equal weight, that the weights have to leave
 TINY = 40  # dofs, up to which all rungs give draws, which cover what the model misses
 
