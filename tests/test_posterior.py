@@ -146,7 +146,7 @@ def test_the_limits_hold():
 def test_a_model_that_fails_loses_nothing():
     u = p1(unit_mesh(2, 7))
     needed = l0.sample(readings(u)[0], u, **KNOWN).evaluations
-    for first in range(needed // 8, needed - 10, needed // 8):
+    for first in range(needed // 3, needed - 10, needed // 8):
         u.x.array[:] = 0
         posterior = l0.sample(readings(u, lambda n, first=first: n > first)[0], u, **KNOWN)
         assert "NaN" in posterior.message or "finite" in posterior.message

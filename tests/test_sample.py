@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from posteriors import error_of, tiny_posterior
+from scipy.sparse import csr_matrix
 from scipy.stats import truncnorm
 from ufl import dx
 
@@ -11,22 +12,32 @@ import dolfin_l0 as l0
 
 from helpers import WORLD, dg0, integral, owned, p1, unit_mesh, with_empty_rank
 
-pytestmark = pytest.mark.parallel
-slow = pytest.mark.slow
+parallel, slow = pytest.mark.parallel, pytest.mark.slow
 
 
 @pytest.mark.parametrize(
     ("seed", "space", "options"),
     [
-        (1, "P1", {"extras": ("cost", "bounds")}),
+        pytest.param(1, "P1", {"extras": ("cost", "bounds")}, marks=parallel),
         pytest.param(4, "Q1", {"extras": ("bcs",)}, marks=slow),
-        pytest.param(1, "DG0", {"extras": ("jump", "bounds")}, marks=slow),
+        pytest.param(1, "DG0", {"extras": ("jump", "bounds")}, marks=[slow, parallel]),
         pytest.param(3, "P1", {"extras": ("value", "cost")}, marks=slow),
         pytest.param(6, "P1", {"m": 2}, marks=slow),
     ],
 )
 def test_levels_against_enumeration(seed, space, options):
     assert error_of(tiny_posterior(seed, space, **options))[0] < 0.03
+
+
+@slow
+def test_a_long_sparse_jacobian(monkeypatch):
+    """With so many rows it stays sparse. Repeating the rows leaves the posterior as it is."""
+    case = tiny_posterior(2, "DG0")
+    rows = csr_matrix(np.tile(case.A[:, case.numbers()], (225, 1)) / 15)
+    data = np.tile(case.data, 225) / 15
+    objective = l0.LeastSquares(lambda u: WORLD.allreduce(rows @ owned(u)) - data, lambda u: rows)
+    monkeypatch.setattr(case, "objective", lambda: objective)
+    assert error_of(case, draws=2400)[0] < 0.04
 
 
 @slow
@@ -37,12 +48,14 @@ def test_values_of_f_correct_the_model():
 
 
 @slow
+@parallel
 @pytest.mark.parametrize(("space", "extras"), [("DG0", ("bounds",)), ("P1", ("bcs", "cost"))])
 def test_free_values_against_plain_metropolis(space, extras):
     case = tiny_posterior(2, space, free=True, extras=extras)
     assert error_of(case, draws=4000, prior=l0.Prior(3, 0.2, 0.8))[0] < 0.03
 
 
+@parallel
 def test_one_material_has_a_normal_posterior_cut_at_the_bounds():
     u = p1(with_empty_rank(2, 3))
     prior = l0.Prior(count=1, mean=0, std=0.5)
@@ -79,6 +92,7 @@ def test_an_object_moves_as_a_whole():
     assert 0.35 < np.mean(np.array(sizes) > 0) < 0.65
 
 
+@parallel
 def test_chains_that_cannot_meet_say_where():
     """Each of five objects is as likely there as not, and any part of one is far too dear."""
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-pytestmark = [pytest.mark.parallel, pytest.mark.slow]
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
@@ -22,6 +22,7 @@ def test_the_empty_tank_against_point_electrodes(tank):
     assert found - found.mean() == pytest.approx(exact - exact.mean(), abs=0.02)
 
 
+@pytest.mark.parallel
 def test_objects_are_found_where_they_are(tank, tmp_path):
     truth, (rows, columns) = np.zeros((256, 256), dtype=int), np.indices((256, 256))
     truth[np.hypot(rows - 80, columns - 170) < 35] = 1

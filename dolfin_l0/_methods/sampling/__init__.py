@@ -69,9 +69,8 @@ class Sampler:
     ) -> None:
         KERNELS.load(problem.comm)
         self._problem, self._price, self._prior, self._monitor = problem, price, prior, monitor
-        self._search = StateEquation(
-            Analysis(problem), Price(price or 1e-9 / (problem.grid.capacity or 1)), monitor
-        )
+        goal = Price(price or 1e-9 / (problem.grid.capacity or 1))  # the search needs some
+        self._search = StateEquation(Analysis(problem), goal, monitor)
         self._state, self._truth = monitor.progress.state(Walked), Truth(problem)
         wanted = count or np.clip(tuning.DRAWN / problem.grid.starts[-1], *tuning.DRAWS)
         self._each = math.ceil(wanted / tuning.CHAINS)
@@ -135,9 +134,8 @@ class Sampler:
         first.adapt()
         for ladder in others if stage + 1 == tuning.COOLING else ():
             ladder.heat(first.heats)
-            ladder.order = first.chains.about.H.comm.bcast(
-                np.argsort(ladder.chains.energies(*ladder.rungs)[:, 0]).tolist()
-            )
+            energies = ladder.chains.energies(*ladder.rungs)[:, 0]
+            ladder.order = self._problem.comm.bcast(np.argsort(energies).tolist())
         self._end_stage()
 
     def _warm_up(self) -> None:
@@ -225,17 +223,14 @@ class Sampler:
         problem, x = self._problem, best_so_far(self._search, reason).x
         x = x if problem.box.levels is None else problem.given_box.nearest_levels(x)
         materials = materials_of(problem, x, self._prior, self._state.height)
-        labels, rows = (
-            packed(np.full(problem.grid.n, HELD, np.uint8)),
-            x.reshape(problem.fixed.shape),
-        )
+        labels = packed(np.full(problem.grid.n, HELD, np.uint8))
         stop = f"{reason} There are no draws yet, so the best u so far stands for all of them."
-        draws = Draws([labels], materials.values[None], rows)
+        draws = Draws([labels], materials.values[None], x.reshape(problem.fixed.shape))
         return Verdict(problem, materials, draws, self._price, stop=stop)
 
     @property
     def _is_quadratic(self) -> bool:
-        """Whether f is, or has been seen to be so by more than a few points can show."""
+        """Whether f is known to be, or its Hessian has been watched and has never changed."""
         knowledge, problem = self._search.knowledge, self._problem
         return problem.model.quadratic or (knowledge.rooted and not knowledge.nonlinear)
 
@@ -247,10 +242,8 @@ class Sampler:
 
     def _choose_sweeps(self) -> None:
         """As many as make a walk worth its call. A region of one vertex has some six neighbours."""
-        chains, vertices = (
-            [ladder.chains for ladder in self._ladders],
-            self._problem.grid.starts[-1],
-        )
+        chains = [ladder.chains for ladder in self._ladders]
+        vertices = self._problem.grid.starts[-1]
         outline = 6 * np.mean([own.supports for own in chains]) / self._ground.terrain.star
         work = (min(outline, vertices) + 16) * (chains[0].about.H.modes.shape[1] + 64)
         sweeps = np.clip(min(tuning.WORK / work, vertices / 2), 1, tuning.SWEEPS)
