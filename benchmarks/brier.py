@@ -28,6 +28,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--seeds", type=int, nargs="+", default=[5], help="arguments of range")
 parser.add_argument("--bayesbay", metavar="PYTHON")
 parser.add_argument("--iterations", type=int, default=50_000, help="of each of its four chains")
+parser.add_argument("--picture", type=Path, help="where to draw the last posterior with levels")
 args = parser.parse_args()
 
 
@@ -36,6 +37,8 @@ def ours(survey: Survey, method: object, **known: object) -> np.ndarray:
     survey.u.x.array[:] = 0
     objective = l0.LeastSquares(lambda u: survey.G @ u.x.array - survey.data, lambda u: survey.G)
     result = method(objective, survey.u, **known)
+    if args.picture and method is l0.sample and "levels" in known:
+        result.plot(args.picture)
     return np.array([draw.x.array.copy() for draw in getattr(result, "draws", [survey.u])])
 
 

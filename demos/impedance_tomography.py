@@ -307,7 +307,6 @@ def main() -> None:
         tank, output = Tank(args.rings), args.out / "tank.xdmf"
         posterior = reconstruct(tank, data.at_level(args.level), args.price, output=output)
     cli.say(posterior.summary())
-    posterior.plot(args.out / "doubt.png")
     pictures["result"] = tank.labels()
     if cli.comm.rank == 0:
         np.save(args.out / "labels.npy", pictures["result"])
@@ -319,6 +318,7 @@ def main() -> None:
             axes.set_axis_off()
         figure.supxlabel("blue: plastic, orange: metal")
         figure.savefig(args.out / "tank.png")
+    posterior.plot(args.out / "doubt.png")
     cli.say(f"wrote labels.npy, tank.png, doubt.png and tank.xdmf in {args.out}")
 
 
