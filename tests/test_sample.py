@@ -70,13 +70,14 @@ def test_one_material_has_a_normal_posterior_cut_at_the_bounds():
     assert posterior.prior == prior
 
 
-def on_a_line(n, rows_at, data, **options):
+def on_a_line(n, rows_at, data, start=lambda cells: 0, **options):
     """The posterior of 0 or 1 on n cells, for a matrix that is a function of the cells' numbers."""
     u = dg0(unit_mesh(1, n))
     cells = (n * u.function_space.tabulate_dof_coordinates()[: len(owned(u)), 0]).astype(int)
-    rows = rows_at(cells)
+    rows, initial = rows_at(cells), u.copy()
+    initial.x.array[: len(cells)] = start(cells)
     objective = l0.LeastSquares(lambda u: WORLD.allreduce(rows @ owned(u)) - data, lambda u: rows)
-    return l0.sample(objective, u, levels=[0, 1], **options), cells
+    return l0.sample(objective, u, levels=[0, 1], initial=initial, **options), cells
 
 
 def test_an_object_moves_as_a_whole():
@@ -94,7 +95,7 @@ def test_an_object_moves_as_a_whole():
 
 @parallel
 def test_chains_that_cannot_meet_say_where():
-    """Each of five objects is as likely there as not, and any part of one is far too dear."""
+    """Five objects are a little likelier there than not, and any part of one is far too dear."""
 
     def rows_at(cells):
         objects = (cells // 8 == np.arange(1, 11, 2)[:, None]) / 8
@@ -102,8 +103,11 @@ def test_chains_that_cannot_meet_say_where():
         ties = (cells == own) - (own // 8 == np.arange(1, 11, 2)) @ objects
         return np.vstack([objects, 6 * ties])
 
+    def start(cells):
+        return np.isin(cells // 8, np.arange(1, 11, 2))
+
     with pytest.warns(l0.ConvergenceWarning, match="disagree"):
-        posterior = on_a_line(200, rows_at, [6.5] * 5 + [0] * 200, price=3, draws=40)[0]
+        posterior = on_a_line(200, rows_at, [7.0] * 5 + [0] * 200, start, price=3, draws=40)[0]
     assert not posterior.converged
     assert float(posterior.message.split("most near (")[1].split(")")[0]) < 0.42
 
