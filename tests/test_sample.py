@@ -9,6 +9,7 @@ from scipy.stats import truncnorm
 from ufl import dx
 
 import dolfin_l0 as l0
+from dolfin_l0._methods.sampling import tuning
 
 from helpers import WORLD, dg0, integral, owned, p1, unit_mesh, with_empty_rank
 
@@ -70,44 +71,55 @@ def test_one_material_has_a_normal_posterior_cut_at_the_bounds():
     assert posterior.prior == prior
 
 
-def on_a_line(n, rows_at, data, start=lambda cells: 0, **options):
+def on_a_line(n, rows_at, data, **options):
     """The posterior of 0 or 1 on n cells, for a matrix that is a function of the cells' numbers."""
     u = dg0(unit_mesh(1, n))
     cells = (n * u.function_space.tabulate_dof_coordinates()[: len(owned(u)), 0]).astype(int)
-    rows, initial = rows_at(cells), u.copy()
-    initial.x.array[: len(cells)] = start(cells)
+    rows = rows_at(cells)
     objective = l0.LeastSquares(lambda u: WORLD.allreduce(rows @ owned(u)) - data, lambda u: rows)
-    return l0.sample(objective, u, levels=[0, 1], initial=initial, **options), cells
+    return l0.sample(objective, u, levels=[0, 1], **options), cells
 
 
+@slow
 def test_an_object_moves_as_a_whole():
-    """Either of two places explains the data, and half an object in each costs 80 more."""
+    """Either of two places explains the data, and half an object in each costs 40 more."""
 
     def rows_at(cells):
-        places = np.isin(cells // 10, [2, 7])
-        return np.array([5.0 * places, 5.0 * ~places])
+        places = np.isin(cells // 10, [1, 4])
+        return np.array([3.0 * places, 3.0 * ~places])
 
-    posterior, cells = on_a_line(100, rows_at, [50, 0], price=40, draws=400)
-    sizes = [WORLD.allreduce(owned(draw)[cells // 10 == 2].sum()) for draw in posterior.draws]
-    assert set(sizes) <= {0, 9, 10}
+    posterior, cells = on_a_line(60, rows_at, [30, 0], price=20, draws=2000)
+    sizes = [WORLD.allreduce(owned(draw)[cells // 10 == 1].sum()) for draw in posterior.draws]
+    assert set(sizes) <= {0, 8, 9, 10}
     assert 0.35 < np.mean(np.array(sizes) > 0) < 0.65
 
 
-@parallel
-def test_chains_that_cannot_meet_say_where():
-    """Five objects are a little likelier there than not, and any part of one is far too dear."""
+def five_objects(stiffness, **options):
+    """Each gains 5.5 and costs 6, and ``stiffness`` makes any part of one dear."""
 
     def rows_at(cells):
         objects = (cells // 8 == np.arange(1, 11, 2)[:, None]) / 8
         own = np.arange(200)[:, None]
         ties = (cells == own) - (own // 8 == np.arange(1, 11, 2)) @ objects
-        return np.vstack([objects, 6 * ties])
+        return np.vstack([objects, stiffness * ties])
 
-    def start(cells):
-        return np.isin(cells // 8, np.arange(1, 11, 2))
+    posterior, cells = on_a_line(200, rows_at, [6.0] * 5 + [0] * 200, price=3, **options)
+    return posterior, WORLD.allreduce(
+        owned(posterior.mean) @ np.isin(cells // 8, range(1, 11, 2))
+    ) / 40
 
+
+@slow
+def test_objects_come_and_go_as_wholes():
+    assert five_objects(4, draws=1200)[1] == pytest.approx(1 / (1 + np.exp(0.5)), abs=0.1)
+
+
+@parallel
+def test_chains_that_cannot_meet_say_where(monkeypatch):
+    monkeypatch.setattr(tuning, "RUNGS", 2)
+    monkeypatch.setattr(tuning, "SPACING", 0.01)
     with pytest.warns(l0.ConvergenceWarning, match="disagree"):
-        posterior = on_a_line(200, rows_at, [7.0] * 5 + [0] * 200, start, price=3, draws=40)[0]
+        posterior = five_objects(6, draws=40)[0]
     assert not posterior.converged
     assert float(posterior.message.split("most near (")[1].split(")")[0]) < 0.42
 

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..._backend.arrays import Floats
+from ..._backend.arrays import Floats, Mask
 from ..._backend.collective import anywhere, largest, total, totals
 from ..._steps.problem import Problem
 from ..default.state_equation.penalty import least_share
@@ -70,23 +70,32 @@ class Verdict:
         some = self.draws.chosen(np.linspace(0, count - 1, min(count, _ENOUGH)).astype(int))
         return some.mean(lambda x: grid.around(constraint.support(x.ravel()).astype(np.int32)) > 0)
 
-    @cached_property
+    @property
     def disagreement(self) -> Floats:
         """Around each vertex, the share of the variance that lies between the chains.
 
         Chains that mix well have the same mean. Where they hardly vary, that does not matter.
         """
-        grid, count = self.problem.grid, len(self.draws)
-        if count < tuning.CHAINS:
-            return np.ones(grid.n)
-        chains = np.arange(count).reshape(-1, tuning.CHAINS).T
-        means = np.array([self.draws.chosen(chain).mean(np.asarray) for chain in chains])
-        variance = self.moments[1] + (self.materials.near / 2) ** 2
+        grid, (between, whole) = self.problem.grid, self._variances
         between, whole = (
             grid.around(grid.local(part)[grid.cells].sum(axis=1)) + part
-            for part in ((a / self.materials.near**2).sum(axis=1) for a in (means.var(0), variance))
+            for part in (between, whole + 1 / 4)
         )
         return between / whole
+
+    @cached_property
+    def _variances(self) -> tuple[Floats, Floats]:
+        """Those of the chains' means and of all draws, in units of what counts as near."""
+        chains = np.arange(len(self.draws)).reshape(-1, min(len(self.draws), tuning.CHAINS)).T
+        means = np.array([self.draws.chosen(chain).mean(np.asarray) for chain in chains])
+        weights = self.materials.near**-2.0
+        return means.var(axis=0) @ weights, self.moments[1] @ weights
+
+    @cached_property
+    def _apart(self) -> Mask:
+        """Where the chains disagree. Less counts if it is the rule, and no place's bad luck."""
+        between, whole = (total(self.problem.comm, part) for part in self._variances)
+        return self.disagreement > tuning.APART / (2 if between > whole * tuning.APART / 2 else 1)
 
     @property
     def undecided(self) -> bool:
@@ -97,8 +106,7 @@ class Verdict:
             and remark.worth < len(self.draws) / 16
             for remark in self.remarks
         )
-        apart = anywhere(self.problem.comm, self.disagreement > tuning.APART)
-        return (apart or uneven) and not self.low_price
+        return (anywhere(self.problem.comm, self._apart) or uneven) and not self.low_price
 
     @cached_property
     def low_price(self) -> LowPrice | None:
@@ -117,7 +125,7 @@ class Verdict:
 
     def _disagreement(self) -> Disagreement | None:
         grid, shares = self.problem.grid, self.disagreement
-        if not anywhere(grid.comm, apart := shares > tuning.APART):
+        if not anywhere(grid.comm, apart := self._apart):
             return None
         points = grid.V.tabulate_dof_coordinates()[: grid.n, : grid.V.mesh.geometry.dim]
         worst = points[shares == largest(grid.comm, shares)][:1].tolist()
