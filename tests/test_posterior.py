@@ -80,6 +80,7 @@ def test_the_statistics_are_those_of_the_draws():
     assert integral(abs(other - same) * dx) > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "space", "shape"), [(1, dg0, ()), (2, p1, (2,)), (3, dg0, ())])
 def test_files_and_pictures(folder, dim, space, shape):
     pyvista = pytest.importorskip("pyvista")
@@ -143,6 +144,7 @@ def test_the_limits_hold():
     assert "time limit" in l0.sample(objective, u, **KNOWN, time_limit=0).message
 
 
+@pytest.mark.slow
 def test_a_model_that_fails_loses_nothing():
     u = p1(unit_mesh(2, 7))
     needed = l0.sample(readings(u)[0], u, **KNOWN).evaluations

@@ -18,6 +18,8 @@ from .._backend.collective import together
 from .._backend.compiling import cache_folder
 from .._backend.threads import available_cores
 from .._methods.arrays.strips import kernels_for
+from .._methods.default.switching import pieces
+from .._methods.sampling import moves
 from .._objectives.pde import PDEConstrained
 from .denoise import denoise
 from .minimize import minimize
@@ -97,6 +99,8 @@ def _energy(comm: MPI.Comm) -> str:
 
 def _state_equation(comm: MPI.Comm) -> str:
     """The state equals u, and is to match a step."""
+    for kernels in (moves.KERNELS, pieces.KERNELS):  # for the cache: those of draws and controls
+        kernels.load(comm)
     V = fem.functionspace(mesh.create_unit_interval(comm, 40), ("Lagrange", 1))
     u, y, step = (fem.Function(V) for _ in range(3))
     step.interpolate(lambda x: x[0] > 0.41)
