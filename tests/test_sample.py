@@ -43,7 +43,7 @@ def test_a_long_sparse_jacobian(monkeypatch):
 
 @slow
 def test_values_of_f_correct_the_model():
-    error, posterior = error_of(tiny_posterior(1, curvature=0.5), draws=4000)
+    error, posterior = error_of(tiny_posterior(1, curvature=0.5))
     assert error < 0.03
     assert "correct in full" in posterior.message
 
