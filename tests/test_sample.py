@@ -10,6 +10,7 @@ from ufl import dx
 
 import dolfin_l0 as l0
 from dolfin_l0._methods.sampling import tuning
+from dolfin_l0._methods.sampling.truth import corrected
 
 from helpers import WORLD, dg0, integral, owned, p1, unit_mesh, with_empty_rank
 
@@ -41,9 +42,24 @@ def test_a_long_sparse_jacobian(monkeypatch):
     assert error_of(case, draws=2400)[0] < 0.04
 
 
+@pytest.mark.parametrize("mean", [1.0, 9.0])
+def test_weights_move_the_rungs_draws_to_f_or_say_that_they_cannot(mean):
+    """The rungs are normal about 0 with rising widths, and f is standard normal about ``mean``."""
+    widths = np.array([1.0, 1.3, 1.7, 2.2])
+    x = widths * np.random.default_rng(0).normal(size=(2000, 4, 4))
+    table = x[..., None] ** 2 / 2 * (widths**-2 - 1)
+    table[..., 0] = ((x - mean) ** 2 - x**2) / 2
+    numbers, finding = corrected(table, damped=False)
+    assert finding.fatal == (mean > 1)
+    if not finding.fatal:
+        assert (x.ravel()[numbers].mean(), x.ravel()[numbers].std()) == pytest.approx(
+            (1, 1), abs=0.03
+        )
+
+
 @slow
 def test_values_of_f_correct_the_model():
-    error, posterior = error_of(tiny_posterior(1, curvature=0.5))
+    error, posterior = error_of(tiny_posterior(6, curvature=0.5))
     assert error < 0.03
     assert "correct in full" in posterior.message
 

@@ -50,17 +50,23 @@ class LowPrice(Finding):
 
 @dataclass(frozen=True)
 class Correction(Finding):
-    """The model errs by ``spread``. Weights to this ``power`` leave a ``worth`` in draws."""
+    """The model errs by ``spread``. Weights to this ``power`` leave a ``worth`` in draws.
+
+    Attributes:
+        damped: Whether the model has held the draws back.
+        uneven: Whether all rungs have given draws, and yet few of them have any weight.
+    """
 
     spread: float
     power: float
     worth: float
     damped: bool
+    uneven: bool
 
     @property
     def fatal(self) -> bool:
         """If hardly anything of the errors could be undone, or not all of a damping."""
-        return self.power < (1 if self.damped else tuning.FAINT)
+        return self.uneven or self.power < (1 if self.damped else tuning.FAINT)
 
     def __str__(self) -> str:
         extent = "in full" if self.power == 1 else f"for {self.power:.0%} of that"

@@ -48,7 +48,10 @@ def corrected(table: Floats, *, damped: bool) -> tuple[Ints, Correction | None]:
     weights, places = _weights(pooled, errors, power), (np.arange(times) + 0.5) / times
     time, rung = np.divmod([np.searchsorted(own.cumsum(), places) for own in weights], rungs)
     spreads = [own.std() for row in errors[:, ::rungs] if len(own := row[np.isfinite(row)])]
-    finding = Correction(float(np.mean(spreads or 0)), float(power), _worth(weights), damped)
+    uneven = rungs > 1 and _worth(weights) < times * chains / 16
+    finding = Correction(
+        float(np.mean(spreads or 0)), float(power), _worth(weights), damped, uneven
+    )
     numbers = (time.T * chains + np.arange(chains)) * rungs + rung.T
     return numbers.ravel(), finding if finding.spread > 1e-6 else None
 

@@ -27,7 +27,7 @@ PILOTS = 4  # of each ladder's states
 LAG = 3  # spreads of the energy, by which a ladder is stuck above another
 ROUNDS = 200  # for the draws, at least
 DRAWN = 4e5  # dofs in all draws, within
-DRAWS = (400, 8000)  # draws; the larger number gives a probability to 0.01
+DRAWS = (400, 8000)  # draws; the larger number gives a probability to about 0.02
 RECORDS = 10  # in the time of those draws
 LONGEST = 2  # times as many draws, while the chains disagree
 

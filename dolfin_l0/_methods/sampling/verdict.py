@@ -100,12 +100,7 @@ class Verdict:
     @property
     def undecided(self) -> bool:
         """Whether further draws may help: the chains disagree, or a few draws have most weight."""
-        uneven = any(
-            isinstance(remark, Correction)
-            and remark.power == 1
-            and remark.worth < len(self.draws) / 16
-            for remark in self.remarks
-        )
+        uneven = any(isinstance(r, Correction) and r.uneven for r in self.remarks)
         return (anywhere(self.problem.comm, self._apart) or uneven) and not self.low_price
 
     @cached_property
