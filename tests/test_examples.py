@@ -85,9 +85,7 @@ def test_demos_stand_alone():
 
 
 def marks(name):
-    own = [pytest.mark.parallel] * (name in ON_TWO_RANKS) + [pytest.mark.slow] * (name in SLOW)
-    chance = pytest.mark.filterwarnings("ignore:.*The chains disagree|.*too nonlinear")
-    return own + [chance] * (name == "impedance_tomography")
+    return [pytest.mark.parallel] * (name in ON_TWO_RANKS) + [pytest.mark.slow] * (name in SLOW)
 
 
 @pytest.mark.parametrize("name", [pytest.param(name, marks=marks(name)) for name in DEMOS])

@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-# The pictures are judged. Whether the chains agree on every vertex is a matter of chance here.
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::dolfin_l0.ConvergenceWarning")]
+pytestmark = [pytest.mark.parallel, pytest.mark.slow]
 
 
 @pytest.fixture(scope="module")
@@ -23,7 +22,6 @@ def test_the_empty_tank_against_point_electrodes(tank):
     assert found - found.mean() == pytest.approx(exact - exact.mean(), abs=0.02)
 
 
-@pytest.mark.parallel
 def test_objects_are_found_where_they_are(tank, tmp_path):
     truth, (rows, columns) = np.zeros((256, 256), dtype=int), np.indices((256, 256))
     truth[np.hypot(rows - 80, columns - 170) < 35] = 1
@@ -32,7 +30,7 @@ def test_objects_are_found_where_they_are(tank, tmp_path):
     savemat(tmp_path / "data.mat", {"Inj": made.currents, "Uel": made.filled.reshape(-1, 1)})
     empty = {"Injref": made.currents, "Mpat": made.channels, "Uelref": made.empty.reshape(-1, 1)}
     savemat(tmp_path / "ref.mat", empty)
-    demo.reconstruct(tank, demo.read(tmp_path / "data.mat", tmp_path / "ref.mat"))
+    assert demo.reconstruct(tank, demo.read(tmp_path / "data.mat", tmp_path / "ref.mat")).converged
     labels = tank.labels()
     for a, b in ((labels == k, truth == k) for k in (1, 2)):
         assert (a & b).sum() > 0.65 * (a | b).sum()
@@ -43,7 +41,7 @@ def test_objects_are_found_where_they_are(tank, tmp_path):
 
 def test_an_object_beside_missing_electrodes_stays_off_the_wall(tank):
     truth = abs(demo.PIXELS / demo.RADIUS - 0.62j * np.exp(1.1j)) < 0.25
-    demo.reconstruct(tank, demo.simulate(tank, 1 * truth, seed=1).at_level(7))
+    assert demo.reconstruct(tank, demo.simulate(tank, 1 * truth, seed=1).at_level(7)).converged
     radii = np.linalg.norm(tank.u.function_space.tabulate_dof_coordinates(), axis=1)
     assert not tank.u.x.array[radii > 0.99 * demo.RADIUS].any()
     found = tank.labels() == 1
