@@ -76,7 +76,6 @@ def measure(seed: int) -> Figures:
     doubt = result.probability(lambda v: np.abs(v - consensus) > off).x.array[:owned]
     wrong = np.abs(consensus - case.truth.x.array[:owned]) > off
     (low, high), true = result.interval(u * ufl.dx), integral(case.truth * ufl.dx)
-    global Z
     covered = low - 1e-9 * abs(true) <= true <= high + 1e-9 * abs(true)
     doubt, wrong = (np.concatenate(comm.allgather(a)) for a in (doubt, wrong))
     return Figures(name, levels, result, doubt, wrong, covered, errors, seconds, solves)

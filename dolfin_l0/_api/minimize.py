@@ -22,6 +22,7 @@ from . import checks, observers, signals
 from .allowance import Allowance
 from .conditions import Conditions
 from .guards import Guards
+from .posterior import Posterior
 from .result import Result, build_result
 
 
@@ -182,7 +183,7 @@ def minimize(
     return result
 
 
-def warn_if_short(result: Result) -> None:
+def warn_if_short(result: Result | Posterior) -> None:
     """Warn at the place where the user called."""
     if not result.converged:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=3)

@@ -21,7 +21,10 @@ from .._methods.sampling.draws import Draws
 from .._methods.sampling.materials import Prior
 from .._methods.sampling.verdict import Verdict
 from .._objectives.aliases import shares_values
+from .._objectives.build import states_of
+from .._objectives.forms import scalar
 from .._steps.monitor import Monitor, Record
+from .checks import restoring
 
 
 class Functions(Sequence[fem.Function]):
@@ -77,7 +80,7 @@ class Posterior:
     timings: Mapping[str, float]
     _grid: Grid
     _draws: Draws
-    _states: list[fem.Function]
+    _objective: Any
     _fields: dict[str, fem.Function]  # copies, which stay as they are when u is solved for again
     _near: Floats
     _doubted: float
@@ -122,8 +125,7 @@ class Posterior:
             if not (isinstance(level, Real) and 0 < float(level) <= 1):
                 raise ValueError(f"level must be a probability, such as 0.9; got {level!r}.")
         number_of = self._number_of(quantity)
-        saved = [(f, f.x.array.copy()) for f in (self.u, *self._states)]
-        try:
+        with restoring(self.u, self._objective, keep=False):
             for rows in self._draws:
                 self._grid.write(rows.ravel(), self.u)
                 with together(comm):
@@ -131,9 +133,6 @@ class Posterior:
                     if value.size != 1 or value.dtype.kind not in "biuf" or np.isnan(value):
                         raise ValueError(f"quantity must give a number for a draw; got {value}.")
                 values.append(float(value.item()))
-        finally:
-            for function, array in saved:
-                function.x.array[:] = array
         outside = int((1 - level) / 2 * len(values))
         return sorted(values)[outside], sorted(values)[-1 - outside]
 
@@ -145,9 +144,8 @@ class Posterior:
                     f"got {quantity}."
                 )
             return quantity  # type: ignore[no-any-return]
-        used = [
-            [shares_values(c, f) for f in (self.u, *self._states)] for c in quantity.coefficients()
-        ]
+        ours = self.u, *states_of(self._objective)
+        used = [[shares_values(c, f) for f in ours] for c in quantity.coefficients()]
         if any(any(row[1:]) for row in used):
             raise ValueError(
                 "quantity depends on a state, which has to be solved for each draw. Pass a "
@@ -156,7 +154,7 @@ class Posterior:
         if quantity.arguments() or not any(row[0] for row in used):
             raise ValueError("quantity must be a functional of u, without test or trial functions.")
         form = compiled_form(quantity)
-        return lambda _: total(self._grid.comm, fem.assemble_scalar(form))
+        return lambda _: scalar(form)
 
     def summary(self) -> str:
         """A few lines for a person to read."""
@@ -209,7 +207,7 @@ class Posterior:
 
 
 def build_posterior(
-    verdict: Verdict, u: fem.Function, states: list[fem.Function], monitor: Monitor
+    verdict: Verdict, u: fem.Function, objective: Any, monitor: Monitor
 ) -> Posterior:
     """Store the consensus in u, and bring the states up to date with it."""
     grid, model = verdict.problem.grid, verdict.problem.model
@@ -243,7 +241,7 @@ def build_posterior(
         timings=monitor.slowest(),
         _grid=grid,
         _draws=verdict.draws,
-        _states=states,
+        _objective=objective,
         _fields=functions,
         _near=verdict.materials.near,
         _doubted=total(grid.comm, verdict.doubt > 0.05) / grid.starts[-1],
@@ -260,7 +258,7 @@ def _scalar(grid: Grid, values: Floats, name: str) -> fem.Function:
     if not function.ufl_shape:
         return function
     W = fem.functionspace(V.mesh, ("DG", 0) if grid.cellwise else ("Lagrange", 1))
-    scalar = fem.Function(W, name=name)
-    scalar.x.array[W.dofmap.list] = function.x.array[V.dofmap.list * grid.m]
-    scalar.x.scatter_forward()
-    return scalar
+    result = fem.Function(W, name=name)
+    result.x.array[W.dofmap.list] = function.x.array[V.dofmap.list * grid.m]
+    result.x.scatter_forward()
+    return result

@@ -1,6 +1,5 @@
 """How sure a result is."""
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import astuple, replace
@@ -18,14 +17,13 @@ from .._io.checkpoint import Checkpoint
 from .._io.paraview import check_output
 from .._methods.sampling import Sampler
 from .._methods.sampling.materials import MOST, Prior
-from .._objectives.build import states_of
 from .._steps.goal import Price
 from .._steps.monitor import Monitor, Record
 from . import checks, observers, signals
 from .allowance import Allowance
 from .bounds import level_rows
 from .conditions import Conditions
-from .minimize import ConvergenceWarning
+from .minimize import warn_if_short
 from .posterior import Posterior, build_posterior
 
 
@@ -108,12 +106,11 @@ def sample(
             verdict = sampler.run(None if start is None else problem.guess)
         if remark := monitor.close(earlier):
             verdict = replace(verdict, stop=verdict.stop + remark)
-        posterior = build_posterior(verdict, u, states_of(objective), monitor)
+        posterior = build_posterior(verdict, u, objective, monitor)
         del problem, monitor, sampler, verdict  # so that their PETSc objects are freed here
     if output is not None:
         posterior.write(output)
-    if not posterior.converged:
-        warnings.warn(posterior.message, ConvergenceWarning, stacklevel=2)
+    warn_if_short(posterior)
     return posterior
 
 

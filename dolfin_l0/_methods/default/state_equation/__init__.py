@@ -40,9 +40,7 @@ class StateEquation(Strategy):
         self._trivial = self._inexact = False
 
     def search(self, initial: Floats | None) -> None:
-        first = "total variation" if initial is None else "initial"
-        self.monitor.once(first, lambda: self._continue(initial))
-        self.monitor.once("regions", self._temper)
+        self._place_regions(initial)
         self.monitor.once("improvement", self._free_the_values)
 
     def outlines(self, initial: Floats | None) -> Floats:
@@ -50,8 +48,7 @@ class StateEquation(Strategy):
         self.monitor.aim_at(self.goal, self.problem.rules.measure)
         with self.monitor.stage("start"):
             self.solve_if_trivial()
-        self.monitor.once("total variation", lambda: self._continue(initial))
-        self.monitor.once("regions", self._temper)
+        self._place_regions(initial)
         return self.best.x
 
     def search_after(self, coarser: Coarser) -> None:
@@ -128,6 +125,11 @@ class StateEquation(Strategy):
     def salvage(self, x: Floats) -> Point | None:
         sharp = starts.segmented(self.problem, x, self._size(), self.monitor)
         return None if sharp is None else self._feasible(sharp)
+
+    def _place_regions(self, initial: Floats | None) -> None:
+        first = "total variation" if initial is None else "initial"
+        self.monitor.once(first, lambda: self._continue(initial))
+        self.monitor.once("regions", self._temper)
 
     def _continue(self, initial: Floats | None) -> None:
         """Follow the continuation, unless ``initial`` has outlines that can take its place."""
