@@ -33,6 +33,7 @@ from ._io.meshes import MeshFile, read_mesh
 from ._methods.dca import DCA
 from ._methods.sampling.materials import Prior
 from ._objectives.custom import Objective
+from ._objectives.extras.smooth import Smooth
 from ._objectives.least_squares import LeastSquares
 from ._objectives.limits import Constraint
 from ._objectives.pde import PDEConstrained
@@ -57,6 +58,7 @@ __all__ = [
     "Readings",
     "Record",
     "Result",
+    "Smooth",
     "SolverError",
     "Sparsity",
     "Stationarity",

@@ -44,8 +44,10 @@ class Allowance:
         model = self._model = problem.model
         self._reserve = _RETURN * problem.gradient_work
         model.announce_to(listen)
+        monitor.view.show = model.shown
         try:
             yield
         finally:
             model.announce_to(None)
+            monitor.view.show = None
             self._model, self._reserve = None, 2 * self._reserve  # another run has to begin too

@@ -24,7 +24,7 @@ from .._constraint.differences import Constraint
 from .._constraint.grid import Grid
 from .._objectives.aliases import shares_values
 from .._objectives.build import states_of
-from .._steps.goal import Budget, Price, Target
+from .._steps.goal import Auto, Budget, Price, Target
 from .._steps.problem import Problem
 from .bounds import box_of, level_rows
 from .conditions import Conditions, scale_limits
@@ -108,10 +108,14 @@ def budget_or_goal(K: Any, target: Any, price: Any, grid: Grid) -> Budget | Targ
     """The one of the three that is given, the same on all ranks."""
     with together(grid.comm):
         name, value = one_of(K=K, target=target, price=price)
-        if name != "K":
+        if name == "price" and is_auto(value):
+            name = "auto"
+        elif name != "K":
             value = real_number(value, name, least=0 if name == "price" else -math.inf)
     if len(set(grid.comm.allgather(name))) > 1:
         raise ValueError("The ranks differ in which of K, target and price they give.")
+    if name == "auto":
+        return Auto()
     if name == "K":
         return Budget(
             sum(separate_budgets(K, grid)) or checked_budget(0 if _is_list(K) else K, grid)
@@ -120,6 +124,13 @@ def budget_or_goal(K: Any, target: Any, price: Any, grid: Grid) -> Budget | Targ
     if name == "target":
         return Target(value)
     return Price(value) if value else Budget(grid.capacity)
+
+
+def is_auto(price: Any) -> bool:
+    """Whether the price is left to the search."""
+    if isinstance(price, str) and price != "auto":
+        raise _Missing(f'price must be a real number or "auto"; got {price!r}.')
+    return isinstance(price, str)
 
 
 def _is_list(K: Any) -> bool:
@@ -310,9 +321,13 @@ def problem_of(
         raise TypeError(f"petsc_options must be a dict; got {type(petsc_options).__name__}.")
     constraint = constraint_on(grid, sparse)
     fixed = _dirichlet_values(bcs, grid)
-    box = box_of(bounds, levels, fixed, grid)
+    conditions = conditions or Conditions()
+    if conditions.extras and conditions.extras.background and levels is not None:
+        box, ends = box_of(None, levels, fixed, grid), box_of(bounds, None, fixed, grid)
+    else:
+        box = ends = box_of(bounds, levels, fixed, grid)
     held = np.nan_to_num(grid.read(u), nan=0.0, posinf=0.0, neginf=0.0)
-    model, rules = (conditions or Conditions()).set_up(objective, u, constraint, box.holding(fixed))
+    model, rules = conditions.set_up(objective, u, constraint, fixed, box, ends)
     if start is None:
         start = np.zeros_like(held) if model.quadratic else held
     problem = Problem(model, constraint, fixed, box, start, petsc_options, seed, rules)

@@ -29,13 +29,14 @@ from .._steps.problem import Problem
 from .._steps.rounding import InfeasibleError
 from .._steps.rules import Rules
 from .._steps.settling import reach
+from .extras import Extras
 
 
 @dataclass(frozen=True)
 class Conditions:
     """The arguments as the user has given them, but for the ``budgets``, which are checked.
 
-    With ``exact_zeros``, an abs(u) in the forms becomes an L¹ cost.
+    With ``exact_zeros``, an abs(u) in the forms becomes an L¹ cost. ``extras`` are fitted along.
     """
 
     constraints: Any = ()
@@ -43,12 +44,13 @@ class Conditions:
     min_length: Any = None
     budgets: tuple[float, ...] = ()
     exact_zeros: bool = True
+    extras: Extras | None = None
 
     def set_up(
-        self, objective: Any, u: fem.Function, support: Support, box: Box
+        self, objective: Any, u: fem.Function, support: Support, fixed: Floats, box: Box, ends: Box
     ) -> tuple[Model, Rules]:
-        """The model of f, and the rules. ``box`` includes the Dirichlet data."""
-        grid, weights = support.grid, _weights(self.l1, u, support.grid)
+        """The model of f, and the rules, given the Dirichlet data. ``ends`` bounds u as a whole."""
+        grid, weights, box = support.grid, _weights(self.l1, u, support.grid), box.holding(fixed)
         given = [] if self.constraints is None else self.constraints
         given = (
             list(given)
@@ -62,7 +64,7 @@ class Conditions:
             _limit(c, f"constraints[{k}]", u, states, grid, box) for k, c in enumerate(given)
         )
         taken = Taken(objective, 0 * weights)
-        if box.levels is None and self.exact_zeros:
+        if box.levels is None and self.exact_zeros and not self.extras:
             taken = without_absolutes(objective, u, grid, box)
         objective, weights = taken.rest, weights + taken.weights
 
@@ -76,7 +78,16 @@ class Conditions:
         )
         if rules.min_length:
             _check_line(rules)
-        model = build_model(objective, u, grid, limits, whole=l1 is None)
+        if self.extras and rules:
+            raise ValueError(
+                "parameters and background cannot be combined with constraints, l1, min_length or "
+                "a list of K. Fit them first, and then hold them fixed."
+            )
+        parameters = self.extras.parameters if self.extras else None
+        model = build_model(objective, u, grid, limits, whole=l1 is None, parameters=parameters)
+        model = (
+            self.extras.fitted(model, grid, fixed, ends.holding(fixed)) if self.extras else model
+        )
         model = model if model.assembled else Retrying(model, grid.comm)
         return model if l1 is None else Absolute(model, grid, l1), rules
 

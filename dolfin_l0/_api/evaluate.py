@@ -13,6 +13,7 @@ from .._objectives.build import build_model, states_of
 from .._objectives.states.drawing import numbered
 from .._objectives.states.evolution import Evolution
 from . import checks
+from .residuals import published
 
 
 def evaluate(
@@ -20,8 +21,8 @@ def evaluate(
 ) -> tuple[float, fem.Function]:
     """f(u) and its partial derivatives ∂f/∂uᵢ, the latter in a new function like u. Collective.
 
-    Afterwards the states hold their solutions for this u, and each `PointData` and `Readings` its
-    ``predicted`` values. So this also makes synthetic data; J may be an empty list for that.
+    Afterwards the states hold their solutions for this u, and each misfit its ``predicted``
+    values and its ``residuals``. So this also makes synthetic data; J may be an empty list for that.
 
     Args:
         objective: Anything that `minimize` takes.
@@ -43,6 +44,7 @@ def evaluate(
             raise SolverError("objective is NaN or infinite at u.")
         gradient = grid.write(model.gradient(x), fem.Function(grid.V, name="gradient"))
         states = model.publish(x)
+        published(model, x)
         if output is not None:
             _write(output, model, x, states, states_of(objective)[0].function_space.mesh)
         del model

@@ -15,12 +15,14 @@ from .._io.paraview import check_output
 from .._methods.dca import DCA, run_dca
 from .._methods.default import run_default, run_to_goal
 from .._methods.default.analysis import Analysis
+from .._objectives.extras.smooth import Smooth
 from .._objectives.limits import Constraint
-from .._steps.goal import Budget
+from .._steps.goal import Budget, Price
 from .._steps.monitor import Monitor, Record
 from . import checks, observers, signals
 from .allowance import Allowance
 from .conditions import Conditions
+from .extras import Extras
 from .guards import Guards
 from .posterior import Posterior
 from .result import Result, build_result
@@ -36,7 +38,7 @@ def minimize(
     K: float | Sequence[float] | None = None,
     *,
     target: float | None = None,
-    price: float | None = None,
+    price: float | Literal["auto"] | None = None,
     bcs: Iterable[fem.DirichletBC] = (),
     method: DCA | None = None,
     initial: fem.Function | None = None,
@@ -44,6 +46,8 @@ def minimize(
     bounds: tuple[Any, Any] | None = None,
     levels: Iterable[Any] | None = None,
     cost: Any = None,
+    parameters: Iterable[Any] = (),
+    background: Smooth | None = None,
     constraints: Iterable[Constraint] = (),
     l1: Any = None,
     min_length: float | None = None,
@@ -70,6 +74,7 @@ def minimize(
             budget. A list gives each component of u a support of its own.
         target: In place of K, find the least support with f ≤ target, such as the noise level.
         price: In place of K, minimize f + price · support. ``Result.K`` is the budget found.
+            For measurements, ``"auto"`` chooses one that their noise alone would not pay.
         bcs: Dirichlet conditions on u.
         method: None for the default method, or `DCA` for the published one.
         initial: A function to start from, in place of the method's own start.
@@ -80,6 +85,10 @@ def minimize(
         cost: What a cell takes of K. None is its volume, and a non-negative UFL expression its
             integral. With ``"interface"``, K is about the length or area of sharp interfaces.
             With ``"jump"`` and ``levels``, each counts times its height: K is the total variation.
+        parameters: Constants of the forms that are fitted along, and hold their values afterwards.
+            Each is a `fem.Constant` with a first guess, or a tuple (constant, lower, upper).
+        background: A `Smooth` field that is added to the sharp part of u. The bounds are on the
+            sum, and the budget and the levels on the sharp part.
         constraints: Further conditions on u or the states, each a `Constraint`.
         l1: A number or a UFL expression c, for which f gets the term ∫ c |u|, with exact zeros.
         min_length: On an interval mesh, the least length of a flat piece, such as a dwell time.
@@ -116,13 +125,15 @@ def minimize(
             "method: DCA is the published algorithm for continuous functions, and u is in DG0. "
             "Use the default method (method=None)."
         )
-    extras = {"target": target, "price": price, "bounds": bounds, "levels": levels, "cost": cost}
+    others = {"target": target, "price": price, "bounds": bounds, "levels": levels, "cost": cost}
     constraints = list(constraints) if isinstance(constraints, Iterator) else constraints
     budgets = checks.separate_budgets(K, grid)
-    conditions = Conditions(constraints, l1, min_length, budgets, method is None)
-    extras |= {"constraints": constraints or None, "l1": l1, "min_length": min_length}
-    extras["A list of K"] = conditions.budgets or None
-    for name, value in extras.items():
+    extras = Extras.of(parameters, background, objective, grid)
+    conditions = Conditions(constraints, l1, min_length, budgets, method is None, extras)
+    others |= {"constraints": constraints or None, "l1": l1, "min_length": min_length}
+    others |= {"parameters": extras.parameters or None, "background": background}
+    others["A list of K"] = conditions.budgets or None
+    for name, value in others.items():
         if method is not None and value is not None:
             raise ValueError(
                 f"{name} cannot be used with DCA, which is the published algorithm as printed. "
@@ -140,6 +151,7 @@ def minimize(
     monitor = Monitor(grid.comm, goal.K if isinstance(goal, Budget) else 0.0)
 
     with checks.restoring(u, objective, keep=True), ExitStack() as stack:
+        stack.enter_context(extras.restoring(keep=True))
         stack.enter_context(one_blas_thread(grid.comm))
         observers.watch(monitor, stack, grid, u, callback, progress, time_limit)
         monitor.alarms.append(allowance := Allowance(max_evaluations))
@@ -163,7 +175,7 @@ def minimize(
             guards = Guards(problem, exact=method is None)
         earlier = len(monitor.progress.history)
         if iterates is not None:
-            series = observers.time_series(iterates, grid, earlier)
+            series = observers.time_series(iterates, grid, earlier, monitor.view)
             monitor.observers.append(stack.enter_context(series))
         start = None if start is None else problem.guess
         with allowance.watching(problem, monitor):
@@ -176,6 +188,7 @@ def minimize(
         found = problem.rules.measure(outcome.x) if K is None else monitor.K
         outcome = replace(outcome, message=outcome.message + monitor.close(earlier))
         result = build_result(problem, u, found, outcome, monitor, guards)
+        result = replace(result, price=goal.price if isinstance(goal, Price) else price)
         del problem, monitor, guards  # so that their PETSc objects are freed within this call
     if output is not None:
         result.write(output)

@@ -16,7 +16,7 @@ from .._backend.collective import anywhere, together
 from .._backend.optional import require
 from .._constraint.grid import Grid
 from .._io.paraview import open_series
-from .._steps.monitor import Monitor, Observer, Progress, Record
+from .._steps.monitor import Monitor, Observer, Progress, Record, View
 from .checks import check_seconds
 from .signals import interruptions
 
@@ -50,7 +50,7 @@ def attach(
     if callback is not None:
         if not callable(callback):
             raise TypeError(f"callback must be callable; got {callback!r}.")
-        monitor.observers.append(user_callback(callback, grid, u))
+        monitor.observers.append(user_callback(callback, grid, u, monitor.view))
     # Any rank's wish counts, since `progress=comm.rank == 0` is a natural thing to write.
     if any(grid.comm.allgather(bool(progress))):
         monitor.observers.append(stack.enter_context(progress_bar(grid.comm)))
@@ -98,12 +98,14 @@ def progress_bar(comm: MPI.Comm) -> Iterator[Observer]:
             bar.close()
 
 
-def user_callback(callback: Callable[[Record], Any], grid: Grid, u: fem.Function) -> Observer:
+def user_callback(
+    callback: Callable[[Record], Any], grid: Grid, u: fem.Function, view: View
+) -> Observer:
     """Call on every rank with u at the iterate. One rank's True or exception counts for all."""
 
     def observe(progress: Progress) -> str | None:
         assert progress.latest is not None
-        grid.write(progress.latest, u)
+        grid.write(view(progress.latest), u)
         with together(grid.comm):
             answer = callback(progress.history[-1])
         # Not any true value: `lambda record: file.write(...)` is not asking to stop.
@@ -114,14 +116,14 @@ def user_callback(callback: Callable[[Record], Any], grid: Grid, u: fem.Function
 
 
 @contextmanager
-def time_series(path: Path, grid: Grid, earlier: int) -> Iterator[Observer]:
+def time_series(path: Path, grid: Grid, earlier: int, view: View) -> Iterator[Observer]:
     """Write each iterate with its number as the time, after those of ``earlier`` iterations."""
     u = fem.Function(grid.V, name="u")
     with open_series(path, grid.V.mesh, earlier) as series:
 
         def observe(progress: Progress) -> None:
             assert progress.latest is not None
-            series.write({"u": grid.write(progress.latest, u)}, len(progress.history))
+            series.write({"u": grid.write(view(progress.latest), u)}, len(progress.history))
 
         yield observe
 

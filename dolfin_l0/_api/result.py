@@ -17,12 +17,15 @@ from .._backend.solvers import JACOBI, Solver, SolverError
 from .._constraint.box import Box
 from .._constraint.edge_matrix import EdgeMatrix
 from .._constraint.subspace import Subspace
-from .._io import paraview, plotting
+from .._io import paraview, plotting, residuals
+from .._objectives.errors.diagnosis import Diagnosis
+from .._objectives.extras.fitted import fitted_in
 from .._objectives.limits import ConstraintResult
 from .._objectives.states.drawing import numbered
 from .._steps.monitor import Monitor, Outcome, Record
 from .._steps.problem import Problem
 from .guards import Guards, doubted
+from .residuals import published, remarks, summary_lines
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -31,7 +34,7 @@ class Result:
 
     Attributes:
         u: The function that was passed in, holding the solution.
-        objective: f(u), without any penalty.
+        objective: f(u), without any penalty. It includes the priors of a nuisance and a background.
         K: The budget. For a list, this and ``support_measure`` are sums over the components.
         support: A DG0 function: 1 on the cells where u varies (is not zero, for
             ``sparse="value"``), 0 elsewhere. For a DG0 u, it marks the cells beside a jump.
@@ -49,6 +52,10 @@ class Result:
         evaluations: The number of calls to the functions of a `LeastSquares` or an `Objective`.
         constraints: For each `Constraint`, its ``value`` and ``multiplier``.
         meshes: For `adapt`, the number of unknowns and f on each mesh.
+        price: That of the support, if it was given or chosen; else None.
+        parameters: The fitted value of each, as an array.
+        residuals: For each `PointData`, `Readings` and `LeastSquares`, a record with its
+            ``residuals``, their ``chi2`` = χ² / N, the ``outliers``, and any ``pattern``.
     """
 
     u: fem.Function
@@ -69,6 +76,19 @@ class Result:
     evaluations: int = 0
     meshes: tuple[tuple[int, float], ...] = ()
     constraints: tuple[ConstraintResult, ...] = ()
+    price: float | None = None
+    parameters: tuple[Floats, ...] = ()
+    residuals: tuple[Diagnosis, ...] = ()
+
+    @property
+    def sharp(self) -> fem.Function:
+        """The part of u that the budget and the levels are for: all but the `background`."""
+        return self._fields.get("sharp", self._fields["u"])
+
+    @property
+    def background(self) -> fem.Function | None:
+        """The smooth part of u, if one was asked for."""
+        return self._fields.get("background")
 
     @property
     def iterations(self) -> int:
@@ -98,6 +118,7 @@ class Result:
                 f"constraint   {c.value:.6g}, multiplier {c.multiplier:.4g}\n"
                 for c in self.constraints
             )
+            + summary_lines(self.residuals, self.parameters)
             + f"work         {self.iterations} iterations{solves}, "
             f"{sum(self.timings.values()):.2f} s, solver {self.solver}\n"
             f"{'converged' if self.converged else 'STOPPED':<13}{self.message}"
@@ -134,7 +155,7 @@ class Result:
 
         Args:
             path: The picture to write, such as ``u.png``. None opens a window on rank 0.
-            field: ``"u"``, ``"multiplier"`` or ``"state"``.
+            field: ``"u"``, ``"multiplier"``, ``"state"``, ``"sharp"`` or ``"background"``.
             title: A caption.
         """
         plotting.plot_field(self._fields, field, path, title)
@@ -143,6 +164,10 @@ class Result:
         """Draw f, and ψ where it is recorded, over the iterations. Collective."""
         plotting.plot_history(self.u.function_space.mesh.comm, self.history, self.lower_bound, path)
 
+    def plot_residuals(self, path: str | PathLike[str] | None = None) -> None:
+        """Draw the readings' residuals in units of their noise, and mark outliers. Collective."""
+        residuals.plot(self.u.function_space.mesh.comm, self.residuals, path)
+
 
 def build_result(
     problem: Problem, u: fem.Function, K: float, outcome: Outcome, monitor: Monitor, guards: Guards
@@ -150,6 +175,7 @@ def build_result(
     """Check the outcome, store it in u, and derive the rest. A failed objective may lack that."""
     grid, model, x = problem.grid, problem.model, outcome.x
     multiplier, states, lacking = np.full_like(x, np.nan), [], {}
+    diagnoses: tuple[Diagnosis, ...] = ()
     with monitor.stage("result"):
         try:
             multiplier = _multiplier(problem, x)
@@ -161,18 +187,27 @@ def build_result(
     with monitor.stage("result"):
         excess = problem.rules.excess(x) if problem.rules.excess else 0.0
         try:
-            states = verdict.model.publish(x)
+            states, diagnoses = verdict.model.publish(x), published(verdict.model, x)
         except SolverError as error:
             lacking["The states and the predicted readings do not belong to u."] = error
+        whole, fitted = model.shown(x), fitted_in(model)
+        parts = {"sharp": x, "background": whole - x} if fitted and fitted.field else {}
         fields: dict[str, Any] = {
-            "u": grid.write(x, fem.Function(grid.V, name="u")),
+            **{
+                k: grid.write(v, fem.Function(grid.V, name=k))
+                for k, v in ({"u": whole} | parts).items()
+            },
             "support": grid.indicator(outcome.support, "support"),
             "multiplier": grid.write(multiplier, fem.Function(grid.V, name="multiplier")),
             **numbered(states),
         }
-        grid.write(x, u)
+        grid.write(whole, u)
     for what, why in lacking.items():
         outcome = doubted(outcome, f"{why} {what}" if outcome.converged else what)
+    if not (monitor.stopped or outcome.cut_short):
+        outcome = replace(
+            outcome, message=" ".join([outcome.message, *remarks(model, x, diagnoses)])
+        )
     if lapses := model.lapses + guards.lapses:
         remark = f"{lapses} of the objective's evaluations failed, and worked when repeated."
         outcome = replace(outcome, message=f"{outcome.message} {remark}")
@@ -192,6 +227,8 @@ def build_result(
         timings=monitor.slowest(),
         _fields=fields,
         evaluations=model.evaluations + guards.evaluations,
+        parameters=fitted.parameters.split(fitted.extras(x).parameters) if fitted else (),
+        residuals=diagnoses,
         constraints=tuple(
             ConstraintResult(limit.worst(values), price, limit.tolerance + limit.widened)
             for limit, values, price in zip(

@@ -13,11 +13,13 @@ from .._backend.threads import one_blas_thread
 from .._io import plotting
 from .._methods.default import run_default
 from .._methods.default.analysis import Analysis
+from .._objectives.extras.smooth import Smooth
 from .._objectives.limits import Constraint
 from .._steps.monitor import Monitor, Point, Record
 from . import checks, observers, signals
 from .allowance import Allowance
 from .conditions import Conditions
+from .extras import Extras
 from .guards import Guards
 from .minimize import warn_if_short
 from .result import Result, build_result
@@ -79,6 +81,8 @@ def sweep(
     bounds: tuple[Any, Any] | None = None,
     levels: Iterable[Any] | None = None,
     cost: Any = None,
+    parameters: Iterable[Any] = (),
+    background: Smooth | None = None,
     constraints: Iterable[Constraint] = (),
     l1: Any = None,
     min_length: float | None = None,
@@ -89,9 +93,9 @@ def sweep(
     max_evaluations: int | None = None,
     seed: int = 0,
 ) -> Sweep:
-    """Run the default method for several budgets, and leave u as it was. Collective.
+    """Run the default method for several budgets, and leave u and any parameters as they were.
 
-    The budgets share the forms, the matrices, the unconstrained solution and its solver. They
+    It is collective. The budgets share the forms, the matrices, the unconstrained solution and its solver. They
     are solved in rising order, each with the last solution as a candidate, so f never rises with
     K. A run that is stopped ends the sweep, which then lacks the larger budgets.
 
@@ -107,9 +111,11 @@ def sweep(
         raise ValueError("Ks is empty. Give at least one budget.")
     max_evaluations, seed = checks.effort_and_seed(max_evaluations, seed, grid.comm)
     results: dict[float, Result] = {}
-    conditions = Conditions(constraints, l1, min_length)
+    extras = Extras.of(parameters, background, objective, grid)
+    conditions = Conditions(constraints, l1, min_length, extras=extras)
     watched = Monitor(grid.comm, 0.0)
     with checks.restoring(u, objective, keep=False), ExitStack() as stack:
+        stack.enter_context(extras.restoring(keep=False))
         stack.enter_context(one_blas_thread(grid.comm))
         observers.watch(watched, stack, grid, u, callback, progress, time_limit)
         watched.alarms.append(allowance := Allowance(max_evaluations))
@@ -120,6 +126,7 @@ def sweep(
         for K in sorted(set(budgets)):
             monitor = Monitor(grid.comm, K)
             monitor.observers, monitor.alarms = watched.observers, watched.alarms
+            monitor.view = watched.view
             monitor.progress.best = previous
             allowance.elsewhere = guards.pde_solves + guards.evaluations
             with allowance.watching(problem, monitor):

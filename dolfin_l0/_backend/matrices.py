@@ -15,7 +15,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 from dolfinx.fem import petsc as fem_petsc
-from scipy.sparse import csr_matrix
+from scipy.sparse import csr_matrix, issparse, vstack
 
 from .arrays import Floats, Ints, Mask
 from .collective import anywhere
@@ -110,10 +110,15 @@ class Matrix:
 
     def masked(self, kept: Mask) -> "Matrix":
         """A new matrix in which the other rows and columns have nothing but their diagonal."""
-        result, diagonal, left = Matrix(self.mat.copy()), self.diagonal(), self._vectors[1]
-        left.array_w[:] = kept
+        result = self.scaled(kept)
+        result.add_to_diagonal(self.diagonal() * ~kept)
+        return result
+
+    def scaled(self, factors: Floats) -> "Matrix":
+        """A new matrix with its rows and its columns times these."""
+        result, left = Matrix(self.mat.copy()), self._vectors[1]
+        left.array_w[:] = factors
         result.mat.diagonalScale(left, left)
-        result.add_to_diagonal(diagonal * ~kept)
         return result
 
     def hold(self, held: Mask) -> None:
@@ -186,14 +191,34 @@ def from_blocks(comm: MPI.Comm, blocks: list[list[Matrix | None]], sizes: list[i
     return Matrix(PETSc.Mat().createAIJ(((size, counts.sum()),) * 2, csr=csr, comm=comm))
 
 
+class Root(NamedTuple):
+    """The operator rowsᵀ rows - lessᵀ less. Only the first may be a SciPy matrix."""
+
+    rows: Any
+    less: Floats
+
+    @classmethod
+    def of(cls, rows: Any) -> "Root":
+        """With nothing taken off."""
+        return cls(rows, np.empty((0, rows.shape[1])))
+
+    @classmethod
+    def added(cls, roots: "list[Root]") -> "Root":
+        """That of the operators' sum."""
+        parts = [root.rows for root in roots if root.rows.shape[0]] or [roots[0].rows]
+        if len(parts) > 1 and any(map(issparse, parts)):
+            parts = [vstack(list(map(csr_matrix, parts)))]
+        rows = np.vstack(parts) if len(parts) > 1 else parts[0]
+        return cls(rows, np.vstack([root.less for root in roots]))
+
+
 class Action:
     """A symmetric operator known only by its product.
 
     Args:
         product: With one vector.
         products: With each row of an array, where that is faster than one at a time.
-        root: Gives rows R such that the operator is RᵀR plus its sparse part, if that is cheap.
-            They are an array, or a SciPy matrix.
+        root: Gives what the operator has beside its sparse part, if that is cheap.
 
     Attributes:
         error: What the product raised while PETSc was calling it.
@@ -203,7 +228,7 @@ class Action:
         self,
         product: Callable[[Floats], Floats],
         products: Callable[[Floats], Floats] | None = None,
-        root: Callable[[], Any] | None = None,
+        root: Callable[[], Root] | None = None,
     ) -> None:
         self._product, self._products, self.root = product, products, root
         self.error: BaseException | None = None

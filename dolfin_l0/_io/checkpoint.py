@@ -10,10 +10,9 @@ import numpy as np
 
 from .._backend.arrays import Floats, Ints
 from .._backend.collective import anywhere, dot, largest, total
-from .._backend.compat import cell_nodes, vertex_count
-from .._backend.hashing import checksum, noise, row_keys, scrambled
+from .._backend.hashing import checksum, noise
 from .._backend.matrices import Matrix
-from .._constraint.grid import Grid
+from .._constraint.keys import keys_of
 from .._methods.dca import DCA
 from .._methods.default.budgets import Budgets
 from .._methods.default.design.layout import Drawing
@@ -23,8 +22,9 @@ from .._methods.default.ruled import Duals
 from .._methods.default.state_equation.continuation import Path
 from .._methods.default.state_equation.search import Rounds
 from .._methods.sampling import Walked
+from .._objectives.extras.fitted import fitted_in
 from .._steps.flips import Walk
-from .._steps.goal import Goal
+from .._steps.goal import Auto, Goal
 from .._steps.monitor import Monitor, Point, Progress, Record
 from .._steps.problem import Problem
 from .byte_tables import as_table, from_table
@@ -59,10 +59,12 @@ class Checkpoint:
     ) -> None:
         self._problem, self._interval = problem, interval
         self._goal: dict[str, Any] = {"target": None, "price": None} | vars(goal)
+        if isinstance(goal, Auto):
+            self._goal = {"target": None, "price": None}
         self._K = self._goal.pop("K", 0.0)
         comm = self._comm = problem.comm
         self._path = writable(comm, path, "checkpoint")
-        self._vertex_keys, self._cell_keys = _keys(problem.grid)
+        self._vertex_keys, self._cell_keys = keys_of(problem.grid)
         dirichlet = np.column_stack([self._vertex_keys, problem.prescribed])
         if isinstance(method, DCA):
             method = ["DCA", float(method.rho), method.beta and float(method.beta)]
@@ -86,6 +88,13 @@ class Checkpoint:
             "list of K": list(problem.rules.budgets) or None,
             "min_length": problem.rules.min_length or None,
             "number of constraints": len(problem.rules.limits) or None,
+            "way to choose the price": isinstance(goal, Auto) or None,
+        }
+        self._fitted = fitted = fitted_in(problem.model)
+        ends = fitted and np.nan_to_num([fitted.parameters.lower, fitted.parameters.upper])
+        self._identity |= {
+            "set of parameters": ends.tolist() if fitted and fitted.parameters else None,
+            "background": fitted and fitted.field and fitted.field.sizes,
         }
         self._rules = _sums_of_rules(problem, self._vertex_keys)
         self._bounds = _sums_of_bounds(problem, self._vertex_keys)
@@ -121,7 +130,12 @@ class Checkpoint:
                     arrays[field.metadata["on"]][f"{name}.{field.name}"] = value
                 else:
                     states.setdefault(name, {})[field.name] = value
-        shape = self._problem.fixed.shape
+        shape, fitted = self._problem.fixed.shape, {}
+        if self._fitted is not None:  # the extras of the two points, with which f may have fallen
+            for name, x in list(arrays["vertices"].items())[: 1 + (progress.best is not None)]:
+                extras = self._fitted.extras(x)
+                wide[f"extras.{name}"] = extras.dual.reshape(shape)
+                fitted[name] = [self._fitted.known_value(x), *extras.parameters.tolist()]
         vectors = [x.reshape(shape) for x in arrays["vertices"].values()]
         tables = [(self._vertex_keys, np.hstack(vectors))]
         if arrays["cells"]:
@@ -141,6 +155,7 @@ class Checkpoint:
             "fingerprint": [value for value, _ in self._fingerprint],
             **{place: list(named) for place, named in arrays.items()},
             "wide": layout,
+            "extras": fitted,
             "finished": progress.finished,
             "repeats": progress.repeats,
             "stalled": progress.stalled,
@@ -173,7 +188,12 @@ class Checkpoint:
             )
         history = [Record(**record) for record in header["history"]]
         latest, best, states = arrays.pop("latest"), arrays.pop("best", None), header["states"]
-        self._check_values(latest, history)
+        then = history[-1].objective
+        for name, x in (("best", best), ("latest", latest)):
+            if self._fitted is not None and x is not None:
+                then, *parameters = header["extras"][name]
+                self._fitted.restore(x, arrays.pop(f"extras.{name}").ravel(), np.array(parameters))
+        self._check_values(latest, then, history)
         self._check_fingerprint(header["fingerprint"])
         for key, array in arrays.items():
             name, field = key.split(".")
@@ -221,13 +241,13 @@ class Checkpoint:
         if abs(header["K"] - self._K) > 1e-10 * self._K:
             raise ValueError(f"it belongs to another problem, with K = {header['K']}")
 
-    def _check_values(self, x: Floats, history: list[Record]) -> None:
+    def _check_values(self, x: Floats, then: float, history: list[Record]) -> None:
         """The stored iterate must meet today's Dirichlet data and give the stored objective."""
         problem = self._problem
         misfit = np.abs(x - problem.guess)[problem.prescribed.ravel()]
         if largest(self._comm, misfit) > 1e-12 * largest(self._comm, np.abs(x)):
             raise ValueError("it belongs to another problem, with other Dirichlet values")
-        then, now = history[-1].objective, problem.model.value(x)
+        now = problem.model.value(x)
         values = [record.objective for record in history]
         slack = 1e-7 * abs(then) + 1e-14 * max(map(abs, values))
         if not problem.model.assembled:  # its solvers may differ with the ranks
@@ -344,19 +364,3 @@ def _from_format_2(header: dict[str, Any]) -> dict[str, Any]:
         "vertices": [name.replace("total variation.", "path.") for name in header["vertices"]],
         "states": {name: state for name, state in header["states"].items() if name not in gone},
     }
-
-
-def _keys(grid: Grid) -> tuple[Ints, Ints]:
-    """Keys for the owned vertices and cells, from positions, since numbers follow the partition.
-
-    A vertex's key includes its cells', which tells apart the two sides of a crack.
-    """
-    mesh = grid.V.mesh
-    nodes = cell_nodes(mesh)[: mesh.topology.index_map(grid.tdim).size_local, : vertex_count(mesh)]
-    corners = row_keys((mesh.geometry.x + 0.0).view(np.int64))[nodes]  # + 0.0 turns -0.0 into 0.0
-    cells = scrambled(corners.sum(axis=1))
-    if grid.cellwise:
-        return (dofs := grid.by_dof(cells)), scrambled(grid.local(dofs)[grid.cells].sum(axis=1))
-    vertices = np.zeros(grid.n_local + 1, dtype=np.int64)
-    np.add.at(vertices, grid.cells.ravel(), scrambled(corners + cells[:, None]).ravel())
-    return scrambled(grid.collect(vertices)), cells

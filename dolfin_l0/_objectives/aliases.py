@@ -44,3 +44,8 @@ def _part(alias: fem.Function, function: fem.Function, name: str) -> Any:
         f"The form has a function '{alias.name}' that shares its values with {name}, and cannot be "
         f"differentiated. Write it with {name} itself, or with ufl.split({name})."
     )
+
+
+def is_value_of(constant: fem.Constant, bc: fem.DirichletBC) -> bool:
+    """Whether a boundary condition takes its value from this constant."""
+    return hasattr(bc.g, "value") and np.may_share_memory(bc.g.value, constant.value)

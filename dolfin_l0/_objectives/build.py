@@ -10,6 +10,7 @@ from .._constraint.grid import Grid
 from . import forms
 from .aliases import shares_values
 from .custom import Custom, Objective
+from .extras.parameters import Parameters
 from .functional import functional
 from .least_squares import LeastSquares, SumOfSquares
 from .limits import Limit
@@ -42,11 +43,13 @@ def build_model(
     limits: Sequence[Limit] = (),
     *,
     whole: bool = True,
+    parameters: Parameters | None = None,
 ) -> Model:
     """Check an objective, or a list of them, and wrap it.
 
     The model also evaluates those ``limits`` that are not linear in u. If it is not the ``whole``
-    of f, since an L¹ cost is to be added, it may be linear or empty.
+    of f, since an L¹ cost is to be added, it may be linear or empty. With ``parameters``, even if
+    there are none, its Hessian is an action.
     """
     parts = listed(objective)
     if not parts and whole:
@@ -66,6 +69,7 @@ def build_model(
     costs: list[Any] = [part for part in parts if isinstance(part, ufl.Form | Measured)]
     others = [limit for limit in limits if limit.row is None]
     plain = parts and not others and all(isinstance(part, ufl.Form) for part in parts)
+    plain, parameters = plain and parameters is None, parameters or Parameters()
     if plain and (len(parts) == 1 or forms.have_common_tags(costs)):
         J = sum(costs[1:], costs[0])
         if not ((limits or not whole) and forms.derivative(forms.derivative(J, u), u).empty()):
@@ -85,15 +89,28 @@ def build_model(
     for part in (part for part in equations if part.steps is not None):
         own = [limit for limit in others if _holds(limit, listed([part.state, part.previous]))]
         others = [limit for limit in others if limit not in own]
-        evolution = Evolution(part, u, grid, unknowns, own)
+        evolution = Evolution(part, u, grid, unknowns, own, parameters)
         any(evolution.share_matrix(other) for other in in_time)
         in_time.append(evolution)
     models: list[Model] = [*in_time]
     if steady or costs or others or not parts:
         maps = states_of(parts, "entity_maps")
-        models.insert(0, Steady(steady, costs, u, grid, unknowns, maps, others))
-    models += [SumOfSquares(part, u, grid) for part in parts if isinstance(part, LeastSquares)]
-    models += [Custom(part, u, grid) for part in parts if isinstance(part, Objective)]
+        models.insert(0, Steady(steady, costs, u, grid, unknowns, maps, others, parameters))
+    squares = [part for part in parts if isinstance(part, LeastSquares)]
+    models += [SumOfSquares(part, u, grid, parameters) for part in squares]
+    customs = [Custom(part, u, grid) for part in parts if isinstance(part, Objective)]
+    if parameters and customs:
+        raise ValueError(
+            "parameters cannot be fitted for an Objective of your own, which has no derivative by "
+            "them. State it as a LeastSquares."
+        )
+    for k, constant in enumerate(() if squares else parameters.constants):
+        if constant not in parameters.used:
+            raise ValueError(
+                f"parameters[{k}] is in none of the objective's forms. Write them with that very "
+                "fem.Constant; for a factor on the readings, use gain=."
+            )
+    models += customs
     return models[0] if len(models) == 1 else Sum(models)
 
 

@@ -5,10 +5,10 @@ from petsc4py import PETSc
 import numpy as np
 
 from .._backend.arrays import Floats
-from .._backend.matrices import Action, Matrix
+from .._backend.matrices import Action, Matrix, Root
 from .._constraint.box import Box
 from .._constraint.differences import Constraint
-from .model import Curvature, Model
+from .model import Curvature, Model, Reading
 from .wrapper import Wrapper
 
 
@@ -43,9 +43,10 @@ class Component(Wrapper):
             wide[self._part] = rows
             return own.times_rows(wide)[self._part].copy()
 
-        def root() -> Floats:
-            rows = own.root()  # type: ignore[misc]
-            return (rows if isinstance(rows, np.ndarray) else rows.tocsc())[:, self._part[1]]
+        def root() -> Root:
+            rows, less = own.root()  # type: ignore[misc]
+            rows = rows if isinstance(rows, np.ndarray) else rows.tocsc()
+            return Root(rows[:, self._part[1]], less[self._part])
 
         return Action(lambda v: products(v[None])[0], products, own.root and root)
 
@@ -58,6 +59,9 @@ class Component(Wrapper):
 
     def curvature(self, x: Floats, constraint: Constraint) -> Curvature | None:
         return self.inner.curvature(self.whole(x), self._constraint)
+
+    def readings(self, x: Floats) -> list[Reading]:
+        return self.inner.readings(self.whole(x))
 
     def check(self, x: Floats) -> None:
         """That of f has been made."""

@@ -7,11 +7,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_matrix, issparse, vstack
 
 from .._backend.arrays import Floats
 from .._backend.collective import dot, total, totals
-from .._backend.matrices import Action, Matrix, diagonal_matrix, summed
+from .._backend.matrices import Action, Matrix, Root, diagonal_matrix, summed
 from .._constraint.box import Box
 from .._constraint.grid import Grid
 from .absolute import Absolute
@@ -141,11 +140,9 @@ class Lagrangian(Wrapper):
                 first = (own @ v[0])[None] if len(v) == 1 else own.times_rows(v)
             return first + diagonal * v + totals(self._comm, v @ rows.T) @ rows
 
-        def root() -> Any:
-            first = rows[:0] if isinstance(own, Matrix) else own.root()  # type: ignore[misc]
-            return (
-                vstack([first, csr_matrix(rows)]) if issparse(first) else np.vstack([first, rows])
-            )
+        def root() -> Root:
+            first = [] if isinstance(own, Matrix) else [own.root()]  # type: ignore[misc]
+            return Root.added([*first, Root.of(rows)])
 
         rooted = isinstance(own, Matrix) or (own.root and not self._on_states)
         return Action(lambda v: products(v[None])[0], products, root if rooted else None)

@@ -2,24 +2,29 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
-from scipy.sparse import issparse
+from scipy.sparse import csr_matrix, issparse
 from scipy.sparse.linalg import LinearOperator
 
 from .._backend.arrays import Floats
 from .._backend.collective import anywhere, largest, together, totals
 from .._backend.matrices import Action
 from .._constraint.grid import Grid
-from .model import Model
+from .errors.fit import Cost, Fit
+from .errors.stated import Misfit
+from .extras.parameters import Parameters
+from .model import Model, Reading
+
+_MOST_ENTRIES = 2**25  # of a sparse Jacobian that a covariance fills, on one rank
 
 
 @dataclass(frozen=True, eq=False)
-class LeastSquares:
-    """The objective f(u) = ½ |residual(u)|², minimized by Gauss-Newton steps.
+class LeastSquares(Misfit):
+    """The objective f(u) = ½ |(residual(u) - values) / noise|², minimized by Gauss-Newton steps.
 
     All ranks call both functions together, with a `fem.Function` that has current ghost values
     and must not be changed. The values that u holds are the first guess.
@@ -30,37 +35,64 @@ class LeastSquares:
             (m, owned dofs): an array, a sparse matrix, or a ``LinearOperator`` with ``matvec``
             and ``rmatvec``. The ranks' ``matvec`` results are added up. It is called right after
             ``residual`` at the same u, so the two can share a solve.
+        values: The measurements, if ``residual`` returns the model's readings alone, as it must for
+            a ``gain``. NaN is a missing one.
+
+    The other arguments and the attributes are those of `PointData`.
     """
 
     residual: Callable[[fem.Function], Any]
     jacobian: Callable[[fem.Function], Any]
+    _: KW_ONLY
+    values: Any = field(default=0.0, repr=False)
+    noise: Any = field(default=1.0, repr=False)
+    covariance: Any = field(default=None, repr=False)
+    loss: str = "gaussian"
+    nuisance: Any = field(default=None, repr=False)
+    nuisance_std: Any = field(default=None, repr=False)
+    gain: Any = field(default=None, repr=False)
+    gain_std: Any = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         for name in ("residual", "jacobian"):
             if not callable(function := getattr(self, name)):
                 raise TypeError(f"{name} must be a function of u; got {type(function).__name__}.")
+        columns = (self.nuisance, self.nuisance_std), (self.gain, self.gain_std)
+        self._state(self.values, self.noise, self.covariance, self.loss, *columns)
+        if self._columns[1] and not self.values.any():
+            raise ValueError(
+                "gain multiplies the model's readings. So let residual return those alone, and "
+                "pass the measurements as values."
+            )
 
 
 class SumOfSquares(Model):
-    """Calls a `LeastSquares` at most once for each point, and checks what comes back."""
+    """Calls a `LeastSquares` at most once for each point, and checks what comes back.
 
-    def __init__(self, objective: LeastSquares, u: fem.Function, grid: Grid) -> None:
-        self._objective, self._u, self._grid = objective, u, grid
+    The derivatives by ``parameters`` are differences of its residual.
+    """
+
+    def __init__(
+        self, objective: LeastSquares, u: fem.Function, grid: Grid, parameters: Parameters
+    ) -> None:
+        self._objective, self._u, self._grid, self._parameters = objective, u, grid, parameters
         self._x: Floats | None = None
-        self._count: int | None = None
+        self._cost: Cost | None = None
         self._J: Any = None
         self._gradient: Floats | None = None
         self._products = 0
+        self.has_cost = not np.isnan(objective.values).all()
 
     @property
     def pde_solves(self) -> int:
         return self._products
 
     def afresh(self, x: Floats) -> Model:
-        return SumOfSquares(self._objective, self._u, self._grid)
+        return SumOfSquares(self._objective, self._u, self._grid, self._parameters)
 
     def check(self, x: Floats) -> None:
-        comm, residual = self._grid.comm, self.residual(x)
+        self._objective._check_ranks(comm := self._grid.comm)
+        residual = np.where(self._fit(x).data.present, self.residual(x), 0.0)
         if anywhere(comm, ~np.isfinite(residual)):
             return  # the caller reports that
         difference = np.inf
@@ -73,24 +105,40 @@ class SumOfSquares(Model):
             )
 
     def value(self, x: Floats) -> float:
-        with np.errstate(over="ignore"):
-            value = 0.5 * float(np.sum(np.square(self.residual(x))))
+        value = self._fit(x).value
         return largest(self._grid.comm, value if math.isfinite(value) else math.inf)
 
     def gradient(self, x: Floats) -> Floats:
         J = self._jacobian(x)
         if self._gradient is None:
-            self._gradient = self._times(J.T, self.residual(x))
+            self._gradient = self._times(J.T, self._fit(x).gradient)
         return self._gradient
 
     def hessian(self, x: Floats) -> Action:
+        J, fit, comm = self._jacobian(x), self._fit(x), self._grid.comm
+
+        def products(rows: Floats) -> Floats:
+            changes = totals(comm, self._times(J, rows.T))
+            return self._times(J.T, fit.weighed(changes.T).T).T
+
+        fills = fit.data.covariance and anywhere(
+            comm, issparse(J) and math.prod(J.shape) > _MOST_ENTRIES
+        )
+        root = None if self._matrix_free or fills else lambda: fit.root(J)
+        return Action(lambda v: products(v[None])[0], products, root)
+
+    def readings(self, x: Floats) -> list[Reading]:
+        return [Reading(self._fit(x), self._shape)]
+
+    def parameter_slopes(self, x: Floats) -> Floats:
+        self._jacobian(x)
+        return self._grid.comm.bcast(self._by_parameters @ self._fit(x).gradient)
+
+    def parameter_rows(self, x: Floats) -> Floats:
         J = self._jacobian(x)
-
-        def product(v: Floats) -> Floats:
-            return self._times(J.T, totals(self._grid.comm, self._times(J, v)))
-
-        root = None if self._matrix_free else lambda: J
-        return Action(product, lambda rows: product(rows.T).T, root)
+        weighed = self._fit(x).weighed(self._by_parameters)
+        own = self._grid.comm.bcast(weighed @ self._by_parameters.T)
+        return np.hstack([self._times(J.T, weighed.T).T, own])
 
     def exact_hessian(self, x: Floats) -> None:
         return None
@@ -112,25 +160,39 @@ class SumOfSquares(Model):
             return np.asarray(J @ v, dtype=np.float64)
 
     def residual(self, x: Floats) -> Floats:
-        """The user's residual."""
+        """What the user's function returns."""
         if x is not self._x:
-            self._x = self._J = None
-            self._gradient = None
-            u = self._prepare(x)
-            with together(self._grid.comm):
-                self._values = _real(self._objective.residual(u), "residual").flatten()
-                self._count = self._count or len(self._values)
-                if len(self._values) != self._count or self._count == 0:
-                    raise ValueError(
-                        "residual must return the same number of values each time, and at least "
-                        f"one; it returned {self._count} and now {len(self._values)}."
-                    )
-            self._x = x
+            self._x = self._J = self._gradient = None
+            self._values, self._x = self._called(x), x
         return self._values
 
+    def _fit(self, x: Floats) -> Fit:
+        readings = self.residual(x)
+        assert self._cost is not None
+        return self._cost.at(readings)
+
+    def _called(self, x: Floats) -> Floats:
+        u, objective = self._prepare(x), self._objective
+        with together(self._grid.comm):
+            values = _real(objective.residual(u), "residual")
+            count = values.size if self._cost is None else self._cost.data.values.size
+            if values.size != count or count == 0:
+                raise ValueError(
+                    "residual must return the same number of values each time, and at least "
+                    f"one; it returned {count} and now {values.size}."
+                )
+            if self._cost is None:
+                self._shape = values.shape
+                self._cost = Cost(objective, objective._data(values.shape, None))
+        return values.flatten()
+
     def _jacobian(self, x: Floats) -> Any:
-        shape = (len(self.residual(x)), len(x))
+        shape = (len(readings := self.residual(x)), len(x))
         if self._J is None:
+            if self._parameters:
+                slopes = self._parameters.differences(lambda: self._called(x), readings)
+                self._by_parameters = np.where(self._fit(x).data.present, slopes, 0.0)
+                self._called(x)  # the two functions may share a solve
             u = self._prepare(x)
             with together(self._grid.comm):
                 J = self._objective.jacobian(u)
@@ -140,8 +202,9 @@ class SumOfSquares(Model):
                         f"jacobian must have the shape {shape}: a row for each residual, and a "
                         f"column for each owned dof of u, without ghosts. It has {J.shape}."
                     )
-            self._J = J
             self._matrix_free = anywhere(self._grid.comm, isinstance(J, LinearOperator))
+            sparse = anywhere(self._grid.comm, issparse(J))  # an empty rank may have an array
+            self._J = csr_matrix(J) if sparse and isinstance(J, np.ndarray) else J
         return self._J
 
     def _prepare(self, x: Floats) -> fem.Function:

@@ -4,12 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._backend.arrays import Floats
 from .._backend.matrices import Action, Matrix
 from .._constraint.box import Box
 from .._constraint.differences import Constraint
+from .errors.fit import Fit
 
 
 class StartError(ValueError):
@@ -33,6 +34,18 @@ class Curvature:
     stiffness: Floats
     convex: bool
     separable: bool
+
+
+class Reading(NamedTuple):
+    """A misfit's fit, and the shape of its readings, whose first axis may count time steps.
+
+    A background and parameters have left this ``share`` of its degrees of freedom.
+    """
+
+    fit: Fit
+    shape: tuple[int, ...]
+    in_time: bool = False
+    share: float = 1.0
 
 
 class Model(ABC):
@@ -100,6 +113,26 @@ class Model(ABC):
         """The Hessian cell by cell, if it is a sum over cells."""
         return None
 
+    def readings(self, x: Floats) -> list[Reading]:
+        """One for each of the misfits in f."""
+        return []
+
+    def settle(self, x: Floats, tolerance: float) -> float:
+        """Fit any further unknowns to x, up to this share of f. Returns by how much f has fallen."""
+        return 0.0
+
+    def shown(self, x: Floats) -> Floats:
+        """The user's u, which may have a background added to x. Their parameters are set too."""
+        return x
+
+    def parameter_slopes(self, x: Floats) -> Floats:
+        """The derivatives by the k values of the user's parameters, the same on all ranks."""
+        raise NotImplementedError
+
+    def parameter_rows(self, x: Floats) -> Floats:
+        """Their k rows of the Hessian: the columns of the owned dofs, and then their own k."""
+        raise NotImplementedError
+
     def check(self, x: Floats) -> None:
         """Raise if the objective cannot be used, judging at the starting point x."""
         return None
@@ -121,7 +154,7 @@ class Model(ABC):
         return False
 
     def publish(self, x: Floats) -> list[Any]:
-        """Bring the user's states and predictions up to date, and return each equation's states."""
+        """Bring the user's states up to date, and return each equation's states."""
         return []
 
     @property

@@ -5,14 +5,13 @@ from dataclasses import KW_ONLY, dataclass
 from numbers import Integral
 from typing import Any
 
-import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_constants
 
 from .._backend.compat import contains
 from . import forms
-from .aliases import without_aliases
+from .aliases import is_value_of, without_aliases
 from .readings import Measured
 
 
@@ -98,7 +97,7 @@ class PDEConstrained:
                     "bcs has a condition on a space that several states share. Give each state a "
                     "space of its own, with V.clone()."
                 )
-            if self.control is not None and _is_value_of(self.control, bc):
+            if self.control is not None and is_value_of(self.control, bc):
                 raise ValueError(
                     "bcs has a condition whose value is control, which has no derivative. Impose "
                     "it weakly in F, as by a Robin term or Nitsche's method."
@@ -162,10 +161,6 @@ def residuals(objective: PDEConstrained) -> list[ufl.Form]:
     if len(blocks) != len(states := listed(objective.state)):
         raise ValueError(f"F has {len(blocks)} test functions, but state has {len(states)} parts.")
     return blocks
-
-
-def _is_value_of(constant: fem.Constant, bc: fem.DirichletBC) -> bool:
-    return hasattr(bc.g, "value") and np.may_share_memory(bc.g.value, constant.value)
 
 
 def _alike(a: fem.Function, b: fem.Function) -> bool:

@@ -7,17 +7,19 @@ search can avoid, or it has broken down.
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
 from scipy.sparse import issparse
 
 from .._backend.arrays import Floats
 from .._backend.collective import all_finite
-from .._backend.matrices import Action
+from .._backend.matrices import Action, Root
 from .._backend.solvers import SolverError
-from .model import Model, StartError
+from .model import Model, Reading, StartError
 from .states.steady import UNSOLVED
 from .wrapper import Wrapper
 
@@ -72,6 +74,20 @@ class Retrying(Wrapper):
             actions[0].root and (lambda: applied(lambda action: action.root())),
         )
 
+    def settle(self, x: Floats, tolerance: float) -> float:
+        return self.inner.settle(x, tolerance)
+
+    def shown(self, x: Floats) -> Floats:
+        return self.inner.shown(x)
+
+    def readings(self, x: Floats) -> list[Reading]:
+        for attempt in (x, x.copy()):
+            with suppress(SolverError):
+                found = self.inner.readings(attempt)
+                if all_finite(self._comm, np.array([own.fit.value for own in found])):
+                    return found
+        raise ModelError("The objective has failed: its readings could not be computed.")
+
     def afresh(self, x: Floats) -> Model:
         return Retrying(self.inner.afresh(x), self._comm)
 
@@ -113,7 +129,8 @@ class Retrying(Wrapper):
             return None
         if isinstance(answer, Action):
             return answer
-        numbers = answer.tocsr().data if issparse(answer) else answer
+        numbers = answer.rows if isinstance(answer, Root) else answer
+        numbers = numbers.tocsr().data if issparse(numbers) else numbers
         return answer if all_finite(self._comm, numbers) else None
 
     def _failure(self, name: str, where: str) -> str:

@@ -5,12 +5,11 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_matrix, issparse, vstack
 
 from .._backend.arrays import Floats
-from .._backend.matrices import Action, Matrix, summed
+from .._backend.matrices import Action, Matrix, Root, summed
 from .._constraint.box import Box
-from .model import Model
+from .model import Model, Reading
 
 
 class Sum(Model):
@@ -60,6 +59,15 @@ class Sum(Model):
     def sparse_part(self, x: Floats) -> Matrix | None:
         return summed([part.sparse_part(x) for part in self.parts])
 
+    def readings(self, x: Floats) -> list[Reading]:
+        return [reading for part in self.parts for reading in part.readings(x)]
+
+    def parameter_slopes(self, x: Floats) -> Floats:
+        return np.sum([part.parameter_slopes(x) for part in self.parts], axis=0)
+
+    def parameter_rows(self, x: Floats) -> Floats:
+        return np.sum([part.parameter_rows(x) for part in self.parts], axis=0)
+
     def afresh(self, x: Floats) -> Model:
         return Sum([part.afresh(x) for part in self.parts])
 
@@ -87,11 +95,8 @@ def _added(hessians: list[Any]) -> Action:
     def product(v: Floats) -> Floats:
         return np.sum([hessian @ v for hessian in hessians], axis=0)
 
-    def root() -> Any:
-        roots = [hessian.root() for hessian in hessians]
-        return (
-            vstack(list(map(csr_matrix, roots))) if any(map(issparse, roots)) else np.vstack(roots)
-        )
+    def root() -> Root:
+        return Root.added([hessian.root() for hessian in hessians])
 
     rooted = all(hessian.root for hessian in hessians)
     return Action(product, products, root if rooted else None)

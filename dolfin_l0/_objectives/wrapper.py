@@ -8,7 +8,7 @@ from .._backend.arrays import Floats
 from .._backend.matrices import Action, Matrix
 from .._constraint.box import Box
 from .._constraint.differences import Constraint
-from .model import Curvature, Model
+from .model import Curvature, Model, Reading
 
 _TRAITS: tuple[str, ...] = ("quadratic", "assembled", "sees_values", "kinked", "from_forms")
 _TRAITS += ("has_cost", "noise", "stepwise", "designed")
@@ -46,6 +46,9 @@ class Wrapper(Model):
 
     def curvature(self, x: Floats, constraint: Constraint) -> Curvature | None:
         return self.inner.curvature(x, constraint)
+
+    def readings(self, x: Floats) -> list[Reading]:
+        return self.inner.readings(x)
 
     def excursion(self) -> AbstractContextManager[None]:
         return self.inner.excursion()

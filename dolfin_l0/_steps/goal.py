@@ -84,7 +84,7 @@ class Target(Goal):
         return f" K = {K:.4g} is the least support found with f ≤ {self.target:.6g}."
 
 
-@dataclass(frozen=True)
+@dataclass
 class Price(Goal):
     """The least f + price · support."""
 
@@ -105,3 +105,24 @@ class Price(Goal):
     def remark(self, K: float) -> str:
         """A sentence on the budget that was found."""
         return f" K = {K:.4g} is the best support found for the price {self.price:.6g}."
+
+
+@dataclass
+class Auto(Price):
+    """A price of ``unit`` times the noise's ``variance`` in units of f, which the search learns."""
+
+    price: float = 1.0
+    unit: float = 1.0
+    variance: float = 1.0
+
+    def learn(self, variance: float) -> None:
+        """Take up a new estimate."""
+        self.price, self.variance = self.unit * variance, variance
+
+    def remark(self, K: float) -> str:
+        if self.variance == 1:
+            return f"{super().remark(K)} That price suits the stated noise."
+        return (
+            f"{super().remark(K)} The noise seems misstated: the residuals have "
+            f"{math.sqrt(self.variance):.3g} times its size, and the price was adapted to them."
+        )

@@ -109,6 +109,15 @@ Observer = Callable[[Progress], str | None]
 """Called collectively after each iteration. A text, the same on all ranks, stops the run."""
 
 
+class View:
+    """Turns an iterate into the user's u, once a run has said how."""
+
+    show: Callable[[Floats], Floats] | None = None
+
+    def __call__(self, x: Floats) -> Floats:
+        return x if self.show is None else self.show(x)
+
+
 class Monitor:
     """Takes each iteration of a method to the observers.
 
@@ -117,13 +126,14 @@ class Monitor:
         K: The budget in force.
         observers: Called after each iteration.
         alarms: Called then too, and within long iterations.
+        view: What the observers show of an iterate.
         saver: Stores the progress, if there is a checkpoint.
         timings: The seconds spent in each stage.
         stopped: Whether an observer or alarm has ended the run, and ``reason`` why.
     """
 
     def __init__(self, comm: MPI.Comm, K: float) -> None:
-        self.progress = Progress()
+        self.progress, self.view = Progress(), View()
         self.observers: list[Observer] = []
         self.alarms: list[Observer] = []
         self.saver: Callable[[Progress], None] | None = None

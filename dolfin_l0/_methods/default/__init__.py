@@ -7,7 +7,7 @@ from functools import partial
 from ..._backend.arrays import Floats
 from ..._backend.collective import dot
 from ..._backend.solvers import SolverError
-from ..._steps.goal import Budget, Goal, Price, Target
+from ..._steps.goal import Auto, Budget, Goal, Price, Target
 from ..._steps.monitor import Monitor, Outcome, Point, Stopped
 from ..._steps.problem import Problem
 from ..._steps.rounding import check_forced_cells
@@ -45,7 +45,9 @@ def run_to_goal(
 ) -> Outcome:
     """Solve for a target or a price. The budget found is the outcome's own support."""
     problem = analysis.problem
-    if _takes(analysis, goal):
+    if isinstance(goal, Auto):
+        check_auto(analysis)
+    if isinstance(goal, Auto) or _takes(analysis, goal):
         monitor.aim_at(goal, problem.rules.measure)
         # A checkpoint of format 2 may hold runs at several budgets, and the best of their results.
         if (x := monitor.progress.states.pop(Budgets, Budgets()).x) is not None:
@@ -58,6 +60,20 @@ def run_to_goal(
         )
         outcome = search.run(lambda K: run_default(analysis, K, initial, monitor))
     return outcome if monitor.stopped or outcome.cut_short else _described(outcome, goal, problem)
+
+
+def check_auto(analysis: Analysis) -> None:
+    """Raise unless f has a noise that a price can be chosen for."""
+    problem = analysis.problem
+    if (
+        _switches(problem)
+        or analysis.is_design
+        or (problem.model.assembled and not _fits_data(analysis))
+    ):
+        raise ValueError(
+            'price="auto" suits the noise of measurements, and is not for an energy, a design, or '
+            "the switches of a control. Give K or a number as the price."
+        )
 
 
 def _described(outcome: Outcome, goal: Target | Price, problem: Problem) -> Outcome:
@@ -84,7 +100,7 @@ def _run(
         analysis.report = lambda x: monitor.record(Point(x, problem.model.value(x)))
     try:
         with monitor.stage("start"):
-            strategy = _choose(analysis)(analysis, goal, monitor)
+            strategy = _choose(analysis, goal)(analysis, goal, monitor)
             trivial = strategy.solve_if_trivial()
         if not trivial:
             strategy.search_after(start) if isinstance(start, Coarser) else strategy.search(start)
@@ -125,7 +141,16 @@ def _is_inverse(problem: Problem) -> bool:
     return problem.box.levels is not None or not problem.model.assembled
 
 
-def _choose(analysis: Analysis) -> Callable[[Analysis, Goal, Monitor], Strategy]:
+def _fits_data(analysis: Analysis) -> bool:
+    """Whether a functional's gradient energy, if it has one, is weak on nearly all of the domain."""
+    grid, curvature = analysis.problem.grid, analysis.curvature
+    return (
+        curvature is None
+        or dot(grid.comm, grid.volumes, curvature.stiffness > 1) <= 0.05 * grid.volume
+    )
+
+
+def _choose(analysis: Analysis, goal: Goal) -> Callable[[Analysis, Goal, Monitor], Strategy]:
     """Pick by the kind of f, and by how much of the domain the Hessian's gradient energy rules."""
     problem, grid = analysis.problem, analysis.problem.grid
     if _switches(problem):
@@ -134,13 +159,13 @@ def _choose(analysis: Analysis) -> Callable[[Analysis, Goal, Monitor], Strategy]
         return Design
     if problem.rules:
         return partial(Multipliers, _run_plain)
-    if _is_inverse(problem):
+    if _is_inverse(problem) or isinstance(goal, Auto):
         return StateEquation
     if not analysis.local:
         return General
+    if _fits_data(analysis):
+        return DataFit
     assert analysis.curvature is not None
     stiffness = analysis.curvature.stiffness  # (diffusion length / h)²
-    if dot(grid.comm, grid.volumes, stiffness > 1) <= 0.05 * grid.volume:
-        return DataFit
     mild = dot(grid.comm, grid.volumes, stiffness < 100) > 0.5 * grid.volume
     return EnergyWithFit if mild else Energy

@@ -4,17 +4,21 @@ import math
 from contextlib import suppress
 from dataclasses import replace
 
+from ..._backend.arrays import Floats
 from ..._backend.solvers import SolverError
+from ..._objectives.extras.fitted import fitted_in
 from ..._steps.monitor import Outcome, Point, Stopped
 from ..._steps.rounding import rounding_hint
 from .strategy import Strategy
 
 _SMALL = 5000  # unknowns, for which a bound takes a second or so
+_ROUGH, _TIGHT = 1e-8, 1e-13  # of f: what a further turn has to gain, and what a last fit may leave
+_TURNS = 12
 
 
 def finish(run: Strategy) -> Outcome:
     """Solve exactly on the best support, and say how good the result is."""
-    problem, (x, converged) = run.problem, run.complete()
+    problem, (x, converged) = run.problem, _completed(run)
     if not math.isfinite((point := Point(x, problem.model.value(x))).objective):
         raise SolverError("The objective is NaN or infinite where the last solve has ended.")
     message = "f is minimal on the support found." + rounding_hint(problem)
@@ -26,6 +30,21 @@ def finish(run: Strategy) -> Outcome:
         run.monitor.propose(point)
         message = " ".join([message, *map(str, run.examine(point))])
     return _outcome(run, point, converged, message)
+
+
+def _completed(run: Strategy) -> tuple[Floats, bool]:
+    """The last solve, in turn with those for a background and parameters if there are any."""
+    model, progress = run.problem.model, run.monitor.progress
+    if progress.best is not None and model.settle(progress.best.x, _ROUGH):
+        progress.best = Point(progress.best.x, model.value(progress.best.x))
+    for _ in range(_TURNS):
+        x, converged = run.complete()
+        if (gain := model.settle(x, _TIGHT)) == 0:
+            return x, converged
+        progress.best = Point(x, model.value(x))
+        if gain < _ROUGH * abs(progress.best.objective) or run.problem.box.levels is not None:
+            return x, converged
+    return x, False
 
 
 def with_relaxed_bound(run: Strategy, outcome: Outcome) -> Outcome:
@@ -53,6 +72,8 @@ def best_so_far(run: Strategy, reason: Exception) -> Outcome:
             raise reason
         point = Point(progress.latest, progress.history[-1].objective)
         remark = "No feasible point was found so far."
+    if fitted := fitted_in(run.problem.model):  # f may have fallen since it was recorded
+        point = Point(point.x, fitted.known_value(point.x))
     return replace(_outcome(run, point, False, f"{reason} {remark}"), cut_short=True)
 
 

@@ -150,7 +150,10 @@ static double shifted(Chain *c, int64_t dof, double step) {
     const Model *q = c->q;
     double sum = 0;
     if (q->dense) sum = bent(q->U + dof * q->k, step, q->U + dof * q->k, 0, c->r.weights, c->z, q->k);
-    else ROW(e, U, dof) sum += step * q->U[e] * (c->z[q->U_index[e]] + step * q->U[e] / 2);
+    else ROW(e, U, dof) {
+        int32_t j = q->U_index[e];
+        sum += c->r.weights[j] * step * q->U[e] * (c->z[j] + step * q->U[e] / 2);
+    }
     add(q, dof, step, NULL, c->z);
     return sum;
 }

@@ -130,7 +130,7 @@ class Chains:
     def objective(self, chain: int) -> float:
         """The model's f there."""
         z = self.books[chain, 2 : self._values.start]
-        return float(self._offset + self.books[chain, 0] + z @ z / 2)
+        return float(self._offset + self.books[chain, 0] + self.about.H.signs @ z**2 / 2)
 
     def energies(self, weights: Floats, scales: Floats, prices: Floats) -> Floats:
         """Up to constants, with a row for each chain and a column for each row of the arguments."""

@@ -55,6 +55,7 @@ class Equation:
             balance,
         )
         others = [f for f in symbols.unknowns + symbols.foreign if f not in states]
+        symbols.check_bcs(bcs)
         for bc in bcs:
             own = (y for y in states if shares_values(bc.g, y))
             if any(shares_values(bc.g, f) for f in others) or not all(_holds(bc, y) for y in own):

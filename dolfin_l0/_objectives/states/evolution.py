@@ -16,17 +16,19 @@ from ..._backend.collective import all_finite, anywhere, largest, together
 from ..._backend.matrices import Action, release
 from ..._backend.solvers import SolverError
 from ..._constraint.grid import Grid
+from ..extras.parameters import Parameters
 from ..limits import Limit
-from ..model import Model, StartError
+from ..model import Model, Reading, StartError
 from ..pde import PDEConstrained, listed, residuals
 from ..readings import PointData
 from .equation import Equation
 from .inputs import Stepwise, Whole
 from .limited import LimitTerm
+from .measured import ReadingsTerm
 from .steady import UNSOLVED
 from .sweeps import Sweep, schedules
 from .symbols import Rows, Symbols, add_to, owned_size
-from .terms import ReadingsTerm, term_of
+from .terms import term_of
 from .updates import check_update, undone
 
 History = tuple[Floats, ...]
@@ -47,8 +49,10 @@ class Evolution(Model):
         grid: Grid,
         foreign: list[fem.Function],
         limits: Sequence[Limit] = (),
+        parameters: Parameters | None = None,
     ) -> None:
-        self._arguments, self._objective = (objective, u, grid, foreign, limits), objective
+        self._arguments = objective, u, grid, foreign, limits, parameters
+        self._objective = objective
         self._grid, self._steps = grid, int(objective.steps or 0)
         if self._steps > objective.snapshots:
             schedules()
@@ -59,7 +63,7 @@ class Evolution(Model):
         if control is not None:
             self._input, self.stepwise = Stepwise(u, grid, control, states[0], self._steps), True
         u = self._u = self._input.function
-        symbols = self._symbols = Symbols(u, states + previous, foreign, maps, control)
+        symbols = self._symbols = Symbols(u, states + previous, foreign, maps, control, parameters)
         self._comm = symbols.comm
         bcs, options = list(objective.bcs), objective.petsc_options
         self._step = Equation(
@@ -73,7 +77,7 @@ class Evolution(Model):
         if objective.initial is not None:
             pairs = zip(states, listed(objective.initial), strict=True)
             self._first = Equation(symbols, [_projection(*pair) for pair in pairs], states)
-            if set(self._first.couplings) - {u} or not self._first.linear:
+            if set(self._first.couplings) - set(symbols.inputs) or not self._first.linear:
                 raise ValueError("initial may hold u, but neither state nor previous.")
         self._equations = [self._step, *filter(None, [self._first])]
         self._terms = self._terms_by_step(symbols, objective.J)
@@ -136,7 +140,7 @@ class Evolution(Model):
                 "Neither F nor initial involves the control u. Write one of them with the "
                 "fem.Function that is passed as u."
             )
-        self._input.write(x)
+        self._write(x)
         if self._first is not None:
             self._first.check()
         try:
@@ -162,15 +166,32 @@ class Evolution(Model):
             assert self._sweep is not None
             pending: Rows = {}
             sums = self._input.spread(np.zeros((1, len(x))))
+            banked: Rows = {}
             self._x = None  # a sweep that the listener ends on its way back is of no further use
             with self._stepping():
                 for k, before, after in self._sweep.backwards():
                     self._enter(k, before, after[0])
                     for term, n in self._terms.get(k, ()):
                         add_to(pending, {f: part[None] for f, part in term.gradient(n).items()})
-                    pending = self._step_back(pending, sums, k)
-            self._gradient, self._x = self._ended(pending, sums)[0], x
+                    pending = self._step_back(pending, sums, banked, k)
+            self._gradient, self._x = self._ended(pending, sums, banked)[0], x
+            self._banked = banked
         return self._gradient
+
+    def parameter_slopes(self, x: Floats) -> Floats:
+        self.gradient(x)
+        return self._symbols.by_parameters(self._banked, 1)[0]
+
+    def parameter_rows(self, x: Floats) -> Floats:
+        changes, banked = self._symbols.parameter_changes(), Rows()
+        count = len(changes[self._symbols.p])
+        mixed = self._products(x, np.zeros((count, len(x))), changes, banked)
+        return np.hstack([mixed, self._symbols.by_parameters(banked, count)])
+
+    def readings(self, x: Floats) -> list[Reading]:
+        if not self._visit(x):
+            raise SolverError("The state equation could not be solved.")
+        return [term.reading() for term in self._distinct if isinstance(term, ReadingsTerm)]
 
     def hessian(self, x: Floats) -> Action:
         """Gauss-Newton: a sweep of the linearized steps, and one of their adjoints."""
@@ -179,7 +200,7 @@ class Evolution(Model):
 
         def products(du: Floats) -> Floats:
             return np.vstack(
-                [self._products(x, du[k : k + block]) for k in range(0, len(du), block)]
+                [self._products(x, du[k : k + block], {}, {}) for k in range(0, len(du), block)]
             )
 
         return Action(lambda du: products(du[None])[0], products)
@@ -192,7 +213,7 @@ class Evolution(Model):
 
         Between steps the data are as the user has left them: other experiments may share them.
         """
-        self._input.write(x)
+        self._write(x)
         history = self._start()
         self._step.store(history[0])
         yield 0, [y.copy() for y in self._step.states]
@@ -202,17 +223,11 @@ class Evolution(Model):
             yield k, [y.copy() for y in self._step.states]
 
     def publish(self, x: Floats) -> list[Any]:
-        predicted: dict[ReadingsTerm, list[Floats]] = {}
-        self._input.write(x)
+        self._write(x)
         history = self._start()
         with self._stepping():
             for k in range(1, self._steps + 1):
                 history = self._advance(k, history)
-                for term, _ in self._terms.get(k, ()):
-                    if isinstance(term, ReadingsTerm):
-                        predicted.setdefault(term, []).append(term.predicted())
-        for term, rows in predicted.items():
-            term.measured.predicted = np.array(rows)
         return [[y.copy() for y in self._step.states]]
 
     def _terms_by_step(self, symbols: Symbols, J: Any) -> dict[int, list[tuple[Any, int]]]:
@@ -229,6 +244,10 @@ class Evolution(Model):
             int(k): [(terms[id(cost)], next(counters[id(cost)])) for cost in listed(by_step[k])]
             for k in sorted(by_step)
         }
+
+    def _write(self, x: Floats) -> None:
+        self._input.write(x)
+        self._symbols.follow_parameters()
 
     def _stepping(self) -> AbstractContextManager[None]:
         """What ``update`` sets in this block must not reach the initial state or other costs."""
@@ -286,7 +305,7 @@ class Evolution(Model):
 
     def _visit(self, x: Floats) -> bool:
         """Set u, and take all steps unless x is the last point."""
-        self._input.write(x)
+        self._write(x)
         if x is not self._x:
             self._x, self._sweep, self._value = None, None, 0.0  # the listener may end the steps
             self._gradient = None
@@ -301,8 +320,11 @@ class Evolution(Model):
             self._x = x
         return self._sweep is not None
 
-    def _step_back(self, pending: Rows, sums: Floats, k: int) -> Rows:
-        """From the derivatives by step k's functions to those by the step before's, and by u."""
+    def _step_back(self, pending: Rows, sums: Floats, banked: Rows, k: int) -> Rows:
+        """From the derivatives by step k's functions to those by the step before's.
+
+        Those by u go into the ``sums``, and those by the parameters are ``banked``.
+        """
         step, count = self._step, len(sums)
         loads = -step.stacked(pending, count)
         if not all_finite(self._comm, loads):
@@ -322,12 +344,13 @@ class Evolution(Model):
         older = (f for level in self._levels for f in level)
         if self._u in pending:
             self._input.bank(sums, k, pending[self._u])
+        add_to(banked, {p: pending[p] for p in self._symbols.inputs[1:] if p in pending})
         return {new: pending[old] for new, old in zip(newer, older, strict=False) if old in pending}
 
-    def _ended(self, pending: Rows, sums: Floats) -> Floats:
+    def _ended(self, pending: Rows, sums: Floats, banked: Rows) -> Floats:
         """The derivative by u, once that by the initial state is known."""
         first, result, count = self._first, self._input.collected(sums), len(sums)
-        if first is None or self._u not in first.couplings:
+        if first is None or not first.couplings:
             return result
         loads = first.stacked(pending, count)
         for level in self._levels[:-1]:
@@ -337,19 +360,23 @@ class Evolution(Model):
             loads = loads + first.stacked(parts, count)
         first.matrix.update()
         adjoints = first.matrix.solve(-np.nan_to_num(loads), adjoint=True)
-        return result + first.couplings[self._u].frozen().transposed(adjoints)
+        parts = {f: own.frozen().transposed(adjoints) for f, own in first.couplings.items()}
+        result = result + parts.pop(self._u, 0)
+        add_to(banked, parts)
+        return result
 
-    def _products(self, x: Floats, du: Floats) -> Floats:
+    def _products(self, x: Floats, du: Floats, others: Rows, banked: Rows) -> Floats:
+        """The Hessian times changes of u, and ``others`` of the parameters."""
         step, first, count, u = self._step, self._first, len(du), self._u
         if not (self.quadratic and self._sweep is not None) and not self._visit(x):
             raise SolverError("The state equation could not be solved.")
-        self._input.write(x)
+        self._write(x)
         spread = self._input.spread(du)
         assert self._sweep is not None
         known = self._sweep.kept if self._sweep.complete else None
 
         def changes_of(k: int, before: History) -> Rows:
-            changes = {u: self._input.change(spread, k)}
+            changes = {u: self._input.change(spread, k), **others}
             for level, rows in zip(self._levels, before, strict=True):
                 changes |= zip(level, step.split(rows).values(), strict=True)
             return changes
@@ -362,29 +389,33 @@ class Evolution(Model):
                 after = self._advance(k, before)
             changes = changes_of(k, tangents)
             loads = step.stacked({}, count)
-            for function, coupling in step.couplings.items():
-                loads += coupling.frozen().times(changes[function])
+            for function in (f for f in step.couplings if f in changes):
+                loads += step.couplings[function].frozen().times(changes[function])
             step.matrix.update()
             return after, (step.matrix.solve(-loads), *tangents[:-1])
 
         start, tangent = self._start() if known is None else known[0], step.stacked({}, count)
-        if first is not None and u in first.couplings:
+        if first is not None and first.couplings:
             first.matrix.update()
-            tangent = first.matrix.solve(-first.couplings[u].frozen().times(du))
+            for function, rows in ({u: du} | others).items():
+                if function in first.couplings:
+                    tangent -= first.matrix.solve(first.couplings[function].frozen().times(rows))
         snapshots = self._objective.snapshots
         sweep = Sweep(self._steps, snapshots, (start, (tangent,) * len(start)), advance)
         pending: Rows = {}
         sums = np.zeros_like(spread)
         with self._stepping():
-            for _ in sweep.forwards():
-                pass
+            for k, (_, tangents), (_, latest) in sweep.forwards():
+                for term, number in self._terms.get(k, ()):
+                    if isinstance(term, ReadingsTerm) and term.joint:
+                        term.note(number, changes_of(k, tangents) | step.split(latest[0]))
             for k, (before, tangents), (after, latest) in sweep.backwards():
                 self._enter(k, before, after[0])
                 changes = changes_of(k, tangents) | step.split(latest[0])
                 for term, number in self._terms.get(k, ()):
                     add_to(pending, term.curvature(number)(changes))
-                pending = self._step_back(pending, sums, k)
-        return self._ended(pending, sums)
+                pending = self._step_back(pending, sums, banked, k)
+        return self._ended(pending, sums, banked)
 
 
 def _projection(y: fem.Function, expression: Any) -> ufl.Form:

@@ -10,8 +10,8 @@ from scipy.sparse import csr_matrix, hstack, vstack
 from ..._backend.arrays import Floats
 from ..._backend.collective import largest, totals
 from .equation import Equation
+from .measured import Observed
 from .symbols import owned_size
-from .terms import Observed
 
 _MOST_BYTES = 2**30  # of the fields, on one rank
 _PRODUCTS = (320, 160)  # to expect of a constant matrix, and of one that changes

@@ -14,14 +14,16 @@ from ..._backend.collective import all_finite, anywhere
 from ..._backend.matrices import Action, Matrix, summed
 from ..._backend.solvers import SolverError
 from ..._constraint.grid import Grid
+from ..extras.parameters import Parameters
 from ..limits import Limit
-from ..model import Model, StartError
+from ..model import Model, Reading, StartError
 from ..pde import PDEConstrained, listed, residuals
 from .equation import Equation, solve_together
 from .limited import LimitTerm
+from .measured import ReadingsTerm
 from .products import Products
 from .symbols import Rows, Symbols, add_to, put
-from .terms import FormTerm, ReadingsTerm, term_of
+from .terms import FormTerm, term_of
 
 UNSOLVED = (
     "F: the state equation could not be solved at the starting point. Check its data for NaN, or "
@@ -40,6 +42,7 @@ class Steady(Model):
         foreign: The states of other objectives.
         maps: The entity maps of all.
         limits: Constraints on u and any of the states.
+        parameters: Constants by which f has derivatives too.
     """
 
     from_forms = True
@@ -53,11 +56,12 @@ class Steady(Model):
         foreign: list[fem.Function],
         maps: list[Any],
         limits: Sequence[Limit] = (),
+        parameters: Parameters | None = None,
     ) -> None:
-        self._arguments = (objectives, costs, u, grid, foreign, maps, limits)
+        self._arguments = (objectives, costs, u, grid, foreign, maps, limits, parameters)
         self._u, self._grid = u, grid
         states = list(dict.fromkeys(y for o in objectives for y in listed(o.state)))
-        self._symbols = Symbols(u, states, foreign, maps)
+        self._symbols = Symbols(u, states, foreign, maps, parameters=parameters)
         seen: set[fem.Function] = set()
         shared: set[fem.Function] = set()
         scopes = []
@@ -71,7 +75,7 @@ class Steady(Model):
             Equation(symbols, residuals(o), own, list(o.bcs), o.petsc_options, o.balance)
             for o, symbols, own in scopes
         ]
-        if any(f is not u for equation in self._equations for f in equation.couplings):
+        if any(set(e.couplings) - set(self._symbols.inputs) for e in self._equations):
             raise ValueError(
                 "F holds the state of another objective. Put coupled equations into one "
                 "PDEConstrained, as a list F."
@@ -93,7 +97,7 @@ class Steady(Model):
         affine = all(equation.affine for equation in self._equations)
         self.designed = not (affine or any(term.misfit for term in self._terms))
         self._x: Floats | None = None
-        self._solved = False
+        self._solved, self._parts = False, Rows()
         self._gradient: Floats | None = None
         self._hessian: tuple[Any, Products] | None = None
 
@@ -135,6 +139,7 @@ class Steady(Model):
                 "that is passed as u."
             )
         self._grid.write(x, self._u)
+        self._symbols.follow_parameters()
         for equation in self._equations:
             equation.check()
         if not self._visit(x):
@@ -171,8 +176,24 @@ class Steady(Model):
             for equation, adjoint in self._adjoints.items():
                 if coupling := equation.couplings.get(self._u):
                     gradient = gradient + coupling.pull_back(adjoint, assemble=assemble)
-            self._gradient = gradient
+                if coupling := equation.couplings.get(p := self._symbols.p):
+                    add_to(parts, {p: coupling.pull_back(adjoint)})
+            self._gradient, self._parts = gradient, parts
         return self._gradient
+
+    def parameter_slopes(self, x: Floats) -> Floats:
+        self.gradient(x)
+        return self._symbols.by_parameters(self._parts)
+
+    def parameter_rows(self, x: Floats) -> Floats:
+        self.hessian(x)
+        assert self._hessian is not None
+        return self._hessian[1].parameter_rows()
+
+    def readings(self, x: Floats) -> list[Reading]:
+        if not math.isfinite(self.value(x)):
+            raise SolverError("The state equation could not be solved.")
+        return [term.reading() for term in self._terms if isinstance(term, ReadingsTerm)]
 
     def hessian(self, x: Floats) -> Action:
         """Gauss-Newton: the second derivatives of F are left out, so a convex J keeps it PSD."""
@@ -183,7 +204,8 @@ class Steady(Model):
         if self._hessian is None or not (self.quadratic or self._hessian[0] is x):
             self._hessian = None  # first, to free the sensors' fields
             curvatures = [(term.functions, term.curvature()) for term in self._terms]
-            self._hessian = x, Products(self._u, self._groups, curvatures)
+            forms = all(isinstance(term, FormTerm) for term in self._terms)
+            self._hessian = x, Products(self._symbols, self._groups, curvatures, forms=forms)
         products = self._hessian[1]
         root = products.root if products.has_root else None
         return Action(lambda du: products(du[None])[0], products, root)
@@ -200,7 +222,9 @@ class Steady(Model):
                 put(p := fem.Function(y.function_space), part)
                 weighted = ufl.replace(form, {form.arguments()[0]: p})
                 terms.append(FormTerm(self._symbols, None, weighted))
-        products = Products(self._u, self._groups, [(t.functions, t.curvature()) for t in terms])
+        products = Products(
+            self._symbols, self._groups, [(t.functions, t.curvature()) for t in terms]
+        )
         return Action(lambda du: products(du[None])[0], products)
 
     def sparse_part(self, x: Floats) -> Matrix | None:
@@ -210,14 +234,12 @@ class Steady(Model):
     def publish(self, x: Floats) -> list[Any]:
         if not self._visit(x):
             raise SolverError("The state equation could not be solved.")
-        for term in self._terms:
-            if isinstance(term, ReadingsTerm):
-                term.measured.predicted = term.predicted()
         return [[y.copy() for y in equation.states] for equation in self._equations]
 
     def _visit(self, x: Floats) -> bool:
         """Set u and the states for x, solving only if x is not the last point."""
         self._grid.write(x, self._u)
+        self._symbols.follow_parameters()
         if x is self._x:
             for equation in self._equations:
                 equation.store(equation.values)

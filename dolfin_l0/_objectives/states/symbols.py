@@ -13,11 +13,12 @@ from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_constants
 
 from ..._backend.arrays import Floats
-from ..._backend.collective import anywhere, together
+from ..._backend.collective import anywhere, together, totals
 from ..._backend.compiling import compiled_form
 from ..._backend.matrices import Matrix, assemble
 from .. import forms
-from ..aliases import shares_values, without_aliases
+from ..aliases import is_value_of, shares_values, without_aliases
+from ..extras.parameters import Parameters
 from ..quadrature import is_misassembled, with_fixed_quadrature, with_lean_quadrature
 from .submeshes import Submeshes
 
@@ -32,6 +33,7 @@ class Symbols:
 
     Attributes:
         seen: The user's forms and expressions so far, in the order in which they came.
+        p: The function that stands in for the ``parameters``, if there are any.
 
     Args:
         u: The control.
@@ -39,6 +41,7 @@ class Symbols:
         foreign: The states of other objectives, which these forms must not hold.
         entity_maps: What the user has given to tie submeshes to their parents.
         control: A constant for which u stands in, wherever a derivative is taken.
+        parameters: Further constants, by which derivatives are taken too.
     """
 
     def __init__(
@@ -48,8 +51,14 @@ class Symbols:
         foreign: list[fem.Function],
         entity_maps: list[Any],
         control: fem.Constant | None = None,
+        parameters: Parameters | None = None,
     ) -> None:
-        self._control = control
+        self._control, self._parameters = control, parameters or Parameters()
+        self.p: fem.Function | None = None
+        self._stand_ins: dict[Any, Any] = {}
+        if parameters:
+            self.p, self._stand_ins = parameters.stand_in([*unknowns, u][0].function_space.mesh)
+        self._stand_ins |= {} if control is None else {control: u}
         self.u, self.comm, self.states = u, u.function_space.mesh.comm, list(unknowns)
         self.foreign = [f for f in foreign if f not in unknowns]
         self._submeshes = Submeshes(u, unknowns + foreign, entity_maps)
@@ -59,8 +68,37 @@ class Symbols:
 
     @property
     def unknowns(self) -> list[fem.Function]:
-        """The states and u."""
-        return [*self.states, self.u]
+        """The states and the `inputs`."""
+        return [*self.states, *self.inputs]
+
+    @property
+    def inputs(self) -> list[fem.Function]:
+        """u, and p if there is one."""
+        return [self.u] if self.p is None else [self.u, self.p]
+
+    def follow_parameters(self) -> None:
+        """Give p their present values."""
+        if self.p is not None:
+            self.p.x.array.reshape(-1, len(self._parameters))[:] = self._parameters.get()
+
+    def parameter_changes(self) -> Rows:
+        """A row for each of their values, in which that alone changes by 1."""
+        count = len(self._parameters)
+        return {self.p: np.tile(np.eye(count), owned_size(self.p) // count)}
+
+    def by_parameters(self, parts: Rows, *count: int) -> Floats:
+        """From derivatives by the functions, those by their values. Collective."""
+        own = parts.get(self.p, np.zeros((*count, 0)))
+        size = len(self._parameters)
+        return totals(self.comm, own.reshape(*count, own.shape[-1] // size, size).sum(axis=-2))
+
+    def check_bcs(self, bcs: Iterable[fem.DirichletBC]) -> None:
+        """Raise if a parameter is the value of one."""
+        if any(is_value_of(c, bc) for c in self._parameters.constants for bc in bcs):
+            raise ValueError(
+                "bcs has a condition whose value is among the parameters, which has no derivative. "
+                "Impose it weakly in F, as by a Robin term or Nitsche's method."
+            )
 
     def renaming(self, names: dict[fem.Function, fem.Function]) -> "Symbols":
         """The same, for forms in which these functions stand for others."""
@@ -72,7 +110,7 @@ class Symbols:
     def prepared(self, form: ufl.Form, name: str) -> tuple[ufl.Form, ufl.Form]:
         """The form as it is to be assembled, and as it is to be differentiated."""
         own = forms.assemblable(form, self._submeshes.integration_mesh(form, name), name)
-        controlled = any(constant is self._control for constant in own.constants())
+        controlled = any(constant in self._stand_ins for constant in own.constants())
         plain = self.plain(with_fixed_quadrature(own) if controlled else own, name)
         if forms.depends(self._plain(own), *self._renamed):
             own = plain
@@ -88,8 +126,9 @@ class Symbols:
                     f"{name} holds the state of another objective. Put coupled equations into one "
                     "PDEConstrained, as a list F, and the costs of time steps into their J."
                 )
-        if any(constant is self._control for constant in extract_constants(expression)):
-            expression = ufl.replace(expression, {self._control: self.u})
+        if held := [c for c in extract_constants(expression) if c in self._stand_ins]:
+            self._parameters.used.update(held)
+            expression = ufl.replace(expression, {c: self._stand_ins[c] for c in held})
         return ufl.replace(expression, self._renamed) if self._renamed else expression
 
     def _plain(self, expression: Any) -> Any:

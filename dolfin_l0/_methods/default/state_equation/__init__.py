@@ -12,7 +12,7 @@ from ...._backend.arrays import Floats
 from ...._backend.collective import all_finite
 from ...._backend.solvers import SolverError
 from ...._steps.exchange import exchanged, fill_budget, widened
-from ...._steps.goal import Budget, Goal, Target
+from ...._steps.goal import Auto, Budget, Goal, Target
 from ...._steps.monitor import Monitor, Point
 from ...._steps.potts import moves
 from ...._steps.quasi_newton import solve_exactly
@@ -22,8 +22,9 @@ from ..analysis import Analysis
 from ..relaxation import Sketch
 from ..strategy import Coarser, Strategy
 from . import findings, penalty, starts, tuning, walk
-from .continuation import Path, begin, follow
+from .continuation import Path, begin, follow, learn
 from .knowledge import Knowledge
+from .pricing import unit_price
 from .quadratic import Quadratic
 from .search import Begin, Candidate, Rounds, Search
 
@@ -38,6 +39,10 @@ class StateEquation(Strategy):
         self.knowledge, self._free = Knowledge(self.problem), self.problem.box.levels is None
         self._path = monitor.progress.state(Path)
         self._trivial = self._inexact = False
+        self._priced_at: Floats | None = None
+        if isinstance(goal, Auto):
+            goal.unit = unit_price(self.problem)
+            goal.learn(self._path.variance or 1.0)
 
     def search(self, initial: Floats | None) -> None:
         self._place_regions(initial)
@@ -59,6 +64,7 @@ class StateEquation(Strategy):
         problem, grid, progress = self.problem, self.problem.grid, self.monitor.progress
         if progress.latest is None:
             flat, x = self.constant()
+            problem.model.settle(x, tuning.NEGLIGIBLE)
             if not self._offer(x if self._free else problem.box.nearest_levels(x)):
                 self.monitor.record(Point(problem.guess, problem.model.value(problem.guess)))
             elif self._free:
@@ -179,6 +185,8 @@ class StateEquation(Strategy):
             search.consider(self.best.x)
         while (leader := search.leader) and search.passes < tuning.PASSES:
             patience = search.patience(leader.x)
+            if self._repriced(leader.x):
+                state.idle = 0
             if state.idle >= patience or state.count >= 2 * patience + 8:
                 break
             kind = kinds[state.count % len(kinds)]
@@ -190,6 +198,14 @@ class StateEquation(Strategy):
             state.count, state.idle = state.count + 1, state.idle + 1
             self.monitor.settle()
         state.count = state.idle = 0
+
+    def _repriced(self, x: Floats) -> bool:
+        """Whether an automatic price has moved by much, for the residuals at x."""
+        if not isinstance(self.goal, Auto) or self._search.own_values or x is self._priced_at:
+            return False  # values of their own would fit the noise, and so hide it
+        before, self._priced_at = self.goal.price, x
+        learn(self._path, self.knowledge, self.goal, self._expand(x))
+        return abs(math.log(self.goal.price / before)) > math.log(tuning.MISSTATED)
 
     def _free_the_values(self) -> None:
         """Try slopes and single vertices in place of jumps, and go on with them if they pay."""

@@ -179,8 +179,10 @@ class Chain:
         scale, weights = self.landscape.softening(climate.cap)
         slope = scale * (sums[:, -1] + W @ self.landscape.pull(self._whole, weights))
         share = np.array_split(W, comm.size, axis=1)[comm.rank]
-        share = share * np.array_split(np.sqrt(weights), comm.size)[comm.rank]
-        A = scale * (sums[:, :-1] + totals(comm, share @ share.T)) + prior.ridge * np.eye(size)
+        weights = np.array_split(weights, comm.size)[comm.rank]
+        share = share * np.sqrt(np.abs(weights))
+        gram = share @ share.T - 2 * (less := share[:, weights < 0]) @ less.T
+        A = scale * (sums[:, :-1] + totals(comm, gram)) + prior.ridge * np.eye(size)
         return Values(
             c, -lower, upper, slope.reshape(c.shape) + prior.ridge * (c - prior.centre), A
         )

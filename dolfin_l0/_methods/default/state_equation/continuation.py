@@ -12,12 +12,13 @@ import numpy as np
 
 from ...._backend.arrays import Floats
 from ...._backend.collective import dot, largest
-from ...._steps.goal import Goal, Price
+from ...._steps.goal import Auto, Goal, Price
 from ...._steps.monitor import Point
 from . import tuning
 from .descent import descend
 from .knowledge import Knowledge
 from .penalty import Penalty, gaps, height_of
+from .pricing import variance_at
 from .quadratic import Quadratic
 
 
@@ -32,6 +33,7 @@ class Path:
         height: Of a typical jump.
         size: The support that x would have if it were sharp.
         stages: Those done so far; ``sharpened`` counts the ones after the total variation.
+        variance: That of the noise in units of f, for an automatic price; 0 until it is known.
     """
 
     x: Floats | None = field(default=None, metadata={"on": "vertices"})
@@ -42,6 +44,7 @@ class Path:
     size: float = 0.0
     stages: int = 0
     sharpened: int = 0
+    variance: float = 0.0
 
 
 def follow(path: Path, knowledge: Knowledge, goal: Goal, about: Quadratic) -> Iterator[Point]:
@@ -63,6 +66,7 @@ def follow(path: Path, knowledge: Knowledge, goal: Goal, about: Quadratic) -> It
         path.x, path.size = about.x, measure(about.x).value
         # The residuals even out while a stage fits the signal, and no longer once it fits noise.
         signal = about.is_noise() or about.unevenness() <= uneven
+        learn(path, knowledge, goal, about, hopeful=not sharpness)
         wanted = _wanted_price(path, goal, before, about.objective, signal)
         path.stages, path.sharpened = path.stages + 1, path.sharpened + bool(sharpness)
         if not sharpness and (wanted > path.price / 2 or path.stages >= tuning.STAGES):
@@ -84,7 +88,21 @@ def begin(path: Path, knowledge: Knowledge, goal: Goal, about: Quadratic) -> Non
     path.x, path.first, path.height = about.x, about.objective, reached
     if levels is not None and len(levels) > 1:
         path.height = max(reached, float(np.median(gaps(levels))))
+    learn(path, knowledge, goal, about, hopeful=True)
     path.price = max(gain / size * path.height / reached, goal.price_or(0.0))
+
+
+def learn(
+    path: Path, knowledge: Knowledge, goal: Goal, about: Quadratic, *, hopeful: bool = False
+) -> None:
+    """Let an automatic price follow the residuals. If ``hopeful``, some of them count as signal."""
+    if isinstance(goal, Auto):
+        variance = variance_at(knowledge.problem, about)
+        if hopeful and variance != 1:
+            variance = max(variance / tuning.HOPEFUL, float(variance > 1))
+        # Exact data leave only rounding.
+        path.variance = max(variance, 1e-14 * abs(path.first)) or 1.0
+        goal.learn(path.variance)
 
 
 def _wanted_price(path: Path, goal: Goal, before: float, after: float, signal: bool) -> float:

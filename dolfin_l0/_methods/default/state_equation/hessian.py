@@ -3,7 +3,8 @@
 It is S + U Uᵀ + diag(tail). S is its sparse part. U is a Jacobian's transpose if there is one.
 Otherwise U grows by blocks, each the Nyström approximation of what is still missing, from that
 remainder's products with a few probes; the tail then estimates the remainder's diagonal. Each rank
-holds the rows of U for its own dofs.
+holds the rows of U for its own dofs. The last columns of a sparse U may count negatively: they are
+what a fitted nuisance or background takes off, and would fill the others.
 """
 
 from dataclasses import dataclass, replace
@@ -13,12 +14,12 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from scipy.sparse import csr_matrix, issparse
+from scipy.sparse import csr_matrix, issparse, vstack
 
 from ...._backend.arrays import Floats, Mask
 from ...._backend.collective import anywhere, largest, total, totals
 from ...._backend.low_rank import eigenpairs, nystrom
-from ...._backend.matrices import Action, Matrix
+from ...._backend.matrices import Action, Matrix, Root
 from ...._steps.problem import Problem
 from . import tuning
 
@@ -41,6 +42,7 @@ class Hessian:
         missing: The share of the trace that is, on the dofs of the last probes.
         probes: How many products that took solves or calls have gone into it and its forerunners.
         free: Whether the last ones took none.
+        negative: The number of the columns that count negatively.
     """
 
     comm: MPI.Comm
@@ -54,13 +56,14 @@ class Hessian:
     missing: float = 0.0
     probes: int = 0
     free: bool = False
+    negative: int = 0
 
     def __matmul__(self, v: Floats) -> Floats:
-        return self.rest_times(v) + self.U @ self.coordinates(v)
+        return self.rest_times(v) + self.U @ (self.signs * self.coordinates(v))
 
     def times_rows(self, rows: Floats) -> Floats:
         """The products with several vectors."""
-        products = self.tail * rows + (self.U @ self.coordinates(rows.T)).T
+        products = self.tail * rows + (self.U @ (self.signs[:, None] * self.coordinates(rows.T))).T
         return products if self.sparse is None else products + self.sparse.times_rows(rows)
 
     def coordinates(self, v: Floats) -> Floats:
@@ -70,6 +73,11 @@ class Hessian:
     def rest_times(self, v: Floats) -> Floats:
         """The product without U."""
         return self.tail * v if self.sparse is None else self.tail * v + self.sparse @ v
+
+    @cached_property
+    def signs(self) -> Floats:
+        """Those of the columns."""
+        return np.repeat([1.0, -1.0], [self.U.shape[1] - self.negative, self.negative])
 
     @cached_property
     def rows(self) -> Any:
@@ -86,7 +94,7 @@ class Hessian:
         """The diagonal without the `modes`, and not below zero."""
         diagonal = self.tail + (0 if self.sparse is None else self.sparse.diagonal())
         if issparse(self.U):
-            diagonal += np.asarray(self.U.power(2).sum(axis=1)).ravel()
+            diagonal += self.U.power(2) @ self.signs
         return np.maximum(diagonal, 0)
 
     @cached_property
@@ -112,6 +120,19 @@ class Hessian:
         kept = values > _ROUNDING * values.max(initial=0)
         return replace(self, U=rows.T @ vectors[:, kept], eigenvalues=values[kept])
 
+    def with_root(self, root: Root) -> "Hessian":
+        """The same for dense rows, of which a part is taken off."""
+        whole = self.with_rows(root.rows.toarray() if issparse(root.rows) else root.rows)
+        if not (len(root.less) and len(whole.eigenvalues)):
+            return whole
+        unit = whole.U / np.sqrt(whole.eigenvalues)
+        less = totals(self.comm, (root.less / self.mass) @ unit)
+        left = (np.diag(whole.eigenvalues) - less.T @ less) * (self.comm.rank == 0)
+        values, vectors = eigenpairs(self.comm, left)
+        kept = values > _ROUNDING * whole.eigenvalues[0]
+        U = unit @ (vectors[:, kept] * np.sqrt(values[kept]))
+        return replace(self, U=U, eigenvalues=values[kept])
+
 
 def first_model(problem: Problem, x: Floats, probes: int, random: np.random.Generator) -> Hessian:
     """The Hessian at x itself if that is a matrix or has a root, and a sketch of it otherwise."""
@@ -123,13 +144,15 @@ def first_model(problem: Problem, x: Floats, probes: int, random: np.random.Gene
         return known
     if true.root is not None:
         root = true.root()
-        if root.shape[0] <= most_modes(known):
-            return known.with_rows(root.toarray() if issparse(root) else root)
-        if anywhere(comm, issparse(root)):
-            U = csr_matrix(root.T, dtype=np.float64, copy=True)
+        few = root.rows.shape[0] <= most_modes(known)
+        if few and (sparse is None or not len(root.less)):
+            return known.with_root(root)
+        if few or anywhere(comm, issparse(root.rows)):
+            rows = vstack(list(map(csr_matrix, root))) if len(root.less) else root.rows
+            U = csr_matrix(rows.T, dtype=np.float64, copy=True)
             U = csr_matrix((U.data, U.indices, U.indptr), U.shape)  # with the shortest indices
             U.sum_duplicates()
-            return replace(known, U=U, eigenvalues=np.zeros(U.shape[1]))
+            return replace(known, U=U, eigenvalues=np.zeros(U.shape[1]), negative=len(root.less))
     return refined(known, problem, problem.space.free.ravel(), random)
 
 

@@ -51,6 +51,7 @@ class Knowledge:
         It is kept as it is once this ``share`` of the run's probes is spent.
         """
         model = self.problem.model
+        model.settle(x, tuning.NEGLIGIBLE)
         value, slope = self.both(x)
         if not math.isfinite(value):
             return None

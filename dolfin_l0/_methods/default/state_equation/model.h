@@ -32,7 +32,8 @@ WIDE static double inner(const double *a, const double *b, const double *c, int6
 WIDE static void add(const Model *q, int64_t dof, double factor, const double *weights,
                      double *restrict sums) {
     const double *row = q->U + dof * q->k;
-    if (!q->dense) ROW(e, U, dof) sums[q->U_index[e]] += factor * q->U[e];
+    if (!q->dense && weights) ROW(e, U, dof) sums[q->U_index[e]] += factor * weights[q->U_index[e]] * q->U[e];
+    else if (!q->dense) ROW(e, U, dof) sums[q->U_index[e]] += factor * q->U[e];
     else if (weights) EACH(j, q->k) sums[j] += factor * weights[j] * row[j];
     else EACH(j, q->k) sums[j] += factor * row[j];
 }

@@ -28,7 +28,7 @@ class Quadratic(Model):
 
     def value(self, x: Floats) -> float:
         H, step = self.H, x - self.x
-        modes = H.comm.bcast(np.sum(H.coordinates(step) ** 2))
+        modes = H.comm.bcast(H.signs @ H.coordinates(step) ** 2)
         return self.objective + dot(H.comm, step, self.slope + H.rest_times(step) / 2) + modes / 2
 
     def gradient(self, x: Floats) -> Floats:
@@ -63,7 +63,7 @@ class Quadratic(Model):
 
     def variance(self) -> float:
         """That of the data's noise in units of f. Most residuals hold nothing else."""
-        count = len(self.H.eigenvalues)
+        count = len(self.H.eigenvalues) - self.H.negative
         if self.H.eigenvalues.any():
             return float(np.median(self.residuals**2) / _MEDIAN)
         return 2 * max(self.objective, 0.0) / count if count else 0.0

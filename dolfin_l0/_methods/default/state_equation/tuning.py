@@ -44,3 +44,9 @@ REACH = 8.0  # times the continuation's height; a deep body may be that much str
 REPAIRS = 6  # models in a trial at most
 HOPE = 4.0  # a trial ends once it lags the leader by this many of its last gains
 WORK = 2000  # vertices along the outlines, times the rounds in vain that end the search
+
+# An automatic price
+CHANCE = 0.05  # that noise pays for a region of one vertex, if all of them were independent tests
+ORDERS = (6.0, 16.0)  # the least and the most that a mean one costs, in the noise's variances
+MISSTATED = 1.2  # the factor on the variance that counts as none, beyond what chance explains
+HOPEFUL = 4.0  # by which the variance may yet fall, while the total variation shrinks the values

@@ -101,7 +101,9 @@ static double entry_of(const Model *q, const Turn *t, int64_t a, int64_t b) {
     int64_t other = q->U_first[b], end = q->U_first[b + 1];
     ROW(e, U, a) {
         while (other < end && q->U_index[other] < q->U_index[e]) other++;
-        if (other < end && q->U_index[other] == q->U_index[e]) sum += q->U[e] * q->U[other];
+        if (other < end && q->U_index[other] == q->U_index[e]) {
+            sum += t->weights[q->U_index[e]] * q->U[e] * q->U[other];
+        }
     }
     return sum;
 }

@@ -73,7 +73,8 @@ class Landscape:
 
     def softening(self, cap: float) -> tuple[float, Floats]:
         """The factor on all of f, and the further ones on the eigenvectors' parts of it."""
-        return 1 / (1 + self._floor / cap), 1 / (1 + self.about.H.eigenvalues / (cap + self._floor))
+        H = self.about.H
+        return 1 / (1 + self._floor / cap), H.signs / (1 + H.eigenvalues / (cap + self._floor))
 
     def pull(self, coordinates: Floats, weights: Floats) -> Floats:
         """What U multiplies in the softened gradient, given Uᵀδ."""

@@ -1,0 +1,55 @@
+"""Handing a fit's residuals to the user."""
+
+import numpy as np
+
+from .._backend.arrays import Floats
+from .._objectives.errors.diagnosis import Diagnosis, diagnosed
+from .._objectives.extras.fitted import fitted_in
+from .._objectives.model import Model
+
+
+def published(model: Model, x: Floats) -> tuple[Diagnosis, ...]:
+    """Set the attributes of each misfit, and judge its residuals."""
+    found = []
+    for reading in model.readings(x):
+        fit, shape = reading.fit, reading.shape
+        found.append(own := diagnosed(reading))
+        weights = np.where(fit.data.present, fit.loss.weight(fit.residuals), 0.0)
+        vars(fit.misfit).update(
+            predicted=fit.readings.reshape(shape).copy(),
+            residuals=own.residuals.copy(),
+            weights=weights.reshape(shape),
+            outliers=own.outliers.copy(),
+            nuisance_values=fit.nuisance.copy(),
+            gain_values=fit.gains.copy(),
+        )
+    return tuple(found)
+
+
+def remarks(model: Model, x: Floats, diagnoses: tuple[Diagnosis, ...]) -> list[str]:
+    """Sentences on what cannot be right in the residuals or the parameters. Each kind comes once."""
+    said: dict[str, str] = {}
+    for k, diagnosis in enumerate(diagnoses):
+        for kind, remark in diagnosis.remarks.items():
+            said.setdefault(kind, f"Misfit {k}: " * (len(diagnoses) > 1) + remark)
+    if (fitted := fitted_in(model)) is None or fitted.response is None:
+        return list(said.values())
+    parameters, values = fitted.parameters, fitted.extras(x).parameters
+    held = (parameters.lower < parameters.upper) & (
+        (values <= parameters.lower) | (values >= parameters.upper)
+    )
+    for chosen, words in (
+        (held, "lies at a bound"),
+        (parameters.doubts == 0, "is not determined by f"),
+    ):
+        for k in (k for k, part in enumerate(parameters.split(chosen)) if part.any()):
+            said.setdefault(words, f"parameters[{k}] {words}.")
+    return list(said.values())
+
+
+def summary_lines(diagnoses: tuple[Diagnosis, ...], parameters: tuple[Floats, ...]) -> str:
+    """For the first few misfits, and for the parameters."""
+    lines = [f"residuals    {diagnosis}\n" for diagnosis in diagnoses[:4]]
+    lines += [f"             and {len(diagnoses) - 4} more misfits\n"] * (len(diagnoses) > 4)
+    values = ", ".join(np.array2string(own, precision=6, threshold=8) for own in parameters)
+    return "".join(lines) + f"parameters   {values}\n" * bool(parameters)

@@ -1,0 +1,378 @@
+"""f as a function of the sharp part x alone, with the extras fitted to it.
+
+The whole objective is F(x + b, θ) + ½ b · C⁻¹ b, for the background b and the parameters θ. To
+minimize over those at every x would multiply the cost of a search. So a new x gets the extras that a
+linear `Response` predicts from the last one, and keeps them. Its value is then one that the whole
+objective attains, and the gradient is exact for that rule. `settle` does the true minimization at the
+few points from which a search goes on.
+"""
+
+import copy
+import math
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._backend.arrays import Floats, Mask
+from ..._backend.collective import all_finite, dot, totals
+from ..._backend.matrices import Action, Matrix, Root
+from ..._backend.solvers import SolverError
+from ..._constraint.box import Box
+from ..._constraint.grid import Grid
+from ..errors.data import scaled_rows
+from ..model import Model, Reading
+from ..wrapper import Wrapper
+from .parameters import Parameters
+from .response import Modes, Response, informed
+from .smooth import Field
+
+_DRIFT = 0.2  # of the Hessian, after which the modes are found anew
+_STEPS = 40  # of Newton's method at most, and of CG in each
+_SLIGHT = 0.05  # of f, that a step may promise and fail to gain because a Jacobian is inexact
+_BLEND = 0.1  # of the background's std, over which the sum bends towards a bound
+
+
+class Extras(NamedTuple):
+    """The background b, its ``dual`` C⁻¹ b, and the parameters. Also a change of those."""
+
+    field: Floats
+    dual: Floats
+    parameters: Floats
+
+    def plus(self, other: "Extras", factor: float = 1.0) -> "Extras":
+        """With a multiple of another added."""
+        return Extras(*(a + factor * b for a, b in zip(self, other, strict=True)))
+
+
+@dataclass(eq=False)
+class _Visit:
+    """A point's extras, the vector u that they give, and its slope by the sum.
+
+    Attributes:
+        slopes: F's by the sum and by the parameters, once they are known. So are the parameters'
+            ``rows`` of the Hessian, and the ``value``.
+        settled: The tolerance to which the extras are optimal.
+    """
+
+    x: Floats
+    extras: Extras
+    u: Floats
+    scale: Floats
+    slopes: tuple[Floats, Floats] | None = None
+    rows: Floats | None = None
+    value: float | None = None
+    settled: float = math.inf
+
+
+class Fitted(Wrapper):
+    """``inner`` is F. ``ends`` bounds the sum, if there is a ``field``.
+
+    Attributes:
+        response: The latest, if there has been a `settle`.
+    """
+
+    def __init__(
+        self, inner: Model, grid: Grid, parameters: Parameters, field: Field | None, ends: Box
+    ) -> None:
+        super().__init__(inner)
+        self._comm, self.parameters, self.field = grid.comm, parameters, field
+        self._ends = ends if field is not None and ends.bounded else None
+        self.quadratic &= not parameters and self._ends is None
+        self.designed = False
+        zero = np.zeros(grid.n * grid.m)
+        self._anchor = _Visit(zero, Extras(zero, zero, parameters.get()), zero, zero)
+        self._visits: dict[int, _Visit] = {}
+        self.response: Response | None = None
+        self._taken_at: _Visit | None = None
+        self._witness: tuple[Floats, Floats] | None = None
+        self._futile = 0.0  # what a step has promised in vain
+
+    def extras(self, x: Floats) -> Extras:
+        """Those that x has."""
+        return self._visit(x).extras
+
+    def known_value(self, x: Floats) -> float:
+        """Its value, without a further evaluation if it has had one."""
+        return self.value(x) if (known := self._visit(x).value) is None else known
+
+    def restore(self, x: Floats, dual: Floats, parameters: Floats) -> None:
+        """Give x the extras that it had in an earlier run."""
+        field = dual if self.field is None else self.field.times(dual[None])[0]
+        self._anchor = self._remember(x, self._new(x, Extras(field, dual, parameters)))
+
+    def shown(self, x: Floats) -> Floats:
+        return self._entered(self._visit(x))
+
+    def within_bounds(self, values: Floats) -> tuple[Floats, Floats]:
+        """u for a sum of the two parts, and its slope. A corner would stall Newton's method."""
+        if self._ends is None or self.field is None:
+            return values.copy(), np.ones_like(values)
+        lower, upper = self._ends.lower.ravel(), self._ends.upper.ravel()
+        width = np.minimum(_BLEND * self.field.std, (upper - lower) / 4) + 1e-300
+        low, high = (
+            np.clip(width + beyond, 0, 2 * width) for beyond in (lower - values, values - upper)
+        )
+        inside = np.clip(values, lower - width, upper + width) + (low**2 - high**2) / (4 * width)
+        return np.clip(inside, lower, upper), 1 - (low + high) / (2 * width)
+
+    def value(self, x: Floats) -> float:
+        return self._value(self._visit(x))
+
+    def gradient(self, x: Floats) -> Floats:
+        visit = self._visit(x)
+        by_sum, by_parameters = self._slopes(visit)
+        if not all_finite(self._comm, np.append(by_sum, by_parameters)):
+            return np.full_like(x, np.nan)
+        self._anchor = visit
+        if self.response is None:
+            return by_sum
+        by_modes = totals(self._comm, self.response.modes.fields @ (by_sum + visit.extras.dual))
+        return by_sum + self.response.pulled(by_modes, by_parameters * self._loose(visit))
+
+    def hessian(self, x: Floats) -> Action:
+        own, response = self._hessian(visit := self._visit(x)), self.response
+        if response is None:
+            return own
+        fields = response.modes.fields
+        mixed, block = np.hsplit(self._rows(visit), [len(x)])
+
+        def products(rows: Floats) -> Floats:
+            factors, changes = response.following(rows)
+            bent = own.times_rows(sums := rows + factors @ fields) + changes @ mixed
+            by_modes = totals(self._comm, bent @ fields.T) + factors
+            return bent + response.pulled(
+                by_modes, totals(self._comm, sums @ mixed.T) + changes @ block
+            )
+
+        def root() -> Root:
+            here = response
+            if self._taken_at is not visit and not self.quadratic:
+                bent = own.times_rows(fields) if len(fields) else fields
+                here = Response(self._comm, response.modes, bent, self._rows(visit), response.free)
+            rows, less = own.root()  # type: ignore[misc]
+            return Root(rows, np.vstack([less, here.less]))
+
+        return Action(lambda v: products(v[None])[0], products, own.root and root)
+
+    def exact_hessian(self, x: Floats) -> Action | None:
+        return self.hessian(x) if self.quadratic else None
+
+    def sparse_part(self, x: Floats) -> Matrix | None:
+        matrix = self.inner.sparse_part(self._entered(visit := self._visit(x)))
+        return matrix if matrix is None or self._ends is None else matrix.scaled(visit.scale)
+
+    def readings(self, x: Floats) -> list[Reading]:
+        readings = self.inner.readings(self._entered(self._visit(x)))
+        freedom = sum(reading.fit.freedom for reading in readings)
+        share = 1 - (self.response.taken if self.response else 0) / max(freedom, 1)
+        return [reading._replace(share=max(share, 0.0)) for reading in readings]
+
+    def check(self, x: Floats) -> None:
+        self.inner.check(self._entered(self._visit(x)))
+
+    def keep_to(self, box: Box | None) -> None:
+        self.inner.keep_to(box if self.field is None else self._ends)
+
+    def is_convex(self) -> bool:
+        """No bound would be proven, since the extras are fitted to a tolerance only."""
+        return False
+
+    def publish(self, x: Floats) -> list[Any]:
+        return self.inner.publish(self._entered(self._visit(x)))
+
+    def afresh(self, x: Floats) -> Model:
+        visit, fresh = self._visit(x), copy.copy(self)
+        fresh.inner, fresh._visits = self.inner.afresh(self._entered(visit)), {}
+        fresh._anchor = fresh._remember(x, self._new(x, visit.extras))
+        return fresh
+
+    @contextmanager
+    def excursion(self) -> Iterator[None]:
+        anchor = self._anchor
+        with self.inner.excursion():
+            yield
+        self._anchor = anchor
+
+    def settle(self, x: Floats, tolerance: float) -> float:
+        """Gauss-Newton steps in the extras, until one promises less than this share of f."""
+        visit = self._visit(x)
+        if visit.settled <= tolerance or not math.isfinite(first := self.known_value(x)):
+            return 0.0
+        value = first
+        with suppress(SolverError):  # the search finds that out for itself
+            for _ in range(_STEPS):
+                if not all_finite(self._comm, np.append(*self._slopes(visit))):
+                    break
+                self._anchor, least = visit, max(tolerance * abs(value), self._futile)
+                step, promise = self._step(visit, least)
+                if not promise > least or not (found := self._along(visit, value, step, promise)):
+                    break
+                visit, value = self._remember(x, found[0]), found[1]
+        visit.settled = tolerance
+        return first - value
+
+    def _along(
+        self, visit: _Visit, value: float, step: Extras, promise: float
+    ) -> tuple[_Visit, float] | None:
+        """A point of the step that lowers f enough, and its f."""
+        slight = not self.from_forms and promise < _SLIGHT * abs(value)
+        for length in 0.3 ** np.arange(2 if slight else 12):
+            new = self._value(trial := self._new(visit.x, visit.extras.plus(step, length)))
+            if value - new > 0.02 * length * promise:
+                return trial, new
+        self._futile = 2 * promise * slight
+        return None
+
+    def _step(self, visit: _Visit, negligible: float) -> tuple[Extras, float]:
+        """The Gauss-Newton step and its gain, by CG with the response as its preconditioner."""
+        own, (by_sum, by_parameters) = self._hessian(visit), self._slopes(visit)
+        lower, upper, at = self.parameters.lower, self.parameters.upper, visit.extras.parameters
+        free = self._comm.bcast(np.where(by_parameters > 0, at > lower, at < upper))
+        response, (mixed, block) = (
+            self._renewed(visit, own, free),
+            np.hsplit(self._rows(visit), [len(by_sum)]),
+        )
+        left, right = -(by_sum + visit.extras.dual), -by_parameters * free
+        step = way = Extras(0 * left, 0 * left, 0 * right)
+        gain, last = 0.0, math.inf
+        for _ in range(_STEPS):
+            new = self._preconditioned(response, left, right)
+            size = dot(self._comm, new.field, left) + self._comm.bcast(new.parameters @ right)
+            if self.field is None:
+                return new, size / 2
+            if not size > max(negligible, 1e-4 * gain):
+                break
+            way, last = new.plus(way, size / last), size
+            first = own @ way.field + way.parameters @ mixed + way.dual
+            second = totals(self._comm, mixed @ way.field) + block @ way.parameters
+            length = size / (
+                dot(self._comm, way.field, first) + self._comm.bcast(way.parameters @ second)
+            )
+            step, gain = step.plus(way, length), gain + length * size / 2
+            left, right = left - length * first, right - length * second * free
+        return step, gain
+
+    def _preconditioned(
+        self, response: Response, by_field: Floats, by_parameters: Floats
+    ) -> Extras:
+        """Beside the modes, the prior stands for the Hessian."""
+        modes = response.modes
+        by_modes = totals(self._comm, modes.fields @ by_field)
+        factors, parameters = response.solved(by_modes, by_parameters)
+        if self.field is None:
+            return Extras(0 * by_field, 0 * by_field, parameters)
+        rest = by_field - by_modes @ modes.duals
+        field = self.field.times(rest[None])[0] + factors @ modes.fields
+        return Extras(field, rest + factors @ modes.duals, parameters)
+
+    def _renewed(self, visit: _Visit, own: Action, free: Mask) -> Response:
+        """The response at a visit. Where products take solves, it waits for the Hessian to drift."""
+        old, comm, none = self.response, self._comm, np.empty((0, len(visit.x)))
+        if old is not None and (self.quadratic or self._taken_at is visit):
+            return old
+        if self.field is None:
+            modes, bent = Modes(none, none), none
+        elif old is None or (drift := self._drift(own)) > _DRIFT:
+            modes, bent = informed(comm, self.field, own.times_rows)
+            probe = self.field.times(self.field.noise(1))[0]
+            self._witness = probe, own @ probe
+        elif own.root is None:
+            self.response = Response(comm, old.modes, old.bent, old.rows, free)
+            return self.response
+        else:
+            changed = drift > 1e-9 and len(old.bent)
+            modes, bent = old.modes, own.times_rows(old.modes.fields) if changed else old.bent
+        self.response, self._taken_at = Response(comm, modes, bent, self._rows(visit), free), visit
+        with np.errstate(divide="ignore"):
+            bends = self.response.rows[:, len(visit.x) :].diagonal()
+            self.parameters.doubts = np.where(bends > 0, np.abs(bends) ** -0.5, 0.0)
+        return self.response
+
+    def _drift(self, own: Action) -> float:
+        assert self._witness is not None and self.field is not None
+        probe, before = self._witness
+        rows = np.array([before, own @ probe - before])
+        size, change = totals(self._comm, (rows * self.field.times(rows)).sum(axis=1))
+        return math.sqrt(abs(change) / size) if size > 0 else math.inf if change else 0.0
+
+    def _visit(self, x: Floats) -> _Visit:
+        if (known := self._visits.get(id(x))) is not None:
+            return known
+        extras, response = self._anchor.extras, self.response
+        if response is not None:
+            factors, parameters = response.following(x - self._anchor.x)
+            modes = response.modes
+            extras = extras.plus(Extras(factors @ modes.fields, factors @ modes.duals, parameters))
+        return self._remember(x, self._new(x, extras))
+
+    def _new(self, x: Floats, extras: Extras) -> _Visit:
+        parameters = np.clip(extras.parameters, self.parameters.lower, self.parameters.upper)
+        extras = extras._replace(parameters=self._comm.bcast(parameters))
+        return _Visit(x.copy(), extras, *self.within_bounds(x + extras.field))
+
+    def _remember(self, x: Floats, visit: _Visit) -> _Visit:
+        """For as long as the array lives."""
+        if id(x) not in self._visits:
+            weakref.finalize(x, _forget, weakref.ref(self), id(x))
+        self._visits[id(x)] = visit
+        return visit
+
+    def _entered(self, visit: _Visit) -> Floats:
+        self.parameters.put(visit.extras.parameters)
+        return visit.u
+
+    def _value(self, visit: _Visit) -> float:
+        prior = dot(self._comm, visit.extras.field, visit.extras.dual) / 2
+        visit.value = self.inner.value(self._entered(visit)) + prior
+        return visit.value
+
+    def _slopes(self, visit: _Visit) -> tuple[Floats, Floats]:
+        if visit.slopes is None:
+            by_sum = self.inner.gradient(u := self._entered(visit)) * visit.scale
+            known = self.parameters and all_finite(self._comm, by_sum)
+            none = np.zeros(len(self.parameters))
+            visit.slopes = by_sum, self.inner.parameter_slopes(u) if known else none
+        return visit.slopes
+
+    def _loose(self, visit: _Visit) -> Mask:
+        at = visit.extras.parameters
+        return (self.parameters.lower < at) & (at < self.parameters.upper)
+
+    def _rows(self, visit: _Visit) -> Floats:
+        if not self.parameters:
+            return np.empty((0, len(visit.x)))
+        if visit.rows is None:
+            visit.rows = self.inner.parameter_rows(self._entered(visit))
+            visit.rows[:, : len(visit.x)] *= visit.scale
+        return visit.rows
+
+    def _hessian(self, visit: _Visit) -> Action:
+        """F's, by the sum."""
+        own: Any = self.inner.hessian(self._entered(visit))
+        scale, entered = visit.scale, self._entered
+
+        def products(rows: Floats) -> Floats:
+            entered(visit)
+            return own.times_rows(rows * scale) * scale
+
+        def root() -> Root:
+            entered(visit)
+            return Root(*(scaled_rows(scale, part.T).T for part in own.root()))
+
+        return Action(lambda v: products(v[None])[0], products, own.root and root)
+
+
+def _forget(model: Callable[[], Fitted | None], key: int) -> None:
+    if (alive := model()) is not None:
+        alive._visits.pop(key, None)
+
+
+def fitted_in(model: Model) -> Fitted | None:
+    """The one among a model's layers, if there is one."""
+    while isinstance(model, Wrapper) and not isinstance(model, Fitted):
+        model = model.inner
+    return model if isinstance(model, Fitted) else None

@@ -1,0 +1,85 @@
+"""Constants of the forms that are fitted along with u."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from ..._backend.arrays import Floats
+
+_STEP = 1e-5  # of a value, for differences of second order
+
+
+class Parameters:
+    """Their values are one flat vector, the same on all ranks. False if there are none.
+
+    Attributes:
+        lower: The bounds of each value, with ``upper``.
+        doubts: How far each can change before f does by about ½, once that is known.
+        used: The constants that have been met in a form.
+    """
+
+    def __init__(
+        self, constants: Sequence[fem.Constant] = (), lower: Any = (), upper: Any = ()
+    ) -> None:
+        self.constants, self.lower, self.upper = tuple(constants), np.array(lower), np.array(upper)
+        self._ends = np.cumsum([constant.value.size for constant in constants], dtype=int)
+        self.used: set[Any] = set()
+        self.doubts = np.zeros(len(self.lower))
+
+    def __len__(self) -> int:
+        return len(self.lower)
+
+    def get(self) -> Floats:
+        """The values that the constants hold."""
+        return np.concatenate([[], *(np.ravel(constant.value) for constant in self.constants)])
+
+    def put(self, values: Floats) -> None:
+        """Store them."""
+        for constant, part in zip(self.constants, self.split(values), strict=True):
+            constant.value[...] = part
+
+    def split(self, values: Floats) -> tuple[Floats, ...]:
+        """In the constants' shapes."""
+        pairs = zip(self.constants, np.split(values, self._ends), strict=False)
+        return tuple(part.reshape(constant.ufl_shape).copy() for constant, part in pairs)
+
+    def stand_in(self, mesh: Mesh) -> tuple[fem.Function, dict[Any, Any]]:
+        """UFL has no derivative by a constant. So a function gets a component for each value.
+
+        Also gives each constant's expression in it. It is continuous, so that facet integrals need
+        no side for it.
+        """
+        function = fem.Function(fem.functionspace(mesh, ("Lagrange", 1, (len(self),))))
+        entries = np.empty(len(self), dtype=object)
+        for k in range(len(self)):
+            entries[k] = function[k]
+        parts = (part.tolist() for part in self.split(entries))
+        shaped = (ufl.as_tensor(part) if isinstance(part, list) else part for part in parts)
+        return function, dict(zip(self.constants, shaped, strict=True))
+
+    def differences(self, function: Callable[[], Floats], here: Floats) -> Floats:
+        """A row with the derivatives by each value, of a function that is ``here`` at present."""
+        values, rows = self.get(), np.zeros((len(self), len(here)))
+        try:
+            for k in np.flatnonzero(self.lower < self.upper):
+                room = values[k] - self.lower[k], self.upper[k] - values[k]
+                size = max(abs(values[k]), min(self.doubts[k], sum(room))) or min(sum(room), 1.0)
+                h = min(_STEP * size, max(room) / 2)
+                a, b = (
+                    (h, -h)
+                    if min(room) >= h
+                    else math.copysign(h, room[1] - room[0]) * np.array([1, 2])
+                )
+                for own, other in ((a, b), (b, a)):
+                    self.put(
+                        np.clip(values + own * np.eye(1, len(self), k)[0], self.lower, self.upper)
+                    )
+                    rows[k] += (function() - here) * other / (own * (other - own))
+        finally:
+            self.put(values)
+        return rows

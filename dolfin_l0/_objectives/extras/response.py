@@ -1,0 +1,98 @@
+"""How the extras follow a change of the sharp part, by a Gauss-Newton model of f.
+
+The data inform few modes of the background. Its prior has the variance 1 in each, so their factors
+are further parameters, and one small matrix A is the Hessian in all of those.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..._backend.arrays import Floats, Mask
+from ..._backend.collective import total, totals
+from ..._backend.low_rank import eigenpairs
+from .smooth import Field
+
+_BLOCK = 32
+_FAINT = 0.01  # the data's say in a mode, over the prior's, below which it need not follow
+_ENTRIES, _MODES = 4e6, (96, 400)  # of the modes on all ranks; their least and greatest limit
+
+
+@dataclass(frozen=True)
+class Modes:
+    """Rows φ of the background with their ``duals`` ψ = C⁻¹ φ, such that φᵢ · ψⱼ = δᵢⱼ."""
+
+    fields: Floats
+    duals: Floats
+
+
+def informed(comm: MPI.Comm, field: Field, H: Callable[[Floats], Floats]) -> tuple[Modes, Floats]:
+    """The modes in which H outweighs the prior most, and H times each; by block Lanczos steps."""
+    block = field.noise(_BLOCK) / field.std
+    most = np.clip(_ENTRIES / total(comm, block.shape[1]), *_MODES)
+    fields = duals = bent = block[:0]
+    while len(fields) < most:
+        for _ in range(2):  # the second pass removes the rounding of the first
+            block = block - totals(comm, block @ fields.T) @ duals
+        values, vectors = eigenpairs(comm, (new := field.times(block)) @ block.T)
+        if not (kept := values > max(_FAINT**2 * bool(len(fields)), 1e-8 * values[0])).any():
+            break
+        mix = (vectors[:, kept] / np.sqrt(values[kept])).T
+        fields, duals = np.vstack([fields, mix @ new]), np.vstack([duals, mix @ block])
+        bent = np.vstack([bent, block := H(fields[len(bent) :])])
+    values, vectors = eigenpairs(comm, fields @ bent.T)
+    mix = vectors[:, values > _FAINT].T
+    return Modes(mix @ fields, mix @ duals), mix @ bent
+
+
+class Response:
+    """The vector y has the factors of the ``modes``, and then the parameters.
+
+    Args:
+        bent: The Hessian of f times each mode.
+        rows: The parameters' rows of it, as `Model.parameter_rows` gives them.
+        free: The parameters that no bound holds.
+
+    Attributes:
+        root: Rows L with LᵀL = A⁻¹, on the entries of y that are free and that f depends on.
+        less: Rows V such that fitting y takes VᵀV off the Hessian.
+        taken: The degrees of freedom that fitting y takes from the data.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, modes: Modes, bent: Floats, rows: Floats, free: Mask
+    ) -> None:
+        self._comm, self.modes, self.bent, self.rows, self.free = comm, modes, bent, rows, free
+        count, (mixed, own) = len(bent), np.hsplit(rows, [bent.shape[1]])
+        B = np.vstack([bent, mixed])
+        A = np.zeros((len(B), len(B)))
+        A[:, :count] = totals(comm, B @ modes.fields.T) + np.eye(len(B), count)
+        A[:count, count:], A[count:, count:] = A[count:, :count].T, own
+        used = np.append(np.ones(count, bool), free) & (A.diagonal() > 0)
+        scale = np.where(used, np.where(used, A.diagonal(), 1.0) ** -0.5, 0.0)
+        values, vectors = eigenpairs(comm, A * np.outer(scale, scale) * (comm.rank == 0))
+        self.root = (vectors[:, values > 1e-11] / np.sqrt(values[values > 1e-11])).T * scale
+        self.less = self.root @ B
+        self.taken = len(self.root) - float(np.sum(self.root[:, :count] ** 2))
+
+    def following(self, changes: Floats) -> list[Floats]:
+        """For a change of the sharp part, or rows of them, those of the two parts of y."""
+        return self._split(-totals(self._comm, changes @ self.less.T) @ self.root)
+
+    def pulled(self, by_modes: Floats, by_parameters: Floats) -> Floats:
+        """The transpose of that, for derivatives."""
+        return -(np.concatenate([by_modes, by_parameters], axis=-1) @ self.root.T) @ self.less
+
+    def solved(self, by_modes: Floats, by_parameters: Floats) -> list[Floats]:
+        """A⁻¹ times such a derivative."""
+        return self._split((self.root @ np.append(by_modes, by_parameters)) @ self.root)
+
+    def scattered(self, count: int, random: np.random.Generator) -> list[Floats]:
+        """Rows with the covariance A⁻¹."""
+        return self._split(random.standard_normal((count, len(self.root))) @ self.root)
+
+    def _split(self, y: Floats) -> list[Floats]:
+        return np.split(y, [len(self.bent)], axis=-1)
