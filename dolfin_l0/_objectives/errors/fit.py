@@ -46,7 +46,7 @@ class Cost:
     """A misfit's data, as a function of the model's flat readings. It keeps the last `Fit`."""
 
     def __init__(self, misfit: Misfit, data: Data) -> None:
-        self.misfit, self.data, self.loss = misfit, data, misfit._loss
+        self.misfit, self.data = misfit, data
         given = list(filter(None, misfit._columns))
         self._std = np.concatenate([[], *(columns.std for columns in given)])
         none = np.zeros((data.values.size, 0))
@@ -56,10 +56,11 @@ class Cost:
 
     def at(self, readings: Floats) -> "Fit":
         """The fit for these."""
-        if self._last is None or not np.array_equal(self._last.readings, readings):
+        last = self._last
+        if not (last and last.loss is self.misfit._loss and np.array_equal(last.readings, readings)):
             with np.errstate(over="ignore", invalid="ignore"):
-                self._last = Fit(self, readings.copy())
-        return self._last
+                last = self._last = Fit(self, readings.copy())
+        return last
 
     def basis(self, readings: Floats) -> _Basis:
         """That of the columns."""
@@ -83,7 +84,7 @@ class Fit:
     """
 
     def __init__(self, cost: Cost, readings: Floats) -> None:
-        data, self.readings, self.loss = cost.data, readings, cost.loss
+        data, self.readings, self.loss = cost.data, readings, cost.misfit._loss
         self.misfit, self.data = cost.misfit, data
         readings = np.where(data.present, readings, 0.0)
         r = data.whitened(readings - np.nan_to_num(data.values).ravel())

@@ -1,6 +1,8 @@
 """What all kinds of misfit have in common: the arguments that state the errors."""
 
 import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +15,7 @@ from scipy.sparse import issparse
 from ..._backend.arrays import Floats
 from ..._backend.collective import together
 from .data import Covariance, Data
-from .losses import GAUSSIAN, LOSSES, Loss
+from .losses import GAUSSIAN, HUBER, LOSSES, Loss
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,6 +174,19 @@ class Misfit:
     def _places_of_readings(self) -> Floats | None:
         """A row of coordinates for each sensor, if they are known."""
         return None
+
+
+@contextmanager
+def with_huber(misfits: Sequence[Misfit]) -> Iterator[None]:
+    """In this block they have Huber's loss. Models keep the values of arrays that they have seen."""
+    losses = [misfit._loss for misfit in misfits]
+    try:
+        for misfit in misfits:
+            vars(misfit)["_loss"] = HUBER
+        yield
+    finally:
+        for misfit, loss in zip(misfits, losses, strict=True):
+            vars(misfit)["_loss"] = loss
 
 
 def real(array: ArrayLike, name: str) -> Floats:

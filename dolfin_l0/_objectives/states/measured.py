@@ -59,6 +59,7 @@ class ReadingsTerm:
         steps: The number of time steps at which it applies, if there are any.
 
     Attributes:
+        fixed: Whether the readings' derivatives are constant, before any transform.
         joint: Whether a nuisance or a gain ties the steps together. The last one then has the
             value of all, and a product with the Hessian needs a `note` from each.
     """
@@ -70,8 +71,8 @@ class ReadingsTerm:
         reader: Any = points_reader if isinstance(measured, PointData) else Integrals
         self._reader = reader(symbols, measured)
         self.functions, self._transform = self._reader.functions, measured._transform
-        linear = self._reader.linear and self._transform is None
-        self.exact = self.quadratic = linear and measured._is_quadratic
+        self.fixed: bool = self._reader.linear
+        self.exact = self.quadratic = self.fixed and self._transform is None and measured._is_quadratic
         self.missing = bool(np.isnan(measured.values).all())
         self.joint = (steps or 1) > 1 and any(measured._columns)
         self._shape, self._given = measured._shape, (None, None)

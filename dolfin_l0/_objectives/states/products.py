@@ -21,7 +21,8 @@ _MOST_BYTES = 2**28  # of that matrix, on one rank
 class Products:
     """The reduced Hessian of some terms at one point, applied to rows.
 
-    If they are all ``forms`` of u, their sparse matrices leave a root without rows.
+    If they are all ``forms`` of u, their sparse matrices leave a root without rows. Those of a
+    point ``like`` this one, with the same matrices and sensors, spare the sensors' solves.
 
     Attributes:
         has_root: Whether `root` takes no more solves than one product would.
@@ -34,6 +35,7 @@ class Products:
         terms: list[tuple[list[fem.Function], Curvature]],
         *,
         forms: bool = False,
+        like: "Products | None" = None,
     ) -> None:
         self._symbols, self._groups = symbols, groups
         u = self._u = symbols.u
@@ -45,7 +47,8 @@ class Products:
         observed = [term for term in self._of_states if isinstance(term, Observed)]
         self._sensors, self.has_root = [], False
         if len(observed) == len(self._of_states):
-            self._observed, self._sensors = observed, [Sensors(g, observed) for g in groups]
+            self._observed = observed
+            self._sensors = like._sensors if like and like._sensors else [Sensors(g, observed) for g in groups]
             count, size = sum(t.count for t in observed), owned_size(u)
             self.has_root = (
                 (0 < count <= _MOST_READINGS or (forms and not self._groups))

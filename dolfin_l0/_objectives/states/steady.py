@@ -95,6 +95,7 @@ class Steady(Model):
         )
         self.has_cost = any(term.functions and not term.missing for term in self._terms)
         affine = all(equation.affine for equation in self._equations)
+        self._linear = affine and all(t.fixed for t in self._terms if isinstance(t, ReadingsTerm))
         self.designed = not (affine or any(term.misfit for term in self._terms))
         self._x: Floats | None = None
         self._solved, self._parts = False, Rows()
@@ -202,10 +203,11 @@ class Steady(Model):
         for group in self._groups:
             group[0].matrix.update()
         if self._hessian is None or not (self.quadratic or self._hessian[0] is x):
+            like = self._hessian[1] if self._hessian and self._linear else None
             self._hessian = None  # first, to free the sensors' fields
             curvatures = [(term.functions, term.curvature()) for term in self._terms]
             forms = all(isinstance(term, FormTerm) for term in self._terms)
-            self._hessian = x, Products(self._symbols, self._groups, curvatures, forms=forms)
+            self._hessian = x, Products(self._symbols, self._groups, curvatures, forms=forms, like=like)
         products = self._hessian[1]
         root = products.root if products.has_root else None
         return Action(lambda du: products(du[None])[0], products, root)

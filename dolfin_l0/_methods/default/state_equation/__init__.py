@@ -11,6 +11,8 @@ from functools import cached_property
 from ...._backend.arrays import Floats
 from ...._backend.collective import all_finite
 from ...._backend.solvers import SolverError
+from ...._objectives.errors.losses import STUDENT
+from ...._objectives.errors.stated import with_huber
 from ...._steps.exchange import exchanged, fill_budget, widened
 from ...._steps.goal import Auto, Budget, Goal, Target
 from ...._steps.monitor import Monitor, Point
@@ -24,7 +26,7 @@ from ..strategy import Coarser, Strategy
 from . import findings, penalty, starts, tuning, walk
 from .continuation import Path, begin, follow, learn
 from .knowledge import Knowledge
-from .pricing import unit_price
+from .pricing import unit_price, variance_at
 from .quadratic import Quadratic
 from .search import Begin, Candidate, Rounds, Search
 
@@ -147,10 +149,21 @@ class StateEquation(Strategy):
                 path.size = size
                 return
         assert progress.latest is not None
-        about = self._expand(progress.latest if path.x is None else path.x)
-        if path.price == 0:
-            begin(path, self.knowledge, self.goal, about)
-        for point in follow(path, self.knowledge, self.goal, about):
+        x = progress.latest if path.x is None else path.x
+        # Student's loss would take the objects that are yet to be found for outliers.
+        misfits = [own.fit.misfit for own in problem.model.readings(x) if own.fit.loss is STUDENT]
+        with with_huber(misfits):
+            about = self._expand(x.copy() if misfits else x)
+            if path.price == 0:
+                begin(path, self.knowledge, self.goal, about)
+        stages = follow(path, self.knowledge, self.goal, about)
+        while True:
+            with with_huber(misfits):
+                if (point := next(stages, None)) is None:
+                    return
+            if misfits:
+                path.x = point.x.copy()
+                point = Point(path.x, problem.model.value(path.x))
             self.monitor.record(point, saved=True)
 
     def _temper(self) -> None:
@@ -204,7 +217,7 @@ class StateEquation(Strategy):
         if not isinstance(self.goal, Auto) or self._search.own_values or x is self._priced_at:
             return False  # values of their own would fit the noise, and so hide it
         before, self._priced_at = self.goal.price, x
-        learn(self._path, self.knowledge, self.goal, self._expand(x))
+        learn(self._path, self.goal, variance_at(self.problem, self._expand(x), sharp=True))
         return abs(math.log(self.goal.price / before)) > math.log(tuning.MISSTATED)
 
     def _free_the_values(self) -> None:

@@ -33,6 +33,8 @@ class Path:
         height: Of a typical jump.
         size: The support that x would have if it were sharp.
         stages: Those done so far; ``sharpened`` counts the ones after the total variation.
+        worth: The last price for jumps of the height that it has led to. As the total variation
+            gets cheaper, that rises while objects grow from nothing, and falls afterwards.
         variance: That of the noise in units of f, for an automatic price; 0 until it is known.
     """
 
@@ -44,6 +46,7 @@ class Path:
     size: float = 0.0
     stages: int = 0
     sharpened: int = 0
+    worth: float = 0.0
     variance: float = 0.0
 
 
@@ -53,24 +56,34 @@ def follow(path: Path, knowledge: Knowledge, goal: Goal, about: Quadratic) -> It
     while path.convex is None or path.sharpened < len(tuning.SHARPNESS):
         sharpness = 0.0 if path.convex is None else tuning.SHARPNESS[path.sharpened]
         penalty = Penalty(problem, path.height, sharpness * free, sharpness)
-        final = sharpness or goal.steer(path.size, about.objective, path.price) >= path.price
+        final = sharpness or _aim(path, goal, about.objective, path.price) >= path.price
         direct = not about.H.exact and (
             not knowledge.ill_posed or (final and about.H.free and knowledge.nonlinear)
         )
         steps, before = tuning.STEPS // (1 if final or not direct else 3), about.objective
-        uneven = about.unevenness()
+        uneven, rising = about.unevenness(), False
         about = (_on_f if direct else _on_models)(knowledge, about, penalty, path.price, steps)
+        slope = path.price / path.height
         if free and not sharpness:
-            path.height = max(height_of(problem, about.x), path.height / 2)
+            path.height = max(reached := height_of(problem, about.x), path.height / 2)
+            rising, path.worth = slope * reached > path.worth, slope * reached
         measure = Penalty(problem, path.height, max(sharpness, tuning.SHARPNESS[0]))
         path.x, path.size = about.x, measure(about.x).value
         # The residuals even out while a stage fits the signal, and no longer once it fits noise.
         signal = about.is_noise() or about.unevenness() <= uneven
-        learn(path, knowledge, goal, about, hopeful=not sharpness)
+        if isinstance(goal, Auto) and not sharpness:
+            _lower_variance(path, goal, variance_at(problem, about))
         wanted = _wanted_price(path, goal, before, about.objective, signal)
+        if rising := rising and isinstance(goal, Price):  # objects are only just appearing
+            wanted = min(wanted, slope * path.height / 2)
         path.stages, path.sharpened = path.stages + 1, path.sharpened + bool(sharpness)
-        if not sharpness and (wanted > path.price / 2 or path.stages >= tuning.STAGES):
+        if not sharpness and ((wanted > path.price / 2 and not rising) or path.stages >= tuning.STAGES):
             path.convex = about.x
+            if isinstance(goal, Auto):
+                least = path.variance / tuning.HOPEFUL
+                learn(path, goal, float(np.clip(variance_at(problem, about), least, path.variance)))
+            wanted = goal.price_or(wanted)
+            path.price = max(path.price, goal.price_or(0.0) / tuning.HOPEFUL)
         path.price = min(max(wanted, tuning.PRICE_STEP * path.price), 2 * path.price)
         yield Point(about.x, about.objective)
 
@@ -88,26 +101,34 @@ def begin(path: Path, knowledge: Knowledge, goal: Goal, about: Quadratic) -> Non
     path.x, path.first, path.height = about.x, about.objective, reached
     if levels is not None and len(levels) > 1:
         path.height = max(reached, float(np.median(gaps(levels))))
-    learn(path, knowledge, goal, about, hopeful=True)
-    path.price = max(gain / size * path.height / reached, goal.price_or(0.0))
-
-
-def learn(
-    path: Path, knowledge: Knowledge, goal: Goal, about: Quadratic, *, hopeful: bool = False
-) -> None:
-    """Let an automatic price follow the residuals. If ``hopeful``, some of them count as signal."""
     if isinstance(goal, Auto):
-        variance = variance_at(knowledge.problem, about)
-        if hopeful and variance != 1:
-            variance = max(variance / tuning.HOPEFUL, float(variance > 1))
-        # Exact data leave only rounding.
-        path.variance = max(variance, 1e-14 * abs(path.first)) or 1.0
-        goal.learn(path.variance)
+        learn(path, goal, variance_at(problem, about))
+    path.price = gain / size * path.height / reached
+    if levels is not None:  # the height is known, and so is the price that suits it
+        path.price = max(path.price, goal.price_or(0.0) / tuning.HOPEFUL)
+
+
+def learn(path: Path, goal: Auto, variance: float) -> None:
+    """Give an automatic price this variance of the noise. Exact data leave only rounding."""
+    path.variance = max(variance, 1e-14 * abs(path.first)) or 1.0
+    goal.learn(path.variance)
+
+
+def _lower_variance(path: Path, goal: Auto, found: float) -> None:
+    """If a stage has left less than its own price allowed for. The stated one gets its turn."""
+    if found < path.variance / tuning.HOPEFUL:
+        learn(path, goal, max(found, float(path.variance > 1)))
+
+
+def _aim(path: Path, goal: Goal, objective: float, price: float) -> float:
+    """The goal's price. The total variation gets less of a fixed one, since it shrinks objects."""
+    shrinks = isinstance(goal, Price) and path.convex is None
+    return goal.steer(path.size, objective, price) / (tuning.HOPEFUL if shrinks else 1)
 
 
 def _wanted_price(path: Path, goal: Goal, before: float, after: float, signal: bool) -> float:
     """The goal's, unless the size of a minimizer says nothing yet, or f has stopped falling."""
-    wanted, fall = goal.steer(path.size, after, path.price), path.first - after
+    wanted, fall = _aim(path, goal, after, path.price), path.first - after
     if isinstance(goal, Price):
         return wanted
     if path.price * path.size > tuning.SLIGHT * fall:  # the penalty still shrinks the values

@@ -37,8 +37,11 @@ def unit_price(problem: Problem) -> float:
     ) / mean
 
 
-def variance_at(problem: Problem, about: Quadratic) -> float:
-    """That of the residuals, in units of f. It is 1 if they do not speak against that."""
+def variance_at(problem: Problem, about: Quadratic, *, sharp: bool = False) -> float:
+    """That of the residuals, in units of f. It is 1 if they do not speak against that.
+
+    A ``sharp`` function has taken about a degree of freedom for each vertex's worth of outline.
+    """
     H, comm = about.H, problem.comm
     if readings := problem.model.readings(about.x):
         variance, count = variance_of(readings)
@@ -48,5 +51,9 @@ def variance_at(problem: Problem, about: Quadratic) -> float:
         seen = (H.diagonal > 0) & problem.space.free.ravel()
         count = total(comm, seen) or 1.0
         variance = total(comm, about.slope[seen] ** 2 / H.diagonal[seen]) / count
+    if sharp:
+        grid = problem.grid
+        taken = problem.constraint.measure(about.x) / grid.capacity * grid.starts[-1] / grid.corners
+        variance /= max(1 - taken / count, 0.2)
     slack = tuning.MISSTATED * math.exp(3 * math.sqrt(2 / count))
     return comm.bcast(1.0 if 1 / slack < variance < slack else variance)
