@@ -1,6 +1,6 @@
 """price="auto" against the best of nine prices, and on data that are nothing but noise.
 
-    python benchmarks/prices.py [--seeds 0 100] [--steps 4] [--no-auto]
+    python benchmarks/prices.py [--seeds 0 100] [--steps 4]
     python benchmarks/prices.py --blank [--seeds 0 100]
 
 The problems are those of random_problems.py, whose f has arbitrary units. The nine prices are the
@@ -26,28 +26,40 @@ def solved(case: Planted, price: float | str) -> l0.Result:
     return l0.minimize(case.objective, case.u, price=price, bounds=case.bounds)
 
 
-def errors(seeds: range, steps: int, auto: bool) -> None:
+def errors(seeds: range, steps: int) -> None:
     """Print the L² errors of each problem, and their spread."""
     powers, rows = np.arange(-steps, steps + 1), []
-    head("problem", "auto's power", *["auto"] * auto, *powers)
+    head("problem", "auto's power", "auto", *powers)
     for seed in seeds:
         name, case = random_problem(seed)
         middle = case.true_objective / case.K
-        prices = ["auto"] * auto + list(middle * 2.0**powers)
-        runs = [(solved(case, price), case.error(case.u)) for price in prices]
+        prices = ["auto", *middle * 2.0**powers]
+        runs = [(solved(case, price).price, case.error(case.u)) for price in prices]
         rows.append([error for _, error in runs])
-        row(f"{seed}: {name}", np.log2(runs[0][0].price / middle) if auto else "", *rows[-1])
-    own, best = np.array(rows)[:, 0], np.min(np.array(rows)[:, int(auto) :], axis=1)
+        row(f"{seed}: {name}", np.log2(runs[0][0] / middle), *rows[-1])
+    own, best = np.array(rows)[:, 0], np.array(rows)[:, 1:].min(axis=1)
     head("", "auto", "best of the others", "ratio")
     for name, share in (("median", 0.5), ("90 %", 0.9), ("worst", 1)):
         row(name, *np.quantile([own, best, own / best], share, axis=1))
+
+
+def blanks(seeds: range) -> None:
+    """Print the runs on pure noise that have an object, and their number."""
+    head("problem", "support / domain")
+    count = 0
+    for seed in seeds:
+        name, case = random_problem(seed, blank=True)
+        if K := solved(case, "auto").K:
+            row(f"{seed}: {name}", K / l0.Sparsity(case.u.function_space).volumes.sum())
+            count += 1
+    row(f"{count} of {len(seeds)} have an object", "")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=[100], help="arguments of range")
     parser.add_argument("--steps", type=int, default=4, help="powers on either side")
-    parser.add_argument("--no-auto", action="store_true")
+    parser.add_argument("--blank", action="store_true")
     args = parser.parse_args()
     warnings.simplefilter("ignore", l0.ConvergenceWarning)
-    errors(range(*args.seeds), args.steps, not args.no_auto)
+    blanks(range(*args.seeds)) if args.blank else errors(range(*args.seeds), args.steps)

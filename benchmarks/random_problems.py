@@ -25,8 +25,11 @@ KERNELS = ("rays", "blur")
 KINDS = SOURCES + COEFFICIENTS + KERNELS
 
 
-def random_problem(seed: int, likelihood: bool = False) -> tuple[str, Planted]:
-    """A description, and the problem. As a ``likelihood``, f weighs errors by their variance."""
+def random_problem(seed: int, likelihood: bool = False, blank: bool = False) -> tuple[str, Planted]:
+    """A description, and the problem. As a ``likelihood``, f weighs errors by their variance.
+
+    If it is ``blank``, the data have the same noise, but belong to u = 0.
+    """
     random = np.random.default_rng(seed)
     kind, dim = KINDS[seed % len(KINDS)], 3 if random.random() < 0.2 else 2
     name, domain = _mesh(random, dim, small=kind in ("stiffness", "boundary data"))
@@ -42,7 +45,7 @@ def random_problem(seed: int, likelihood: bool = False) -> tuple[str, Planted]:
     if kind not in COEFFICIENTS:
         truth.x.array[:] *= 10 ** random.uniform(-4, 4)
     build = _kernel if kind in KERNELS else _equation
-    problem = build(kind, truth, length, noise, random, likelihood)
+    problem = build(kind, truth, length, noise, random, likelihood, blank)
     return f"{kind}, {name}, {count} shapes, noise {noise:.1%}", problem
 
 
@@ -85,6 +88,7 @@ def _equation(
     noise: float,
     random: np.random.Generator,
     likelihood: bool,
+    blank: bool,
 ) -> Planted:
     V, domain = truth.function_space, truth.function_space.mesh
     dim, u = domain.topology.dim, truth.copy()
@@ -120,7 +124,7 @@ def _equation(
         F = exp(u) * diffusion * dx + L * inner(0.5 * y - currents, v) * ds(degree=3)
         bcs, seen = [], ds(domain=domain)
     state_of(F, y, bcs)
-    error = y - noisy(y, noise, int(random.integers(2**30)))
+    error = y - (data := noisy(y, noise, int(random.integers(2**30))))
     misfit = 0.5 * weight * inner(error, error) * seen
     alpha = 10 ** random.uniform(-2.5, -0.3) * integral(misfit) / integral(u**2 * dx)
     J = constant(10 ** random.uniform(-6, 6)) * (misfit + constant(alpha) * u**2 * dx)
@@ -132,6 +136,12 @@ def _equation(
         share.x.array[:] = 1 / np.where(mass.array > 0, mass.array * (noise * top) ** 2, np.inf)
         J = 0.5 * weight * share * inner(error, error) * seen
     true_objective = integral(J)
+    if blank:
+        data.x.array[:] -= y.x.array
+        u.x.array[:], y.x.array[:] = 0, 0
+        if kind in COEFFICIENTS:  # a source of zero has no state
+            state_of(F, y, bcs)
+        data.x.array[:] += y.x.array
     u.x.array[:], y.x.array[:] = 0, 0
     objective, K = l0.PDEConstrained(J, F, state=y, bcs=bcs), l0.Sparsity(V).support_measure(truth)
     return Planted(
@@ -146,6 +156,7 @@ def _kernel(
     noise: float,
     random: np.random.Generator,
     likelihood: bool,
+    blank: bool,
 ) -> Planted:
     """Readings of thick rays through the domain, or of a blurred picture at random places."""
     V, dim = truth.function_space, truth.function_space.mesh.topology.dim
@@ -160,7 +171,7 @@ def _kernel(
     mass.scatter_reverse(la.InsertMode.add)
     A = np.exp(-0.5 * (offsets**2).sum(axis=2) / width**2) * mass.array[:owned]
     clean = comm.allreduce(A @ truth.x.array[:owned])
-    data = clean + noise * np.abs(clean).max() * random.normal(size=count)
+    data = clean * (not blank) + noise * np.abs(clean).max() * random.normal(size=count)
     if likelihood:
         A, data, clean = (a / (noise * np.abs(clean).max()) for a in (A, data, clean))
     objective = l0.LeastSquares(lambda u: comm.allreduce(A @ u.x.array[:owned]) - data, lambda u: A)

@@ -63,6 +63,9 @@ class Component(Wrapper):
     def readings(self, x: Floats) -> list[Reading]:
         return self.inner.readings(self.whole(x))
 
+    def scatter(self, x: Floats) -> Floats:
+        return self.inner.scatter(self.whole(x))
+
     def check(self, x: Floats) -> None:
         """That of f has been made."""
 

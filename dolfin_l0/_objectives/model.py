@@ -6,7 +6,10 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._backend.arrays import Floats
+from .._backend.collective import totals
 from .._backend.matrices import Action, Matrix
 from .._constraint.box import Box
 from .._constraint.differences import Constraint
@@ -46,6 +49,19 @@ class Reading(NamedTuple):
     shape: tuple[int, ...]
     in_time: bool = False
     share: float = 1.0
+
+
+def scatter(slope: Floats, hessian: Matrix) -> Floats:
+    """`Model.scatter` for a misfit of some dofs, if each has an error of its own.
+
+    A slope's square over its curvature is then the variance for a change of that dof alone. A region
+    feels the sum of a row.
+    """
+    diagonal, comm = hessian.diagonal(), hessian.mat.comm.tompi4py()
+    seen, sums = diagonal > 0, hessian @ np.ones_like(diagonal)
+    own = [np.sum(slope[seen] ** 2 / diagonal[seen]), seen.sum(), sums.sum(), diagonal.sum()]
+    squares, count, rows, trace = totals(comm, np.array(own, dtype=np.float64))
+    return np.array([squares * max(rows / trace, 1) if count else 0.0, count])
 
 
 class Model(ABC):
@@ -116,6 +132,10 @@ class Model(ABC):
     def readings(self, x: Floats) -> list[Reading]:
         """One for each of the misfits in f."""
         return []
+
+    def scatter(self, x: Floats) -> Floats:
+        """For the misfits in the forms: their residuals' squares in units of f, and their number."""
+        return np.zeros(2)
 
     def settle(self, x: Floats, tolerance: float) -> float:
         """Fit any further unknowns to x, up to this share of f. Returns by how much f has fallen."""

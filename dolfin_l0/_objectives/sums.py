@@ -62,6 +62,9 @@ class Sum(Model):
     def readings(self, x: Floats) -> list[Reading]:
         return [reading for part in self.parts for reading in part.readings(x)]
 
+    def scatter(self, x: Floats) -> Floats:
+        return np.sum([part.scatter(x) for part in self.parts], axis=0)
+
     def parameter_slopes(self, x: Floats) -> Floats:
         return np.sum([part.parameter_slopes(x) for part in self.parts], axis=0)
 

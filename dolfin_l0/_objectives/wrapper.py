@@ -50,6 +50,9 @@ class Wrapper(Model):
     def readings(self, x: Floats) -> list[Reading]:
         return self.inner.readings(x)
 
+    def scatter(self, x: Floats) -> Floats:
+        return self.inner.scatter(x)
+
     def excursion(self) -> AbstractContextManager[None]:
         return self.inner.excursion()
 

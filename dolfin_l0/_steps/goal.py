@@ -109,11 +109,15 @@ class Price(Goal):
 
 @dataclass
 class Auto(Price):
-    """A price of ``unit`` times the noise's ``variance`` in units of f, which the search learns."""
+    """A price of ``unit`` times the noise's ``variance`` in units of f, which the search learns.
+
+    Each value of a result costs ``fee`` such variances.
+    """
 
     price: float = 1.0
     unit: float = 1.0
     variance: float = 1.0
+    fee: float = 0.0
 
     def learn(self, variance: float) -> None:
         """Take up a new estimate."""

@@ -159,6 +159,11 @@ class Monitor:
         """Judge points by a target or a price. The budget in force is then their own ``size``."""
         self._rank, self._size = lambda point: goal.rank(size(point.x), point.objective), size
 
+    def charge(self, fees: Callable[[Floats], float]) -> None:
+        """Judge points with these added to their f."""
+        rank = self._rank
+        self._rank = lambda point: rank(Point(point.x, point.objective + fees(point.x)))
+
     def continued(self, K: float) -> "Monitor":
         """A new monitor, whose records go on with this one's numbers, clock and alarms."""
         other = Monitor(self._comm, K)

@@ -70,6 +70,7 @@ class Sampler:
         KERNELS.load(problem.comm)
         self._problem, self._price, self._prior, self._monitor = problem, price, prior, monitor
         goal = Price(price or 1e-9 / (problem.grid.capacity or 1))  # the search needs some
+        monitor.aim_at(goal, problem.rules.measure)
         self._search = StateEquation(Analysis(problem), goal, monitor)
         self._state, self._truth = monitor.progress.state(Walked), Truth(problem)
         wanted = count or np.clip(tuning.DRAWN / problem.grid.starts[-1], *tuning.DRAWS)

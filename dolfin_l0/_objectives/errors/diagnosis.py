@@ -55,7 +55,7 @@ def diagnosed(reading: Reading) -> Diagnosis:
     r, count = np.where(present, fit.residuals, np.nan), int(present.sum())
     if count == 0:
         return Diagnosis(r.reshape(shape), np.empty(0, int), math.nan, 0.0, False, {})
-    spread = math.sqrt(robust_variance(r[present] ** 2))
+    spread = math.sqrt(_robust_variance(r[present] ** 2))
     far = np.abs(r) > -ndtri(_CHANCE / 2 / count) * max(spread, 1.0)
     chi2 = float(np.mean(r[present & ~(far & robust)] ** 2))
     tamed = np.clip(r, -3 * spread, 3 * spread).reshape(shape) / (spread or 1.0)
@@ -89,7 +89,7 @@ def diagnosed(reading: Reading) -> Diagnosis:
     return Diagnosis(*found, remarks)
 
 
-def robust_variance(squares: Floats) -> float:
+def _robust_variance(squares: Floats) -> float:
     """That of normal numbers about zero with these squares, of which a few may be far off."""
     variance = float(np.median(squares)) / _MEDIAN
     for _ in range(3):
@@ -97,14 +97,14 @@ def robust_variance(squares: Floats) -> float:
     return variance
 
 
-def variance_of(readings: Sequence[Reading]) -> tuple[float, float]:
-    """That of the noise in units of f, which is 1 if it is as stated; and its degrees of freedom."""
+def scatter_of(readings: Sequence[Reading]) -> Floats:
+    """What `Model.scatter` is for the forms."""
     squares = 0.0
     for fit, *_ in readings:
         if len(r := fit.residuals[fit.data.present]):
             squares += len(r) * fit.loss.scatter(r) / fit.loss.scatter(_NORMAL)
     freedom = max(sum(reading.share * reading.fit.freedom for reading in readings), 1.0)
-    return squares / freedom, freedom
+    return np.array([squares, freedom])
 
 
 def _correlation(r: Floats, places: Floats | None, axis: int) -> tuple[float, int]:

@@ -171,6 +171,9 @@ class Fitted(Wrapper):
         share = 1 - (self.response.taken if self.response else 0) / max(freedom, 1)
         return [reading._replace(share=max(share, 0.0)) for reading in readings]
 
+    def scatter(self, x: Floats) -> Floats:
+        return self.inner.scatter(self._entered(self._visit(x)))
+
     def check(self, x: Floats) -> None:
         self.inner.check(self._entered(self._visit(x)))
 

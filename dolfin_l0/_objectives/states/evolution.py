@@ -28,7 +28,7 @@ from .measured import ReadingsTerm
 from .steady import UNSOLVED
 from .sweeps import Sweep, schedules
 from .symbols import Rows, Symbols, add_to, owned_size
-from .terms import term_of
+from .terms import FormTerm, term_of
 from .updates import check_update, undone
 
 History = tuple[Floats, ...]
@@ -192,6 +192,16 @@ class Evolution(Model):
         if not self._visit(x):
             raise SolverError("The state equation could not be solved.")
         return [term.reading() for term in self._distinct if isinstance(term, ReadingsTerm)]
+
+    def scatter(self, x: Floats) -> Floats:
+        self._write(x)
+        history, sums = self._start(), np.zeros(2)
+        with self._stepping():
+            for k in range(1, self._steps + 1):
+                history = self._advance(k, history)
+                for term, _ in self._terms.get(k, ()):
+                    sums += term.scatter(self._step.states) if isinstance(term, FormTerm) else 0
+        return sums
 
     def hessian(self, x: Floats) -> Action:
         """Gauss-Newton: a sweep of the linearized steps, and one of their adjoints."""

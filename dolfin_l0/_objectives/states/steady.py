@@ -196,6 +196,12 @@ class Steady(Model):
             raise SolverError("The state equation could not be solved.")
         return [term.reading() for term in self._terms if isinstance(term, ReadingsTerm)]
 
+    def scatter(self, x: Floats) -> Floats:
+        self._visit(x)
+        functions = self._symbols.states or [self._u]
+        parts = (term.scatter(functions) for term in self._terms if isinstance(term, FormTerm))
+        return sum(parts, np.zeros(2))
+
     def hessian(self, x: Floats) -> Action:
         """Gauss-Newton: the second derivatives of F are left out, so a convex J keeps it PSD."""
         if not self._visit(x):

@@ -10,9 +10,11 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
 from ..._backend.accuracy import has_negative_curvature
+from ..._backend.arrays import Floats
 from ..._backend.collective import anywhere, largest
 from ..._backend.matrices import Matrix, from_blocks
 from .. import forms
+from ..model import scatter
 from ..readings import Measured
 from .measured import ReadingsTerm
 from .symbols import Rows, Symbols, add_to, owned_size
@@ -90,6 +92,12 @@ class FormTerm:
             return False
         unseen = (largest(self._comm, sizes) or 1.0) * (sizes == 0)
         return not has_negative_curvature(matrix, 1e-9 * sizes + unseen)
+
+    def scatter(self, functions: list[fem.Function]) -> Floats:
+        """`Model.scatter`, for its residuals in these."""
+        blocks = ((f, self.diagonal_block(f)) for f in functions if f in self._first)
+        parts = (scatter(forms.vector(self._first[f]), A) for f, A in blocks if A is not None)
+        return sum(parts, np.zeros(2))
 
     def diagonal_block(self, function: fem.Function) -> Matrix | None:
         """Its second derivative by one function."""

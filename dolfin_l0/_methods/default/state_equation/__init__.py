@@ -28,6 +28,7 @@ from .continuation import Path, begin, follow, learn
 from .knowledge import Knowledge
 from .pricing import unit_price, variance_at
 from .quadratic import Quadratic
+from .regions import Pieces
 from .search import Begin, Candidate, Rounds, Search
 
 
@@ -41,10 +42,15 @@ class StateEquation(Strategy):
         self.knowledge, self._free = Knowledge(self.problem), self.problem.box.levels is None
         self._path = monitor.progress.state(Path)
         self._trivial = self._inexact = False
-        self._priced_at: Floats | None = None
+        self._priced: tuple[Floats, float] | None = None
         if isinstance(goal, Auto):
-            goal.unit = unit_price(self.problem)
+            problem = self.problem
+            fees = self._free and not (problem.effort.tiny or problem.constraint.on_values)
+            goal.unit, goal.fee = unit_price(problem, fees=fees)
             goal.learn(self._path.variance or 1.0)
+            if fees:
+                pieces = Pieces(problem)
+                monitor.charge(lambda x: goal.fee * goal.variance * pieces.count(x))
 
     def search(self, initial: Floats | None) -> None:
         self._place_regions(initial)
@@ -52,7 +58,6 @@ class StateEquation(Strategy):
 
     def outlines(self, initial: Floats | None) -> Floats:
         """The best function for a price that the first two stages find. It has few values."""
-        self.monitor.aim_at(self.goal, self.problem.rules.measure)
         with self.monitor.stage("start"):
             self.solve_if_trivial()
         self._place_regions(initial)
@@ -198,7 +203,7 @@ class StateEquation(Strategy):
             search.consider(self.best.x)
         while (leader := search.leader) and search.passes < tuning.PASSES:
             patience = search.patience(leader.x)
-            if self._repriced(leader.x):
+            if self._repriced(leader.x, settled=state.idle >= min(patience, 2)):
                 state.idle = 0
             if state.idle >= patience or state.count >= 2 * patience + 8:
                 break
@@ -212,13 +217,20 @@ class StateEquation(Strategy):
             self.monitor.settle()
         state.count = state.idle = 0
 
-    def _repriced(self, x: Floats) -> bool:
-        """Whether an automatic price has moved by much, for the residuals at x."""
-        if not isinstance(self.goal, Auto) or self._search.own_values or x is self._priced_at:
-            return False  # values of their own would fit the noise, and so hide it
-        before, self._priced_at = self.goal.price, x
-        learn(self._path, self.goal, variance_at(self.problem, self._expand(x), sharp=True))
-        return abs(math.log(self.goal.price / before)) > math.log(tuning.MISSTATED)
+    def _repriced(self, x: Floats, *, settled: bool) -> bool:
+        """Whether an automatic price has moved by much, for the residuals at x.
+
+        It rises only once the search has ``settled`` there, since its own errors are no noise.
+        """
+        goal = self.goal
+        if not isinstance(goal, Auto) or self._search.own_values:  # those would hide the noise
+            return False
+        if self._priced is None or self._priced[0] is not x:
+            self._priced = x, variance_at(self.problem, x, sharp=True)
+        before = goal.variance
+        if settled or self._priced[1] < before:
+            learn(self._path, goal, self._priced[1])
+        return abs(math.log(goal.variance / before)) > math.log(tuning.MISSTATED)
 
     def _free_the_values(self) -> None:
         """Try slopes and single vertices in place of jumps, and go on with them if they pay."""

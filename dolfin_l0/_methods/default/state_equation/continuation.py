@@ -72,16 +72,19 @@ def follow(path: Path, knowledge: Knowledge, goal: Goal, about: Quadratic) -> It
         # The residuals even out while a stage fits the signal, and no longer once it fits noise.
         signal = about.is_noise() or about.unevenness() <= uneven
         if isinstance(goal, Auto) and not sharpness:
-            _lower_variance(path, goal, variance_at(problem, about))
+            # Another stage follows if this one has left less than its own price allowed for.
+            found = variance_at(problem, about.x)
+            if signal and found < path.variance / tuning.HOPEFUL:
+                learn(path, goal, max(found, float(path.variance > 1)))  # the stated one gets a turn
         wanted = _wanted_price(path, goal, before, about.objective, signal)
         if rising := rising and isinstance(goal, Price):  # objects are only just appearing
             wanted = min(wanted, slope * path.height / 2)
         path.stages, path.sharpened = path.stages + 1, path.sharpened + bool(sharpness)
         if not sharpness and ((wanted > path.price / 2 and not rising) or path.stages >= tuning.STAGES):
             path.convex = about.x
-            if isinstance(goal, Auto):
+            if isinstance(goal, Auto) and path.variance != 1:
                 least = path.variance / tuning.HOPEFUL
-                learn(path, goal, float(np.clip(variance_at(problem, about), least, path.variance)))
+                learn(path, goal, float(np.clip(found, least, path.variance)))
             wanted = goal.price_or(wanted)
             path.price = max(path.price, goal.price_or(0.0) / tuning.HOPEFUL)
         path.price = min(max(wanted, tuning.PRICE_STEP * path.price), 2 * path.price)
@@ -102,7 +105,7 @@ def begin(path: Path, knowledge: Knowledge, goal: Goal, about: Quadratic) -> Non
     if levels is not None and len(levels) > 1:
         path.height = max(reached, float(np.median(gaps(levels))))
     if isinstance(goal, Auto):
-        learn(path, goal, variance_at(problem, about))
+        learn(path, goal, variance_at(problem, about.x))
     path.price = gain / size * path.height / reached
     if levels is not None:  # the height is known, and so is the price that suits it
         path.price = max(path.price, goal.price_or(0.0) / tuning.HOPEFUL)
@@ -112,12 +115,6 @@ def learn(path: Path, goal: Auto, variance: float) -> None:
     """Give an automatic price this variance of the noise. Exact data leave only rounding."""
     path.variance = max(variance, 1e-14 * abs(path.first)) or 1.0
     goal.learn(path.variance)
-
-
-def _lower_variance(path: Path, goal: Auto, found: float) -> None:
-    """If a stage has left less than its own price allowed for. The stated one gets its turn."""
-    if found < path.variance / tuning.HOPEFUL:
-        learn(path, goal, max(found, float(path.variance > 1)))
 
 
 def _aim(path: Path, goal: Goal, objective: float, price: float) -> float:

@@ -1,59 +1,47 @@
-"""A price that noise alone does not pay, for ``price="auto"``.
+"""A price that noise alone does not pay, for ``price="auto"``. All is in the noise's variances.
 
-A region of one vertex with a free value gains half a χ² of one degree of freedom from the noise. It
-costs the price of the cells around it, and its fee. The price is the least at which the chance that
-any of them pays is small. Larger regions are more numerous, but at that price their outlines' cost
-outgrows their number.
+Noise pays in two ways. Along an outline, the number of ways to go on outweighs a price of less than
+about 3.5 for the cells around a vertex, and the outline melts. And among n places for a new region,
+the best gains about log n. Where regions have values of their own, a fee for each value covers the
+second. The price can then stay near the first, and shrinks objects least.
 """
 
 import math
 
-import numpy as np
-from scipy.optimize import brentq
-from scipy.special import erfc
-
-from ...._backend.collective import total
-from ...._objectives.errors.diagnosis import robust_variance, variance_of
+from ...._backend.arrays import Floats
+from ...._backend.matrices import Matrix
+from ...._objectives.errors.diagnosis import scatter_of
+from ...._objectives.model import scatter
 from ...._steps.problem import Problem
 from . import tuning
 from .penalty import least_share
-from .quadratic import Quadratic
 
 
-def unit_price(problem: Problem) -> float:
-    """For noise whose variance is 1 in units of f."""
+def unit_price(problem: Problem, *, fees: bool) -> tuple[float, float]:
+    """The price, and the fee if there can be ``fees``."""
     grid = problem.grid
-    stars = grid.around(grid.costs) * least_share(problem)
-    stars = stars[(stars > 2 * grid.corners * grid.unit) & problem.space.free.any(axis=1)]
-    mean = total(grid.comm, stars) / (total(grid.comm, len(stars)) or 1.0) or 1.0
-
-    def excess(order: float) -> float:
-        chances = erfc(np.sqrt(order * stars / mean + tuning.FEE))
-        return grid.m * total(grid.comm, chances) - tuning.CHANCE
-
-    low, high = tuning.ORDERS
-    return (
-        low if excess(low) < 0 else high if excess(high) > 0 else brentq(excess, low, high)
-    ) / mean
+    star = grid.total_units * grid.unit * grid.corners / grid.starts[-1] * least_share(problem)
+    places = math.log(grid.unknowns)
+    if fees:
+        return tuning.FIRM / star, max(places - 1, tuning.FEE)
+    return max(places + tuning.MARGIN, tuning.FIRM) / star, 0.0
 
 
-def variance_at(problem: Problem, about: Quadratic, *, sharp: bool = False) -> float:
+def variance_at(problem: Problem, x: Floats, *, sharp: bool = False) -> float:
     """That of the residuals, in units of f. It is 1 if they do not speak against that.
 
     A ``sharp`` function has taken about a degree of freedom for each vertex's worth of outline.
     """
-    H, comm = about.H, problem.comm
-    if readings := problem.model.readings(about.x):
-        variance, count = variance_of(readings)
-    elif H.eigenvalues.any():  # a misfit in the forms has residuals along the Hessian's modes
-        variance, count = robust_variance(about.residuals**2), len(H.eigenvalues)
-    else:  # or at each dof, whose slope has the variance times its curvature
-        seen = (H.diagonal > 0) & problem.space.free.ravel()
-        count = total(comm, seen) or 1.0
-        variance = total(comm, about.slope[seen] ** 2 / H.diagonal[seen]) / count
-    if sharp:
-        grid = problem.grid
-        taken = problem.constraint.measure(about.x) / grid.capacity * grid.starts[-1] / grid.corners
-        variance /= max(1 - taken / count, 0.2)
+    model, grid = problem.model, problem.grid
+    if readings := model.readings(x):
+        squares, count = scatter_of(readings)
+    elif isinstance(hessian := model.assembled and model.hessian(x), Matrix):
+        squares, count = scatter(model.gradient(x), hessian)
+    else:
+        squares, count = model.scatter(x)
+    if count == 0:
+        return 1.0
+    taken = sharp and problem.constraint.measure(x) / grid.capacity * grid.starts[-1] / grid.corners
+    variance = squares / max(count - taken, count / 5)
     slack = tuning.MISSTATED * math.exp(3 * math.sqrt(2 / count))
-    return comm.bcast(1.0 if 1 / slack < variance < slack else variance)
+    return problem.comm.bcast(1.0 if 1 / slack < variance < slack else variance)

@@ -12,7 +12,7 @@ import numpy as np
 from ...._backend.arrays import Floats
 from ...._backend.collective import dot, total, totals
 from ...._backend.solvers import SolverError
-from ...._steps.goal import Goal
+from ...._steps.goal import Auto, Goal
 from ...._steps.monitor import Monitor, Point
 from ...._steps.quasi_newton import DENSE, solve_exactly
 from ...._steps.subproblem import Subproblem
@@ -91,7 +91,7 @@ class Search:
         """Less is better."""
         if point is None or not point.fits:
             return math.inf
-        fees = tuning.FEE * self._noise * point.values
+        fees = self._fee * point.values
         return self._goal.merit(point.size, point.objective, self.state.price) + fees
 
     def outline(self, x: Floats) -> float:
@@ -194,6 +194,12 @@ class Search:
         """The variance, where the search guards against fitting it, and else 0."""
         return self._variance * self._guarded
 
+    @property
+    def _fee(self) -> float:
+        """That of a value."""
+        goal = self._goal
+        return goal.fee * goal.variance if isinstance(goal, Auto) else tuning.FEE * self._noise
+
     def _draw_price_to(self, price: float) -> None:
         self.state.price = self._goal.price_or(math.sqrt(self.state.price) * math.sqrt(price))
 
@@ -255,7 +261,7 @@ class Search:
         problem, grid = self._problem, self._problem.grid
         landscape = Landscape(self._terrain, about, self._doubt * about.H.diagonal)
         centre = totals(grid.comm, grid.mass @ about.x.reshape(-1, grid.m)) / grid.volume
-        fee = tuning.FEE * self._noise * (not problem.constraint.on_values)
+        fee = self._fee * (not problem.constraint.on_values)
         ridge = self._noise / self.state.height**2
         prior = Prior(fee, ridge, centre, self.own_values, self._knowledge.ill_posed)
         courses = [self._course(landscape, prior, begin, second) for second in (False, True)]

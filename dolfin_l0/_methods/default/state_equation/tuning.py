@@ -47,6 +47,6 @@ HOPE = 4.0  # a trial ends once it lags the leader by this many of its last gain
 WORK = 2000  # vertices along the outlines, times the rounds in vain that end the search
 
 # An automatic price
-CHANCE = 0.05  # that noise pays for a region of one vertex, if all of them were independent tests
-ORDERS = (6.0, 16.0)  # the least and the most that a mean one costs, in the noise's variances
+FIRM = 5.0  # for the cells around a vertex; from 8 on, spikes replace weak objects
+MARGIN = 2.0  # over log n without fees, with which noise pays for a region once in 40 runs
 MISSTATED = 1.2  # the factor on the variance that counts as none, beyond what chance explains
