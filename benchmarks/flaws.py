@@ -57,7 +57,9 @@ def rays(n: int = 24) -> Survey:
     ray = np.repeat(np.arange(len(starts)), len(shares))
     lengths = csr_matrix((abs(ends - starts)[ray] / len(shares), (ray, cells)), (len(ends), n * n))
     owned = u.function_space.dofmap.index_map.size_local
-    A = lengths[:, (n * u.function_space.tabulate_dof_coordinates()[:owned]).astype(int) @ [n, 1, 0]]
+    A = lengths[
+        :, (n * u.function_space.tabulate_dof_coordinates()[:owned]).astype(int) @ [n, 1, 0]
+    ]
 
     def stated(values: Any, **errors: Any) -> tuple[Any, Any]:
         def times(u: fem.Function) -> np.ndarray:
@@ -86,7 +88,12 @@ def conductivity(n: int = 24) -> Survey:
     """The logarithm of a conductivity, from the heads of three pumping patterns at 100 wells."""
     domain = mesh.create_unit_square(comm, n, n)
     V, Y = (fem.functionspace(domain, ("Lagrange", 1, shape)) for shape in ((), (3,)))
-    u, y, v, x = fem.Function(V), fem.Function(Y), ufl.TestFunction(Y), ufl.SpatialCoordinate(domain)
+    u, y, v, x = (
+        fem.Function(V),
+        fem.Function(Y),
+        ufl.TestFunction(Y),
+        ufl.SpatialCoordinate(domain),
+    )
     pumping = ufl.as_vector([15, 40 * ufl.cos(np.pi * x[0]) * 2, 40 * ufl.cos(np.pi * x[1]) * 2])
     F = (ufl.exp(u) * inner(grad(y), grad(v)) - inner(pumping, v)) * dx(degree=2)
     points = 0.03 + 0.94 * np.random.default_rng(0).random((100, 2))
@@ -117,10 +124,14 @@ def run(survey: Survey, seed: int, has: Any, allowed: Any, loss: str) -> dict[st
     wild = random.choice(count, count // 20, replace=False)
     sizes = random.choice([-1, 1], len(wild)) * 10 * 5 ** (np.arange(len(wild)) % 3 / 2)
     errors[wild] += sizes * ("outliers" in has)
-    values = exact.predicted + survey.noise * (errors + 10 * ("offset" in has)).reshape(exact.predicted.shape)
+    values = exact.predicted + survey.noise * (errors + 10 * ("offset" in has)).reshape(
+        exact.predicted.shape
+    )
 
     options = {"loss": loss} if "outliers" in allowed else {}
-    misfit, objective = survey.stated(values, noise=survey.noise, nuisance="offset" in allowed, **options)
+    misfit, objective = survey.stated(
+        values, noise=survey.noise, nuisance="offset" in allowed, **options
+    )
     u.x.array[:], began = 0, time.perf_counter()
     background = l0.Smooth(0.5, 0.5) if "trend" in allowed else None
     result = l0.minimize(objective, u, price="auto", bounds=(-2, 2), background=background)
@@ -128,7 +139,11 @@ def run(survey: Survey, seed: int, has: Any, allowed: Any, loss: str) -> dict[st
     squares = [comm.allreduce(np.sum(a[owned] ** 2)) for a in (u.x.array - truth, bodies)]
     named = np.isin(wild[abs(sizes) == 10], misfit.outliers).mean()
     found = {"error": np.sqrt(squares[0] / squares[1]), "named": named, "result": result}
-    return found | {"false": len(np.setdiff1d(misfit.outliers, wild)), "truth": truth, "seconds": time.perf_counter() - began}
+    return found | {
+        "false": len(np.setdiff1d(misfit.outliers, wild)),
+        "truth": truth,
+        "seconds": time.perf_counter() - began,
+    }
 
 
 if __name__ == "__main__":
@@ -143,8 +158,20 @@ if __name__ == "__main__":
         survey = SURVEYS[name]()
         for title in args.runs:
             runs = [run(survey, seed, *RUNS[title], args.loss) for seed in range(*args.seeds)]
-            error, named, false, seconds = ([r[k] for r in runs] for k in ("error", "named", "false", "seconds"))
+            error, named, false, seconds = (
+                [r[k] for r in runs] for k in ("error", "named", "false", "seconds")
+            )
             warned = sum(bool(r["result"].residuals[0].remarks) for r in runs)
             short = sum(not r["result"].converged for r in runs)
             named = np.mean(named) if "outliers" in RUNS[title][0] else ""
-            row(name, title, np.median(error), max(error), named, sum(false), warned, short, np.median(seconds))
+            row(
+                name,
+                title,
+                np.median(error),
+                max(error),
+                named,
+                sum(false),
+                warned,
+                short,
+                np.median(seconds),
+            )

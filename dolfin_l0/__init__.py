@@ -29,6 +29,7 @@ from ._api.stationarity import Stationarity, check_stationarity
 from ._api.sweep import Sweep, sweep
 from ._api.taylor import TaylorTest, taylor_test
 from ._backend.solvers import SolverError
+from ._io.array_mesh import ArrayMesh
 from ._io.meshes import MeshFile, read_mesh
 from ._methods.dca import DCA
 from ._methods.sampling.materials import Prior
@@ -45,6 +46,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "DCA",
+    "ArrayMesh",
     "Constraint",
     "ConvergenceWarning",
     "InfeasibleError",

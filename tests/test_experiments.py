@@ -82,7 +82,7 @@ def test_the_jacobian_is_a_root_of_the_hessian(correlated):
     x = owned(u).copy()
     (model := build_model(parts, u, checks.grid_of(u))).check(x)
     hessian, direction = model.hessian(x), owned(like(u, lambda x: np.cos(3 * x[0] + x[1])))
-    root = hessian.root()
+    root = hessian.root().rows
     assert WORLD.allreduce(root @ direction) @ root == pytest.approx(hessian @ direction, rel=1e-8)
 
 

@@ -7,7 +7,7 @@ from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 
 import dolfin_l0 as l0
-from dolfin_l0._objectives import readings
+from dolfin_l0._objectives.errors import data
 
 from helpers import WORLD, assert_gradient, dirichlet, owned, p1, unit_mesh
 
@@ -147,8 +147,8 @@ def test_writing_experiments_in_time_leaves_their_shared_data(folder):
 
 
 def test_a_covariance_is_factored_once_for_each_set_of_readings(monkeypatch):
-    sizes, factor, plate = [], readings.cho_factor, Plate()
-    monkeypatch.setattr(readings, "cho_factor", lambda A: sizes.append(len(A)) or factor(A))
+    sizes, factor, plate = [], data.cho_factor, Plate()
+    monkeypatch.setattr(data, "cho_factor", lambda A: sizes.append(len(A)) or factor(A))
     values = np.where(np.tri(4, 6, -1), np.nan, 1.5)
     objective = plate.objective(
         None, lambda y: l0.PointData(y, POINTS, values, covariance=1 + np.eye(6))

@@ -2,58 +2,67 @@
 
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, replace
-from numbers import Integral
+from dataclasses import asdict, dataclass, replace
+from numbers import Integral, Real
 from os import PathLike
 from typing import Any, Literal
 
-from mpi4py import MPI
-
-import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import Mesh, MeshTags
 
 from .._backend.arrays import Floats
 from .._backend.collective import largest, together
-from .._backend.compat import owned_cells
-from .._backend.refinement import Refinement
 from .._backend.solvers import SolverError
+from .._backend.tags import Kind, from_rows
 from .._backend.threads import one_blas_thread
 from .._constraint.grid import Grid
+from .._io.checkpoint import Checkpoint
+from .._io.meshes_done import Done, MeshesDone
 from .._io.paraview import check_output
 from .._methods.default import run_adaptive_step
 from .._methods.default.analysis import Analysis
 from .._methods.default.strategy import Coarser, Strategy
+from .._objectives.extras.smooth import Smooth
 from .._objectives.model import StartError
-from .._steps.marking import Refiner
+from .._steps.carrying import Carried, carried
+from .._steps.goal import Auto, Budget, Goal, Price
+from .._steps.marking import Refiner, cell_errors
 from .._steps.monitor import Monitor, Observer, Record, Stopped
+from .._steps.problem import Problem
 from .._steps.rounding import InfeasibleError
 from . import checks, observers, signals
 from .allowance import Allowance
 from .conditions import Conditions
+from .extras import Extras
 from .guards import Guards
 from .minimize import warn_if_short
 from .result import Result, build_result
 
 
 def adapt(
-    build: Callable[[Mesh], tuple[Any, ...]],
+    build: Callable[..., tuple[Any, ...]],
     domain: Mesh,
-    K: float,
+    K: float | None = None,
     *,
+    target: float | None = None,
+    price: float | Literal["auto"] | None = None,
     unknowns: int = 100_000,
+    tags: MeshTags | Iterable[MeshTags] = (),
     sparse: Literal["gradient", "value"] = "gradient",
     bounds: tuple[Any, Any] | None = None,
     levels: Any = None,
     cost: Any = None,
+    background: Smooth | None = None,
     petsc_options: Mapping[str, Any] | None = None,
     callback: Callable[[Record], Any] | None = None,
     progress: bool = False,
     time_limit: float | None = None,
     max_evaluations: int | None = None,
     seed: int = 0,
+    checkpoint: str | PathLike[str] | None = None,
+    checkpoint_interval: float = 60.0,
     output: str | PathLike[str] | None = None,
 ) -> Result:
     """Minimize on ever finer meshes, each refined at the edge of the last one's support.
@@ -63,10 +72,13 @@ def adapt(
     Args:
         build: Given a mesh, returns the ``(objective, u, bcs)`` of `minimize` on it. A fourth item
             may be a dict with the ``bounds`` or the ``cost``, if those are functions on that mesh,
-            and with ``constraints`` and ``l1``.
+            and with ``parameters``, ``constraints`` and ``l1``.
         domain: The first mesh, of straight intervals, triangles or tetrahedra.
-        K: The budget.
+        K: The budget. Give exactly one of it, ``target`` and ``price``.
         unknowns: The most values that u may have on the last mesh.
+        tags: MeshTags on ``domain``, which are refined along. ``build`` gets them after the mesh.
+        checkpoint: A file to save the run to, and to resume it from. The run on the present mesh
+            goes into a second one, whose name has that mesh's number added.
 
     The other arguments are those of `minimize`.
 
@@ -74,24 +86,38 @@ def adapt(
         The result on the last mesh, with the history and the work of all. Its ``meshes`` has the
         unknowns and f for each, and its ``lower_bound`` holds for the last.
     """
-    _check(build, domain, unknowns)
+    tags = _checked(build, domain, unknowns, tags)
     comm, began = domain.comm, time.perf_counter()
     signals.pass_on(comm)
+    with together(comm):
+        goal = dict([checks.one_of(K=K, target=target, price=price)])
     if output is not None:
         output = check_output(comm, output, "output")
+    checks.check_seconds(checkpoint_interval, "checkpoint_interval")
     levels = list(levels) if isinstance(levels, Iterator) else levels
     given = {"bounds": bounds, "levels": levels, "cost": cost, "constraints": (), "l1": None}
+    given |= {"parameters": (), "background": background}
     most, seed = checks.effort_and_seed(max_evaluations, seed, comm)
-    settings = _Settings(
-        build, K, unknowns, sparse, given, petsc_options, callback, progress, most, seed
-    )
+    options = petsc_options, callback, progress, most, seed, checkpoint_interval
+    settings = _Settings(build, goal, unknowns, sparse, given, *options)
+    file = None
+    if checkpoint is not None:
+        sizes = {
+            name: f"{value:.10g}" if isinstance(value, Real) else str(value)
+            for name, value in goal.items()
+        }
+        own = {
+            "goal": sizes,
+            "number of unknowns": int(unknowns),
+            "set of tags": [t.dim for t in tags],
+        }
+        file = MeshesDone(checkpoint, domain, own)
     with ExitStack() as stack:
         stack.enter_context(one_blas_thread(comm))
-        run = _Run(settings, comm, observers.alarms(stack, comm, time_limit))
-        finer: Mesh | None = domain
-        while finer is not None:
-            finer = run.step(finer)
-    result = _combined(run.results, largest(comm, time.perf_counter() - began))
+        run = _Run(settings, domain, tags, file, observers.alarms(stack, comm, time_limit))
+        while run.step():
+            pass
+    result = run.combined(largest(comm, time.perf_counter() - began))
     if output is not None:
         result.write(output)
     warn_if_short(result)
@@ -102,8 +128,8 @@ def adapt(
 class _Settings:
     """The arguments of `adapt`. ``given`` has those that ``build`` may override."""
 
-    build: Callable[[Mesh], tuple[Any, ...]]
-    K: float
+    build: Callable[..., tuple[Any, ...]]
+    goal: dict[str, Any]
     unknowns: int
     sparse: str
     given: dict[str, Any]
@@ -112,103 +138,179 @@ class _Settings:
     progress: bool
     max_evaluations: int | None
     seed: int
+    checkpoint_interval: float
 
 
 class _Run:
-    """The results so far, and what the next mesh starts from."""
+    """The last result, the work so far, and what the next mesh starts from."""
 
-    def __init__(self, settings: _Settings, comm: MPI.Comm, alarms: list[Observer]) -> None:
-        self.results: list[Result] = []
-        self._settings, self._refiner = settings, Refiner(settings.unknowns)
-        self._monitor = Monitor(comm, settings.K)
+    def __init__(
+        self,
+        settings: _Settings,
+        domain: Mesh,
+        tags: list[MeshTags],
+        file: MeshesDone | None,
+        alarms: list[Observer],
+    ) -> None:
+        self._settings, self._domain, self._tags, self._file = settings, domain, tags, file
+        self._result: Result | None = None
+        self._carried: Carried | None = None
+        self._done, resumed = file.load() if file else (Done(), None)
+        self._refiner, self._timings = Refiner(settings.unknowns), Counter[str]()
+        self._refiner.growth = self._done.growth
+        self._monitor = Monitor(domain.comm, 0.0)
+        self._monitor.progress.history = [Record(**record) for record in self._done.history]
         self._allowance = Allowance(settings.max_evaluations)
         self._monitor.alarms = [*alarms, self._allowance]
-        self._carried: _Carried | None = None
+        if resumed is not None:
+            self._move_to(resumed)
 
-    def step(self, domain: Mesh) -> Mesh | None:
-        """Solve on a mesh. Returns the next one, if there is to be any."""
+    def step(self) -> bool:
+        """Solve on the present mesh. Returns whether there is a next one."""
         settings = self._settings
-        objective, u, bcs, options = _built(settings.build, domain, settings.given)
+        objective, u, bcs, options = _built(
+            settings.build, self._domain, self._tags, settings.given
+        )
         grid = checks.grid_of(u, options["cost"], settings.sparse, options["levels"])
         if grid.unknowns > settings.unknowns:
             raise ValueError(
                 f"unknowns = {settings.unknowns} is less than the {grid.unknowns} that u has on "
                 "domain already. Raise it, or start from a coarser mesh."
             )
+        extras = Extras.of(options["parameters"], options["background"], objective, grid)
         try:
-            with checks.restoring(u, objective, keep=True):
-                x, strategy = self._solve(objective, u, bcs, grid, options)
+            with checks.restoring(u, objective, keep=True), extras.parameters.restoring(keep=True):
+                x, problem, strategy = self._solve(objective, u, bcs, grid, options, extras)
         except (InfeasibleError, SolverError) as error:
-            if self.results:
-                self._cut_short(f"On the next mesh: {error}")
-                return None
+            if self._result:
+                return self._cut_short(f"On the next mesh: {error}")
             # The first mesh may be too coarse to hold the Dirichlet data within K.
-            if isinstance(error, SolverError) or not (finer := self._refiner.refined(grid, None)):
+            hopeless = isinstance(error, SolverError) or self._done.meshes
+            if hopeless or not (finer := self._refiner.refined(grid, None)):
                 raise
-            return finer.finish()
+            return self._go_on(carried(finer, grid, self._tags))
         try:
             with checks.restoring(u, objective, keep=False):
-                errors = strategy.errors(x)
+                errors = strategy.errors(x) if strategy else cell_errors(problem, x, None)
         except SolverError as error:
-            if not self._refiner.is_last(grid.unknowns):
-                self._cut_short(str(error))
-            return None
+            return not self._refiner.is_last(grid.unknowns) and self._cut_short(str(error))
         if not (finer := self._refiner.refined(grid, errors)):
-            return None
+            return False
         with suppress(Stopped):
             self._monitor.poll()
         if self._monitor.stopped:
-            self._cut_short(self._monitor.reason)
-            return None
-        domain = finer.finish()
+            return self._cut_short(self._monitor.reason)
         sharp = options["levels"] is not None or isinstance(options["cost"], str)
-        self._carried = _carry(finer, grid, x, strategy.densities, sharp)
-        return domain
+        densities = strategy.densities if strategy else None
+        return self._go_on(carried(finer, grid, self._tags, x, densities, sharp=sharp))
+
+    def combined(self, seconds: float) -> Result:
+        """The last result, with the work of all meshes."""
+        done, timings = self._done, self._timings
+        assert self._result is not None
+        return replace(
+            self._result,
+            history=tuple(Record(**record) for record in done.history),
+            solver=", ".join(name for name in done.solvers if name != "none") or "none",
+            pde_solves=done.pde_solves,
+            evaluations=done.evaluations,
+            timings={**timings, "refinement": max(seconds - sum(timings.values()), 0.0)},
+            meshes=tuple((size, f) for size, f in done.meshes),
+        )
+
+    def _go_on(self, new: Carried) -> bool:
+        self._done.count, self._done.growth = self._done.count + 1, self._refiner.growth
+        if self._file is not None:
+            self._file.save(self._done, new)
+        self._move_to(new)
+        return True
+
+    def _move_to(self, new: Carried) -> None:
+        self._domain, self._carried = new.mesh, new if self._done.meshes else None
+        rows = ((Kind.of(tags), new.cells[f"tags {k}"]) for k, tags in enumerate(self._tags))
+        self._tags = [from_rows(new.mesh, *own) for own in rows]
+
+    def _goal(self, grid: Grid) -> Goal:
+        given = dict.fromkeys(("K", "target", "price")) | self._settings.goal
+        if given["K"] is None:
+            goal = checks.budget_or_goal(None, given["target"], given["price"], grid)
+            return replace(goal, unit=self._done.unit) if isinstance(goal, Auto) else goal
+        # The cost of all cells depends on the mesh.
+        K = min(given["K"], grid.capacity) if self._carried else given["K"]
+        return Budget(checks.checked_budget(K, grid))
 
     def _solve(
-        self, objective: Any, u: fem.Function, bcs: Any, grid: Grid, options: dict[str, Any]
-    ) -> tuple[Floats, Strategy]:
-        """Add a result. Returns its vector, and the strategy that has found it."""
-        settings, carried = self._settings, self._carried
-        # The cost of all cells depends on the mesh.
-        K = checks.checked_budget(min(settings.K, grid.capacity) if carried else settings.K, grid)
-        monitor = self._monitor = self._monitor.continued(K)
+        self,
+        objective: Any,
+        u: fem.Function,
+        bcs: Any,
+        grid: Grid,
+        options: dict[str, Any],
+        extras: Extras,
+    ) -> tuple[Floats, Problem, Strategy | None]:
+        """Find the next result. Returns its vector, and what has found it."""
+        settings, old, goal = self._settings, self._carried, self._goal(grid)
+        monitor = self._monitor = self._monitor.continued(
+            goal.K if isinstance(goal, Budget) else 0.0
+        )
         with ExitStack() as stack:
             observers.attach(monitor, stack, grid, u, settings.callback, settings.progress)
             with monitor.stage("setup"):
-                start = carried.vector(grid) if carried else None
+                start = old.vector(grid) if old else None
                 others = settings.petsc_options, start, options["bounds"], options["levels"]
-                conditions = Conditions(options["constraints"], options["l1"])
+                conditions = Conditions(options["constraints"], options["l1"], extras=extras)
                 try:
                     problem = checks.problem_of(
                         objective, u, grid, bcs, settings.sparse, *others, settings.seed, conditions
                     )
                 except StartError as error:
-                    raise SolverError(str(error)) if self.results else error from None
+                    raise SolverError(str(error)) if self._result else error from None
+                if self._file is not None:
+                    path = self._file.beside(self._done.count)
+                    Checkpoint(path, settings.checkpoint_interval, problem, goal, None).attach(
+                        monitor
+                    )
                 guards = Guards(problem, exact=True)
-            last = self._refiner.is_last(grid.unknowns)
+            last, earlier = self._refiner.is_last(grid.unknowns), len(monitor.progress.history)
             if not last:
                 problem.effort.among_meshes()
-            coarser = Coarser(carried.densities, last) if carried else None
+            coarser = Coarser(old.densities, last) if old else None
             with self._allowance.watching(problem, monitor):
-                outcome, strategy = run_adaptive_step(Analysis(problem), K, coarser, monitor)
+                outcome, strategy = run_adaptive_step(Analysis(problem), goal, coarser, monitor)
+            outcome = replace(outcome, message=outcome.message + monitor.close(earlier))
             failed = outcome.cut_short and not monitor.stopped
-            if self.results and (
-                monitor.progress.best is None
-                or (failed and outcome.objective > self.results[-1].objective)
+            if self._result and (
+                (monitor.progress.best is None and outcome.cut_short)
+                or (failed and outcome.objective > self._result.objective)
             ):
                 raise SolverError(outcome.message)
-            self.results.append(build_result(problem, u, K, outcome, monitor, guards))
-        self._allowance.elsewhere = sum(r.pde_solves + r.evaluations for r in self.results)
-        return outcome.x, strategy
+            K = monitor.K if "K" in settings.goal else problem.rules.measure(outcome.x)
+            result = build_result(problem, u, K, outcome, monitor, guards)
+        price = goal.price if isinstance(goal, Price) else settings.goal.get("price")
+        self._add(replace(result, price=price), grid.unknowns)
+        if isinstance(goal, Auto) and (grid.on_facets or isinstance(options["cost"], str)):
+            self._done.unit = goal.unit  # an outline's length means the same on each mesh
+        return outcome.x, problem, strategy
 
-    def _cut_short(self, reason: str) -> None:
-        if (last := self.results[-1]).converged:
+    def _add(self, result: Result, unknowns: int) -> None:
+        done, self._result = self._done, result
+        done.meshes.append([unknowns, float(result.objective)])
+        done.history += map(asdict, result.history)
+        done.solvers = list(dict.fromkeys([*done.solvers, *result.solver.split(", ")]))
+        done.pde_solves += result.pde_solves
+        done.evaluations += result.evaluations
+        self._timings.update(result.timings)
+        self._allowance.elsewhere += result.pde_solves + result.evaluations
+
+    def _cut_short(self, reason: str) -> bool:
+        if self._result is not None and self._result.converged:
             message = f"u is the solution on a mesh that was yet to be refined. {reason}"
-            self.results[-1] = replace(last, converged=False, message=message)
+            self._result = replace(self._result, converged=False, message=message)
+        return False
 
 
-def _check(build: Any, domain: Any, unknowns: Any) -> None:
+def _checked(build: Any, domain: Any, unknowns: Any, tags: Any) -> list[MeshTags]:
+    """Check these arguments, and return the tags."""
     if not isinstance(domain, Mesh):
         raise TypeError(f"domain must be a dolfinx.mesh.Mesh; got {type(domain).__name__}.")
     with together(domain.comm):
@@ -216,6 +318,15 @@ def _check(build: Any, domain: Any, unknowns: Any) -> None:
             raise TypeError(f"build must be a function of the mesh; got {type(build).__name__}.")
         if isinstance(unknowns, bool) or not isinstance(unknowns, Integral):
             raise TypeError(f"unknowns must be a whole number; got {unknowns!r}.")
+        tags = list(tags) if isinstance(tags, Iterable) else [tags]
+        for own in tags:
+            if not isinstance(own, MeshTags):
+                raise TypeError(f"tags must hold dolfinx.mesh.MeshTags; got {type(own).__name__}.")
+            if (
+                getattr(own.topology, "_cpp_object", own.topology)
+                is not domain.topology._cpp_object
+            ):
+                raise ValueError("tags must belong to domain, and not to another mesh.")
     if len(set(domain.comm.allgather(unknowns))) > 1:
         raise ValueError("unknowns differs between the ranks. Give the number for all together.")
     if not domain.ufl_domain().is_piecewise_linear_simplex_domain():
@@ -223,11 +334,14 @@ def _check(build: Any, domain: Any, unknowns: Any) -> None:
             "domain has curved cells, quadrilaterals or hexahedra, which DOLFINx cannot refine "
             "locally. Use straight simplices, or minimize."
         )
+    return tags
 
 
-def _built(build: Any, domain: Mesh, given: dict[str, Any]) -> tuple[Any, Any, Any, dict[str, Any]]:
+def _built(
+    build: Any, domain: Mesh, tags: list[MeshTags], given: dict[str, Any]
+) -> tuple[Any, Any, Any, dict[str, Any]]:
     with together(domain.comm):
-        items = build(domain)
+        items = build(domain, *tags)
         if not (isinstance(items, tuple | list) and len(items) in (3, 4)):
             raise TypeError(f"build must return (objective, u, bcs); got {type(items).__name__}.")
         objective, u, bcs, own = items if len(items) == 4 else (*items, dict[str, Any]())
@@ -245,47 +359,3 @@ def _built(build: Any, domain: Mesh, given: dict[str, Any]) -> tuple[Any, Any, A
                 'item: (objective, u, bcs, {"cost": cost}).'
             )
     return objective, u, bcs, {**given, **own}
-
-
-@dataclass(frozen=True)
-class _Carried:
-    """On a new mesh: u by node or, for DG0, by owned cell; and the relaxation's densities."""
-
-    values: Floats
-    densities: Floats | None
-
-    def vector(self, grid: Grid) -> Floats:
-        local = np.zeros((grid.n_local, grid.m))
-        own = self.values[:, None] if grid.cellwise else self.values[owned_cells(grid.V.mesh)]
-        local[grid.dofs] = own
-        return local[: grid.n].ravel()
-
-
-def _carry(
-    finer: Refinement, grid: Grid, x: Floats, densities: Floats | None, sharp: bool
-) -> _Carried:
-    at_dofs = grid.values(x)[grid.dofs]
-    densities = None if densities is None else finer.cell_values(densities)
-    if grid.cellwise:
-        return _Carried(finer.cell_values(at_dofs[:, 0]), densities)
-    values = np.zeros((len(grid.V.mesh.geometry.x), grid.m))
-    values[owned_cells(grid.V.mesh)] = at_dofs
-    return _Carried(finer.node_values(values, sharp=sharp), densities)
-
-
-def _combined(results: list[Result], seconds: float) -> Result:
-    timings = Counter[str]()
-    for result in results:
-        timings.update(result.timings)
-    spaces = (result.u.function_space.dofmap for result in results)
-    sizes = (dofs.index_map.size_global * dofs.index_map_bs for dofs in spaces)
-    solvers = dict.fromkeys(name for result in results for name in result.solver.split(", "))
-    return replace(
-        results[-1],
-        history=tuple(record for result in results for record in result.history),
-        solver=", ".join(name for name in solvers if name != "none") or "none",
-        pde_solves=sum(result.pde_solves for result in results),
-        evaluations=sum(result.evaluations for result in results),
-        timings={**timings, "refinement": max(seconds - sum(timings.values()), 0.0)},
-        meshes=tuple(zip(sizes, (result.objective for result in results), strict=True)),
-    )

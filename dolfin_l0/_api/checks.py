@@ -108,7 +108,7 @@ def budget_or_goal(K: Any, target: Any, price: Any, grid: Grid) -> Budget | Targ
     """The one of the three that is given, the same on all ranks."""
     with together(grid.comm):
         name, value = one_of(K=K, target=target, price=price)
-        if name == "price" and is_auto(value):
+        if name == "price" and _is_auto(value):
             name = "auto"
         elif name != "K":
             value = real_number(value, name, least=0 if name == "price" else -math.inf)
@@ -126,7 +126,7 @@ def budget_or_goal(K: Any, target: Any, price: Any, grid: Grid) -> Budget | Targ
     return Price(value) if value else Budget(grid.capacity)
 
 
-def is_auto(price: Any) -> bool:
+def _is_auto(price: Any) -> bool:
     """Whether the price is left to the search."""
     if isinstance(price, str) and price != "auto":
         raise _Missing(f'price must be a real number or "auto"; got {price!r}.')
@@ -150,11 +150,13 @@ def separate_budgets(K: Any, grid: Grid) -> tuple[float, ...]:
     return tuple(checked_budget(own, grid) for own in K)
 
 
-def agreed_number(value: Any, name: str, grid: Grid) -> float:
-    """One that is finite, not negative, and the same on all ranks."""
+def price_of(price: Any, grid: Grid) -> Price:
+    """One that may be zero, and is the same on all ranks."""
     with together(grid.comm):
-        value = real_number(value, name, least=0)
-    return _agreed(value, name, grid)
+        if price is None:
+            raise TypeError('price must be a real number or "auto"; got None.')
+    goal = budget_or_goal(None, None, price, grid)
+    return goal if isinstance(goal, Price) else Price(0.0)
 
 
 def _agreed(value: float, name: str, grid: Grid) -> float:

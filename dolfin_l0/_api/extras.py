@@ -1,8 +1,7 @@
 """The arguments ``parameters`` and ``background``, checked and set up."""
 
 import math
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,19 +42,8 @@ class Extras:
 
     def fitted(self, model: Model, grid: Grid, fixed: Floats, ends: Box) -> Fitted:
         """The model of the sharp part, given the Dirichlet values and the bounds of the sum."""
-        field = self.background and Field(self.background, grid, ~np.isnan(fixed))
+        field = Field(self.background, grid, ~np.isnan(fixed)) if self.background else None
         return Fitted(model, grid, self.parameters, field, ends)
-
-    @contextmanager
-    def restoring(self, *, keep: bool) -> Iterator[None]:
-        """Restore the parameters after an error, and also after success unless ``keep``."""
-        values: Floats | None = self.parameters.get()
-        try:
-            yield
-            values = None if keep else values
-        finally:
-            if values is not None:
-                self.parameters.put(values)
 
 
 def _parameters(given: Any, controls: list[Any]) -> Parameters:

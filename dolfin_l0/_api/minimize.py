@@ -151,7 +151,7 @@ def minimize(
     monitor = Monitor(grid.comm, goal.K if isinstance(goal, Budget) else 0.0)
 
     with checks.restoring(u, objective, keep=True), ExitStack() as stack:
-        stack.enter_context(extras.restoring(keep=True))
+        stack.enter_context(extras.parameters.restoring(keep=True))
         stack.enter_context(one_blas_thread(grid.comm))
         observers.watch(monitor, stack, grid, u, callback, progress, time_limit)
         monitor.alarms.append(allowance := Allowance(max_evaluations))
@@ -188,7 +188,7 @@ def minimize(
         found = problem.rules.measure(outcome.x) if K is None else monitor.K
         outcome = replace(outcome, message=outcome.message + monitor.close(earlier))
         result = build_result(problem, u, found, outcome, monitor, guards)
-        result = replace(result, price=goal.price if isinstance(goal, Price) else price)
+        result = replace(result, price=goal.price if isinstance(goal, Price) else None if price is None else 0.0)
         del problem, monitor, guards  # so that their PETSc objects are freed within this call
     if output is not None:
         result.write(output)

@@ -15,16 +15,22 @@ from .._backend.collective import together, total
 from .._backend.compiling import compiled_form
 from .._backend.solvers import SolverError
 from .._constraint.grid import Grid
-from .._io import doubts, paraview
+from .._io import doubts, paraview, residuals
 from .._methods.sampling import tuning
 from .._methods.sampling.draws import Draws
 from .._methods.sampling.materials import Prior
+from .._methods.sampling.sums import Sums, with_extras
 from .._methods.sampling.verdict import Verdict
 from .._objectives.aliases import shares_values
 from .._objectives.build import states_of
+from .._objectives.errors.diagnosis import Diagnosis
+from .._objectives.extras.fitted import fitted_in
+from .._objectives.extras.parameters import Parameters
 from .._objectives.forms import scalar
+from .._steps.goal import Auto, Price
 from .._steps.monitor import Monitor, Record
 from .checks import restoring
+from .residuals import published, remarks, summary_lines
 
 
 class Functions(Sequence[fem.Function]):
@@ -52,17 +58,18 @@ class Posterior:
 
     Attributes:
         u: The function that was passed in, holding the consensus: each dof's most probable level,
-            or its median.
+            or its median. With a background, that is its ``sharp`` part.
         mean: The draws' mean, and ``std`` their standard deviation, in the space of u.
         doubt: A scalar function: the probability that a dof differs from the consensus. Free values
             do if they are a fifth of the prior's ``std`` apart.
         draws: A sequence of functions.
-        price: As it was given.
+        price: As it was given or chosen.
         prior: The one on free values, with all of its numbers; None for levels.
         converged: Whether independent chains agree, and nothing else speaks against the draws.
         message: What was found, and where.
         history: A record for each iteration of the search, and for each batch of draws.
-        pde_solves: As for a `Result`; so are ``evaluations`` and ``timings``.
+        pde_solves: As for a `Result`; so are ``evaluations`` and ``timings``, and for the
+            consensus ``parameters`` and ``residuals``.
     """
 
     u: fem.Function
@@ -78,12 +85,26 @@ class Posterior:
     pde_solves: int
     evaluations: int
     timings: Mapping[str, float]
+    parameters: tuple[Floats, ...]
+    residuals: tuple[Diagnosis, ...]
     _grid: Grid
     _draws: Draws
+    _labelled: Draws  # without a background
+    _constants: Parameters
     _objective: Any
     _fields: dict[str, fem.Function]  # copies, which stay as they are when u is solved for again
     _near: Floats
     _doubted: float
+
+    @property
+    def sharp(self) -> fem.Function:
+        """The consensus without its `background`."""
+        return self._fields.get("sharp", self._fields["u"])
+
+    @property
+    def background(self) -> fem.Function | None:
+        """The smooth part that fits the consensus best, if one was asked for."""
+        return self._fields.get("background")
 
     def probability(self, event: Callable[[Floats], Any]) -> fem.Function:
         """For each dof, the share of the draws in which an event holds, as a scalar function.
@@ -117,7 +138,8 @@ class Posterior:
 
         Args:
             quantity: A UFL functional of u, or a function that gives a number for a draw. That is
-                called on every rank with u itself, which holds each draw in turn.
+                called on every rank with u itself, which holds each draw in turn. So do the
+                parameters, as for ``lambda _: c.value``.
             level: A probability, such as 0.9.
         """
         comm, values = self._grid.comm, list[float]()
@@ -125,8 +147,10 @@ class Posterior:
             if not (isinstance(level, Real) and 0 < float(level) <= 1):
                 raise ValueError(f"level must be a probability, such as 0.9; got {level!r}.")
         number_of = self._number_of(quantity)
-        with restoring(self.u, self._objective, keep=False):
-            for rows in self._draws:
+        with restoring(self.u, self._objective, keep=False), self._constants.restoring(keep=False):
+            for k, rows in enumerate(self._draws):
+                if isinstance(self._draws, Sums):
+                    self._constants.put(self._draws.parameters[k])
                 self._grid.write(rows.ravel(), self.u)
                 with together(comm):
                     value = np.asarray(number_of(self.u))
@@ -170,6 +194,7 @@ class Posterior:
         return (
             f"prior        {prior}, price {self.price:.6g}\n"
             f"doubt        {self._doubted:.1%} of the dofs are less than 95% sure\n"
+            f"{summary_lines(self.residuals, self.parameters)}"
             f"work         {len(self.draws)} draws{work}, {sum(self.timings.values()):.2f} s\n"
             f"{'converged' if self.converged else 'UNRELIABLE':<13}{self.message}"
         )
@@ -191,7 +216,7 @@ class Posterior:
         """
         fields = dict(self._fields)
         for k, level in enumerate(self._draws.values[0] if self.prior is None else ()):
-            shares = self._draws.mean(lambda rows, level=level: (rows == level).all(axis=1))  # type: ignore[misc]
+            shares = self._labelled.mean(lambda rows, level=level: (rows == level).all(axis=1))  # type: ignore[misc]
             fields[f"probability_{k}"] = _scalar(self._grid, shares, f"probability_{k}")
         with paraview.open_series(path, self._grid.V.mesh) as series:
             series.write(fields)
@@ -203,35 +228,50 @@ class Posterior:
             path: The picture to write, such as ``doubt.png``. None opens a window on rank 0.
             title: A caption.
         """
-        doubts.plot(self._fields["u"], self._fields["doubt"], self._near, path, title)
+        doubts.plot(self.sharp, self._fields["doubt"], self._near, path, title)
+
+    def plot_residuals(self, path: str | PathLike[str] | None = None) -> None:
+        """Draw the consensus's residuals in units of their noise, and mark outliers."""
+        residuals.plot(self._grid.comm, self.residuals, path)
 
 
 def build_posterior(
-    verdict: Verdict, u: fem.Function, objective: Any, monitor: Monitor
+    verdict: Verdict, u: fem.Function, objective: Any, monitor: Monitor, goal: Price
 ) -> Posterior:
     """Store the consensus in u, and bring the states up to date with it."""
     grid, model = verdict.problem.grid, verdict.problem.model
     with monitor.stage("result"):
-        (mean, variance), x = verdict.moments, verdict.consensus
-        fields = {"u": x, "mean": mean, "std": np.sqrt(variance)}
+        x, fitted, draws = verdict.consensus.ravel(), fitted_in(model), verdict.draws
+        if fitted is not None:
+            if not verdict.stop:
+                model.settle(x, tuning.SETTLED)
+            spread = np.sqrt(verdict.variance)
+            draws = with_extras(grid.comm, draws, fitted, x, spread, verdict.problem.seed)
+        (mean, variance), whole = draws.moments() if fitted else verdict.moments, model.shown(x)
+        fields = {"u": whole, "mean": mean, "std": np.sqrt(variance)}
+        fields |= {"sharp": x, "background": whole - x} if fitted and fitted.field else {}
         functions = {name: _function(grid, rows, name) for name, rows in fields.items()}
         fields = {"doubt": verdict.doubt, "probability_outline": verdict.outline}
         fields["disagreement"] = verdict.disagreement
         functions |= {name: _scalar(grid, values, name) for name, values in fields.items()}
         agreed = f"The {tuning.CHAINS} chains agree." * verdict.converged
         sentences = [verdict.stop or agreed, *map(str, verdict.findings)]
+        sentences += [goal.finding] if isinstance(goal, Auto) else []
+        diagnoses: tuple[Diagnosis, ...] = ()
         try:
-            model.publish(x.ravel())
+            model.publish(x)
+            diagnoses = published(model, x)
+            sentences += [] if verdict.stop else remarks(model, x, diagnoses)
         except SolverError as error:
             sentences.append(f"{error} The states and the predicted readings do not belong to u.")
-        grid.write(x.ravel(), u)
+        grid.write(whole, u)
     return Posterior(
         u=u,
         mean=functions["mean"],
         std=functions["std"],
         doubt=functions["doubt"],
-        draws=Functions(grid, verdict.draws),
-        price=verdict.price,
+        draws=Functions(grid, draws),
+        price=verdict.price * verdict.variance,
         prior=verdict.materials.prior,
         converged=verdict.converged,
         message=" ".join(filter(None, sentences)),
@@ -239,8 +279,12 @@ def build_posterior(
         pde_solves=model.pde_solves,
         evaluations=model.evaluations,
         timings=monitor.slowest(),
+        parameters=fitted.parameters_at(x) if fitted else (),
+        residuals=diagnoses,
         _grid=grid,
-        _draws=verdict.draws,
+        _draws=draws,
+        _labelled=verdict.draws,
+        _constants=fitted.parameters if fitted else Parameters(),
         _objective=objective,
         _fields=functions,
         _near=verdict.materials.near,

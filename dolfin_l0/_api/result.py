@@ -227,7 +227,7 @@ def build_result(
         timings=monitor.slowest(),
         _fields=fields,
         evaluations=model.evaluations + guards.evaluations,
-        parameters=fitted.parameters.split(fitted.extras(x).parameters) if fitted else (),
+        parameters=fitted.parameters_at(x) if fitted else (),
         residuals=diagnoses,
         constraints=tuple(
             ConstraintResult(limit.worst(values), price, limit.tolerance + limit.widened)

@@ -17,12 +17,13 @@ from .._io.checkpoint import Checkpoint
 from .._io.paraview import check_output
 from .._methods.sampling import Sampler
 from .._methods.sampling.materials import MOST, Prior
-from .._steps.goal import Price
+from .._objectives.extras.smooth import Smooth
 from .._steps.monitor import Monitor, Record
 from . import checks, observers, signals
 from .allowance import Allowance
 from .bounds import level_rows
 from .conditions import Conditions
+from .extras import Extras
 from .minimize import warn_if_short
 from .posterior import Posterior, build_posterior
 
@@ -31,13 +32,15 @@ def sample(
     objective: Any,
     u: fem.Function,
     *,
-    price: float,
+    price: float | Literal["auto"],
     bcs: Iterable[fem.DirichletBC] = (),
     initial: fem.Function | None = None,
     sparse: Literal["gradient", "value"] = "gradient",
     bounds: tuple[Any, Any] | None = None,
     levels: Iterable[Any] | None = None,
     cost: Any = None,
+    parameters: Iterable[Any] = (),
+    background: Smooth | None = None,
     prior: Prior | None = None,
     draws: int | None = None,
     petsc_options: Mapping[str, Any] | None = None,
@@ -58,6 +61,9 @@ def sample(
     Args:
         u: It receives the consensus: each dof's most probable level, or its median.
         price: Of a unit of the support. A region of a single dof should cost about 9.
+            ``"auto"`` chooses such a one, and divides f by the residuals' variance if the noise
+            seems misstated.
+        parameters: They are drawn too, and so is a ``background``, which the draws include.
         levels: Known materials. The prior gives every assignment of them the same weight.
         prior: What is assumed of the values if there are no ``levels``; see `Prior`.
         draws: The least number of draws. By default it is 400, and more on small meshes. A run
@@ -78,7 +84,8 @@ def sample(
     levels = list(levels) if isinstance(levels, Iterator) else levels
     grid = checks.grid_of(u, cost, sparse, levels)
     signals.pass_on(grid.comm)
-    price, prior = checks.agreed_number(price, "price", grid), _checked(prior, levels, grid)
+    goal, prior = checks.price_of(price, grid), _checked(prior, levels, grid)
+    extras = Extras.of(parameters, background, objective, grid)
     if draws is not None and not (draws := checks.whole_number(draws, "draws", grid.comm)):
         raise ValueError("draws must be 1 or more, or None; got 0.")
     checks.check_seconds(checkpoint_interval, "checkpoint_interval")
@@ -86,9 +93,10 @@ def sample(
     start = None if initial is None else checks.vector_of(initial, grid, "initial")
     if output is not None:
         output = check_output(grid.comm, output, "output")
-    monitor, plain = Monitor(grid.comm, 0.0), Conditions(exact_zeros=False)
+    monitor, plain = Monitor(grid.comm, 0.0), Conditions(exact_zeros=False, extras=extras)
 
     with checks.restoring(u, objective, keep=True), ExitStack() as stack:
+        stack.enter_context(extras.parameters.restoring(keep=True))
         stack.enter_context(one_blas_thread(grid.comm))
         observers.watch(monitor, stack, grid, u, callback, progress, time_limit)
         monitor.alarms.append(allowance := Allowance(max_evaluations))
@@ -98,15 +106,15 @@ def sample(
             )
             if checkpoint is not None:
                 method = ["sample", *astuple(prior)]
-                file = Checkpoint(checkpoint, checkpoint_interval, problem, Price(price), method)
+                file = Checkpoint(checkpoint, checkpoint_interval, problem, goal, method)
                 file.attach(monitor)
         earlier = len(monitor.progress.history)
         with allowance.watching(problem, monitor):
-            sampler = Sampler(problem, price, prior, draws, monitor)
+            sampler = Sampler(problem, goal, prior, draws, monitor)
             verdict = sampler.run(None if start is None else problem.guess)
         if remark := monitor.close(earlier):
             verdict = replace(verdict, stop=verdict.stop + remark)
-        posterior = build_posterior(verdict, u, objective, monitor)
+        posterior = build_posterior(verdict, u, objective, monitor, goal)
         del problem, monitor, sampler, verdict  # so that their PETSc objects are freed here
     if output is not None:
         posterior.write(output)

@@ -115,7 +115,7 @@ def sweep(
     conditions = Conditions(constraints, l1, min_length, extras=extras)
     watched = Monitor(grid.comm, 0.0)
     with checks.restoring(u, objective, keep=False), ExitStack() as stack:
-        stack.enter_context(extras.restoring(keep=False))
+        stack.enter_context(extras.parameters.restoring(keep=False))
         stack.enter_context(one_blas_thread(grid.comm))
         observers.watch(watched, stack, grid, u, callback, progress, time_limit)
         watched.alarms.append(allowance := Allowance(max_evaluations))

@@ -1,6 +1,7 @@
 """Taylor tests of an objective's derivatives."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,9 +10,12 @@ from dolfinx import fem
 
 from .._backend.arrays import Floats
 from .._backend.collective import dot, largest
+from .._constraint.box import Box
 from .._objectives.build import build_model
+from .._objectives.extras.smooth import Smooth
 from .._objectives.least_squares import SumOfSquares
 from . import checks
+from .extras import Extras
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,12 @@ class TaylorTest:
 
 
 def taylor_test(
-    objective: Any, u: fem.Function, direction: fem.Function | None = None
+    objective: Any,
+    u: fem.Function,
+    direction: fem.Function | None = None,
+    *,
+    parameters: Iterable[Any] = (),
+    background: Smooth | None = None,
 ) -> TaylorTest:
     """Compare an objective's derivatives at u with its values nearby. Collective.
 
@@ -65,6 +74,8 @@ def taylor_test(
         objective: Anything that `minimize` takes.
         u: The point, which is left as it is.
         direction: The direction d. The default is random, of the size of u, or 1 if u is zero.
+        parameters: As in `minimize`. They are fitted near u, and follow each step as they do in a
+            search. So does a ``background``, with u as the sharp part.
     """
     grid = checks.grid_of(u, sparse="value")
     comm, x = grid.comm, checks.vector_of(u, grid, "u")
@@ -74,9 +85,14 @@ def taylor_test(
     else:
         d = checks.vector_of(direction, grid, "direction")
     steps = 0.1 * 0.5 ** np.arange(14)
-    with checks.restoring(u, objective, keep=False):
-        model = build_model(objective, u, grid)
+    extras = Extras.of(parameters, background, objective, grid)
+    with checks.restoring(u, objective, keep=False), extras.parameters.restoring(keep=False):
+        model = build_model(objective, u, grid, parameters=extras.parameters if extras else None)
+        if extras:
+            everything = Box.everything(grid.n, grid.m)
+            model = extras.fitted(model, grid, np.nan * everything.lower, everything)
         model.check(x)
+        model.settle(x + 0.1 * d, 1e-6)  # at their optimum, the slopes by the extras would not show
         start, slope = model.value(x), dot(comm, model.gradient(x), d)
         if not math.isfinite(start + slope):
             raise ValueError("objective or its derivative is NaN or infinite at u.")

@@ -91,10 +91,10 @@ class Checkpoint:
             "way to choose the price": isinstance(goal, Auto) or None,
         }
         self._fitted = fitted = fitted_in(problem.model)
-        ends = fitted and np.nan_to_num([fitted.parameters.lower, fitted.parameters.upper])
+        own = fitted.parameters if fitted else None
         self._identity |= {
-            "set of parameters": ends.tolist() if fitted and fitted.parameters else None,
-            "background": fitted and fitted.field and fitted.field.sizes,
+            "set of parameters": np.nan_to_num([own.lower, own.upper]).tolist() if own else None,
+            "background": fitted.field.sizes if fitted and fitted.field else None,
         }
         self._rules = _sums_of_rules(problem, self._vertex_keys)
         self._bounds = _sums_of_bounds(problem, self._vertex_keys)

@@ -12,7 +12,7 @@ from .._backend.arrays import Floats, Ints
 from .cell_tables import Tables, keys_of
 from .formats.contents import SHAPES, UNTAGGED, Block, Contents
 
-_BOX_ORDER = [0, 1, 3, 2, 4, 5, 7, 6]
+BOX_ORDER = [0, 1, 3, 2, 4, 5, 7, 6]
 _KINDS = ("point", "line", "face", "volume")
 _GMSH_KINDS = ("Point", "Curve", "Surface", "Volume")
 
@@ -76,7 +76,7 @@ def clean(contents: Contents, dim: int | None, merge: bool | None) -> Cleaned:
 
 def _vertices(block: Block) -> Ints:
     dim, count = SHAPES[block.shape]
-    return block.nodes[:, _BOX_ORDER[:count] if count > dim + 1 else slice(count)]
+    return block.nodes[:, BOX_ORDER[:count] if count > dim + 1 else slice(count)]
 
 
 def _tables(points: Floats, blocks: list[Block], notes: list[str]) -> Tables:

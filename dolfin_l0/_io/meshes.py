@@ -154,7 +154,7 @@ def read_mesh(
     shared = comm.bcast(cleaned)
     for note in shared.notes:
         warnings.warn(f"The mesh '{path}' {note}.", stacklevel=2)
-    return _distributed(comm, whole or shared.tables, shared.names)
+    return distributed(comm, whole or shared.tables, shared.names)
 
 
 def _read(paths: list[Path], tag_field: str | None, dim: int | None, merge: bool | None) -> Cleaned:
@@ -184,7 +184,7 @@ def _refined(tables: Tables, times: int) -> Tables:
     return tables
 
 
-def _distributed(comm: MPI.Comm, tables: Tables, names: dict[tuple[int, int], str]) -> MeshFile:
+def distributed(comm: MPI.Comm, tables: Tables, names: dict[tuple[int, int], str]) -> MeshFile:
     """Rank 0 has the tables, and tells each rank which of its entities are in which group."""
     shape, tdim = (tables.points.shape[1],), tables.dim
     element = ufl.Mesh(basix.ufl.element("Lagrange", tables.shape, 1, shape=shape))

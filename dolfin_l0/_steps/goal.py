@@ -115,7 +115,7 @@ class Auto(Price):
     """
 
     price: float = 1.0
-    unit: float = 1.0
+    unit: float = 0.0
     variance: float = 1.0
     fee: float = 0.0
 
@@ -124,9 +124,14 @@ class Auto(Price):
         self.price, self.variance = self.unit * variance, variance
 
     def remark(self, K: float) -> str:
+        return f"{super().remark(K)} {self.finding}"
+
+    @property
+    def finding(self) -> str:
+        """A sentence on the noise."""
         if self.variance == 1:
-            return f"{super().remark(K)} That price suits the stated noise."
+            return "The price suits the stated noise."
         return (
-            f"{super().remark(K)} The noise seems misstated: the residuals have "
-            f"{math.sqrt(self.variance):.3g} times its size, and the price was adapted to them."
+            f"The noise seems misstated: the residuals have {math.sqrt(self.variance):.3g} times "
+            "its size, and the price was adapted to them."
         )

@@ -45,7 +45,7 @@ class Refiner:
 
     def __init__(self, most: int) -> None:
         self._most = most
-        self._yield: float | None = None  # the unknowns that a marked cell added last time
+        self.growth: float | None = None  # the unknowns that a marked cell added last time
 
     def is_last(self, unknowns: int) -> bool:
         """Whether a further mesh would have too few more to be worth its solve."""
@@ -60,7 +60,7 @@ class Refiner:
         if not (peak := largest(comm, errors)) > 0 or self.is_last(size):
             return None
         errors = errors / peak
-        each = self._yield or 2.0 * grid.m * (2**grid.tdim if grid.cellwise else 1)
+        each = self.growth or 2.0 * grid.m * (2**grid.tdim if grid.cellwise else 1)
         steps = max(int(np.log2(self._most / size) + 0.8), 1)
         added = size * (0.98 * self._most / size) ** (1 / steps) - size
         typical = dot(comm, errors, errors) / total(comm, errors)
@@ -69,10 +69,10 @@ class Refiner:
         while count > 0:
             refinement = Refinement(grid.V.mesh, _edges(grid, errors, count))
             reached = grid.m * (refinement.cells if grid.cellwise else refinement.vertices)
-            self._yield = (reached - size) / count
+            self.growth = (reached - size) / count
             if reached <= self._most:
                 return refinement
-            count = int(min(0.97 * count, added / self._yield))
+            count = int(min(0.97 * count, added / self.growth))
         return None
 
 

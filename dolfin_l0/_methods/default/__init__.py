@@ -32,10 +32,12 @@ def run_default(analysis: Analysis, K: float, initial: Floats | None, monitor: M
 
 
 def run_adaptive_step(
-    analysis: Analysis, K: float, coarser: Coarser | None, monitor: Monitor
-) -> tuple[Outcome, Strategy]:
-    """The same on one of a sequence of meshes. The strategy has what the next one starts from."""
-    outcome, strategy = _run(analysis, Budget(K), coarser, monitor)
+    analysis: Analysis, goal: Goal, coarser: Coarser | None, monitor: Monitor
+) -> tuple[Outcome, Strategy | None]:
+    """Any goal on one of a sequence of meshes. The strategy has what the next one starts from."""
+    if isinstance(goal, Target | Price):
+        return _run_to_goal(analysis, goal, coarser, monitor)
+    outcome, strategy = _run(analysis, goal, coarser, monitor)
     last = coarser is not None and coarser.last
     return with_relaxed_bound(strategy, outcome) if last else outcome, strategy
 
@@ -44,7 +46,21 @@ def run_to_goal(
     analysis: Analysis, goal: Target | Price, initial: Floats | None, monitor: Monitor
 ) -> Outcome:
     """Solve for a target or a price. The budget found is the outcome's own support."""
-    problem = analysis.problem
+    return _run_to_goal(analysis, goal, initial, monitor)[0]
+
+
+def _run_to_goal(
+    analysis: Analysis, goal: Target | Price, start: Floats | Coarser | None, monitor: Monitor
+) -> tuple[Outcome, Strategy | None]:
+    """Also gives the last strategy that has run, if any had to."""
+    problem, last = analysis.problem, list[Strategy]()
+
+    def solve(goal: Goal) -> Outcome:
+        last.clear()  # first, to free its memory
+        outcome, strategy = _run(analysis, goal, start, monitor)
+        last.append(strategy)
+        return with_relaxed_bound(strategy, outcome)
+
     if isinstance(goal, Auto):
         check_auto(analysis)
     if isinstance(goal, Auto) or _takes(analysis, goal):
@@ -52,14 +68,15 @@ def run_to_goal(
         # A checkpoint of format 2 may hold runs at several budgets, and the best of their results.
         if (x := monitor.progress.states.pop(Budgets, Budgets()).x) is not None:
             monitor.offer(Point(x, problem.model.value(x)))
-        outcome, strategy = _run(analysis, goal, initial, monitor)
-        outcome = with_relaxed_bound(strategy, outcome)
+        outcome = solve(goal)
     else:
         search = BudgetSearch(
             problem, goal, monitor, whole_first=lambda: not problem.rules and analysis.local
         )
-        outcome = search.run(lambda K: run_default(analysis, K, initial, monitor))
-    return outcome if monitor.stopped or outcome.cut_short else _described(outcome, goal, problem)
+        outcome = search.run(lambda K: solve(Budget(K)))
+    if not (monitor.stopped or outcome.cut_short):
+        outcome = _described(outcome, goal, problem)
+    return outcome, next(iter(last), None)
 
 
 def check_auto(analysis: Analysis) -> None:

@@ -12,13 +12,15 @@ import numpy as np
 
 from ..._backend.arrays import Floats
 from ..._backend.solvers import SolverError
-from ..._steps.goal import Price
+from ..._steps.goal import Auto, Price
 from ..._steps.monitor import Monitor, Point, Stopped
 from ..._steps.problem import Problem
+from ..default import check_auto
 from ..default.analysis import Analysis
 from ..default.finish import best_so_far
 from ..default.state_equation import StateEquation
 from ..default.state_equation.continuation import Path
+from ..default.state_equation.pricing import unit_price
 from ..default.state_equation.walk import Terrain
 from . import tuning
 from .draws import Draws, packed, unpacked
@@ -65,13 +67,18 @@ class Sampler:
     """One run. ``count`` is the least number of draws, or None for one that suits the mesh."""
 
     def __init__(
-        self, problem: Problem, price: float, prior: Prior, count: int | None, monitor: Monitor
+        self, problem: Problem, goal: Price, prior: Prior, count: int | None, monitor: Monitor
     ) -> None:
         KERNELS.load(problem.comm)
-        self._problem, self._price, self._prior, self._monitor = problem, price, prior, monitor
-        goal = Price(price or 1e-9 / (problem.grid.capacity or 1))  # the search needs some
+        self._problem, self._price, self._prior, self._monitor = problem, goal.price, prior, monitor
+        analysis, self._auto = Analysis(problem), goal if isinstance(goal, Auto) else None
+        if self._auto:
+            check_auto(analysis)
+            self._price = unit_price(problem, fees=False)[0]
+        elif not goal.price:
+            goal = Price(1e-9 / (problem.grid.capacity or 1))  # the search needs some
         monitor.aim_at(goal, problem.rules.measure)
-        self._search = StateEquation(Analysis(problem), goal, monitor)
+        self._search = StateEquation(analysis, goal, monitor)
         self._state, self._truth = monitor.progress.state(Walked), Truth(problem)
         wanted = count or np.clip(tuning.DRAWN / problem.grid.starts[-1], *tuning.DRAWS)
         self._each = math.ceil(wanted / tuning.CHAINS)
@@ -107,10 +114,13 @@ class Sampler:
         state, problem, count = self._state, self._problem, tuning.CHAINS * tuning.RUNGS
         assert state.start is not None
         knowledge, materials = self._search.knowledge, self._materials
+        problem.model.settle(state.start, tuning.SETTLED)
         if (about := knowledge.expand(state.start)) is None:
             raise SolverError("The objective or its gradient is no longer finite at the best u.")
         self._ground = Ground(terrain := Terrain(problem, about.H.sparse), materials, state.start)
-        about = felt_part(knowledge.focused(about, terrain.outline(state.start)), materials.height)
+        self._truth.factor = 1 / (self._auto.variance if self._auto else 1.0)
+        about = knowledge.focused(about, terrain.outline(state.start)).scaled(self._truth.factor)
+        about = felt_part(about, materials.height)
         if state.slope is None:
             state.labels = [packed(materials.labels(problem, state.start))] * count
             state.values = [materials.values.tolist()] * count
@@ -169,7 +179,9 @@ class Sampler:
         """Give all ladders a model that is closer to f at these draws."""
         state, about = self._state, self._ladders[0].chains.about
         share = shortfall(about, draws, errors) / 2 if errors.std() > tuning.LOST else 0.0
-        about = damped(recentred(about, self._search.knowledge, draws, errors), share)
+        about = damped(
+            recentred(about, self._search.knowledge, self._truth.factor, draws, errors), share
+        )
         self._ladders[:] = [ladder.on(about) for ladder in self._ladders]
         state.damping = (1 + state.damping) * (1 + share) - 1
 
@@ -218,7 +230,10 @@ class Sampler:
             numbers, correction = problem.comm.bcast(corrected(errors, damped=state.damping > 0))
             draws, remarks = draws.chosen(numbers), [correction]
         remarks += [self._truth.failures(), Joined(state.joined) if state.joined else None]
-        return Verdict(problem, materials, draws, self._price, tuple(filter(None, remarks)))
+        found = tuple(filter(None, remarks))
+        return Verdict(
+            problem, materials, draws, self._price, found, variance=1 / self._truth.factor
+        )
 
     def _best_alone(self, reason: Exception) -> Verdict:
         problem, x = self._problem, best_so_far(self._search, reason).x
@@ -271,4 +286,4 @@ class Sampler:
         if not math.isfinite(f := self._truth.value(x)):
             assert state.start is not None
             x, f = state.start, self._truth.value(state.start)
-        self._monitor.record(Point(x, f), feasible=True, saved=True)
+        self._monitor.record(Point(x, f / self._truth.factor), feasible=True, saved=True)

@@ -23,9 +23,9 @@ def felt_part(about: Quadratic, height: float) -> Quadratic:
 
 
 def recentred(
-    about: Quadratic, knowledge: Knowledge, draws: list[Floats], errors: Floats
+    about: Quadratic, knowledge: Knowledge, factor: float, draws: list[Floats], errors: Floats
 ) -> Quadratic:
-    """The model with the slope that f has at the last few draws, in the stiff modes.
+    """The model with the slope that ``factor`` f has at the last few draws, in the stiff modes.
 
     Draws are rougher than the best u, and for a nonlinear f that shifts the stiff modes' residuals
     by many standard deviations. The shift goes as far as it lessens the spread of the ``errors``,
@@ -34,7 +34,7 @@ def recentred(
     if not (H := about.H).eigenvalues.any():
         return about
     gaps = [
-        H.coordinates((both[1] - about.gradient(x)) / H.mass)[:STIFF]
+        H.coordinates((factor * both[1] - about.gradient(x)) / H.mass)[:STIFF]
         for x in draws[-tuning.CHAINS :]
         if (both := knowledge.both(x))[0] < math.inf
     ]

@@ -13,7 +13,13 @@ from .findings import Correction, Failures
 
 
 class Truth:
-    """Evaluates f once for each function: on a small mesh, many draws are the same."""
+    """Evaluates f once for each function: on a small mesh, many draws are the same.
+
+    Attributes:
+        factor: On f, if the noise is not as stated.
+    """
+
+    factor = 1.0
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._known = problem, dict[tuple[bytes, ...], float]()
@@ -24,7 +30,7 @@ class Truth:
         if key not in self._known:
             value = float(self._problem.model.value(x))
             self._known[key] = value if math.isfinite(value) else math.inf
-        return self._known[key]
+        return self.factor * self._known[key]
 
     def failures(self) -> Failures | None:
         """A finding, if there were any."""

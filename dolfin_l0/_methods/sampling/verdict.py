@@ -27,6 +27,7 @@ class Verdict:
     Attributes:
         remarks: Findings on how they came about.
         stop: Why the run has ended early, if it has.
+        variance: The noise's, by which f was divided. The ``price`` goes with that f.
     """
 
     problem: Problem
@@ -35,6 +36,7 @@ class Verdict:
     price: float
     remarks: tuple[Finding, ...] = ()
     stop: str = ""
+    variance: float = 1.0
 
     @cached_property
     def findings(self) -> list[Finding]:

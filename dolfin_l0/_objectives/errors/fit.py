@@ -57,7 +57,9 @@ class Cost:
     def at(self, readings: Floats) -> "Fit":
         """The fit for these."""
         last = self._last
-        if not (last and last.loss is self.misfit._loss and np.array_equal(last.readings, readings)):
+        if not (
+            last and last.loss is self.misfit._loss and np.array_equal(last.readings, readings)
+        ):
             with np.errstate(over="ignore", invalid="ignore"):
                 last = self._last = Fit(self, readings.copy())
         return last

@@ -13,7 +13,7 @@ import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -26,26 +26,15 @@ from ..._constraint.grid import Grid
 from ..errors.data import scaled_rows
 from ..model import Model, Reading
 from ..wrapper import Wrapper
+from .ends import Ends
 from .parameters import Parameters
-from .response import Modes, Response, informed
+from .response import Extras, Modes, Response, informed
 from .smooth import Field
 
 _DRIFT = 0.2  # of the Hessian, after which the modes are found anew
-_STEPS = 40  # of Newton's method at most, and of CG in each
+_STEPS = 40  # of Newton's method at most
+_CAUTION = 100  # times the tolerance: the share of f that a parameter has to gain for its whole reach
 _SLIGHT = 0.05  # of f, that a step may promise and fail to gain because a Jacobian is inexact
-_BLEND = 0.1  # of the background's std, over which the sum bends towards a bound
-
-
-class Extras(NamedTuple):
-    """The background b, its ``dual`` C⁻¹ b, and the parameters. Also a change of those."""
-
-    field: Floats
-    dual: Floats
-    parameters: Floats
-
-    def plus(self, other: "Extras", factor: float = 1.0) -> "Extras":
-        """With a multiple of another added."""
-        return Extras(*(a + factor * b for a, b in zip(self, other, strict=True)))
 
 
 @dataclass(eq=False)
@@ -80,8 +69,8 @@ class Fitted(Wrapper):
     ) -> None:
         super().__init__(inner)
         self._comm, self.parameters, self.field = grid.comm, parameters, field
-        self._ends = ends if field is not None and ends.bounded else None
-        self.quadratic &= not parameters and self._ends is None
+        self.ends = Ends(ends, field.std) if field is not None and ends.bounded else None
+        self.quadratic &= not parameters and self.ends is None
         self.designed = False
         zero = np.zeros(grid.n * grid.m)
         self._anchor = _Visit(zero, Extras(zero, zero, parameters.get()), zero, zero)
@@ -95,6 +84,10 @@ class Fitted(Wrapper):
         """Those that x has."""
         return self._visit(x).extras
 
+    def parameters_at(self, x: Floats) -> tuple[Floats, ...]:
+        """The value of each constant."""
+        return self.parameters.split(self.extras(x).parameters)
+
     def known_value(self, x: Floats) -> float:
         """Its value, without a further evaluation if it has had one."""
         return self.value(x) if (known := self._visit(x).value) is None else known
@@ -106,18 +99,6 @@ class Fitted(Wrapper):
 
     def shown(self, x: Floats) -> Floats:
         return self._entered(self._visit(x))
-
-    def within_bounds(self, values: Floats) -> tuple[Floats, Floats]:
-        """u for a sum of the two parts, and its slope. A corner would stall Newton's method."""
-        if self._ends is None or self.field is None:
-            return values.copy(), np.ones_like(values)
-        lower, upper = self._ends.lower.ravel(), self._ends.upper.ravel()
-        width = np.minimum(_BLEND * self.field.std, (upper - lower) / 4) + 1e-300
-        low, high = (
-            np.clip(width + beyond, 0, 2 * width) for beyond in (lower - values, values - upper)
-        )
-        inside = np.clip(values, lower - width, upper + width) + (low**2 - high**2) / (4 * width)
-        return np.clip(inside, lower, upper), 1 - (low + high) / (2 * width)
 
     def value(self, x: Floats) -> float:
         return self._value(self._visit(x))
@@ -152,7 +133,7 @@ class Fitted(Wrapper):
             here = response
             if self._taken_at is not visit and not self.quadratic:
                 bent = own.times_rows(fields) if len(fields) else fields
-                here = Response(self._comm, response.modes, bent, self._rows(visit), response.free)
+                here = Response(self._comm, response.modes, bent, self._rows(visit), response.free, response.damping)
             rows, less = own.root()  # type: ignore[misc]
             return Root(rows, np.vstack([less, here.less]))
 
@@ -163,7 +144,7 @@ class Fitted(Wrapper):
 
     def sparse_part(self, x: Floats) -> Matrix | None:
         matrix = self.inner.sparse_part(self._entered(visit := self._visit(x)))
-        return matrix if matrix is None or self._ends is None else matrix.scaled(visit.scale)
+        return matrix if matrix is None or self.ends is None else matrix.scaled(visit.scale)
 
     def readings(self, x: Floats) -> list[Reading]:
         readings = self.inner.readings(self._entered(self._visit(x)))
@@ -178,7 +159,7 @@ class Fitted(Wrapper):
         self.inner.check(self._entered(self._visit(x)))
 
     def keep_to(self, box: Box | None) -> None:
-        self.inner.keep_to(box if self.field is None else self._ends)
+        self.inner.keep_to(self.ends.box if self.ends else None if self.field else box)
 
     def is_convex(self) -> bool:
         """No bound would be proven, since the extras are fitted to a tolerance only."""
@@ -211,7 +192,7 @@ class Fitted(Wrapper):
                 if not all_finite(self._comm, np.append(*self._slopes(visit))):
                     break
                 self._anchor, least = visit, max(tolerance * abs(value), self._futile)
-                step, promise = self._step(visit, least)
+                step, promise = self._step(visit, least, _CAUTION * tolerance * abs(value))
                 if not promise > least or not (found := self._along(visit, value, step, promise)):
                     break
                 visit, value = self._remember(x, found[0]), found[1]
@@ -228,72 +209,44 @@ class Fitted(Wrapper):
             if value - new > 0.02 * length * promise:
                 return trial, new
         self._futile = 2 * promise * slight
+        blind = np.isinf(self.parameters.reach) & (step.parameters != 0) & (not slight)
+        self.parameters.reach[blind] = np.abs(step.parameters[blind]) * length
         return None
 
-    def _step(self, visit: _Visit, negligible: float) -> tuple[Extras, float]:
-        """The Gauss-Newton step and its gain, by CG with the response as its preconditioner."""
+    def _step(self, visit: _Visit, negligible: float, caution: float) -> tuple[Extras, float]:
+        """The Gauss-Newton step and its gain.
+
+        It is damped, or a parameter that the present x says nothing of could go anywhere.
+        """
         own, (by_sum, by_parameters) = self._hessian(visit), self._slopes(visit)
-        lower, upper, at = self.parameters.lower, self.parameters.upper, visit.extras.parameters
-        free = self._comm.bcast(np.where(by_parameters > 0, at > lower, at < upper))
-        response, (mixed, block) = (
-            self._renewed(visit, own, free),
-            np.hsplit(self._rows(visit), [len(by_sum)]),
-        )
-        left, right = -(by_sum + visit.extras.dual), -by_parameters * free
-        step = way = Extras(0 * left, 0 * left, 0 * right)
-        gain, last = 0.0, math.inf
-        for _ in range(_STEPS):
-            new = self._preconditioned(response, left, right)
-            size = dot(self._comm, new.field, left) + self._comm.bcast(new.parameters @ right)
-            if self.field is None:
-                return new, size / 2
-            if not size > max(negligible, 1e-4 * gain):
-                break
-            way, last = new.plus(way, size / last), size
-            first = own @ way.field + way.parameters @ mixed + way.dual
-            second = totals(self._comm, mixed @ way.field) + block @ way.parameters
-            length = size / (
-                dot(self._comm, way.field, first) + self._comm.bcast(way.parameters @ second)
-            )
-            step, gain = step.plus(way, length), gain + length * size / 2
-            left, right = left - length * first, right - length * second * free
-        return step, gain
+        parameters, at = self.parameters, visit.extras.parameters
+        free = np.where(by_parameters > 0, at > parameters.lower, at < parameters.upper)
+        if self.response is None or not self.quadratic:
+            damping = self._comm.bcast(caution * parameters.stiffness(at))
+            self.response = Response(self._comm, *self._linearized(visit, own), free, damping)
+        slopes = by_sum + visit.extras.dual, by_parameters * free
+        return self.response.step(self.field, own, self._rows(visit), *slopes, negligible)
 
-    def _preconditioned(
-        self, response: Response, by_field: Floats, by_parameters: Floats
-    ) -> Extras:
-        """Beside the modes, the prior stands for the Hessian."""
-        modes = response.modes
-        by_modes = totals(self._comm, modes.fields @ by_field)
-        factors, parameters = response.solved(by_modes, by_parameters)
-        if self.field is None:
-            return Extras(0 * by_field, 0 * by_field, parameters)
-        rest = by_field - by_modes @ modes.duals
-        field = self.field.times(rest[None])[0] + factors @ modes.fields
-        return Extras(field, rest + factors @ modes.duals, parameters)
-
-    def _renewed(self, visit: _Visit, own: Action, free: Mask) -> Response:
-        """The response at a visit. Where products take solves, it waits for the Hessian to drift."""
-        old, comm, none = self.response, self._comm, np.empty((0, len(visit.x)))
-        if old is not None and (self.quadratic or self._taken_at is visit):
-            return old
+    def _linearized(self, visit: _Visit, own: Action) -> tuple[Modes, Floats, Floats]:
+        """The modes and the Hessian's rows. Those that take solves wait until it has drifted."""
+        old, none = self.response, np.empty((0, len(visit.x)))
+        bends = self._rows(visit)[:, len(visit.x) :].diagonal()
+        self.parameters.doubts = np.where(bends > 0, bends, np.inf) ** -0.5
+        if old is not None and self._taken_at is visit:
+            return old.modes, old.bent, old.rows
         if self.field is None:
             modes, bent = Modes(none, none), none
         elif old is None or (drift := self._drift(own)) > _DRIFT:
-            modes, bent = informed(comm, self.field, own.times_rows)
+            modes, bent = informed(self._comm, self.field, own.times_rows)
             probe = self.field.times(self.field.noise(1))[0]
             self._witness = probe, own @ probe
         elif own.root is None:
-            self.response = Response(comm, old.modes, old.bent, old.rows, free)
-            return self.response
+            return old.modes, old.bent, old.rows
         else:
             changed = drift > 1e-9 and len(old.bent)
             modes, bent = old.modes, own.times_rows(old.modes.fields) if changed else old.bent
-        self.response, self._taken_at = Response(comm, modes, bent, self._rows(visit), free), visit
-        with np.errstate(divide="ignore"):
-            bends = self.response.rows[:, len(visit.x) :].diagonal()
-            self.parameters.doubts = np.where(bends > 0, np.abs(bends) ** -0.5, 0.0)
-        return self.response
+        self._taken_at = visit
+        return modes, bent, self._rows(visit)
 
     def _drift(self, own: Action) -> float:
         assert self._witness is not None and self.field is not None
@@ -315,7 +268,10 @@ class Fitted(Wrapper):
     def _new(self, x: Floats, extras: Extras) -> _Visit:
         parameters = np.clip(extras.parameters, self.parameters.lower, self.parameters.upper)
         extras = extras._replace(parameters=self._comm.bcast(parameters))
-        return _Visit(x.copy(), extras, *self.within_bounds(x + extras.field))
+        total = x + extras.field
+        return _Visit(
+            x.copy(), extras, *(self.ends(total) if self.ends else (total, 1 + 0 * total))
+        )
 
     def _remember(self, x: Floats, visit: _Visit) -> _Visit:
         """For as long as the array lives."""

@@ -1,7 +1,8 @@
 """Constants of the forms that are fitted along with u."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ class Parameters:
 
     Attributes:
         lower: The bounds of each value, with ``upper``.
+        reach: How far a linear model in each can be trusted, at least: about its first guess.
         doubts: How far each can change before f does by about ½, once that is known.
         used: The constants that have been met in a form.
     """
@@ -29,6 +31,8 @@ class Parameters:
         self.constants, self.lower, self.upper = tuple(constants), np.array(lower), np.array(upper)
         self._ends = np.cumsum([constant.value.size for constant in constants], dtype=int)
         self.used: set[Any] = set()
+        self.reach = np.abs(self.get())
+        self.reach[self.reach == 0] = (self.upper - self.lower)[self.reach == 0]
         self.doubts = np.zeros(len(self.lower))
 
     def __len__(self) -> int:
@@ -43,10 +47,25 @@ class Parameters:
         for constant, part in zip(self.constants, self.split(values), strict=True):
             constant.value[...] = part
 
+    @contextmanager
+    def restoring(self, *, keep: bool) -> Iterator[None]:
+        """Restore their values after an error, and also after success unless ``keep``."""
+        values: Floats | None = self.get()
+        try:
+            yield
+            values = None if keep else values
+        finally:
+            if values is not None:
+                self.put(values)
+
     def split(self, values: Floats) -> tuple[Floats, ...]:
         """In the constants' shapes."""
         pairs = zip(self.constants, np.split(values, self._ends), strict=False)
         return tuple(part.reshape(constant.ufl_shape).copy() for constant, part in pairs)
+
+    def stiffness(self, values: Floats) -> Floats:
+        """For each, the curvature at which a step of its reach costs 1."""
+        return 2 / np.maximum(np.maximum(self.reach, np.abs(values)), 1e-150) ** 2
 
     def stand_in(self, mesh: Mesh) -> tuple[fem.Function, dict[Any, Any]]:
         """UFL has no derivative by a constant. So a function gets a component for each value.

@@ -4,21 +4,37 @@ The data inform few modes of the background. Its prior has the variance 1 in eac
 are further parameters, and one small matrix A is the Hessian in all of those.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
 from ..._backend.arrays import Floats, Mask
-from ..._backend.collective import total, totals
+from ..._backend.collective import dot, total, totals
 from ..._backend.low_rank import eigenpairs
+from ..._backend.matrices import Action
 from .smooth import Field
 
 _BLOCK = 32
+_ITERATIONS = 40  # of CG in a step, for what the modes leave
 _FAINT = 0.01  # the data's say in a mode, over the prior's, below which it need not follow
 _ENTRIES, _MODES = 4e6, (96, 400)  # of the modes on all ranks; their least and greatest limit
+
+
+class Extras(NamedTuple):
+    """The background b, its ``dual`` C⁻¹ b, and the parameters. Also a change of those."""
+
+    field: Floats
+    dual: Floats
+    parameters: Floats
+
+    def plus(self, other: "Extras", factor: float = 1.0) -> "Extras":
+        """With a multiple of another added."""
+        return Extras(*(a + factor * b for a, b in zip(self, other, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -55,6 +71,7 @@ class Response:
         bent: The Hessian of f times each mode.
         rows: The parameters' rows of it, as `Model.parameter_rows` gives them.
         free: The parameters that no bound holds.
+        damping: What is added to their curvatures.
 
     Attributes:
         root: Rows L with LᵀL = A⁻¹, on the entries of y that are free and that f depends on.
@@ -63,15 +80,16 @@ class Response:
     """
 
     def __init__(
-        self, comm: MPI.Comm, modes: Modes, bent: Floats, rows: Floats, free: Mask
+        self, comm: MPI.Comm, modes: Modes, bent: Floats, rows: Floats, free: Mask, damping: Floats
     ) -> None:
         self._comm, self.modes, self.bent, self.rows, self.free = comm, modes, bent, rows, free
+        self.damping = damping
         count, (mixed, own) = len(bent), np.hsplit(rows, [bent.shape[1]])
         B = np.vstack([bent, mixed])
         A = np.zeros((len(B), len(B)))
         A[:, :count] = totals(comm, B @ modes.fields.T) + np.eye(len(B), count)
-        A[:count, count:], A[count:, count:] = A[count:, :count].T, own
-        used = np.append(np.ones(count, bool), free) & (A.diagonal() > 0)
+        A[:count, count:], A[count:, count:] = A[count:, :count].T, own + np.diag(damping)
+        used = np.append(np.ones(count, bool), free) & (A.diagonal() > 0) & np.isfinite(A.diagonal())
         scale = np.where(used, np.where(used, A.diagonal(), 1.0) ** -0.5, 0.0)
         values, vectors = eigenpairs(comm, A * np.outer(scale, scale) * (comm.rank == 0))
         self.root = (vectors[:, values > 1e-11] / np.sqrt(values[values > 1e-11])).T * scale
@@ -86,13 +104,50 @@ class Response:
         """The transpose of that, for derivatives."""
         return -(np.concatenate([by_modes, by_parameters], axis=-1) @ self.root.T) @ self.less
 
-    def solved(self, by_modes: Floats, by_parameters: Floats) -> list[Floats]:
-        """A⁻¹ times such a derivative."""
-        return self._split((self.root @ np.append(by_modes, by_parameters)) @ self.root)
+    def step(
+        self,
+        field: Field | None,
+        H: Action,
+        rows: Floats,
+        by_field: Floats,
+        by_parameters: Floats,
+        negligible: float,
+    ) -> tuple[Extras, float]:
+        """Newton's step for these slopes, and its gain. A background takes CG, for all its modes.
+
+        ``H`` and the parameters' ``rows`` may be newer than this response.
+        """
+        comm, (mixed, block) = self._comm, np.hsplit(rows, [len(by_field)])
+        left, right, gain, last = -by_field, -by_parameters, 0.0, math.inf
+        step = way = Extras(0 * left, 0 * left, 0 * right)
+        for _ in range(_ITERATIONS):
+            new = self._preconditioned(field, left, right)
+            size = dot(comm, new.field, left) + comm.bcast(new.parameters @ right)
+            if field is None:
+                return new, size / 2
+            if not size > max(negligible, 1e-4 * gain):
+                break
+            way, last = new.plus(way, size / last), size
+            first = H @ way.field + way.parameters @ mixed + way.dual
+            second = totals(comm, mixed @ way.field) + (block + np.diag(self.damping)) @ way.parameters
+            length = size / (dot(comm, way.field, first) + comm.bcast(way.parameters @ second))
+            step, gain = step.plus(way, length), gain + length * size / 2
+            left, right = left - length * first, right - length * second * self.free
+        return step, gain
 
     def scattered(self, count: int, random: np.random.Generator) -> list[Floats]:
         """Rows with the covariance A⁻¹."""
         return self._split(random.standard_normal((count, len(self.root))) @ self.root)
+
+    def _preconditioned(self, field: Field | None, by_field: Floats, by_parameters: Floats) -> Extras:
+        """Beside the modes, the prior stands for the Hessian."""
+        fields, duals = self.modes.fields, self.modes.duals
+        by_modes = totals(self._comm, fields @ by_field)
+        factors, parameters = self._split(self.root @ np.append(by_modes, by_parameters) @ self.root)
+        if field is None:
+            return Extras(0 * by_field, 0 * by_field, parameters)
+        rest = by_field - by_modes @ duals
+        return Extras(field.times(rest[None])[0] + factors @ fields, rest + factors @ duals, parameters)
 
     def _split(self, y: Floats) -> list[Floats]:
         return np.split(y, [len(self.bent)], axis=-1)

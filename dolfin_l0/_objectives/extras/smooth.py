@@ -3,8 +3,8 @@
 With the matrix A of 1 - ∇·(L² ∇) and the lumped mass M, its covariance is (A⁻¹ M)³ A⁻¹ up to a
 factor: F. Lindgren, H. Rue and J. Lindström, "An explicit link between Gaussian fields and Gaussian
 Markov random fields". The smoothness is ν = 4 - dimension / 2; a rougher field would stand in for
-objects. Beyond the boundary, functions go on as exp(-distance / L), which adds a term to A and to M.
-Without those, the field could not have a slope there.
+objects. A layer beyond the boundary, a part of L thick, adds a term to A and to M. Without those,
+ the field could not have a slope there.
 """
 
 from dataclasses import dataclass
@@ -25,6 +25,7 @@ from ..._constraint.grid import Grid
 from ..._constraint.keys import keys_of
 from .. import forms
 
+_BEYOND = 0.7, 0.25  # in A and M; with them, the variance at a square's sides is about right
 _PROBES = 24  # for the largest modes of the variance, and as many for the rest
 _DIRECT = {1: 10**6, 2: 10**5, 3: 3000}  # unknowns, for which each rank factors A itself
 
@@ -68,10 +69,10 @@ class Field:
         L, normal = fem.Constant(mesh, np.diag(lengths)), ufl.FacetNormal(mesh)
         across, ds = ufl.sqrt(ufl.inner(L * normal, L * normal)), ufl.ds(mesh, degree=2)
         slopes = ufl.inner(ufl.dot(ufl.grad(trial), L), ufl.dot(ufl.grad(test), L))
-        a = slopes * dx + ufl.inner(trial, test) * dx + across * ufl.inner(trial, test) * ds
+        a = slopes * dx + ufl.inner(trial, test) * dx + _BEYOND[0] * across * ufl.inner(trial, test) * ds
         A = assemble(compiled_form(forms.assemblable(a, mesh, "background")))
         each = sum(test[k] for k in range(grid.m)) if test.ufl_shape else test
-        self._mass = forms.vector(compiled_form(each * dx + across / 2 * each * ds))
+        self._mass = forms.vector(compiled_form(each * dx + _BEYOND[1] * across * each * ds))
 
         mass, free = np.repeat(grid.mass, grid.m), ~prescribed.ravel()
         self._means: Matrix | None = None

@@ -72,7 +72,9 @@ class ReadingsTerm:
         self._reader = reader(symbols, measured)
         self.functions, self._transform = self._reader.functions, measured._transform
         self.fixed: bool = self._reader.linear
-        self.exact = self.quadratic = self.fixed and self._transform is None and measured._is_quadratic
+        self.exact = self.quadratic = (
+            self.fixed and self._transform is None and measured._is_quadratic
+        )
         self.missing = bool(np.isnan(measured.values).all())
         self.joint = (steps or 1) > 1 and any(measured._columns)
         self._shape, self._given = measured._shape, (None, None)

@@ -45,10 +45,13 @@ class Products:
         self._of_states = [term for own, term in terms if set(own) - set(symbols.inputs)]
         self._of_u = [term for own, term in terms if own and set(own) <= set(symbols.inputs)]
         observed = [term for term in self._of_states if isinstance(term, Observed)]
-        self._sensors, self.has_root = [], False
+        self._sensors: list[Sensors] = []
+        self.has_root = False
         if len(observed) == len(self._of_states):
             self._observed = observed
-            self._sensors = like._sensors if like and like._sensors else [Sensors(g, observed) for g in groups]
+            self._sensors = (
+                like._sensors if like and like._sensors else [Sensors(g, observed) for g in groups]
+            )
             count, size = sum(t.count for t in observed), owned_size(u)
             self.has_root = (
                 (0 < count <= _MOST_READINGS or (forms and not self._groups))

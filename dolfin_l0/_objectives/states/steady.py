@@ -213,7 +213,10 @@ class Steady(Model):
             self._hessian = None  # first, to free the sensors' fields
             curvatures = [(term.functions, term.curvature()) for term in self._terms]
             forms = all(isinstance(term, FormTerm) for term in self._terms)
-            self._hessian = x, Products(self._symbols, self._groups, curvatures, forms=forms, like=like)
+            self._hessian = (
+                x,
+                Products(self._symbols, self._groups, curvatures, forms=forms, like=like),
+            )
         products = self._hessian[1]
         root = products.root if products.has_root else None
         return Action(lambda du: products(du[None])[0], products, root)

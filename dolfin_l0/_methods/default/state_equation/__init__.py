@@ -46,7 +46,8 @@ class StateEquation(Strategy):
         if isinstance(goal, Auto):
             problem = self.problem
             fees = self._free and not (problem.effort.tiny or problem.constraint.on_values)
-            goal.unit, goal.fee = unit_price(problem, fees=fees)
+            unit, goal.fee = unit_price(problem, fees=fees)
+            goal.unit = goal.unit or unit  # a coarser mesh may have set it
             goal.learn(self._path.variance or 1.0)
             if fees:
                 pieces = Pieces(problem)

@@ -75,12 +75,16 @@ def follow(path: Path, knowledge: Knowledge, goal: Goal, about: Quadratic) -> It
             # Another stage follows if this one has left less than its own price allowed for.
             found = variance_at(problem, about.x)
             if signal and found < path.variance / tuning.HOPEFUL:
-                learn(path, goal, max(found, float(path.variance > 1)))  # the stated one gets a turn
+                learn(
+                    path, goal, max(found, float(path.variance > 1))
+                )  # the stated one gets a turn
         wanted = _wanted_price(path, goal, before, about.objective, signal)
         if rising := rising and isinstance(goal, Price):  # objects are only just appearing
             wanted = min(wanted, slope * path.height / 2)
         path.stages, path.sharpened = path.stages + 1, path.sharpened + bool(sharpness)
-        if not sharpness and ((wanted > path.price / 2 and not rising) or path.stages >= tuning.STAGES):
+        if not sharpness and (
+            (wanted > path.price / 2 and not rising) or path.stages >= tuning.STAGES
+        ):
             path.convex = about.x
             if isinstance(goal, Auto) and path.variance != 1:
                 least = path.variance / tuning.HOPEFUL

@@ -1,6 +1,6 @@
 """The quadratic model of f about a point."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -45,6 +45,16 @@ class Quadratic(Model):
 
     def sparse_part(self, x: Floats) -> Matrix | None:
         return self.H.sparse
+
+    def scaled(self, factor: float) -> "Quadratic":
+        """The model of so many times f."""
+        if factor == 1:
+            return self
+        H, root = self.H, np.sqrt(factor)
+        sparse = H.sparse and H.sparse.scaled(np.full_like(self.x, root))
+        parts = {"U": root * H.U, "eigenvalues": factor * H.eigenvalues, "tail": factor * H.tail}
+        H = replace(H, sparse=sparse, **parts)
+        return Quadratic(self.x, factor * self.objective, factor * self.slope, H)
 
     @cached_property
     def residuals(self) -> Floats:
