@@ -16,6 +16,7 @@ from helpers import WORLD, dg0, dirichlet, owned, p1, unit_mesh, with_empty_rank
 
 pytestmark = pytest.mark.parallel
 SMOOTH = l0.Smooth(0.6, 0.2)
+FAINT = l0.Smooth(1.5, 0.03)  # the other one can stand in for a blur
 
 
 def field_of(u, smooth):
@@ -134,7 +135,7 @@ def test_the_derivatives_by_parameters_are_those_of_differences(case):
 
 def test_bounds_hold_for_the_sum_and_the_parameters_at_every_evaluation():
     tiny, seen = Tiny(3, 60), []
-    _, _, values = step(tiny, 0.3, c=0.05)
+    values = step(tiny, 0.03, c=0.05)[2]
     plain = tiny.stated("dense", values)[0]
 
     def residual(u):
@@ -142,11 +143,11 @@ def test_bounds_hold_for_the_sum_and_the_parameters_at_every_evaluation():
         return plain.residual(u)
 
     misfit = l0.LeastSquares(residual, plain.jacobian, values=values, noise=0.01)
-    extras = {"parameters": [(tiny.c, 0.01, 0.03)], "background": SMOOTH}
-    result = l0.minimize(misfit, tiny.u, 1 / 3, bounds=(-0.05, 1.05), **extras)
+    extras = {"parameters": [(tiny.c, 0.01, 0.03)], "background": FAINT}
+    result = l0.minimize(misfit, tiny.u, 1 / 3, bounds=(0.02, 1.05), **extras)
     c, low, high = np.transpose(seen)
     assert 0.01 <= c.min() and c.max() == 0.03 == tiny.c.value and "lies at a bound" in result.message
-    assert low.min() == -0.05 and high.max() <= 1.05
+    assert low.min() == 0.02 and high.max() <= 1.05
 
 
 @pytest.mark.slow
@@ -167,8 +168,8 @@ def test_levels_and_dirichlet_values_with_a_background(folder):
 @pytest.mark.slow
 def test_a_sweep_has_each_budgets_extras_and_leaves_the_constants():
     tiny = Tiny(3, 60)
-    objective = tiny.stated("points", step(tiny, 0.2, c=0.05)[2], noise=0.01)[1]
-    none, right = l0.sweep(objective, tiny.u, [0, 1 / 3], parameters=[(tiny.c, 1e-4, 1)], background=SMOOTH)
+    objective = tiny.stated("points", step(tiny, 0.03, c=0.05)[2], noise=0.01)[1]
+    none, right = l0.sweep(objective, tiny.u, [0, 1 / 3], parameters=[(tiny.c, 1e-4, 1)], background=FAINT)
     assert tiny.c.value == 0.02 and right.parameters[0] == pytest.approx(0.05, abs=0.01)
     assert right.residuals[0].chi2 < 1.3 and none.objective > right.objective + 10
 
@@ -177,8 +178,8 @@ def test_a_sweep_has_each_budgets_extras_and_leaves_the_constants():
 @pytest.mark.parametrize("iterations", [1, 4, 9])
 def test_a_run_with_extras_resumes(folder, iterations):
     tiny = Tiny(14, 200)
-    objective = tiny.stated("points", step(tiny, 0.2, c=0.03)[2], noise=0.003, loss="student")[1]
-    options = {"price": "auto", "parameters": [(tiny.c, 1e-3, 1)], "background": SMOOTH}
+    objective = tiny.stated("points", step(tiny, 0.03, c=0.03)[2], noise=0.003, loss="student")[1]
+    options = {"price": "auto", "parameters": [(tiny.c, 1e-3, 1)], "background": FAINT}
     options["checkpoint"] = folder / "run"
     with pytest.warns(l0.ConvergenceWarning, match="callback"):
         first = l0.minimize(objective, tiny.u, callback=lambda r: r.iteration == iterations, **options)
@@ -236,3 +237,17 @@ def test_bad_extras_are_refused_and_change_nothing():
         with pytest.raises(error, match="Smooth"):
             l0.Smooth(*sizes)
     assert tiny.c.value == 0.02 and not tiny.u.x.array.any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("gain", [0.7, 2.0])
+@pytest.mark.parametrize("as_parameter", [False, True])
+def test_a_gain_lets_known_materials_neither_fade_nor_swell(gain, as_parameter):
+    tiny = Tiny(20, 200)
+    truth, c = 1.0 * (np.hypot(*(tiny.places - 0.45).T) < 0.25), fem.Constant(tiny.cells.mesh, 1.0)
+    values = gain * tiny.A() @ truth + 0.003 * np.random.default_rng(0).standard_normal(200)
+    sensors = l0.PointData(c * tiny.y, tiny.points, values, 0.003, gain=not as_parameter)
+    objective = l0.PDEConstrained(sensors, tiny.F, state=tiny.y)
+    l0.minimize(objective, tiny.u, price="auto", levels=[0, 1], parameters=[c] * as_parameter)
+    assert np.sum(tiny.cells.values(tiny.u) != truth) <= 3
+    assert c.value * (1 + sensors.gain_values.sum()) == pytest.approx(gain, rel=0.03)

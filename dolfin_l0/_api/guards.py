@@ -16,6 +16,7 @@ from .._backend.collective import anywhere, dot, largest, total
 from .._backend.matrices import Matrix
 from .._backend.solvers import SolverError
 from .._constraint.subspace import Subspace
+from .._objectives.extras.fitted import fitted_in
 from .._objectives.lagrangian import trial_of
 from .._objectives.model import Model
 from .._steps.monitor import Outcome
@@ -227,11 +228,24 @@ class Guards:
             errors.append((change - np.mean(ends)) / factor)
         if len(errors) < 2 or not abs(errors[0] - errors[1]) <= 0.2 * abs(errors[0]):
             return "", abs(changes[0])
+        if place == "the result" and self._is_harmless(slopes, at, errors[0]):
+            return "", abs(changes[0])
         return (
             f"The gradient does not belong to the objective: at {place}, a small step changes f "
             f"by {changes[0]:.4g}, where the gradient says {changes[0] - errors[0]:.4g}. "
             "l0.taylor_test shows the same in detail."
         ), abs(changes[0])
+
+    def _is_harmless(self, model: Model, at: _Sample, error: float) -> bool:
+        """Whether a gradient that errs so much along `_near` leaves f within 1 % of its least there.
+
+        A background takes up most of what the readings see of a step, but not the errors of another
+        code's Jacobian.
+        """
+        if model.from_forms or fitted_in(model) is None:
+            return False
+        step = self._near(at, 1.0) - at.x
+        return error**2 < 0.02 * at.value * dot(self._comm, step, model.hessian(at.x) @ step)
 
     def _infeasible(self, outcome: Outcome, K: float) -> str:
         problem, x = self._problem, outcome.x

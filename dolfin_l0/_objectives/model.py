@@ -137,9 +137,9 @@ class Model(ABC):
         """For the misfits in the forms: their residuals' squares in units of f, and their number."""
         return np.zeros(2)
 
-    def settle(self, x: Floats, tolerance: float) -> float:
-        """Fit any further unknowns to x, up to this share of f. Returns by how much f has fallen."""
-        return 0.0
+    def settle(self, x: Floats, tolerance: float) -> None:
+        """Fit any further unknowns to x, up to this share of f. Those of new points follow it."""
+        return None
 
     def shown(self, x: Floats) -> Floats:
         """The user's u, which may have a background added to x. Their parameters are set too."""

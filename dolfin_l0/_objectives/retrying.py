@@ -74,8 +74,8 @@ class Retrying(Wrapper):
             actions[0].root and (lambda: applied(lambda action: action.root())),
         )
 
-    def settle(self, x: Floats, tolerance: float) -> float:
-        return self.inner.settle(x, tolerance)
+    def settle(self, x: Floats, tolerance: float) -> None:
+        self.inner.settle(x, tolerance)
 
     def shown(self, x: Floats) -> Floats:
         return self.inner.shown(x)

@@ -12,8 +12,7 @@ from ..._steps.rounding import rounding_hint
 from .strategy import Strategy
 
 _SMALL = 5000  # unknowns, for which a bound takes a second or so
-_ROUGH, _TIGHT = 1e-8, 1e-13  # of f: what a further turn has to gain, and what a last fit may leave
-_TURNS = 12
+_TIGHT = 1e-12  # of f, that the last fit of a background and parameters may leave
 
 
 def finish(run: Strategy) -> Outcome:
@@ -33,18 +32,16 @@ def finish(run: Strategy) -> Outcome:
 
 
 def _completed(run: Strategy) -> tuple[Floats, bool]:
-    """The last solve, in turn with those for a background and parameters if there are any."""
+    """The last solve, which includes any background and parameters."""
     model, progress = run.problem.model, run.monitor.progress
-    if progress.best is not None and model.settle(progress.best.x, _ROUGH):
-        progress.best = Point(progress.best.x, model.value(progress.best.x))
-    for _ in range(_TURNS):
+    if (fitted := fitted_in(model)) is None:
+        return run.complete()
+    with fitted.settling(_TIGHT):
+        progress.best = Point(run.best.x, model.value(run.best.x))
         x, converged = run.complete()
-        if (gain := model.settle(x, _TIGHT)) == 0:
-            return x, converged
-        progress.best = Point(x, model.value(x))
-        if gain < _ROUGH * abs(progress.best.objective) or run.problem.box.levels is not None:
-            return x, converged
-    return x, False
+        if (f := model.value(x)) <= progress.best.objective:
+            progress.best = Point(x, f)
+    return x, converged and fitted.is_settled(x)
 
 
 def with_relaxed_bound(run: Strategy, outcome: Outcome) -> Outcome:

@@ -13,10 +13,11 @@ from scipy.sparse import issparse
 from ..._backend.arrays import Floats
 from ..._backend.matrices import Root
 from .data import Data, scaled_rows
-from .losses import GAUSSIAN, HUBER, Loss
+from .losses import GAUSSIAN, HUBER, STUDENT, Loss
 from .stated import Misfit
 
 _ROUNDING = 1e-13
+RELUCTANCE = 3.0  # times f, that a model charges for doubling a gain or a parameter
 
 
 class _Basis(NamedTuple):
@@ -57,9 +58,7 @@ class Cost:
     def at(self, readings: Floats) -> "Fit":
         """The fit for these."""
         last = self._last
-        if not (
-            last and last.loss is self.misfit._loss and np.array_equal(last.readings, readings)
-        ):
+        if not (last and last.guide is self.misfit._guide and np.array_equal(last.readings, readings)):
             with np.errstate(over="ignore", invalid="ignore"):
                 last = self._last = Fit(self, readings.copy())
         return last
@@ -83,16 +82,22 @@ class Fit:
         value: The cost, which is not finite unless the readings are.
         residuals: r, with zeros for missing readings.
         nuisance: The numbers a of the offsets, and ``gains`` those of the gains.
+        guide: While a search first places the regions, the readings that the gains multiply. The
+            loss is then convex.
     """
 
     def __init__(self, cost: Cost, readings: Floats) -> None:
-        data, self.readings, self.loss = cost.data, readings, cost.misfit._loss
+        data, self.readings, self.guide = cost.data, readings, cost.misfit._guide
+        self.loss = cost.misfit._loss
+        if self.guide is not None and self.loss is STUDENT:
+            self.loss = HUBER
         self.misfit, self.data = cost.misfit, data
         readings = np.where(data.present, readings, 0.0)
         r = data.whitened(readings - np.nan_to_num(data.values).ravel())
         if not np.isfinite(r @ r):
             readings = np.zeros_like(readings)
-        self._basis = T, Q, prior = cost.basis(readings)
+        base = readings if self.guide is None else self.guide
+        self._basis = T, Q, prior = cost.basis(base)
         y = -r @ Q
         if len(y) and self.loss is not GAUSSIAN and np.isfinite(r @ r):
             for loss in dict.fromkeys([HUBER, self.loss]):  # the convex one leads the way
@@ -100,7 +105,7 @@ class Fit:
         self.residuals = r + Q @ y
         self.value = float(self.loss.value(self.residuals).sum() + prior @ y**2 / 2)
         self.nuisance, self.gains = np.split(T @ y, [len(T) - cost.gains.shape[1]])
-        self._factors = 1 + cost.gains @ self.gains
+        self._factors = 1 + cost.gains @ self.gains * (self.guide is None)
 
     @cached_property
     def gradient(self) -> Floats:
@@ -140,12 +145,17 @@ class Fit:
 
     @cached_property
     def _absorbed(self) -> Floats:
-        """Columns B, such that fitting a takes B Bᵀ off the Hessian in the scaled residuals."""
-        _, Q, prior = self._basis
-        if self.loss is GAUSSIAN or not Q.size:
+        """Columns B, such that fitting a takes B Bᵀ off the Hessian in the scaled residuals.
+
+        The gains follow with some reluctance. Or by this model, all of u could fade at no cost.
+        """
+        (T, Q, prior), count = self._basis, len(self.gains) * (self.guide is None)
+        if (self.loss is GAUSSIAN and not count) or not Q.size:
             return Q
         Q = self._scales[:, None] * Q
-        values, vectors = np.linalg.eigh(Q.T @ Q + np.diag(prior))
+        shares = T[len(T) - count :] / np.maximum(np.abs(1 + self.gains[:count, None]), 1)
+        damping = 2 * RELUCTANCE * self.value / max(count, 1) * shares.T @ shares
+        values, vectors = np.linalg.eigh(Q.T @ Q + np.diag(prior) + damping)
         return Q @ (vectors / np.sqrt(np.maximum(values, _ROUNDING * values[-1])))
 
     def _forwards(self, columns: Any) -> Any:

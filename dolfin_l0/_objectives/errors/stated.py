@@ -1,8 +1,6 @@
 """What all kinds of misfit have in common: the arguments that state the errors."""
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +13,7 @@ from scipy.sparse import issparse
 from ..._backend.arrays import Floats
 from ..._backend.collective import together
 from .data import Covariance, Data
-from .losses import GAUSSIAN, HUBER, LOSSES, Loss
+from .losses import GAUSSIAN, LOSSES, Loss
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +93,7 @@ class Misfit:
     outliers: Floats | None = None
     nuisance_values: Floats | None = None
     gain_values: Floats | None = None
+    _guide: Floats | None = None  # readings that the gains multiply in place of the model's
     _loss: Loss
     _covariance: Covariance | None
     _columns: tuple[Columns | None, Columns | None]
@@ -174,19 +173,6 @@ class Misfit:
     def _places_of_readings(self) -> Floats | None:
         """A row of coordinates for each sensor, if they are known."""
         return None
-
-
-@contextmanager
-def with_huber(misfits: Sequence[Misfit]) -> Iterator[None]:
-    """In this block they have Huber's loss. Models keep the values of arrays that they have seen."""
-    losses = [misfit._loss for misfit in misfits]
-    try:
-        for misfit in misfits:
-            vars(misfit)["_loss"] = HUBER
-        yield
-    finally:
-        for misfit, loss in zip(misfits, losses, strict=True):
-            vars(misfit)["_loss"] = loss
 
 
 def real(array: ArrayLike, name: str) -> Floats:

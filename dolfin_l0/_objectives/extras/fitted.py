@@ -24,6 +24,7 @@ from ..._backend.solvers import SolverError
 from ..._constraint.box import Box
 from ..._constraint.grid import Grid
 from ..errors.data import scaled_rows
+from ..errors.fit import RELUCTANCE
 from ..model import Model, Reading
 from ..wrapper import Wrapper
 from .ends import Ends
@@ -32,9 +33,11 @@ from .response import Extras, Modes, Response, informed
 from .smooth import Field
 
 _DRIFT = 0.2  # of the Hessian, after which the modes are found anew
-_STEPS = 40  # of Newton's method at most
-_CAUTION = 100  # times the tolerance: the share of f that a parameter has to gain for its whole reach
-_SLIGHT = 0.05  # of f, that a step may promise and fail to gain because a Jacobian is inexact
+_STEPS = 60  # of Newton's method at most
+_ROUGH = 1e-3  # the tolerance of a search, at which the damping is full
+_BOLDER = 30  # the response's damping over the step's
+_FUTILE = 0.3  # of f, the most that steps may promise in vain because a Jacobian is inexact
+_FORCING = 10  # times the tolerance: the share of its gain so far at which a fit ends
 
 
 @dataclass(eq=False)
@@ -44,7 +47,8 @@ class _Visit:
     Attributes:
         slopes: F's by the sum and by the parameters, once they are known. So are the parameters'
             ``rows`` of the Hessian, and the ``value``.
-        settled: The tolerance to which the extras are optimal.
+        settled: The tolerance to which the extras are optimal, unless the steps got ``tired``.
+        response: The one that they have ended with.
     """
 
     x: Floats
@@ -55,6 +59,8 @@ class _Visit:
     rows: Floats | None = None
     value: float | None = None
     settled: float = math.inf
+    tired: bool = False
+    response: Response | None = None
 
 
 class Fitted(Wrapper):
@@ -76,9 +82,10 @@ class Fitted(Wrapper):
         self._anchor = _Visit(zero, Extras(zero, zero, parameters.get()), zero, zero)
         self._visits: dict[int, _Visit] = {}
         self.response: Response | None = None
-        self._taken_at: _Visit | None = None
         self._witness: tuple[Floats, Floats] | None = None
-        self._futile = 0.0  # what a step has promised in vain
+        self._witnessed: Floats | None = None
+        self._eager: float | None = None
+        self._futile = 0.0  # the share of f that a step has promised in vain
 
     def extras(self, x: Floats) -> Extras:
         """Those that x has."""
@@ -88,9 +95,13 @@ class Fitted(Wrapper):
         """The value of each constant."""
         return self.parameters.split(self.extras(x).parameters)
 
+    def is_settled(self, x: Floats) -> bool:
+        """Whether the steps for its extras have come to their end."""
+        return not self._visit(x).tired
+
     def known_value(self, x: Floats) -> float:
         """Its value, without a further evaluation if it has had one."""
-        return self.value(x) if (known := self._visit(x).value) is None else known
+        return self._value(visit) if (visit := self._visit(x)).value is None else visit.value
 
     def restore(self, x: Floats, dual: Floats, parameters: Floats) -> None:
         """Give x the extras that it had in an earlier run."""
@@ -101,9 +112,13 @@ class Fitted(Wrapper):
         return self._entered(self._visit(x))
 
     def value(self, x: Floats) -> float:
+        if self._eager is not None:
+            self.settle(x, self._eager)
         return self._value(self._visit(x))
 
     def gradient(self, x: Floats) -> Floats:
+        if self._eager is not None:
+            self.settle(x, self._eager)
         visit = self._visit(x)
         by_sum, by_parameters = self._slopes(visit)
         if not all_finite(self._comm, np.append(by_sum, by_parameters)):
@@ -120,6 +135,7 @@ class Fitted(Wrapper):
             return own
         fields = response.modes.fields
         mixed, block = np.hsplit(self._rows(visit), [len(x)])
+        block = block + np.diag(response.damping)
 
         def products(rows: Floats) -> Floats:
             factors, changes = response.following(rows)
@@ -131,7 +147,7 @@ class Fitted(Wrapper):
 
         def root() -> Root:
             here = response
-            if self._taken_at is not visit and not self.quadratic:
+            if response.rows is not visit.rows and not self.quadratic:
                 bent = own.times_rows(fields) if len(fields) else fields
                 here = Response(self._comm, response.modes, bent, self._rows(visit), response.free, response.damping)
             rows, less = own.root()  # type: ignore[misc]
@@ -181,71 +197,113 @@ class Fitted(Wrapper):
             yield
         self._anchor = anchor
 
-    def settle(self, x: Floats, tolerance: float) -> float:
+    @contextmanager
+    def settling(self, tolerance: float) -> Iterator[None]:
+        """In this block each point settles. A last solve then need not follow a bent valley."""
+        self._eager, self._futile = tolerance, 0.0
+        try:
+            yield
+        finally:
+            self._eager = None
+
+    def begin(self, x: Floats, tolerance: float) -> None:
+        """Fit the parameters to a first x, and then the background.
+
+        Together, they would bend the parameters to let the background stand in for the objects.
+        """
+        field = self.field
+        try:
+            if field is not None and self.parameters:
+                self.field = None
+                self.settle(x, tolerance)
+                self.field, self.parameters.held = field, True
+                self._visit(x).settled, self.response = math.inf, None
+            self.settle(x, tolerance)
+        finally:
+            self.field, self.parameters.held = field, False
+
+    def settle(self, x: Floats, tolerance: float) -> None:
         """Gauss-Newton steps in the extras, until one promises less than this share of f."""
         visit = self._visit(x)
-        if visit.settled <= tolerance or not math.isfinite(first := self.known_value(x)):
-            return 0.0
+        if visit.settled <= tolerance:  # the next points are to follow from this one
+            self._anchor, self.response = visit, visit.response or self.response
+            return
+        if not math.isfinite(first := self.known_value(x)):
+            return
         value = first
         with suppress(SolverError):  # the search finds that out for itself
             for _ in range(_STEPS):
                 if not all_finite(self._comm, np.append(*self._slopes(visit))):
                     break
-                self._anchor, least = visit, max(tolerance * abs(value), self._futile)
-                step, promise = self._step(visit, least, _CAUTION * tolerance * abs(value))
+                self._anchor, least = visit, max(max(tolerance, self._futile) * abs(value), _FORCING * tolerance * (first - value))
+                step, promise = self._step(visit, value, tolerance, least)
                 if not promise > least or not (found := self._along(visit, value, step, promise)):
                     break
                 visit, value = self._remember(x, found[0]), found[1]
-        visit.settled = tolerance
-        return first - value
+            else:
+                visit.tired = True
+        visit.settled, visit.response = tolerance, self.response
 
     def _along(
         self, visit: _Visit, value: float, step: Extras, promise: float
     ) -> tuple[_Visit, float] | None:
         """A point of the step that lowers f enough, and its f."""
-        slight = not self.from_forms and promise < _SLIGHT * abs(value)
-        for length in 0.3 ** np.arange(2 if slight else 12):
+        before = math.inf
+        for length in 0.3 ** np.arange(12):
             new = self._value(trial := self._new(visit.x, visit.extras.plus(step, length)))
-            if value - new > 0.02 * length * promise:
+            slope = (new - value) / length
+            # The last two secants give f's own slope, where the step counts on -2 promise.
+            wrong = not self.from_forms and slope - 0.3 * before > -0.7 * promise
+            if slope < -0.2 * promise:
                 return trial, new
-        self._futile = 2 * promise * slight
-        blind = np.isinf(self.parameters.reach) & (step.parameters != 0) & (not slight)
+            if wrong:
+                self._futile = min(1.5 * promise / abs(value), _FUTILE)
+                return (trial, new) if slope < 0 else None
+            before = slope
+        blind = np.isinf(self.parameters.reach) & (step.parameters != 0)
         self.parameters.reach[blind] = np.abs(step.parameters[blind]) * length
         return None
 
-    def _step(self, visit: _Visit, negligible: float, caution: float) -> tuple[Extras, float]:
-        """The Gauss-Newton step and its gain.
+    def _step(
+        self, visit: _Visit, value: float, tolerance: float, negligible: float
+    ) -> tuple[Extras, float]:
+        """The Gauss-Newton step and its gain. This also renews the response.
 
-        It is damped, or a parameter that the present x says nothing of could go anywhere.
+        The step is damped, or a parameter that the present x says nothing of could go anywhere. The
+        response is damped more, since a search tries long moves. Both fade with the tolerance.
         """
         own, (by_sum, by_parameters) = self._hessian(visit), self._slopes(visit)
         parameters, at = self.parameters, visit.extras.parameters
         free = np.where(by_parameters > 0, at > parameters.lower, at < parameters.upper)
-        if self.response is None or not self.quadratic:
-            damping = self._comm.bcast(caution * parameters.stiffness(at))
-            self.response = Response(self._comm, *self._linearized(visit, own), free, damping)
+        free &= not parameters.held
+        stepper = self.response
+        if stepper is None or not self.quadratic:
+            share = RELUCTANCE * min(tolerance / _ROUGH, 1)
+            damping = self._comm.bcast(share * abs(value) * parameters.stiffness(at))
+            linear = self._comm, *self._linearized(visit, own), free
+            self.response = stepper = Response(*linear, damping)
+            stepper = Response(*linear, damping / _BOLDER) if parameters else stepper
         slopes = by_sum + visit.extras.dual, by_parameters * free
-        return self.response.step(self.field, own, self._rows(visit), *slopes, negligible)
+        return stepper.step(self.field, own, self._rows(visit), *slopes, negligible)
 
     def _linearized(self, visit: _Visit, own: Action) -> tuple[Modes, Floats, Floats]:
         """The modes and the Hessian's rows. Those that take solves wait until it has drifted."""
         old, none = self.response, np.empty((0, len(visit.x)))
         bends = self._rows(visit)[:, len(visit.x) :].diagonal()
         self.parameters.doubts = np.where(bends > 0, bends, np.inf) ** -0.5
-        if old is not None and self._taken_at is visit:
+        if old is not None and old.rows is visit.rows:
             return old.modes, old.bent, old.rows
         if self.field is None:
             modes, bent = Modes(none, none), none
-        elif old is None or (drift := self._drift(own)) > _DRIFT:
+        elif old is None or self._witness is None or (drift := self._drift(own)) > _DRIFT:
             modes, bent = informed(self._comm, self.field, own.times_rows)
             probe = self.field.times(self.field.noise(1))[0]
-            self._witness = probe, own @ probe
+            self._witness, self._witnessed = (probe, own @ probe), bent
         elif own.root is None:
             return old.modes, old.bent, old.rows
         else:
-            changed = drift > 1e-9 and len(old.bent)
+            changed = (drift > 1e-9 or old.bent is not self._witnessed) and len(old.bent)
             modes, bent = old.modes, own.times_rows(old.modes.fields) if changed else old.bent
-        self._taken_at = visit
         return modes, bent, self._rows(visit)
 
     def _drift(self, own: Action) -> float:
@@ -302,8 +360,9 @@ class Fitted(Wrapper):
         return (self.parameters.lower < at) & (at < self.parameters.upper)
 
     def _rows(self, visit: _Visit) -> Floats:
-        if not self.parameters:
-            return np.empty((0, len(visit.x)))
+        """Each visit has an array of its own, which tells where a response was taken."""
+        if visit.rows is None and not self.parameters:
+            visit.rows = np.empty((0, len(visit.x)))
         if visit.rows is None:
             visit.rows = self.inner.parameter_rows(self._entered(visit))
             visit.rows[:, : len(visit.x)] *= visit.scale

@@ -22,6 +22,7 @@ class Parameters:
         lower: The bounds of each value, with ``upper``.
         reach: How far a linear model in each can be trusted, at least: about its first guess.
         doubts: How far each can change before f does by about ½, once that is known.
+        held: Whether they stay as they are for now.
         used: The constants that have been met in a form.
     """
 
@@ -33,6 +34,7 @@ class Parameters:
         self.used: set[Any] = set()
         self.reach = np.abs(self.get())
         self.reach[self.reach == 0] = (self.upper - self.lower)[self.reach == 0]
+        self.held = False
         self.doubts = np.zeros(len(self.lower))
 
     def __len__(self) -> int:

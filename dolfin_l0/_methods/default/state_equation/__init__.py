@@ -11,8 +11,7 @@ from functools import cached_property
 from ...._backend.arrays import Floats
 from ...._backend.collective import all_finite
 from ...._backend.solvers import SolverError
-from ...._objectives.errors.losses import STUDENT
-from ...._objectives.errors.stated import with_huber
+from ...._objectives.extras.fitted import fitted_in
 from ...._steps.exchange import exchanged, fill_budget, widened
 from ...._steps.goal import Auto, Budget, Goal, Target
 from ...._steps.monitor import Monitor, Point
@@ -25,6 +24,7 @@ from ..relaxation import Sketch
 from ..strategy import Coarser, Strategy
 from . import findings, penalty, starts, tuning, walk
 from .continuation import Path, begin, follow, learn
+from .guiding import Guide
 from .knowledge import Knowledge
 from .pricing import unit_price, variance_at
 from .quadratic import Quadratic
@@ -72,7 +72,8 @@ class StateEquation(Strategy):
         problem, grid, progress = self.problem, self.problem.grid, self.monitor.progress
         if progress.latest is None:
             flat, x = self.constant()
-            problem.model.settle(x, tuning.NEGLIGIBLE)
+            if fitted := fitted_in(problem.model):
+                fitted.begin(x, tuning.NEGLIGIBLE)
             if not self._offer(x if self._free else problem.box.nearest_levels(x)):
                 self.monitor.record(Point(problem.guess, problem.model.value(problem.guess)))
             elif self._free:
@@ -156,18 +157,16 @@ class StateEquation(Strategy):
                 return
         assert progress.latest is not None
         x = progress.latest if path.x is None else path.x
-        # Student's loss would take the objects that are yet to be found for outliers.
-        misfits = [own.fit.misfit for own in problem.model.readings(x) if own.fit.loss is STUDENT]
-        with with_huber(misfits):
-            about = self._expand(x.copy() if misfits else x)
+        with (guide := Guide(problem.model, x)).leading():
+            about = self._expand(x.copy() if guide else x)
             if path.price == 0:
                 begin(path, self.knowledge, self.goal, about)
         stages = follow(path, self.knowledge, self.goal, about)
         while True:
-            with with_huber(misfits):
+            with guide.leading():
                 if (point := next(stages, None)) is None:
                     return
-            if misfits:
+            if guide:
                 path.x = point.x.copy()
                 point = Point(path.x, problem.model.value(path.x))
             self.monitor.record(point, saved=True)

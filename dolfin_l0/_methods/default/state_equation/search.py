@@ -240,6 +240,7 @@ class Search:
     def _model(self, x: Floats, misled: bool) -> Quadratic | None:
         """The quadratic model about x, at its best along the outlines."""
         knowledge = self._knowledge
+        self._problem.model.settle(x, tuning.NEGLIGIBLE)
         leader = self.leader.x if self.leader else None
         self._models = [m for m in self._models if m.x is x or m.x is leader]
         for known in self._models:
