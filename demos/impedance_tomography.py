@@ -15,7 +15,6 @@ from typing import Any
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -69,11 +68,7 @@ def tank_mesh(rings: int, comm: MPI.Comm) -> mesh.Mesh:
     ]
     points = np.concatenate([k / rings * np.exp(2j * np.pi * t) for k, t in enumerate(turns)])
     points = RADIUS * points.view(float).reshape(-1, 2)
-    cells = Delaunay(points).simplices.astype(np.int64)
-    if comm.rank > 0:
-        points, cells = points[:0], cells[:0]
-    element = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
-    return mesh.create_mesh(comm, cells=cells, x=points, e=element)
+    return l0.ArrayMesh(points, Delaunay(points).simplices, comm).mesh
 
 
 class Tank:
@@ -150,14 +145,12 @@ def reconstruct(tank: Tank, data: Data, price: float = PRICE, **options: Any) ->
     _, sizes, basis = np.linalg.svd(data.currents * usable, full_matrices=False)
     basis = domain.comm.bcast(basis[sizes > 1e-6 * sizes[0]] * usable)
     I, M, Z = data.currents @ basis.T, data.channels[:, kept], tank.at_rest
-    C = covariance(data, kept, basis, Z)
 
     # An outline costs its length, and less where the data see little. Otherwise a small object near
     # the electrodes would be cheaper than the true one further in.
     weight = fem.Function(fem.functionspace(domain, ("DG", 0)))
     places = weight.function_space.tabulate_dof_coordinates() @ [1, 1j, 0]
-    seen = sensitivities(np.append(places, 0), I, M)
-    seen = (seen * np.linalg.solve(C, seen)).sum(axis=0)
+    seen = np.linalg.norm(sensitivities(np.append(places, 0), I, M), axis=0)
     weight.x.array[:] = (seen[:-1] / seen[-1]) ** 0.25
     cost = weight / (1.45 * ufl.sqrt(ufl.CellVolume(domain)))  # over a triangle's width
 
@@ -168,8 +161,8 @@ def reconstruct(tank: Tank, data: Data, price: float = PRICE, **options: Any) ->
     measured = l0.Readings(
         tank.drops,
         I.T @ Z @ M + basis @ np.nan_to_num(data.filled - data.empty)[:, kept] / GAIN,
-        covariance=C / scale,
         transform=lambda drops: voltages(drops, I).T @ M,
+        **errors(data, kept, basis, Z, scale**-0.5),
     )
     tank.u.x.array[:] = 0
     options |= {"price": scale * price, "levels": [-1, 0, 1], "cost": cost, "bcs": [tank.wall]}
@@ -188,47 +181,43 @@ def sensitivities(places: np.ndarray, I: np.ndarray, M: np.ndarray) -> np.ndarra
     return -2 / WATER * products.reshape(-1, len(places))
 
 
-def covariance(data: Data, kept: np.ndarray, basis: np.ndarray, Z: np.ndarray) -> np.ndarray:
-    """Of the errors in ``basis @ (filled - empty)[:, kept]``, flattened.
+def errors(data: Data, kept: np.ndarray, basis: np.ndarray, Z: np.ndarray, size: float) -> dict:
+    """Those of ``basis @ (filled - empty)[:, kept]`` times ``size``, as `l0.Readings` takes them.
 
-    Each column of ``causes`` is an unknown that the fit should not blame on objects, at about the
-    size that it has in the training tanks. The gains get thrice theirs, for the model's errors.
+    Each cause is an unknown that the fit should not blame on objects, at about the size that it has
+    in the training tanks. The gains get thrice theirs, for the model's errors. They leave out the
+    gain that all have in common, so that they cannot explain the objects away.
     """
-    I, M = data.currents @ basis.T, data.channels[:, kept]
+    I, M, unit = data.currents @ basis.T, data.channels[:, kept], np.eye(32)
     empty, change = (np.nan_to_num(a[:, kept]) for a in (data.empty, data.filled - data.empty))
-    electrodes, channels = np.eye(32), np.eye(M.shape[1])
+    channels, links = np.eye(M.shape[1]), [unit - np.roll(unit, k, axis=1) for k in (1, 2)]
 
-    def each(by_pattern: np.ndarray, by_channel: np.ndarray) -> np.ndarray:
+    def each(by_pattern: np.ndarray, by_channel: np.ndarray, centred: bool = False) -> np.ndarray:
         """Column e is the outer product of the two rows e."""
-        return np.einsum("ep,ec->pce", by_pattern, by_channel).reshape(-1, len(by_pattern))
+        columns = np.einsum("ep,ec->pce", by_pattern, by_channel).reshape(-1, len(by_pattern))
+        return columns - centred * columns.mean(axis=1, keepdims=True)
 
-    links = [electrodes - np.roll(electrodes, k, axis=1) for k in (1, 2)]
     places = PIXELS[2::6, 2::6][abs(PIXELS[2::6, 2::6]) < 0.97 * RADIUS]
-    gains = [
-        0.045 * each((basis @ change).T, channels),
-        0.024 * each((basis @ change @ np.linalg.pinv(M)).T, M),  # of the electrodes
-        0.045 * each(I, np.linalg.pinv(I).T @ basis @ change),  # of the current sources
-        0.06 * each(basis.T, change),  # of the patterns
+    causes = [
+        (0.045, each((basis @ change).T, channels, True)),  # the channels' gains
+        (0.024, each((basis @ change @ np.linalg.pinv(M)).T, M, True)),  # the electrodes'
+        (0.045, each(I, np.linalg.pinv(I).T @ basis @ change, True)),  # the current sources'
+        (0.06, each(basis.T, change, True)),  # the patterns'
+        (1e-3, each((basis @ empty).T, channels)),  # drifts of the gains
+        (1.2e-3, each(basis.T, empty)),
+        (0.05, (basis @ empty).reshape(-1, 1)),  # the water's conductivity
+        (2e-3, np.column_stack([each(I, M), (I.T @ M).ravel()])),  # each contact, and all together
+        *((2e-4, each(link @ Z @ I, link @ Z @ M)) for link in links),  # the water at the wall
+        # Specks in the water stand for what the mesh cannot draw, and for the third dimension.
+        (0.5 * (6 * RADIUS / 128) ** 2, sensitivities(places, I, M)),
     ]
-    causes = np.hstack(
-        [
-            *(gain - gain.mean(axis=1, keepdims=True) for gain in gains),
-            1e-3 * each((basis @ empty).T, channels),  # drifts of the gains
-            1.2e-3 * each(basis.T, empty),
-            0.05 * (basis @ empty).reshape(-1, 1),  # the water's conductivity
-            2e-3 * each(I, M),  # each contact
-            2e-3 * each(I, M).sum(axis=1, keepdims=True),  # all contacts together
-            *(2e-4 * each(link @ Z @ I, link @ Z @ M) for link in links),  # the water at the wall
-            # Specks in the water stand for what the mesh cannot draw, and for the third dimension.
-            0.5 * (6 * RADIUS / 128) ** 2 * sensitivities(places, I, M),
-        ]
-    )
     # Voltages are linear in the currents. What that leaves of the empty tank's shows the crosstalk.
     whole = ~np.isnan(data.empty[:, kept]).any(axis=1)
-    currents = data.currents[:, whole]
+    currents, floor = data.currents[:, whole], 2e-4 + 0.004 * (basis @ change).std()
     left = 0.02 * (empty[whole] - np.linalg.pinv(currents, 1e-6) @ currents @ empty[whole])
-    floor = 2e-4 + 0.004 * np.sqrt(np.mean((basis @ change) ** 2))
-    return causes @ causes.T + np.kron(np.eye(len(basis)), left.T @ left + floor**2 * channels)
+    noise = np.kron(np.eye(len(basis)), left.T @ left + floor**2 * channels)
+    patterns = np.hstack([std * columns for std, columns in causes])
+    return {"nuisance": patterns, "nuisance_std": size, "covariance": size**2 * noise}
 
 
 def read(path: Path, reference: Path) -> Data:

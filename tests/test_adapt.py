@@ -136,3 +136,95 @@ def test_bad_input():
     ):
         with pytest.raises(error, match=message):
             l0.adapt(*arguments, **options)
+
+
+def tagged(domain):
+    """The left half's cells, and two overlapping sets of facets of which one is inside."""
+    tdim = domain.topology.dim
+    domain.topology.create_connectivity(tdim - 1, tdim)
+    left = mesh.locate_entities(domain, tdim, lambda x: x[0] < 0.51)
+    sets = [mesh.locate_entities(domain, tdim - 1, lambda x, a=a: np.isclose(x[0], a)) for a in (0, 0, 0.5)]
+    facets, values = np.concatenate(sets), np.repeat([3, 4, 7], list(map(len, sets))).astype(np.int32)
+    order = np.argsort(facets, kind="stable")
+    return mesh.meshtags(domain, tdim, left, 5), mesh.meshtags(domain, tdim - 1, facets[order], values[order])
+
+
+def checking_tags(seen):
+    def build(domain, *tags):
+        for own, expected in zip(tags, tagged(domain), strict=True):
+            assert own.dim == expected.dim
+            assert np.array_equal([own.indices, own.values], [expected.indices, expected.values])
+        seen.append(domain.topology.index_map(0).size_global)
+        u, dx = p1(domain), ufl.dx(domain, subdomain_data=tags[0])
+        dofs = fem.locate_dofs_topological(u.function_space, tags[1].dim, tags[1].indices[tags[1].values == 4])
+        return dirichlet_energy(u) - u * dx(5), u, [fem.dirichletbc(0.0, dofs, u.function_space)]
+
+    return build
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("dim", [pytest.param(1, marks=pytest.mark.slow), 2, pytest.param(3, marks=pytest.mark.slow)])
+def test_tags_are_refined_along(dim):
+    domain, seen = unit_mesh(dim, 4), []
+    l0.adapt(checking_tags(seen), domain, 0.3, unknowns=4 * 5**dim, tags=tagged(domain))
+    assert len(seen) >= 2
+    with pytest.raises(ValueError, match="tags must belong to domain"):
+        l0.adapt(checking_tags(seen), unit_mesh(dim, 4), 0.3, tags=tagged(domain))
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+@pytest.mark.parametrize(("goal", "K"), [({"price": 0.245 / 4}, 0.3), ({"target": (0.7**3 - 1) / 24}, 0.3)])
+def test_a_string_finds_its_budget(goal, K):
+    """f is ((1 - K)³ - 1) / 24, whose slope at 0.3 is that price."""
+    result = l0.adapt(loaded, unit_mesh(1, 8), unknowns=100, **goal)
+    assert result.K == pytest.approx(K, abs=0.03) and result.price == goal.get("price")
+    with pytest.raises(ValueError, match="exactly one of"):
+        l0.adapt(loaded, unit_mesh(1, 8), K, **goal)
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_measurements_with_an_automatic_price():
+    random = np.random.default_rng(0)
+    points = random.random((1500, 2))
+    values = (np.hypot(*(points - 0.5).T) < 0.3) + 2 + 0.3 * random.standard_normal(1500)
+
+    def build(domain):
+        u, c = p1(domain), fem.Constant(domain, 1.0)
+        sensors = l0.PointData(u + c, points, values, 0.3)
+        return sensors, u, [dirichlet(u)], {"parameters": [c]}
+
+    result = l0.adapt(build, unit_mesh(2, 12), price="auto", cost="interface", unknowns=600)
+    assert len(result.meshes) > 1 and result.parameters[0] == pytest.approx(2, abs=0.04)
+    assert result.K == pytest.approx(0.6 * np.pi, rel=0.3)
+    assert integral(result.u * ufl.dx) == pytest.approx(0.09 * np.pi, rel=0.08)
+
+
+@pytest.mark.slow
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("writers", ["all ranks", "one rank"])
+def test_a_run_resumes_on_its_last_mesh(folder, writers):
+    seen, options = [], {"unknowns": 400, "checkpoint": folder / "run"}
+    comm = WORLD if writers == "all ranks" else WORLD.Split(WORLD.rank)
+    first = None
+    if comm is WORLD or WORLD.rank == 0:
+        domain = unit_mesh(2, 4, comm)
+        with pytest.warns(l0.ConvergenceWarning, match="callback"):
+            first = l0.adapt(checking_tags(seen), domain, 0.3, tags=tagged(domain), callback=lambda _: len(seen) == 3, **options)
+        first = first.history, first.meshes
+    (history, meshes), later, domain = WORLD.bcast(first), [], unit_mesh(2, 4)
+    result = l0.adapt(checking_tags(later), domain, 0.3, tags=tagged(domain), **options)
+    assert later[0] == meshes[2][0] and result.meshes[:2] == meshes[:2]
+    assert result.history[: len(history)] == history
+    assert [r.iteration for r in result.history] == list(range(1, result.iterations + 1))
+    assert_falls(result)
+    assert result.objective == pytest.approx((0.2**3 - 0.5**3) / 6, rel=0.03)
+    assert len(list(folder.glob("run*"))) == 2
+    again = l0.adapt(checking_tags(later), domain, 0.3, tags=tagged(domain), **options)
+    assert again.objective == pytest.approx(result.objective, rel=1e-3)
+    with pytest.raises(ValueError, match="another goal"):
+        l0.adapt(checking_tags(later), domain, 0.4, tags=tagged(domain), **options)
+    with pytest.raises(ValueError, match="cannot be resumed"):
+        J, u, bcs = loaded(domain)
+        l0.minimize(J, u, 0.3, bcs=bcs, checkpoint=folder / "run")

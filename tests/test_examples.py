@@ -35,6 +35,7 @@ DEMOS = {
     "boundary_flux": ("--n 12", "boundary_flux_state.xdmf"),
     "stokes": ("--n 5 --finer 1", "stokes.xdmf"),
     "impedance_tomography": ("--rings 10 --level 3", "labels.npy"),
+    "survey": ("--n 12", "survey.png"),
     "reproduce_paper": ("--n 6", "paper/penalty_psi.png"),
 }
 SHARED = {"cli"}
@@ -47,6 +48,7 @@ SLOW = {
     "initial_value",
     "wave_speed",
     "stokes",
+    "survey",
     "deblur",
     "inclusion",
     "permeability",

@@ -34,6 +34,12 @@ class _Basis(NamedTuple):
             precision = np.where(std > 0, std**-2.0, 0.0)
         sizes = np.sqrt(np.square(columns).sum(axis=0) + precision) * (std > 0)
         T = np.diag(1 / np.where(sizes > 0, sizes, np.inf))
+        if (limited := (std > 0) & (std < np.inf)).sum() > len(columns):  # most would be idle
+            vectors = np.linalg.svd(columns[:, limited] * std[limited], full_matrices=False)[2]
+            mixed = np.zeros((len(std), len(vectors)))
+            mixed[limited] = std[limited, None] * vectors.T
+            sizes = np.sqrt(np.square(columns @ mixed).sum(axis=0) + 1)
+            T = np.hstack([T[:, ~limited], mixed / sizes])
         for _ in range(2):  # the second pass removes the rounding of the first
             Q = columns @ T
             values, vectors = np.linalg.eigh(Q.T @ Q + (T.T * precision) @ T)

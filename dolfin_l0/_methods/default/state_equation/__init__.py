@@ -158,7 +158,7 @@ class StateEquation(Strategy):
         assert progress.latest is not None
         x = progress.latest if path.x is None else path.x
         with (guide := Guide(problem.model, x)).leading():
-            about = self._expand(x.copy() if guide else x)
+            about = self._expand(x.copy() if guide else x, share=0.5)
             if path.price == 0:
                 begin(path, self.knowledge, self.goal, about)
         stages = follow(path, self.knowledge, self.goal, about)
@@ -285,8 +285,8 @@ class StateEquation(Strategy):
         search = self._search
         return (search.merit(earlier) - search.merit(search.leader)) / (self._scale(earlier) or 1.0)
 
-    def _expand(self, x: Floats) -> Quadratic:
-        if (about := self.knowledge.expand(x)) is None:
+    def _expand(self, x: Floats, share: float = 1.0) -> Quadratic:
+        if (about := self.knowledge.expand(x, share=share)) is None:
             raise SolverError("The objective or its gradient is not finite at an earlier iterate.")
         return about
 

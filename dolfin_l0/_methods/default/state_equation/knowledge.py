@@ -48,10 +48,11 @@ class Knowledge:
         """The model about x; None if f or its gradient is not finite there.
 
         The Hessian is tested for a change if that is free, or if the last model has ``misled``.
-        It is kept as it is once this ``share`` of the run's probes is spent.
+        It is kept as it is once this ``share`` of the run's probes is spent. Short of all,
+        the model is an early one, for which any extras are fitted roughly.
         """
         model = self.problem.model
-        model.settle(x, tuning.NEGLIGIBLE)
+        model.settle(x, tuning.NEGLIGIBLE if share == 1 else tuning.SLIGHT)
         value, slope = self.both(x)
         if not math.isfinite(value):
             return None

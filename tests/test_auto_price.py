@@ -1,0 +1,97 @@
+"""price="auto": noise alone gives nothing, whatever the units, and a misstated noise is told."""
+
+import numpy as np
+import pytest
+import ufl
+
+import dolfin_l0 as l0
+
+from helpers import WORLD, dg0, like, owned, p1, poisson, unit_mesh
+
+pytestmark = pytest.mark.parallel
+
+
+def blurred(height, stated, length=1.0, space=p1, seed=0):
+    """Means around 400 places, with noise of 0.05 times the unit of u. Also gives the truth."""
+    u, random = space(unit_mesh(2, 20)), np.random.default_rng(seed)
+    truth = like(u, lambda x: height * (np.hypot(x[0] - 0.45, x[1] - 0.5) < 0.26))
+    places = u.function_space.tabulate_dof_coordinates()[: len(owned(u)), :2]
+    A = np.exp(-np.square(places - random.random((400, 1, 2))).sum(axis=2) / 0.006)
+    A /= WORLD.allreduce(A.sum(axis=1))[:, None]
+    values = WORLD.allreduce(A @ owned(truth)) + 0.05 * (height or 1) * random.standard_normal(400)
+    u.function_space.mesh.geometry.x[:] *= length
+    functions = lambda u: WORLD.allreduce(A @ owned(u)), lambda _: A
+    return l0.LeastSquares(*functions, values=values, noise=stated), u, truth
+
+
+def error(u, truth):
+    return np.sqrt(WORLD.allreduce(np.sum((owned(u) - owned(truth)) ** 2)) / WORLD.allreduce(np.sum(owned(truth) ** 2)))
+
+
+@pytest.mark.parametrize(
+    ("height", "factor", "length"),
+    [
+        (1, 1, 1),
+        pytest.param(1e-6, 1, 1e3, marks=pytest.mark.slow),
+        pytest.param(1, 0.1, 1, marks=pytest.mark.slow),
+        pytest.param(1e4, 30, 1e-3, marks=pytest.mark.slow),
+    ],
+)
+def test_the_price_follows_the_units_and_the_true_noise(height, factor, length):
+    misfit, u, truth = blurred(height, 0.05 * height * factor, length)
+    result = l0.minimize(misfit, u, price="auto")
+    star = 3 * length**2 / 21**2
+    assert result.price * star * factor**2 == pytest.approx(5, rel=0.25)
+    assert ("seems misstated" in result.message) == (factor != 1)
+    assert error(u, truth) < 0.25
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"levels": [0, 0.3]}, {"sparse": "value"}, {"cost": "interface"}])
+def test_noise_alone_gives_no_object(options):
+    found = []
+    for seed, space in enumerate([p1, dg0] * 2):
+        misfit, u, _ = blurred(0, 0.05, space=space, seed=seed)
+        found.append(l0.minimize(misfit, u, price="auto", **options).K)
+    assert np.count_nonzero(found) <= 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("in_time", [False, True])
+def test_a_misfit_in_the_forms_has_its_noise_estimated(in_time):
+    u = p1(unit_mesh(2, 24))
+    truth, y, old = like(u, lambda x: 1.0 * (x[0] + x[1] / 2 > 0.7)), u.copy(), u.copy()
+    z = u.function_space.tabulate_dof_coordinates() @ [24, 24 * 25, 0]
+    data = like(u, truth)
+    data.x.array[:] += 0.2 * np.random.default_rng(0).standard_normal(625)[z.round().astype(int)]
+    objective = 1e-7 * (u - data) ** 2 * ufl.dx
+    if in_time:
+        F = (y - old - u) * ufl.TestFunction(u.function_space) * ufl.dx
+        objective = l0.PDEConstrained(ufl.replace(objective, {u: y}), F, state=y, previous=old, steps=1)
+    result = l0.minimize(objective, u, price="auto")
+    assert result.price * 3 == pytest.approx(5 * 2e-7 * 0.2**2, rel=0.4)
+    assert error(u, truth) < 0.12
+
+
+@pytest.mark.slow
+def test_draws_keep_their_doubt_if_the_noise_is_misstated():
+    doubts = []
+    for factor in (1, 0.1):
+        misfit, u, _ = blurred(0.3, 0.05 * factor, seed=1)
+        values = misfit.values + 0.048 * np.random.default_rng(5).standard_normal(400)
+        misfit = l0.LeastSquares(misfit.residual, misfit.jacobian, values=values, noise=0.05 * factor)
+        posterior = l0.sample(misfit, u, price="auto", levels=[0, 0.3])
+        assert ("seems misstated" in posterior.message) == (factor != 1)
+        assert posterior.history[-1].objective * factor**2 == pytest.approx(200, rel=0.25)
+        doubts.append(WORLD.allreduce(owned(posterior.doubt).sum()))
+    assert doubts[0] > 3 and doubts[1] == pytest.approx(doubts[0], rel=0.3)
+
+
+def test_it_is_refused_where_there_is_no_noise():
+    J, u, bcs = poisson(unit_mesh(2, 6))
+    with pytest.raises(ValueError, match="not for an energy"):
+        l0.minimize(J, u, price="auto", bcs=bcs)
+    for call in (l0.minimize, l0.sample):
+        with pytest.raises(ValueError, match='or "auto"'):
+            call(J, u, price="best")
+    assert not u.x.array.any()
