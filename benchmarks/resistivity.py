@@ -1,6 +1,6 @@
 """A measured resistivity profile, with pyGIMLi's forward operator and beside its own inversion.
 
-    python benchmarks/resistivity.py slagdump.ohm [--seeds 0 5] [--out DIR]
+    python benchmarks/resistivity.py slagdump.ohm [--seeds 0 3] [--calls 150] [--out DIR]
 
 It needs pyGIMLi (C. Rücker, T. Günther and F. Wagner), whose example data have that file: a profile
 over a slag dump, measured by M. Furche of the BGR. The errors are 3 % and 50 µV. u is the logarithm of
@@ -17,6 +17,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pygimli as pg
+import ufl
 from matplotlib.figure import Figure
 from pygimli.physics import ert
 from scipy.sparse import coo_matrix
@@ -27,7 +28,6 @@ import dolfin_l0 as l0
 from common import head, row
 
 
-N=[0]
 def managing(data: Any) -> ert.ERTManager:
     """On the mesh as it is. By default it would refine that, and leave two cores no thread."""
     manager = ert.ERTManager(data, verbose=False)
@@ -64,8 +64,9 @@ def main() -> None:
     """Invert with each seed, and draw the first."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[5], help="arguments of range")
-    parser.add_argument("--smooth", type=float, nargs=2, default=[10, 0.5], help="length and std")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[3], help="arguments of range")
+    parser.add_argument("--smooth", type=float, nargs=2, default=[4, 0.6], help="length and std")
+    parser.add_argument("--calls", type=int, help="the most of them")
     parser.add_argument("--out", type=Path, default=Path("out"))
     args = parser.parse_args()
     logging.getLogger("pyGIMLi").setLevel(logging.WARNING)
@@ -77,23 +78,24 @@ def main() -> None:
     cells, last = l0.ArrayMesh(points, triangles, MPI.COMM_SELF), {}
 
     def response(u: Any) -> np.ndarray:
-        N[0]+=1
         last["model"] = np.exp(cells.values(u))
         last["readings"] = np.array(operator.response(last["model"]))
         return np.log(last["readings"])
 
     def jacobian(u: Any) -> np.ndarray:
-        N[0]+=1
         operator.createJacobian(last["model"])
         matrix = pg.utils.gmat2numpy(operator.jacobian()) * last["model"]
         return cells.columns(matrix / last["readings"][:, None], u)
 
     values, pictures = np.log(np.array(data["rhoa"])), {}
     misfit = l0.LeastSquares(response, jacobian, values=values, noise=np.array(data["err"]))
+    options: dict[str, Any] = {"price": "auto", "background": l0.Smooth(*args.smooth)}
+    # The cells are far smaller near the electrodes. With this cost, each facet takes about as much.
+    options |= {"bounds": np.log([1, 1000]), "cost": 1 / ufl.sqrt(ufl.CellVolume(cells.mesh))}
     head("method", "χ² / N", "calls", "regions", "converged", "s")
     for seed in range(*args.seeds):
         u, began = cells.function(np.median(values), on="cells"), time.perf_counter()
-        result = l0.minimize(misfit, u, price="auto", bounds=np.log([1, 1000]), background=l0.Smooth(*args.smooth), seed=seed,callback=lambda r:print(r.stage[:3],round(r.objective,1),round(r.K,1),N[0],end=' | '))
+        result = l0.minimize(misfit, u, seed=seed, max_evaluations=args.calls, **options)
         regions = region_count(triangles, sharp := cells.values(result.sharp))
         work = result.evaluations, regions, result.converged, time.perf_counter() - began
         row(f"seed {seed}", result.residuals[0].chi2, *work)
@@ -110,7 +112,6 @@ def main() -> None:
     figure.colorbar(drawn, ax=figure.axes, label="resistivity / Ωm", shrink=0.6)
     args.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.out / "resistivity.png", dpi=90)
-    print(result, result.price)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ import dolfin_l0 as l0
 import cli
 
 args = cli.parser(__doc__, n=32).parse_args()
-n, SIZE, NOISE = args.n, 40.0, 0.03  # in m and ms; u is the slowness in ms / m
+n, SIZE, NOISE = args.n, 40.0, 0.08  # in m and ms; u is the slowness in ms / m
 
 # Square cells, numbered row by row from the bottom.
 axis = np.linspace(0, SIZE, n + 1)
@@ -42,7 +42,12 @@ def ground(n: int) -> np.ndarray:
 # Sources are in the left hole and on the surface, and receivers in both holes.
 stations = SIZE * (np.arange(20) + 0.47) / 20
 pairs = [(1j * a, SIZE + 1j * b) for a in stations for b in stations]
-pairs += [(a + 1j * SIZE, side + 1j * b) for a in stations[2::3] for side in (0, SIZE) for b in stations[:16]]
+pairs += [
+    (a + 1j * SIZE, side + 1j * b)
+    for a in stations[2::3]
+    for side in (0, SIZE)
+    for b in stations[:16]
+]
 starts, ends = np.transpose(pairs)
 by_source = 1.0 * (starts[:, None] == np.unique(starts))
 
@@ -64,7 +69,11 @@ for title, errors, background in (
 ):
     u = cells.function(0.45, on="cells")
     misfit = l0.LeastSquares(
-        lambda u: A @ cells.values(u), lambda u: cells.columns(A, u), values=times, noise=NOISE, **errors
+        lambda u: A @ cells.values(u),
+        lambda u: cells.columns(A, u),
+        values=times,
+        noise=NOISE,
+        **errors,
     )
     result = l0.minimize(misfit, u, price="auto", bounds=(0.2, 0.8), background=background)
     pictures[title] = cells.values(u)
@@ -77,7 +86,9 @@ result.plot_residuals(args.out / "survey_residuals.png")
 if cli.comm.rank == 0:
     figure = Figure((11, 3.6), layout="constrained")
     for axes, (title, values) in zip(figure.subplots(1, 3), pictures.items(), strict=True):
-        drawn = axes.pcolormesh(axis, axis - SIZE, values.reshape(n, n), cmap="RdBu_r", vmin=0.3, vmax=0.6)
+        drawn = axes.pcolormesh(
+            axis, axis - SIZE, values.reshape(n, n), cmap="RdBu_r", vmin=0.3, vmax=0.6
+        )
         axes.set(title=title, aspect="equal")
     figure.colorbar(drawn, ax=figure.axes, label="slowness / (ms / m)")
     figure.savefig(args.out / "survey.png", dpi=80)

@@ -33,7 +33,11 @@ class Tiny:
         self.F = (self.c * inner(grad(self.y), grad(v)) + (self.y - self.u) * v) * dx
 
         size = len(self.places)
-        self.M, self.S, self.O = np.zeros((size, size)), np.zeros((size, size)), np.zeros((count, size))
+        self.M, self.S, self.O = (
+            np.zeros((size, size)),
+            np.zeros((size, size)),
+            np.zeros((count, size)),
+        )
         for own in self.triangles:
             inverse = np.linalg.inv(np.column_stack([np.ones(3), self.places[own]]))
             area = 0.5 / abs(np.linalg.det(inverse))

@@ -143,10 +143,18 @@ def tagged(domain):
     tdim = domain.topology.dim
     domain.topology.create_connectivity(tdim - 1, tdim)
     left = mesh.locate_entities(domain, tdim, lambda x: x[0] < 0.51)
-    sets = [mesh.locate_entities(domain, tdim - 1, lambda x, a=a: np.isclose(x[0], a)) for a in (0, 0, 0.5)]
-    facets, values = np.concatenate(sets), np.repeat([3, 4, 7], list(map(len, sets))).astype(np.int32)
+    sets = [
+        mesh.locate_entities(domain, tdim - 1, lambda x, a=a: np.isclose(x[0], a))
+        for a in (0, 0, 0.5)
+    ]
+    facets, values = (
+        np.concatenate(sets),
+        np.repeat([3, 4, 7], list(map(len, sets))).astype(np.int32),
+    )
     order = np.argsort(facets, kind="stable")
-    return mesh.meshtags(domain, tdim, left, 5), mesh.meshtags(domain, tdim - 1, facets[order], values[order])
+    return mesh.meshtags(domain, tdim, left, 5), mesh.meshtags(
+        domain, tdim - 1, facets[order], values[order]
+    )
 
 
 def checking_tags(seen):
@@ -156,14 +164,18 @@ def checking_tags(seen):
             assert np.array_equal([own.indices, own.values], [expected.indices, expected.values])
         seen.append(domain.topology.index_map(0).size_global)
         u, dx = p1(domain), ufl.dx(domain, subdomain_data=tags[0])
-        dofs = fem.locate_dofs_topological(u.function_space, tags[1].dim, tags[1].indices[tags[1].values == 4])
+        dofs = fem.locate_dofs_topological(
+            u.function_space, tags[1].dim, tags[1].indices[tags[1].values == 4]
+        )
         return dirichlet_energy(u) - u * dx(5), u, [fem.dirichletbc(0.0, dofs, u.function_space)]
 
     return build
 
 
 @pytest.mark.three_ranks
-@pytest.mark.parametrize("dim", [pytest.param(1, marks=pytest.mark.slow), 2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "dim", [pytest.param(1, marks=pytest.mark.slow), 2, pytest.param(3, marks=pytest.mark.slow)]
+)
 def test_tags_are_refined_along(dim):
     domain, seen = unit_mesh(dim, 4), []
     l0.adapt(checking_tags(seen), domain, 0.3, unknowns=4 * 5**dim, tags=tagged(domain))
@@ -174,7 +186,9 @@ def test_tags_are_refined_along(dim):
 
 @pytest.mark.slow
 @pytest.mark.parallel
-@pytest.mark.parametrize(("goal", "K"), [({"price": 0.245 / 4}, 0.3), ({"target": (0.7**3 - 1) / 24}, 0.3)])
+@pytest.mark.parametrize(
+    ("goal", "K"), [({"price": 0.245 / 4}, 0.3), ({"target": (0.7**3 - 1) / 24}, 0.3)]
+)
 def test_a_string_finds_its_budget(goal, K):
     """f is ((1 - K)³ - 1) / 24, whose slope at 0.3 is that price."""
     result = l0.adapt(loaded, unit_mesh(1, 8), unknowns=100, **goal)
@@ -211,7 +225,14 @@ def test_a_run_resumes_on_its_last_mesh(folder, writers):
     if comm is WORLD or WORLD.rank == 0:
         domain = unit_mesh(2, 4, comm)
         with pytest.warns(l0.ConvergenceWarning, match="callback"):
-            first = l0.adapt(checking_tags(seen), domain, 0.3, tags=tagged(domain), callback=lambda _: len(seen) == 3, **options)
+            first = l0.adapt(
+                checking_tags(seen),
+                domain,
+                0.3,
+                tags=tagged(domain),
+                callback=lambda _: len(seen) == 3,
+                **options,
+            )
         first = first.history, first.meshes
     (history, meshes), later, domain = WORLD.bcast(first), [], unit_mesh(2, 4)
     result = l0.adapt(checking_tags(later), domain, 0.3, tags=tagged(domain), **options)

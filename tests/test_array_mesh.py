@@ -16,7 +16,15 @@ BOXES = {2: mesh.CellType.quadrilateral, 3: mesh.CellType.hexahedron}
 
 @pytest.mark.parametrize(
     ("dim", "corners"),
-    [(1, None), (2, None), (3, None), (2, [0, 1, 2, 3]), (2, [0, 1, 3, 2]), (3, [0, 1, 3, 2, 4, 5, 7, 6]), (3, list(range(8)))],
+    [
+        (1, None),
+        (2, None),
+        (3, None),
+        (2, [0, 1, 2, 3]),
+        (2, [0, 1, 3, 2]),
+        (3, [0, 1, 3, 2, 4, 5, 7, 6]),
+        (3, list(range(8))),
+    ],
 )
 def test_values_go_in_and_out_in_the_users_order(dim, corners):
     points, cells = arrays(dim, 3, **({"cell_type": BOXES[dim]} if corners else {}))
@@ -36,7 +44,9 @@ def test_values_go_in_and_out_in_the_users_order(dim, corners):
         assert np.array_equal(own.values(u), expected, equal_nan=True)
         A = random.random((2, values.size)) * np.isfinite(expected).ravel()
         for matrix in (A, csr_matrix(A)):
-            assert WORLD.allreduce(own.columns(matrix, u) @ owned(u)) == pytest.approx(A @ values.ravel())
+            assert WORLD.allreduce(own.columns(matrix, u) @ owned(u)) == pytest.approx(
+                A @ values.ravel()
+            )
     assert integral(own.function(2.0, on="cells") * ufl.dx) == pytest.approx(2)
 
 

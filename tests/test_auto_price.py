@@ -25,7 +25,10 @@ def blurred(height, stated, length=1.0, space=p1, seed=0):
 
 
 def error(u, truth):
-    return np.sqrt(WORLD.allreduce(np.sum((owned(u) - owned(truth)) ** 2)) / WORLD.allreduce(np.sum(owned(truth) ** 2)))
+    return np.sqrt(
+        WORLD.allreduce(np.sum((owned(u) - owned(truth)) ** 2))
+        / WORLD.allreduce(np.sum(owned(truth) ** 2))
+    )
 
 
 @pytest.mark.parametrize(
@@ -47,7 +50,9 @@ def test_the_price_follows_the_units_and_the_true_noise(height, factor, length):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{}, {"levels": [0, 0.3]}, {"sparse": "value"}, {"cost": "interface"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"levels": [0, 0.3]}, {"sparse": "value"}, {"cost": "interface"}]
+)
 def test_noise_alone_gives_no_object(options):
     found = []
     for seed, space in enumerate([p1, dg0] * 2):
@@ -67,7 +72,9 @@ def test_a_misfit_in_the_forms_has_its_noise_estimated(in_time):
     objective = 1e-7 * (u - data) ** 2 * ufl.dx
     if in_time:
         F = (y - old - u) * ufl.TestFunction(u.function_space) * ufl.dx
-        objective = l0.PDEConstrained(ufl.replace(objective, {u: y}), F, state=y, previous=old, steps=1)
+        objective = l0.PDEConstrained(
+            ufl.replace(objective, {u: y}), F, state=y, previous=old, steps=1
+        )
     result = l0.minimize(objective, u, price="auto")
     assert result.price * 3 == pytest.approx(5 * 2e-7 * 0.2**2, rel=0.4)
     assert error(u, truth) < 0.12
@@ -79,7 +86,9 @@ def test_draws_keep_their_doubt_if_the_noise_is_misstated():
     for factor in (1, 0.1):
         misfit, u, _ = blurred(0.3, 0.05 * factor, seed=1)
         values = misfit.values + 0.048 * np.random.default_rng(5).standard_normal(400)
-        misfit = l0.LeastSquares(misfit.residual, misfit.jacobian, values=values, noise=0.05 * factor)
+        misfit = l0.LeastSquares(
+            misfit.residual, misfit.jacobian, values=values, noise=0.05 * factor
+        )
         posterior = l0.sample(misfit, u, price="auto", levels=[0, 0.3])
         assert ("seems misstated" in posterior.message) == (factor != 1)
         assert posterior.history[-1].objective * factor**2 == pytest.approx(200, rel=0.25)

@@ -67,7 +67,8 @@ def test_the_mean_variance_is_as_stated_whatever_the_length(length):
 
 
 @pytest.mark.parametrize(
-    "kind", [k if k in ("dense", "points") else pytest.param(k, marks=pytest.mark.slow) for k in KINDS]
+    "kind",
+    [k if k in ("dense", "points") else pytest.param(k, marks=pytest.mark.slow) for k in KINDS],
 )
 @pytest.mark.parametrize("with_background", [False, True])
 def test_extras_match_a_dense_joint_fit(kind, with_background):
@@ -76,7 +77,10 @@ def test_extras_match_a_dense_joint_fit(kind, with_background):
     values[5] += 0.3
     slope = tiny.points[:, :1] ** 3
     misfit, objective = tiny.stated(kind, values, noise=0.01, loss="student", nuisance=slope)
-    extras = {"parameters": [(tiny.c, 1e-3, None)], "background": SMOOTH if with_background else None}
+    extras = {
+        "parameters": [(tiny.c, 1e-3, None)],
+        "background": SMOOTH if with_background else None,
+    }
     result = l0.minimize(objective, tiny.u, 1 / 3, **extras)
     values_of, root = tiny.cells.values, np.linalg.cholesky(covariance(tiny)) * with_background
     assert np.array_equal(values_of(result.sharp) > 0.5, sharp > 0.5)
@@ -146,7 +150,9 @@ def test_bounds_hold_for_the_sum_and_the_parameters_at_every_evaluation():
     extras = {"parameters": [(tiny.c, 0.01, 0.03)], "background": FAINT}
     result = l0.minimize(misfit, tiny.u, 1 / 3, bounds=(0.02, 1.05), **extras)
     c, low, high = np.transpose(seen)
-    assert 0.01 <= c.min() and c.max() == 0.03 == tiny.c.value and "lies at a bound" in result.message
+    assert (
+        0.01 <= c.min() and c.max() == 0.03 == tiny.c.value and "lies at a bound" in result.message
+    )
     assert low.min() == 0.02 and high.max() <= 1.05
 
 
@@ -154,10 +160,14 @@ def test_bounds_hold_for_the_sum_and_the_parameters_at_every_evaluation():
 def test_levels_and_dirichlet_values_with_a_background(folder):
     u = p1(unit_mesh(2, 20))
     disk = p1(u.function_space.mesh, lambda x: 1.0 * (np.hypot(x[0] - 0.5, x[1] - 0.5) < 0.27))
-    trend = p1(u.function_space.mesh, lambda x: 0.9 * np.sin(np.pi * x[0]) * np.sin(2 * np.pi * x[1]))
+    trend = p1(
+        u.function_space.mesh, lambda x: 0.9 * np.sin(np.pi * x[0]) * np.sin(2 * np.pi * x[1])
+    )
     J, bc, shown = 1e5 * (u - disk - trend) ** 2 * dx, dirichlet(u), []
     options = {"levels": [0, 1], "bounds": (-2, 2), "background": l0.Smooth(0.5, 0.7), "bcs": [bc]}
-    result = l0.minimize(J, u, price=1500, callback=lambda _: shown.append(u.x.array.copy()), **options)
+    result = l0.minimize(
+        J, u, price=1500, callback=lambda _: shown.append(u.x.array.copy()), **options
+    )
     assert np.array_equal(result.sharp.x.array, disk.x.array)
     assert result.background.x.array == pytest.approx(trend.x.array, abs=0.05)
     assert shown[-1] == pytest.approx(u.x.array) and not u.x.array[bc.dof_indices()[0]].any()
@@ -169,7 +179,9 @@ def test_levels_and_dirichlet_values_with_a_background(folder):
 def test_a_sweep_has_each_budgets_extras_and_leaves_the_constants():
     tiny = Tiny(3, 60)
     objective = tiny.stated("points", step(tiny, 0.03, c=0.05)[2], noise=0.01)[1]
-    none, right = l0.sweep(objective, tiny.u, [0, 1 / 3], parameters=[(tiny.c, 1e-4, 1)], background=FAINT)
+    none, right = l0.sweep(
+        objective, tiny.u, [0, 1 / 3], parameters=[(tiny.c, 1e-4, 1)], background=FAINT
+    )
     assert tiny.c.value == 0.02 and right.parameters[0] == pytest.approx(0.05, abs=0.01)
     assert right.residuals[0].chi2 < 1.3 and none.objective > right.objective + 10
 
@@ -182,7 +194,9 @@ def test_a_run_with_extras_resumes(folder, iterations):
     options = {"price": "auto", "parameters": [(tiny.c, 1e-3, 1)], "background": FAINT}
     options["checkpoint"] = folder / "run"
     with pytest.warns(l0.ConvergenceWarning, match="callback"):
-        first = l0.minimize(objective, tiny.u, callback=lambda r: r.iteration == iterations, **options)
+        first = l0.minimize(
+            objective, tiny.u, callback=lambda r: r.iteration == iterations, **options
+        )
     assert "afresh" not in first.message
     tiny.c.value, tiny.u.x.array[:] = 0.02, 0
     result = l0.minimize(objective, tiny.u, **options)
@@ -200,7 +214,15 @@ def test_draws_with_a_background_have_the_gaussian_posterior():
     offset = fem.Constant(tiny.cells.mesh, 0.0)
     sensors = l0.PointData(tiny.y + offset, tiny.points, values + 1, 0.03)
     objective = l0.PDEConstrained(sensors, tiny.F, state=tiny.y)
-    posterior = l0.sample(objective, tiny.u, price="auto", levels=[0], background=SMOOTH, parameters=[offset], draws=2000)
+    posterior = l0.sample(
+        objective,
+        tiny.u,
+        price="auto",
+        levels=[0],
+        background=SMOOTH,
+        parameters=[offset],
+        draws=2000,
+    )
     J = np.column_stack([A, np.ones(len(A))]) / 0.03
     spread = np.linalg.inv(J.T @ J + np.pad(np.linalg.inv(C), (0, 1)))
     mean, std = spread @ J.T @ (values + 1) / 0.03, np.sqrt(spread.diagonal())

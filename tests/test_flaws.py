@@ -48,7 +48,10 @@ def whole_objective(A, values, options):
     C = options.get("covariance", np.diag(np.ones(M) * options.get("noise", 1) ** 2))
     W = fractional_matrix_power(C[np.ix_(kept, kept)], -0.5)
     on = np.repeat(["nuisance" in options, "gain" in options], [3, 2])
-    stds = [np.ones(k) * options.get(f"{name}_std", np.inf) for name, k in (("nuisance", 3), ("gain", 2))]
+    stds = [
+        np.ones(k) * options.get(f"{name}_std", np.inf)
+        for name, k in (("nuisance", 3), ("gain", 2))
+    ]
 
     def f(z):
         a = z[-5:] * on
@@ -108,7 +111,11 @@ def test_the_model_of_the_hessian_is_the_hessian(kind, name, monkeypatch):
 @pytest.mark.parametrize("options", [{}, {"loss": "student", "gain": True, "gain_std": 0.1}])
 def test_all_time_steps_share_the_nuisance(options):
     u = p1(unit_mesh(1, 4), lambda x: 1 + x[0])
-    y, old, v = p1(u.function_space.mesh), p1(u.function_space.mesh), ufl.TestFunction(u.function_space)
+    y, old, v = (
+        p1(u.function_space.mesh),
+        p1(u.function_space.mesh),
+        ufl.TestFunction(u.function_space),
+    )
     points, values = np.array([0.1, 0.5, 0.8]), np.random.default_rng(0).random((4, 3))
     sensors = l0.PointData(y, points, values, 0.5, nuisance=np.eye(3), **options)
     objective = l0.PDEConstrained(sensors, (y - old - u) * v * dx, state=y, previous=old, steps=4)
@@ -121,12 +128,17 @@ def test_all_time_steps_share_the_nuisance(options):
         return RHO[options.get("loss", "gaussian")](r).sum() + (a[3] / 0.1) ** 2 / 2
 
     best = jointly(whole, np.append(sensors.nuisance_values + 0.1, sensors.gain_values.sum()))
-    assert f == pytest.approx(whole(best)) and sensors.nuisance_values == pytest.approx(best[:3], abs=1e-5)
+    assert f == pytest.approx(whole(best)) and sensors.nuisance_values == pytest.approx(
+        best[:3], abs=1e-5
+    )
 
 
 def many_readings(n, count):
     """Each is the mean of a few cells along a short line, with a drift of ten times the noise."""
-    random, u = np.random.default_rng(0), dg0(unit_mesh(2, n, cell_type=mesh.CellType.quadrilateral))
+    random, u = (
+        np.random.default_rng(0),
+        dg0(unit_mesh(2, n, cell_type=mesh.CellType.quadrilateral)),
+    )
     steps = random.uniform(-1, 1, (count, 1, 2)) * np.arange(6)[:, None]
     cells = (random.uniform(0, n, (count, 1, 2)) + steps).astype(int).clip(0, n - 1) @ [n, 1]
     A = csr_matrix((np.ones(cells.size) / 6, (np.arange(cells.size) // 6, cells.ravel())))
@@ -192,7 +204,10 @@ def test_clean_residuals_seldom_get_a_remark():
 def test_the_data_as_their_own_pattern_do_not_pass_unremarked(folder):
     tiny = Tiny()
     values = np.nan_to_num(measured(tiny)[1])
-    for errors in ({"noise": 0.03, "nuisance": values, "nuisance_std": 1}, {"covariance": 1e-3 * np.eye(M) + np.outer(values, values)}):
+    for errors in (
+        {"noise": 0.03, "nuisance": values, "nuisance_std": 1},
+        {"covariance": 1e-3 * np.eye(M) + np.outer(values, values)},
+    ):
         result = l0.minimize(tiny.stated("dense", values, **errors)[1], tiny.u, price=100)
         assert "use gain=" in result.message
     result.plot_residuals(folder / "r.png")

@@ -188,7 +188,9 @@ def minimize(
         found = problem.rules.measure(outcome.x) if K is None else monitor.K
         outcome = replace(outcome, message=outcome.message + monitor.close(earlier))
         result = build_result(problem, u, found, outcome, monitor, guards)
-        result = replace(result, price=goal.price if isinstance(goal, Price) else None if price is None else 0.0)
+        result = replace(
+            result, price=goal.price if isinstance(goal, Price) else None if price is None else 0.0
+        )
         del problem, monitor, guards  # so that their PETSc objects are freed within this call
     if output is not None:
         result.write(output)

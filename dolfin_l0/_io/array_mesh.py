@@ -126,7 +126,11 @@ class ArrayMesh:
     def _order(self, function: fem.Function) -> tuple[str, Ints]:
         """Where a function lives, and your number for each of this rank's places."""
         V, kind = function.function_space if isinstance(function, fem.Function) else None, None
-        if V is not None and V.mesh is self.mesh and not (V.component() or V.ufl_element().is_mixed):
+        if (
+            V is not None
+            and V.mesh is self.mesh
+            and not (V.component() or V.ufl_element().is_mixed)
+        ):
             element = V.ufl_element()
             kind = _KINDS.get((element.family_name, element.degree, element.discontinuous))
         if V is None or kind is None:

@@ -64,7 +64,9 @@ class Cost:
     def at(self, readings: Floats) -> "Fit":
         """The fit for these."""
         last = self._last
-        if not (last and last.guide is self.misfit._guide and np.array_equal(last.readings, readings)):
+        if not (
+            last and last.guide is self.misfit._guide and np.array_equal(last.readings, readings)
+        ):
             with np.errstate(over="ignore", invalid="ignore"):
                 last = self._last = Fit(self, readings.copy())
         return last

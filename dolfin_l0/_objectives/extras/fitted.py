@@ -13,6 +13,7 @@ import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,11 +31,14 @@ from ..wrapper import Wrapper
 from .ends import Ends
 from .parameters import Parameters
 from .response import Extras, Modes, Response, informed
+from .secants import Secants, Slopes
 from .smooth import Field
 
 _DRIFT = 0.2  # of the Hessian, after which the modes are found anew
 _STEPS = 60  # of Newton's method at most
 _ROUGH = 1e-3  # the tolerance of a search, at which the damping is full
+_WORTH = 2.0  # the least gain for which a search calls another code; a background sets f's unit
+_NEAR = 0.1  # of f, that a step gains if it is short enough to learn the curvature from
 _BOLDER = 30  # the response's damping over the step's
 _FUTILE = 0.3  # of f, the most that steps may promise in vain because a Jacobian is inexact
 _FORCING = 10  # times the tolerance: the share of its gain so far at which a fit ends
@@ -84,6 +88,7 @@ class Fitted(Wrapper):
         self.response: Response | None = None
         self._witness: tuple[Floats, Floats] | None = None
         self._witnessed: Floats | None = None
+        self._secants = Secants(grid.comm)
         self._eager: float | None = None
         self._futile = 0.0  # the share of f that a step has promised in vain
 
@@ -149,7 +154,14 @@ class Fitted(Wrapper):
             here = response
             if response.rows is not visit.rows and not self.quadratic:
                 bent = own.times_rows(fields) if len(fields) else fields
-                here = Response(self._comm, response.modes, bent, self._rows(visit), response.free, response.damping)
+                here = Response(
+                    self._comm,
+                    response.modes,
+                    bent,
+                    self._rows(visit),
+                    response.free,
+                    response.damping,
+                )
             rows, less = own.root()  # type: ignore[misc]
             return Root(rows, np.vstack([less, here.less]))
 
@@ -186,6 +198,7 @@ class Fitted(Wrapper):
 
     def afresh(self, x: Floats) -> Model:
         visit, fresh = self._visit(x), copy.copy(self)
+        fresh._secants = Secants(self._comm)
         fresh.inner, fresh._visits = self.inner.afresh(self._entered(visit)), {}
         fresh._anchor = fresh._remember(x, self._new(x, visit.extras))
         return fresh
@@ -230,15 +243,21 @@ class Fitted(Wrapper):
             return
         if not math.isfinite(first := self.known_value(x)):
             return
-        value = first
+        value, last = first, None
+        if self._eager is None:  # those of a last solve's points are alike
+            self._secants.forget()
         with suppress(SolverError):  # the search finds that out for itself
             for _ in range(_STEPS):
                 if not all_finite(self._comm, np.append(*self._slopes(visit))):
                     break
-                self._anchor, least = visit, max(max(tolerance, self._futile) * abs(value), _FORCING * tolerance * (first - value))
-                step, promise = self._step(visit, value, tolerance, least)
+                self._anchor, least = visit, max(tolerance, self._futile) * abs(value)
+                least = max(least, _FORCING * tolerance * (first - value))
+                if self.field is not None and tolerance >= _ROUGH and not self.from_forms:
+                    least = max(least, _WORTH)
+                step, promise = self._step(visit, last, value, tolerance, least)
                 if not promise > least or not (found := self._along(visit, value, step, promise)):
                     break
+                last = visit if promise < _NEAR * abs(value) else None
                 visit, value = self._remember(x, found[0]), found[1]
             else:
                 visit.tired = True
@@ -265,14 +284,14 @@ class Fitted(Wrapper):
         return None
 
     def _step(
-        self, visit: _Visit, value: float, tolerance: float, negligible: float
+        self, visit: _Visit, last: _Visit | None, value: float, tolerance: float, negligible: float
     ) -> tuple[Extras, float]:
         """The Gauss-Newton step and its gain. This also renews the response.
 
         The step is damped, or a parameter that the present x says nothing of could go anywhere. The
         response is damped more, since a search tries long moves. Both fade with the tolerance.
         """
-        own, (by_sum, by_parameters) = self._hessian(visit), self._slopes(visit)
+        own, by_parameters = self._hessian(visit), self._slopes(visit)[1]
         parameters, at = self.parameters, visit.extras.parameters
         free = np.where(by_parameters > 0, at > parameters.lower, at < parameters.upper)
         free &= not parameters.held
@@ -283,8 +302,16 @@ class Fitted(Wrapper):
             linear = self._comm, *self._linearized(visit, own), free
             self.response = stepper = Response(*linear, damping)
             stepper = Response(*linear, damping / _BOLDER) if parameters else stepper
-        slopes = by_sum + visit.extras.dual, by_parameters * free
-        return stepper.step(self.field, own, self._rows(visit), *slopes, negligible)
+
+        def slopes(at: _Visit) -> Slopes:
+            return self._slopes(at)[0] + at.extras.dual, self._slopes(at)[1] * free
+
+        if not free.all():  # earlier steps may have moved what is held now
+            self._secants.forget()
+        if last is not None and (free | (last.extras.parameters == at)).all():
+            self._secants.learn(visit.extras.plus(last.extras, -1), slopes(last), slopes(visit))
+        step = partial(stepper.step, self.field, own, self._rows(visit), negligible)
+        return self._secants.step(slopes(visit), step)
 
     def _linearized(self, visit: _Visit, own: Action) -> tuple[Modes, Floats, Floats]:
         """The modes and the Hessian's rows. Those that take solves wait until it has drifted."""

@@ -89,7 +89,9 @@ class Response:
         A = np.zeros((len(B), len(B)))
         A[:, :count] = totals(comm, B @ modes.fields.T) + np.eye(len(B), count)
         A[:count, count:], A[count:, count:] = A[count:, :count].T, own + np.diag(damping)
-        used = np.append(np.ones(count, bool), free) & (A.diagonal() > 0) & np.isfinite(A.diagonal())
+        used = (
+            np.append(np.ones(count, bool), free) & (A.diagonal() > 0) & np.isfinite(A.diagonal())
+        )
         scale = np.where(used, np.where(used, A.diagonal(), 1.0) ** -0.5, 0.0)
         values, vectors = eigenpairs(comm, A * np.outer(scale, scale) * (comm.rank == 0))
         self.root = (vectors[:, values > 1e-11] / np.sqrt(values[values > 1e-11])).T * scale
@@ -109,45 +111,52 @@ class Response:
         field: Field | None,
         H: Action,
         rows: Floats,
-        by_field: Floats,
-        by_parameters: Floats,
         negligible: float,
-    ) -> tuple[Extras, float]:
-        """Newton's step for these slopes, and its gain. A background takes CG, for all its modes.
+        slopes: tuple[Floats, Floats],
+    ) -> Extras:
+        """Newton's step for these slopes. A background takes CG, for all its modes.
 
         ``H`` and the parameters' ``rows`` may be newer than this response.
         """
-        comm, (mixed, block) = self._comm, np.hsplit(rows, [len(by_field)])
-        left, right, gain, last = -by_field, -by_parameters, 0.0, math.inf
+        comm, (mixed, block) = self._comm, np.hsplit(rows, [len(slopes[0])])
+        left, right, gain, last = -slopes[0], -slopes[1], 0.0, math.inf
         step = way = Extras(0 * left, 0 * left, 0 * right)
         for _ in range(_ITERATIONS):
             new = self._preconditioned(field, left, right)
             size = dot(comm, new.field, left) + comm.bcast(new.parameters @ right)
             if field is None:
-                return new, size / 2
+                return new
             if not size > max(negligible, 1e-4 * gain):
                 break
             way, last = new.plus(way, size / last), size
             first = H @ way.field + way.parameters @ mixed + way.dual
-            second = totals(comm, mixed @ way.field) + (block + np.diag(self.damping)) @ way.parameters
+            second = (
+                totals(comm, mixed @ way.field) + (block + np.diag(self.damping)) @ way.parameters
+            )
             length = size / (dot(comm, way.field, first) + comm.bcast(way.parameters @ second))
             step, gain = step.plus(way, length), gain + length * size / 2
             left, right = left - length * first, right - length * second * self.free
-        return step, gain
+        return step
 
     def scattered(self, count: int, random: np.random.Generator) -> list[Floats]:
         """Rows with the covariance A⁻¹."""
         return self._split(random.standard_normal((count, len(self.root))) @ self.root)
 
-    def _preconditioned(self, field: Field | None, by_field: Floats, by_parameters: Floats) -> Extras:
+    def _preconditioned(
+        self, field: Field | None, by_field: Floats, by_parameters: Floats
+    ) -> Extras:
         """Beside the modes, the prior stands for the Hessian."""
         fields, duals = self.modes.fields, self.modes.duals
         by_modes = totals(self._comm, fields @ by_field)
-        factors, parameters = self._split(self.root @ np.append(by_modes, by_parameters) @ self.root)
+        factors, parameters = self._split(
+            self.root @ np.append(by_modes, by_parameters) @ self.root
+        )
         if field is None:
             return Extras(0 * by_field, 0 * by_field, parameters)
         rest = by_field - by_modes @ duals
-        return Extras(field.times(rest[None])[0] + factors @ fields, rest + factors @ duals, parameters)
+        return Extras(
+            field.times(rest[None])[0] + factors @ fields, rest + factors @ duals, parameters
+        )
 
     def _split(self, y: Floats) -> list[Floats]:
         return np.split(y, [len(self.bent)], axis=-1)

@@ -69,7 +69,11 @@ class Field:
         L, normal = fem.Constant(mesh, np.diag(lengths)), ufl.FacetNormal(mesh)
         across, ds = ufl.sqrt(ufl.inner(L * normal, L * normal)), ufl.ds(mesh, degree=2)
         slopes = ufl.inner(ufl.dot(ufl.grad(trial), L), ufl.dot(ufl.grad(test), L))
-        a = slopes * dx + ufl.inner(trial, test) * dx + _BEYOND[0] * across * ufl.inner(trial, test) * ds
+        a = (
+            slopes * dx
+            + ufl.inner(trial, test) * dx
+            + _BEYOND[0] * across * ufl.inner(trial, test) * ds
+        )
         A = assemble(compiled_form(forms.assemblable(a, mesh, "background")))
         each = sum(test[k] for k in range(grid.m)) if test.ufl_shape else test
         self._mass = forms.vector(compiled_form(each * dx + _BEYOND[1] * across * each * ds))
