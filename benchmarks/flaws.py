@@ -3,14 +3,16 @@
     python benchmarks/flaws.py [rays source conductivity] [--seeds 0 20] [--loss huber]
 
 A seed draws two bodies, the noise and the flaws: 5 % of the readings are off by 10 to 50 times the
-noise, all of them by 10 times, and u has a plane wave of half the bodies' contrast that is one to two
-domains long. Every run has price="auto", and bounds of twice the contrast. The error is the L²
-distance from the true u, trend included, over the norm of the bodies. The seeds from 0 to 19 are for
-reporting: tune on others.
+noise, all of them by 10 times, and u has a plane wave of half the bodies' contrast that is one to
+two domains long. Every run has price="auto", and bounds of twice the contrast. Errors are in L², over
+the norm of the bodies. One is that of the sharp part against the bodies, up to a constant. The
+other is that of the whole u, trend included. The seeds from 0 to 19 are for reporting: tune on
+others.
 """
 
 import argparse
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -108,8 +110,8 @@ def conductivity(n: int = 24) -> Survey:
 SURVEYS = {"rays": rays, "source": source, "conductivity": conductivity}
 
 
-def run(survey: Survey, seed: int, has: Any, allowed: Any, loss: str) -> dict[str, Any]:
-    """The error, the share of the outliers that are named, and the result."""
+def run(survey: Survey, seed: int, has: Any, allowed: Any, loss: str) -> list[float]:
+    """Both errors, the time, what was named rightly and falsely, and two flags for the table."""
     random, u = np.random.default_rng(seed), survey.u
     V = u.function_space
     z, turn = V.tabulate_dof_coordinates() @ [1, 1j, 0], np.exp(2j * np.pi * random.random(3))
@@ -135,15 +137,15 @@ def run(survey: Survey, seed: int, has: Any, allowed: Any, loss: str) -> dict[st
     u.x.array[:], began = 0, time.perf_counter()
     background = l0.Smooth(0.5, 0.5) if "trend" in allowed else None
     result = l0.minimize(objective, u, price="auto", bounds=(-2, 2), background=background)
+    seconds = time.perf_counter() - began
     owned = np.s_[: V.dofmap.index_map.size_local]
-    squares = [comm.allreduce(np.sum(a[owned] ** 2)) for a in (u.x.array - truth, bodies)]
-    named = np.isin(wild[abs(sizes) == 10], misfit.outliers).mean()
-    found = {"error": np.sqrt(squares[0] / squares[1]), "named": named, "result": result}
-    return found | {
-        "false": len(np.setdiff1d(misfit.outliers, wild)),
-        "truth": truth,
-        "seconds": time.perf_counter() - began,
-    }
+    parts = result.sharp.x.array - bodies, u.x.array - truth, bodies
+    sharp, whole, bodies = (np.concatenate(comm.allgather(part[owned])) for part in parts)
+    size = np.sqrt(np.mean(bodies**2))
+    named = np.isin(wild[abs(sizes) == 10], misfit.outliers).mean() if "outliers" in has else np.nan
+    false = len(np.setdiff1d(misfit.outliers, wild if "outliers" in has else []))
+    flags = bool(result.residuals[0].remarks), not result.converged
+    return [sharp.std() / size, np.sqrt(np.mean(whole**2)) / size, seconds, named, false, *flags]
 
 
 if __name__ == "__main__":
@@ -153,25 +155,12 @@ if __name__ == "__main__":
     parser.add_argument("--loss", default="student")
     parser.add_argument("--runs", nargs="+", default=list(RUNS), choices=list(RUNS))
     args = parser.parse_args()
-    head("survey", "data", "median error", "worst", "named", "falsely", "warned", "short", "s")
+    warnings.simplefilter("ignore", l0.ConvergenceWarning)
+    errors = "bodies' median error", "whole u's", "s", "bodies' worst", "whole u's"
+    head("survey", "data", *errors, "10 σ named", "falsely", "with a remark", "stopped short")
     for name in args.surveys:
         survey = SURVEYS[name]()
         for title in args.runs:
-            runs = [run(survey, seed, *RUNS[title], args.loss) for seed in range(*args.seeds)]
-            error, named, false, seconds = (
-                [r[k] for r in runs] for k in ("error", "named", "false", "seconds")
-            )
-            warned = sum(bool(r["result"].residuals[0].remarks) for r in runs)
-            short = sum(not r["result"].converged for r in runs)
-            named = np.mean(named) if "outliers" in RUNS[title][0] else ""
-            row(
-                name,
-                title,
-                np.median(error),
-                max(error),
-                named,
-                sum(false),
-                warned,
-                short,
-                np.median(seconds),
-            )
+            runs = np.array([run(survey, k, *RUNS[title], args.loss) for k in range(*args.seeds)])
+            spread = *np.median(runs[:, :3], axis=0), *runs[:, :2].max(axis=0)
+            row(name, title, *spread, runs[:, 3].mean(), *runs[:, 4:].sum(axis=0))

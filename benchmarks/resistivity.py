@@ -3,8 +3,8 @@
     python benchmarks/resistivity.py slagdump.ohm [--seeds 0 3] [--calls 150] [--out DIR]
 
 It needs pyGIMLi (C. Rücker, T. Günther and F. Wagner), whose example data have that file: a profile
-over a slag dump, measured by M. Furche of the BGR. The errors are 3 % and 50 µV. u is the logarithm of
-the resistivity. A call is one of the operator's response or of its Jacobian.
+over a slag dump, measured by M. Furche of the BGR. The errors are 3 % and 50 µV. u is the logarithm
+of the resistivity. A call is one of the operator's response or of its Jacobian.
 """
 
 import argparse

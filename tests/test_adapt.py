@@ -192,7 +192,7 @@ def test_tags_are_refined_along(dim):
 def test_a_string_finds_its_budget(goal, K):
     """f is ((1 - K)³ - 1) / 24, whose slope at 0.3 is that price."""
     result = l0.adapt(loaded, unit_mesh(1, 8), unknowns=100, **goal)
-    assert result.K == pytest.approx(K, abs=0.03) and result.price == goal.get("price")
+    assert pytest.approx(K, abs=0.03) == result.K and result.price == goal.get("price")
     with pytest.raises(ValueError, match="exactly one of"):
         l0.adapt(loaded, unit_mesh(1, 8), K, **goal)
 
@@ -211,7 +211,7 @@ def test_measurements_with_an_automatic_price():
 
     result = l0.adapt(build, unit_mesh(2, 12), price="auto", cost="interface", unknowns=600)
     assert len(result.meshes) > 1 and result.parameters[0] == pytest.approx(2, abs=0.04)
-    assert result.K == pytest.approx(0.6 * np.pi, rel=0.3)
+    assert pytest.approx(0.6 * np.pi, rel=0.3) == result.K
     assert integral(result.u * ufl.dx) == pytest.approx(0.09 * np.pi, rel=0.08)
 
 

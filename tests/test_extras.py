@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from flawed import KINDS, RHO, Tiny, jointly
 from scipy.special import gamma, kv
 from ufl import ds, dx, grad, inner
 
@@ -11,7 +12,6 @@ import dolfin_l0 as l0
 from dolfin_l0._api import checks
 from dolfin_l0._objectives.extras.smooth import Field
 
-from flawed import KINDS, RHO, Tiny, jointly
 from helpers import WORLD, dg0, dirichlet, owned, p1, unit_mesh, with_empty_rank
 
 pytestmark = pytest.mark.parallel
@@ -151,7 +151,7 @@ def test_bounds_hold_for_the_sum_and_the_parameters_at_every_evaluation():
     result = l0.minimize(misfit, tiny.u, 1 / 3, bounds=(0.02, 1.05), **extras)
     c, low, high = np.transpose(seen)
     assert (
-        0.01 <= c.min() and c.max() == 0.03 == tiny.c.value and "lies at a bound" in result.message
+        c.min() >= 0.01 and c.max() == 0.03 == tiny.c.value and "lies at a bound" in result.message
     )
     assert low.min() == 0.02 and high.max() <= 1.05
 

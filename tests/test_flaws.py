@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import mesh
+from flawed import KINDS, RHO, Tiny, jointly
 from scipy.linalg import fractional_matrix_power
 from scipy.sparse import csr_matrix, issparse
 from ufl import dx
@@ -15,7 +16,6 @@ from dolfin_l0._api import checks
 from dolfin_l0._methods.default.state_equation import tuning
 from dolfin_l0._methods.default.state_equation.knowledge import Knowledge
 
-from flawed import KINDS, RHO, Tiny, jointly
 from helpers import WORLD, assert_gradient, dg0, owned, p1, unit_mesh
 
 pytestmark = pytest.mark.parallel

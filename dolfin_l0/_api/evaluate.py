@@ -22,7 +22,8 @@ def evaluate(
     """f(u) and its partial derivatives ∂f/∂uᵢ, the latter in a new function like u. Collective.
 
     Afterwards the states hold their solutions for this u, and each misfit its ``predicted``
-    values and its ``residuals``. So this also makes synthetic data; J may be an empty list for that.
+    values and its ``residuals``. So this also makes synthetic data; J may be an empty list for
+    that.
 
     Args:
         objective: Anything that `minimize` takes.

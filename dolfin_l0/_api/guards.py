@@ -237,7 +237,7 @@ class Guards:
         ), abs(changes[0])
 
     def _is_harmless(self, model: Model, at: _Sample, error: float) -> bool:
-        """Whether a gradient that errs so much along `_near` leaves f within 1 % of its least there.
+        """Whether a gradient that errs so much along `_near` leaves under 1 % of f to gain.
 
         A background takes up most of what the readings see of a step, but not the errors of another
         code's Jacobian.

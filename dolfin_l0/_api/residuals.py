@@ -27,7 +27,7 @@ def published(model: Model, x: Floats) -> tuple[Diagnosis, ...]:
 
 
 def remarks(model: Model, x: Floats, diagnoses: tuple[Diagnosis, ...]) -> list[str]:
-    """Sentences on what cannot be right in the residuals or the parameters. Each kind comes once."""
+    """Sentences on what cannot be right in the residuals or the parameters, one of each kind."""
     said: dict[str, str] = {}
     for k, diagnosis in enumerate(diagnoses):
         for kind, remark in diagnosis.remarks.items():

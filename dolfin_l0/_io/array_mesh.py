@@ -164,7 +164,7 @@ def _cleaned(points: Floats, cells: Ints, shape: str | None) -> Cleaned:
     shape = shape or next(iter(fitting[::-1] if solid else fitting), None)
     if shape not in fitting:
         raise ValueError(
-            f"cells has {corners} corners in each row, which suits {' or '.join(fitting) or 'none'} "
+            f"cells has {corners} corners in a row, which suits {' or '.join(fitting) or 'none'} "
             f"of the types of cell; cell_type is {shape!r}."
         )
     if corners > (dim := SHAPES[shape][0]) + 1:  # in a parallelogram, opposite corners add up alike

@@ -54,8 +54,8 @@ class Reading(NamedTuple):
 def scatter(slope: Floats, hessian: Matrix) -> Floats:
     """`Model.scatter` for a misfit of some dofs, if each has an error of its own.
 
-    A slope's square over its curvature is then the variance for a change of that dof alone. A region
-    feels the sum of a row.
+    A slope's square over its curvature is then the variance for a change of that dof alone. A
+    region feels the sum of a row.
     """
     diagonal, comm = hessian.diagonal(), hessian.mat.comm.tompi4py()
     seen, sums = diagonal > 0, hessian @ np.ones_like(diagonal)
@@ -134,7 +134,7 @@ class Model(ABC):
         return []
 
     def scatter(self, x: Floats) -> Floats:
-        """For the misfits in the forms: their residuals' squares in units of f, and their number."""
+        """For the misfits in the forms: the residuals' squares in units of f, and their number."""
         return np.zeros(2)
 
     def settle(self, x: Floats, tolerance: float) -> None:

@@ -159,7 +159,7 @@ def _is_inverse(problem: Problem) -> bool:
 
 
 def _fits_data(analysis: Analysis) -> bool:
-    """Whether a functional's gradient energy, if it has one, is weak on nearly all of the domain."""
+    """Whether a functional's gradient energy, if it has one, is weak nearly everywhere."""
     grid, curvature = analysis.problem.grid, analysis.curvature
     return (
         curvature is None

@@ -1,7 +1,8 @@
 """Draws of the whole u and of the parameters, given those of the sharp part.
 
-For each sharp part, the extras are normal about their best values, with the inverse Hessian as their
-covariance. That is exact if the model is linear in them, and Laplace's approximation otherwise.
+For each sharp part, the extras are normal about their best values, with the inverse Hessian as
+their covariance. That is exact if the model is linear in them, and Laplace's approximation
+otherwise.
 """
 
 from dataclasses import dataclass

@@ -17,8 +17,8 @@ _MOST_BYTES = 2**28  # of a covariance's factors
 class Covariance:
     """A matrix, and its factor for each set of present readings as far as they fit the memory.
 
-    If ``symmetric``, W is the correlations' inverse square root. That keeps each of its rows as near
-    to one reading as can be, so that a loss can tell an outlier. Otherwise Cholesky's will do.
+    If ``symmetric``, W is the correlations' inverse square root. That keeps each of its rows as
+    near to one reading as can be, so that a loss can tell an outlier. Otherwise Cholesky's will do.
     """
 
     def __init__(self, matrix: Floats, *, symmetric: bool) -> None:

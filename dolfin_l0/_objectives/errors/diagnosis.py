@@ -71,9 +71,9 @@ def diagnosed(reading: Reading) -> Diagnosis:
         )
     elif stated and chi2 < share * fit.freedom / count / (1 + slack) ** 2:
         remarks["good"] = (
-            f"The fit is too good: χ² / N is {chi2:.3g}, where the stated noise leaves about 1. The "
-            "noise is smaller, or u fits it, or the errors that were allowed for explain the data "
-            "themselves. Never take the data as a pattern of error: use gain= for that."
+            f"The fit is too good: χ² / N is {chi2:.3g}, where the stated noise leaves about 1. "
+            "The noise is smaller, or u fits it, or the errors that were allowed for explain the "
+            "data themselves. Never take the data as a pattern of error: use gain= for that."
         )
     if far.any() and not robust:
         remarks["outliers"] = (

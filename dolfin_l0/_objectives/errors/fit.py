@@ -21,7 +21,7 @@ RELUCTANCE = 3.0  # times f, that a model charges for doubling a gain or a param
 
 
 class _Basis(NamedTuple):
-    """With a = T y, the residuals change by Q y, and the prior is ½ Σ prior y². QᵀQ is 1 - prior."""
+    """With a = T y, the residuals change by Q y, and the prior is ½ Σ prior y². QᵀQ = 1 - prior."""
 
     T: Floats
     Q: Floats

@@ -1,10 +1,10 @@
 """f as a function of the sharp part x alone, with the extras fitted to it.
 
 The whole objective is F(x + b, θ) + ½ b · C⁻¹ b, for the background b and the parameters θ. To
-minimize over those at every x would multiply the cost of a search. So a new x gets the extras that a
-linear `Response` predicts from the last one, and keeps them. Its value is then one that the whole
-objective attains, and the gradient is exact for that rule. `settle` does the true minimization at the
-few points from which a search goes on.
+minimize over those at every x would multiply the cost of a search. So a new x gets the extras that
+a linear `Response` predicts from the last one, and keeps them. Its value is then one that the whole
+objective attains, and the gradient is exact for that rule. `settle` does the true minimization at
+the few points from which a search goes on.
 """
 
 import copy

@@ -1,8 +1,8 @@
 """A tamer f, for the continuation. Its objects are faint or missing, which misleads the extras.
 
-Student's loss would take the readings of a missing object for outliers, so Huber's stands in. A gain
-or a parameter would make up for the shrunk values, and so let them shrink further. So the parameters
-are held, and the gains multiply the readings of the start.
+Student's loss would take the readings of a missing object for outliers, so Huber's stands in. A
+gain or a parameter would make up for the shrunk values, and so let them shrink further. So the
+parameters are held, and the gains multiply the readings of the start.
 """
 
 from collections.abc import Iterator
