@@ -4,8 +4,8 @@
 
 A seed draws two bodies, the noise and the flaws: 5 % of the readings are off by 10 to 50 times the
 noise, all of them by 10 times, and u has a plane wave of half the bodies' contrast that is one to
-two domains long. Every run has price="auto", and bounds of twice the contrast. Errors are in L², over
-the norm of the bodies. One is that of the sharp part against the bodies, up to a constant. The
+two domains long. Every run has price="auto", and bounds of twice the contrast. Errors are in L²,
+over the norm of the bodies. One is that of the sharp part against the bodies, up to a constant. The
 other is that of the whole u, trend included. The seeds from 0 to 19 are for reporting: tune on
 others.
 """

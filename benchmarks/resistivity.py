@@ -1,6 +1,7 @@
 """A measured resistivity profile, with pyGIMLi's forward operator and beside its own inversion.
 
-    python benchmarks/resistivity.py slagdump.ohm [--seeds 0 3] [--calls 150] [--out DIR]
+    python benchmarks/resistivity.py slagdump.ohm [--seeds 0 3] [--calls 150] [--smooth 4 0.6]
+    [--out DIR]
 
 It needs pyGIMLi (C. Rücker, T. Günther and F. Wagner), whose example data have that file: a profile
 over a slag dump, measured by M. Furche of the BGR. The errors are 3 % and 50 µV. u is the logarithm

@@ -63,8 +63,7 @@ def test_reciprocity_gives_the_same_hessian_in_fewer_solves():
     assert model.pde_solves - before == len(POINTS)
 
     def readings(point):
-        model.publish(point)
-        return np.concatenate([part.J.predicted for part in parts])
+        return np.concatenate([reading.fit.readings for reading in model.readings(point)])
 
     slopes = np.array([readings(x + 1e-5 * d) - readings(x - 1e-5 * d) for d in rows]) / 2e-5
     assert WORLD.allreduce(rows @ products.T) == pytest.approx(slopes @ slopes.T, abs=1e-8)

@@ -56,7 +56,9 @@ def follow(path: Path, knowledge: Knowledge, goal: Goal, about: Quadratic) -> It
     while path.convex is None or path.sharpened < len(tuning.SHARPNESS):
         sharpness = 0.0 if path.convex is None else tuning.SHARPNESS[path.sharpened]
         penalty = Penalty(problem, path.height, sharpness * free, sharpness)
-        final = sharpness or _aim(path, goal, about.objective, path.price) >= path.price
+        discount = 1.0 if sharpness else _discount(goal, free)
+        aim = goal.steer(path.size, about.objective, path.price) / discount
+        final = sharpness or aim >= path.price
         direct = not about.H.exact and (
             not knowledge.ill_posed or (final and about.H.free and knowledge.nonlinear)
         )
@@ -71,26 +73,20 @@ def follow(path: Path, knowledge: Knowledge, goal: Goal, about: Quadratic) -> It
         path.x, path.size = about.x, measure(about.x).value
         # The residuals even out while a stage fits the signal, and no longer once it fits noise.
         signal = about.is_noise() or about.unevenness() <= uneven
-        if isinstance(goal, Auto) and not sharpness:
-            # Another stage follows if this one has left less than its own price allowed for.
-            found = variance_at(problem, about.x)
-            if signal and found < path.variance / tuning.HOPEFUL:
-                learn(
-                    path, goal, max(found, float(path.variance > 1))
-                )  # the stated one gets a turn
-        wanted = _wanted_price(path, goal, before, about.objective, signal)
+        found = variance_at(problem, about.x) if isinstance(goal, Auto) and not sharpness else None
+        if found is not None and signal and found < path.variance / discount:
+            # The stage has left less than its own price allowed for. A stated noise gets its turn.
+            learn(path, goal, max(found, float(path.variance > 1)))
+        wanted = _wanted_price(path, goal, before, about.objective, signal) / discount
         if rising := rising and isinstance(goal, Price):  # objects are only just appearing
             wanted = min(wanted, slope * path.height / 2)
         path.stages, path.sharpened = path.stages + 1, path.sharpened + bool(sharpness)
-        if not sharpness and (
-            (wanted > path.price / 2 and not rising) or path.stages >= tuning.STAGES
-        ):
+        arrived = wanted > path.price / 2 and not rising
+        if not sharpness and (arrived or path.stages >= tuning.STAGES):
             path.convex = about.x
-            if isinstance(goal, Auto) and path.variance != 1:
-                least = path.variance / tuning.HOPEFUL
-                learn(path, goal, float(np.clip(found, least, path.variance)))
-            wanted = goal.price_or(wanted)
-            path.price = max(path.price, goal.price_or(0.0) / tuning.HOPEFUL)
+            if found is not None and path.variance != 1:
+                learn(path, goal, min(max(found, path.variance / discount), path.variance))
+            wanted, path.price = goal.price_or(wanted), max(path.price, goal.price_or(0) / discount)
         path.price = min(max(wanted, tuning.PRICE_STEP * path.price), 2 * path.price)
         yield Point(about.x, about.objective)
 
@@ -112,24 +108,24 @@ def begin(path: Path, knowledge: Knowledge, goal: Goal, about: Quadratic) -> Non
         learn(path, goal, variance_at(problem, about.x))
     path.price = gain / size * path.height / reached
     if levels is not None:  # the height is known, and so is the price that suits it
-        path.price = max(path.price, goal.price_or(0.0) / tuning.HOPEFUL)
+        path.price = max(path.price, goal.price_or(0.0) / _discount(goal, free=False))
 
 
-def learn(path: Path, goal: Auto, variance: float) -> None:
+def learn(path: Path, goal: Goal, variance: float) -> None:
     """Give an automatic price this variance of the noise. Exact data leave only rounding."""
+    assert isinstance(goal, Auto)
     path.variance = max(variance, 1e-14 * abs(path.first)) or 1.0
     goal.learn(path.variance)
 
 
-def _aim(path: Path, goal: Goal, objective: float, price: float) -> float:
-    """The goal's price. The total variation gets less of a fixed one, since it shrinks objects."""
-    shrinks = isinstance(goal, Price) and path.convex is None
-    return goal.steer(path.size, objective, price) / (tuning.HOPEFUL if shrinks else 1)
+def _discount(goal: Goal, free: bool) -> float:
+    """The goal's price over the total variation's, which shrinks free values and leaves more f."""
+    return tuning.HOPEFUL if isinstance(goal, Auto) or (free and isinstance(goal, Price)) else 1.0
 
 
 def _wanted_price(path: Path, goal: Goal, before: float, after: float, signal: bool) -> float:
     """The goal's, unless the size of a minimizer says nothing yet, or f has stopped falling."""
-    wanted, fall = _aim(path, goal, after, path.price), path.first - after
+    wanted, fall = goal.steer(path.size, after, path.price), path.first - after
     if isinstance(goal, Price):
         return wanted
     if path.price * path.size > tuning.SLIGHT * fall:  # the penalty still shrinks the values
