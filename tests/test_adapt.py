@@ -185,7 +185,6 @@ def test_tags_are_refined_along(dim):
 
 
 @pytest.mark.slow
-@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("goal", "K"), [({"price": 0.245 / 4}, 0.3), ({"target": (0.7**3 - 1) / 24}, 0.3)]
 )

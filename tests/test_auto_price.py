@@ -8,8 +8,6 @@ import dolfin_l0 as l0
 
 from helpers import WORLD, dg0, like, owned, p1, poisson, unit_mesh
 
-pytestmark = pytest.mark.parallel
-
 
 def blurred(height, stated, length=1.0, space=p1, seed=0):
     """Means around 400 places, with noise of 0.05 times the unit of u. Also gives the truth."""
@@ -34,9 +32,9 @@ def error(u, truth):
 @pytest.mark.parametrize(
     ("height", "factor", "length"),
     [
-        (1, 1, 1),
+        pytest.param(1, 1, 1, marks=pytest.mark.parallel),
         pytest.param(1e-6, 1, 1e3, marks=pytest.mark.slow),
-        pytest.param(1, 0.1, 1, marks=pytest.mark.slow),
+        pytest.param(1, 0.1, 1, marks=[pytest.mark.slow, pytest.mark.parallel]),
         pytest.param(1e4, 30, 1e-3, marks=pytest.mark.slow),
     ],
 )
@@ -62,7 +60,7 @@ def test_noise_alone_gives_no_object(options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("in_time", [False, True])
+@pytest.mark.parametrize("in_time", [False, pytest.param(True, marks=pytest.mark.parallel)])
 def test_a_misfit_in_the_forms_has_its_noise_estimated(in_time):
     u = p1(unit_mesh(2, 24))
     truth, y, old = like(u, lambda x: 1.0 * (x[0] + x[1] / 2 > 0.7)), u.copy(), u.copy()
@@ -96,6 +94,7 @@ def test_draws_keep_their_doubt_if_the_noise_is_misstated():
     assert doubts[0] > 3 and doubts[1] == pytest.approx(doubts[0], rel=0.3)
 
 
+@pytest.mark.parallel
 def test_it_is_refused_where_there_is_no_noise():
     J, u, bcs = poisson(unit_mesh(2, 6))
     with pytest.raises(ValueError, match="not for an energy"):

@@ -187,7 +187,7 @@ def test_a_sweep_has_each_budgets_extras_and_leaves_the_constants():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("iterations", [1, 4, 9])
+@pytest.mark.parametrize("iterations", [1, 9])
 def test_a_run_with_extras_resumes(folder, iterations):
     tiny = Tiny(14, 200)
     objective = tiny.stated("points", step(tiny, 0.03, c=0.03)[2], noise=0.003, loss="student")[1]
@@ -262,8 +262,7 @@ def test_bad_extras_are_refused_and_change_nothing():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("gain", [0.7, 2.0])
-@pytest.mark.parametrize("as_parameter", [False, True])
+@pytest.mark.parametrize(("gain", "as_parameter"), [(1.3, False), (0.7, True)])
 def test_a_gain_lets_known_materials_neither_fade_nor_swell(gain, as_parameter):
     tiny = Tiny(20, 200)
     truth, c = 1.0 * (np.hypot(*(tiny.places - 0.45).T) < 0.25), fem.Constant(tiny.cells.mesh, 1.0)

@@ -80,7 +80,8 @@ class SumOfSquares(Model):
         self._cost: Cost | None = None
         self._J: Any = None
         self._gradient: Floats | None = None
-        self._products = 0
+        self._products, self._bent = 0, False
+        self._first: Floats | None = None  # the first Jacobian's product with one vector
         self.has_cost = not np.isnan(objective.values).all()
 
     @property
@@ -129,6 +130,9 @@ class SumOfSquares(Model):
 
     def readings(self, x: Floats) -> list[Reading]:
         return [Reading(self._fit(x), self._shape)]
+
+    def has_linear_readings(self) -> bool:
+        return not (self._matrix_free or anywhere(self._grid.comm, self._bent))
 
     def parameter_slopes(self, x: Floats) -> Floats:
         self._jacobian(x)
@@ -205,6 +209,10 @@ class SumOfSquares(Model):
             self._matrix_free = anywhere(self._grid.comm, isinstance(J, LinearOperator))
             sparse = anywhere(self._grid.comm, issparse(J))  # an empty rank may have an array
             self._J = csr_matrix(J) if sparse and isinstance(J, np.ndarray) else J
+            if not (self._matrix_free or self._bent):
+                product = np.nan_to_num(self._J @ np.cos(np.arange(len(x)) ** 2))
+                first = self._first = product if self._first is None else self._first
+                self._bent = np.abs(product - first).max() > 1e-9 * np.abs(first).max()
         return self._J
 
     def _prepare(self, x: Floats) -> fem.Function:

@@ -133,6 +133,10 @@ class Model(ABC):
         """One for each of the misfits in f."""
         return []
 
+    def has_linear_readings(self) -> bool:
+        """Whether all that f compares with data is linear in u, as far as it has been seen."""
+        return self.quadratic
+
     def scatter(self, x: Floats) -> Floats:
         """For the misfits in the forms: the residuals' squares in units of f, and their number."""
         return np.zeros(2)

@@ -74,6 +74,9 @@ class Retrying(Wrapper):
             actions[0].root and (lambda: applied(lambda action: action.root())),
         )
 
+    def has_linear_readings(self) -> bool:
+        return self.inner.has_linear_readings()
+
     def settle(self, x: Floats, tolerance: float) -> None:
         self.inner.settle(x, tolerance)
 

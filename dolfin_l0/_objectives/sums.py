@@ -62,6 +62,9 @@ class Sum(Model):
     def readings(self, x: Floats) -> list[Reading]:
         return [reading for part in self.parts for reading in part.readings(x)]
 
+    def has_linear_readings(self) -> bool:
+        return all(part.has_linear_readings() for part in self.parts)
+
     def scatter(self, x: Floats) -> Floats:
         return np.sum([part.scatter(x) for part in self.parts], axis=0)
 

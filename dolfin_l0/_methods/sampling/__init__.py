@@ -248,7 +248,7 @@ class Sampler:
     def _is_quadratic(self) -> bool:
         """Whether f is known to be, or its Hessian has been watched and has never changed."""
         knowledge, problem = self._search.knowledge, self._problem
-        return problem.model.quadratic or (knowledge.rooted and not knowledge.nonlinear)
+        return problem.model.quadratic or (knowledge.rooted and not knowledge.changing)
 
     @property
     def _rungs(self) -> int:

@@ -180,6 +180,9 @@ class Fitted(Wrapper):
         share = 1 - (self.response.taken if self.response else 0) / max(freedom, 1)
         return [reading._replace(share=max(share, 0.0)) for reading in readings]
 
+    def has_linear_readings(self) -> bool:
+        return not self.parameters and self.inner.has_linear_readings()
+
     def scatter(self, x: Floats) -> Floats:
         return self.inner.scatter(self._entered(self._visit(x)))
 

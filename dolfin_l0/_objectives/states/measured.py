@@ -60,6 +60,7 @@ class ReadingsTerm:
 
     Attributes:
         fixed: Whether the readings' derivatives are constant, before any transform.
+        linear: Whether there is no transform either.
         joint: Whether a nuisance or a gain ties the steps together. The last one then has the
             value of all, and a product with the Hessian needs a `note` from each.
     """
@@ -72,9 +73,8 @@ class ReadingsTerm:
         self._reader = reader(symbols, measured)
         self.functions, self._transform = self._reader.functions, measured._transform
         self.fixed: bool = self._reader.linear
-        self.exact = self.quadratic = (
-            self.fixed and self._transform is None and measured._is_quadratic
-        )
+        self.linear = self.fixed and self._transform is None
+        self.exact = self.quadratic = self.linear and measured._is_quadratic
         self.missing = bool(np.isnan(measured.values).all())
         self.joint = (steps or 1) > 1 and any(measured._columns)
         self._shape, self._given = measured._shape, (None, None)

@@ -196,6 +196,12 @@ class Steady(Model):
             raise SolverError("The state equation could not be solved.")
         return [term.reading() for term in self._terms if isinstance(term, ReadingsTerm)]
 
+    def has_linear_readings(self) -> bool:
+        return self._linear and all(
+            term.linear if isinstance(term, ReadingsTerm) else term.quadratic
+            for term in self._terms
+        )
+
     def scatter(self, x: Floats) -> Floats:
         self._visit(x)
         functions = self._symbols.states or [self._u]

@@ -74,8 +74,10 @@ def follow(path: Path, knowledge: Knowledge, goal: Goal, about: Quadratic) -> It
         # The residuals even out while a stage fits the signal, and no longer once it fits noise.
         signal = about.is_noise() or about.unevenness() <= uneven
         found = variance_at(problem, about.x) if isinstance(goal, Auto) and not sharpness else None
-        if found is not None and signal and found < path.variance / discount:
-            # The stage has left less than its own price allowed for. A stated noise gets its turn.
+        # Has the stage left less than its own price allowed for? It may have fitted some noise, so
+        # a stated one gets its turn, and gives way only to far less.
+        allowed = path.variance / discount ** (2 if path.variance == 1 else 1)
+        if found is not None and signal and found < allowed:
             learn(path, goal, max(found, float(path.variance > 1)))
         wanted = _wanted_price(path, goal, before, about.objective, signal) / discount
         if rising := rising and isinstance(goal, Price):  # objects are only just appearing

@@ -23,14 +23,15 @@ class Knowledge:
 
     Attributes:
         ill_posed: Whether a few modes hold most of the Hessian, as the first model shows.
-        nonlinear: Whether the Hessian has been seen to change.
+        changing: Whether the Hessian has been seen to change.
+        nonlinear: Whether that is for more than the weights of a loss, or the like.
         rooted: Whether it is a matrix or has a Jacobian, so that a change shows at no cost.
     """
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.ill_posed, self.nonlinear = problem, False, False
         self._H: Hessian | None = None
-        self.rooted = False
+        self.rooted = self.changing = False
         self._random = np.random.default_rng([problem.seed, problem.comm.rank])
         self._witness = self._random.standard_normal(len(problem.guess))
         self._probed: Mask = np.zeros(problem.grid.n, dtype=bool)
@@ -88,7 +89,8 @@ class Knowledge:
         """Take the Hessian anew at x, or its stiff modes, as far as the probes ``left`` allow."""
         assert self._H is not None
         change = self._drift(x) if self.rooted or (misled and left > 0) else 0.0
-        self.nonlinear |= change > _ROUNDING
+        self.changing |= change > _ROUNDING
+        self.nonlinear |= self.changing and not self.problem.model.has_linear_readings()
         cheap = (self.rooted and self._H.exact) or (self._H.free and misled)
         affordable = self.rooted or left > tuning.MOST_PROBES / 4
         if affordable and change > (_ROUNDING if cheap else tuning.DRIFT):
