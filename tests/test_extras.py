@@ -272,3 +272,55 @@ def test_a_gain_lets_known_materials_neither_fade_nor_swell(gain, as_parameter):
     l0.minimize(objective, tiny.u, price="auto", levels=[0, 1], parameters=[c] * as_parameter)
     assert np.sum(tiny.cells.values(tiny.u) != truth) <= 3
     assert c.value * (1 + sensors.gain_values.sum()) == pytest.approx(gain, rel=0.03)
+
+
+@pytest.mark.slow
+def test_a_rate_is_fitted_along_with_the_switches_of_a_control():
+    domain, u = unit_mesh(1, 2), dg0(unit_mesh(1, 12), lambda t: 1.0 * (abs(t[0] - 0.375) < 0.2))
+    y, old, truth = p1(domain), p1(domain), u.x.array.copy()
+    rate, q, v = (
+        fem.Constant(domain, 0.3),
+        fem.Constant(domain, 0.0),
+        ufl.TestFunction(y.function_space),
+    )
+
+    def stated(sensor):
+        F = (y - old + rate * y - q) * v * dx
+        return l0.PDEConstrained(sensor, F, state=y, previous=old, steps=12, control=q)
+
+    l0.evaluate(stated(exact := l0.PointData(y, [0.4], 0)), u)
+    u.x.array[:], rate.value = 0, 0.2
+    values = exact.predicted + 0.01 * np.random.default_rng(0).standard_normal((12, 1))
+    l0.minimize(
+        stated(l0.PointData(y, [0.4], values, 0.01)), u, 2, levels=[0, 1], parameters=[rate]
+    )
+    assert np.array_equal(u.x.array, truth) and rate.value == pytest.approx(0.3, abs=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("space", "dim", "n"), [(dg0, 2, 10), (p1, 3, 4)])
+def test_each_component_has_a_background_of_its_own_size(space, dim, n):
+    domain = with_empty_rank(dim, n)
+    sharp = space(domain, lambda x: np.outer([1, -20], x[0] > 0.5001), (2,))
+    trend = space(domain, lambda x: [0.2 * (x[1] - 0.5), 4 * (0.5 - x[1])], (2,))
+    u, error = space(domain, None, (2,)), sharp + trend
+    J = 1e6 * ((u - error)[0] ** 2 + (u - error)[1] ** 2 / 400) * dx
+    K = l0.Sparsity(u.function_space).support_measure(sharp)
+    result = l0.minimize(J, u, K, background=l0.Smooth(1, [0.1, 2]))
+    found, expected = (f.x.array.reshape(-1, 2) / [1, 20] for f in (u, sharp))
+    assert found == pytest.approx(expected + trend.x.array.reshape(-1, 2) / [1, 20], abs=0.01)
+    assert l0.Sparsity(u.function_space).support_measure(result.sharp) == pytest.approx(K)
+
+
+@pytest.mark.parametrize("most", [40, 90])
+def test_a_limit_on_the_work_holds_with_extras(most):
+    tiny = Tiny(3, 60)
+    misfit = tiny.stated("dense", step(tiny, 0.03, c=0.05)[2], noise=0.01, loss="student")[0]
+    with pytest.warns(l0.ConvergenceWarning, match="limit of"):
+        result = l0.minimize(
+            misfit, tiny.u, 1 / 3, parameters=[tiny.c], background=FAINT, max_evaluations=most
+        )
+    assert result.evaluations <= most and "afresh" not in result.message
+    prior = result.objective - l0.evaluate(misfit, tiny.u)[0]
+    b = tiny.cells.values(result.background)
+    assert prior == pytest.approx(b @ np.linalg.solve(covariance(tiny, FAINT), b) / 2, abs=1e-4)

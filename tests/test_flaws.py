@@ -1,6 +1,7 @@
 """Outliers, offsets and gains: against dense joint fits, and what the residuals say."""
 
 import tracemalloc
+from itertools import product
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from dolfinx import mesh
 from flawed import KINDS, RHO, Tiny, jointly
 from scipy.linalg import fractional_matrix_power
 from scipy.sparse import csr_matrix, issparse
+from scipy.special import softmax
 from ufl import dx
 
 import dolfin_l0 as l0
@@ -162,6 +164,22 @@ def test_a_nuisance_leaves_a_hundred_thousand_readings_sparse():
     assert WORLD.allreduce(np.sum(owned(u) != truth[: len(owned(u))])) <= 2
     assert misfit.nuisance_values == pytest.approx([5, -3], abs=0.02)
     assert result.residuals[0].chi2 == pytest.approx(1, abs=0.02) and result.evaluations < 200
+
+
+@pytest.mark.slow
+def test_draws_with_a_sparse_jacobian_and_a_nuisance_match_enumeration(monkeypatch):
+    monkeypatch.setattr(tuning, "MODES", 32)
+    tiny = Tiny()
+    A, columns = tiny.A(), np.column_stack([np.ones(M), TIME])
+    values = A @ (tiny.places[:, 0] > 0.6) + 2 + 0.5 * np.random.default_rng(0).standard_normal(M)
+    misfit = tiny.stated("sparse", values, noise=0.5, nuisance=columns)[0]
+    posterior = l0.sample(misfit, tiny.u, price=1.0, levels=[0, 1])
+    states = np.array(list(product([0, 1], repeat=9)))
+    left = (states @ A.T - values) @ (np.eye(M) - columns @ np.linalg.pinv(columns)) / 0.5
+    supports = np.ptp(states[:, tiny.triangles], axis=2).sum(axis=1) / 8
+    exact = softmax(-np.sum(left**2, axis=1) / 2 - supports) @ states
+    assert tiny.cells.values(posterior.mean) == pytest.approx(exact, abs=0.04)
+    assert "misses f" not in posterior.message
 
 
 def residuals_of(errors, **options):

@@ -1,12 +1,15 @@
 """The default method: the search of a strategy that suits the objective, and an exact finish."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from ..._backend.arrays import Floats
 from ..._backend.collective import dot
 from ..._backend.solvers import SolverError
+from ..._objectives.extras.fitted import fitted_in
 from ..._steps.goal import Auto, Budget, Goal, Price, Target
 from ..._steps.monitor import Monitor, Outcome, Point, Stopped
 from ..._steps.problem import Problem
@@ -23,6 +26,8 @@ from .ruled import Ruled
 from .state_equation import StateEquation
 from .strategy import Coarser, Strategy
 from .switching import Switching
+
+_SETTLED = 1e-6  # of f, that the fit of parameters and a background may leave during a search
 
 
 def run_default(analysis: Analysis, K: float, initial: Floats | None, monitor: Monitor) -> Outcome:
@@ -119,8 +124,11 @@ def _run(
         with monitor.stage("start"):
             strategy = _choose(analysis, goal)(analysis, goal, monitor)
             trivial = strategy.solve_if_trivial()
-        if not trivial:
-            strategy.search_after(start) if isinstance(start, Coarser) else strategy.search(start)
+        fitted = None if isinstance(strategy, StateEquation) else fitted_in(problem.model)
+        with fitted.settling(_SETTLED) if fitted else nullcontext():  # that one knows when to
+            search: Any = strategy.search_after if isinstance(start, Coarser) else strategy.search
+            if not trivial:
+                search(start)
         with monitor.stage("finish"):
             return finish(strategy), strategy
     except (Stopped, SolverError) as reason:
