@@ -272,3 +272,18 @@ def test_columns_that_repeat_or_vanish_do_no_harm():
         objective = tiny.stated("dense", values, nuisance=columns, loss="huber", noise=0.1)[1]
         found.append(l0.evaluate(objective, tiny.u)[0])
     assert found[0] == pytest.approx(found[1], rel=1e-10)
+
+
+@pytest.mark.slow
+def test_outliers_that_single_vertices_could_explain_make_no_spikes():
+    tiny, wrong, errors = Tiny(14, 300), np.arange(10, 300, 25), []
+    tiny.c.value, truth = 0.004, 1.0 * (np.hypot(*(tiny.places - [0.4, 0.55]).T) < 0.27)
+    for seed in range(3):
+        values = tiny.A(0.004) @ truth + 0.01 * np.random.default_rng(seed).standard_normal(300)
+        values[wrong - seed] += 0.5
+        tiny.u.x.array[:] = 0
+        l0.minimize(
+            tiny.stated("points", values, noise=0.01, loss="student")[1], tiny.u, price="auto"
+        )
+        errors.append(np.abs(tiny.cells.values(tiny.u) - truth).max())
+    assert np.median(errors) < 0.05

@@ -90,21 +90,20 @@ class Fit:
         value: The cost, which is not finite unless the readings are.
         residuals: r, with zeros for missing readings.
         nuisance: The numbers a of the offsets, and ``gains`` those of the gains.
-        guide: While a search first places the regions, the readings that the gains multiply. The
-            loss is then convex.
+        guide: How the cost is tamed, while a search first places the regions.
     """
 
     def __init__(self, cost: Cost, readings: Floats) -> None:
         data, self.readings, self.guide = cost.data, readings, cost.misfit._guide
         self.loss = cost.misfit._loss
-        if self.guide is not None and self.loss is STUDENT:
+        if self.guide and self.guide.convex and self.loss is STUDENT:
             self.loss = HUBER
         self.misfit, self.data = cost.misfit, data
         readings = np.where(data.present, readings, 0.0)
         r = data.whitened(readings - np.nan_to_num(data.values).ravel())
         if not np.isfinite(r @ r):
             readings = np.zeros_like(readings)
-        base = readings if self.guide is None else self.guide
+        base = readings if self.guide is None else self.guide.readings
         self._basis = T, Q, prior = cost.basis(base)
         y = -r @ Q
         if len(y) and self.loss is not GAUSSIAN and np.isfinite(r @ r):

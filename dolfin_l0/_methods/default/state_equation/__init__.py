@@ -166,6 +166,8 @@ class StateEquation(Strategy):
             with guide.leading():
                 if (point := next(stages, None)) is None:
                     return
+                if guide.is_convex and variance_at(problem, point.x) <= 1:
+                    guide.let_go()
             if guide:
                 path.x = point.x.copy()
                 point = Point(path.x, problem.model.value(path.x))
