@@ -113,6 +113,15 @@ def test_poisson_on_a_mesh_file(demo, folder, capsys):
     assert "no boundary 'top'" in demo("poisson", "--mesh", folder / "a.vtu", "--dirichlet", "top")
 
 
+@pytest.mark.slow
+def test_the_survey_gains_from_stating_its_flaws(demo, capsys):
+    assert demo("survey", "--n", 24) == 0
+    output = capsys.readouterr().out
+    ignored, stated = map(float, re.findall(r"relative error is (\S+)%", output))
+    assert stated < 30 and ignored > 60 and "are not explained" in output
+    assert int(re.search(r"(\d+) of the 29 wrong picks", output)[1]) >= 28
+
+
 def test_denoise_reads_signals_and_arrays(demo, folder):
     (folder / "a.csv").write_text(
         "Zeit;Wert\r\n0;1,0\r\n1;1,5\r\n2;\r\n3;7\r\n4;8\r\n", "utf-8-sig"
