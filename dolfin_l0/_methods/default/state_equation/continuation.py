@@ -77,6 +77,8 @@ def follow(path: Path, knowledge: Knowledge, goal: Goal, about: Quadratic) -> It
         # Has the stage left less than its own price allowed for? It may have fitted some noise, so
         # a stated one gets its turn, and gives way only to far less.
         allowed = path.variance / discount ** (2 if path.variance == 1 else 1)
+        if path.variance != 1 and about.unevenness() > 2:  # what is left is not yet noise
+            allowed = path.variance
         if found is not None and signal and found < allowed:
             learn(path, goal, max(found, float(path.variance > 1)))
         wanted = _wanted_price(path, goal, before, about.objective, signal) / discount
