@@ -30,6 +30,7 @@ from .._objectives.forms import scalar
 from .._steps.goal import Auto, Price
 from .._steps.monitor import Monitor, Record
 from .checks import restoring
+from .parts import Parts, parts_of
 from .residuals import published, remarks, summary_lines
 
 
@@ -53,7 +54,7 @@ class Functions(Sequence[fem.Function]):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Posterior:
+class Posterior(Parts):
     """Draws from exp(-f - price · support), and their statistics. All methods are collective.
 
     Attributes:
@@ -95,16 +96,6 @@ class Posterior:
     _fields: dict[str, fem.Function]  # copies, which stay as they are when u is solved for again
     _near: Floats
     _doubted: float
-
-    @property
-    def sharp(self) -> fem.Function:
-        """The consensus without its `background`."""
-        return self._fields.get("sharp", self._fields["u"])
-
-    @property
-    def background(self) -> fem.Function | None:
-        """The smooth part that fits the consensus best, if one was asked for."""
-        return self._fields.get("background")
 
     def probability(self, event: Callable[[Floats], Any]) -> fem.Function:
         """For each dof, the share of the draws in which an event holds, as a scalar function.
@@ -247,9 +238,9 @@ def build_posterior(
                 model.settle(x, tuning.SETTLED)
             spread = np.sqrt(verdict.variance)
             draws = with_extras(grid.comm, draws, fitted, x, spread, verdict.problem.seed)
-        (mean, variance), whole = draws.moments() if fitted else verdict.moments, model.shown(x)
-        fields = {"u": whole, "mean": mean, "std": np.sqrt(variance)}
-        fields |= {"sharp": x, "background": whole - x} if fitted and fitted.field else {}
+        mean, variance = draws.moments() if fitted else verdict.moments
+        parts = parts_of(model, x)
+        fields = parts | {"mean": mean, "std": np.sqrt(variance)}
         functions = {name: _function(grid, rows, name) for name, rows in fields.items()}
         fields = {"doubt": verdict.doubt, "probability_outline": verdict.outline}
         fields["disagreement"] = verdict.disagreement
@@ -264,7 +255,7 @@ def build_posterior(
             sentences += [] if verdict.stop else remarks(model, x, diagnoses)
         except SolverError as error:
             sentences.append(f"{error} The states and the predicted readings do not belong to u.")
-        grid.write(whole, u)
+        grid.write(parts["u"], u)
     return Posterior(
         u=u,
         mean=functions["mean"],

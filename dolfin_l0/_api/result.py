@@ -25,11 +25,12 @@ from .._objectives.states.drawing import numbered
 from .._steps.monitor import Monitor, Outcome, Record
 from .._steps.problem import Problem
 from .guards import Guards, doubted
+from .parts import Parts, parts_of
 from .residuals import published, remarks, summary_lines
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Result:
+class Result(Parts):
     """The solution and how it was found. Scalars are the same on every rank.
 
     Attributes:
@@ -79,16 +80,6 @@ class Result:
     price: float | None = None
     parameters: tuple[Floats, ...] = ()
     residuals: tuple[Diagnosis, ...] = ()
-
-    @property
-    def sharp(self) -> fem.Function:
-        """The part of u that the budget and the levels are for: all but the `background`."""
-        return self._fields.get("sharp", self._fields["u"])
-
-    @property
-    def background(self) -> fem.Function | None:
-        """The smooth part of u, if one was asked for."""
-        return self._fields.get("background")
 
     @property
     def iterations(self) -> int:
@@ -190,18 +181,14 @@ def build_result(
             states, diagnoses = verdict.model.publish(x), published(verdict.model, x)
         except SolverError as error:
             lacking["The states and the predicted readings do not belong to u."] = error
-        whole, fitted = model.shown(x), fitted_in(model)
-        parts = {"sharp": x, "background": whole - x} if fitted and fitted.field else {}
+        parts, fitted = parts_of(model, x), fitted_in(model)
         fields: dict[str, Any] = {
-            **{
-                k: grid.write(v, fem.Function(grid.V, name=k))
-                for k, v in ({"u": whole} | parts).items()
-            },
+            **{name: grid.write(v, fem.Function(grid.V, name=name)) for name, v in parts.items()},
             "support": grid.indicator(outcome.support, "support"),
             "multiplier": grid.write(multiplier, fem.Function(grid.V, name="multiplier")),
             **numbered(states),
         }
-        grid.write(whole, u)
+        grid.write(parts["u"], u)
     for what, why in lacking.items():
         outcome = doubted(outcome, f"{why} {what}" if outcome.converged else what)
     if not (monitor.stopped or outcome.cut_short):

@@ -3,6 +3,8 @@
 import dataclasses
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from os import PathLike
 from typing import Any
 
@@ -104,13 +106,8 @@ class Checkpoint:
     def attach(self, monitor: Monitor) -> None:
         """Resume if the file exists, and save from now on."""
         if self._comm.bcast(self._path.exists()):
-            try:
+            with resuming(self._path):
                 monitor.resume(self._load())
-            except (ValueError, KeyError, TypeError) as reason:
-                raise ValueError(
-                    f"checkpoint = '{self._path}' cannot be resumed: {reason}. It was left as it "
-                    "is. Name another file, or delete it to start afresh."
-                ) from None
         monitor.saver = self.save
         monitor.observers.insert(0, self._save_if_due)
 
@@ -213,13 +210,7 @@ class Checkpoint:
         return not box.bounded or largest(comm, ends) <= 10 * (largest(comm, x) + largest(comm, -x))
 
     def _check_header(self, header: dict[str, Any]) -> None:
-        if header["version"] != VERSION:
-            raise ValueError(
-                f"its format is version {header['version']}; this release reads up to {VERSION}"
-            )
-        for name, value in self._identity.items():
-            if header["problem"].get(name) != value:
-                raise ValueError(f"it belongs to another problem, with another {name}")
+        check_identity(header, self._identity)
         if abs(header["cost"] - self._cost) > 1e-10 * self._cost:
             raise ValueError("it belongs to another problem, with another cost")
         for then, (now, size) in zip(header.get("bounds", ()), self._bounds, strict=False):
@@ -272,6 +263,29 @@ class Checkpoint:
             )
         ):
             raise ValueError("it belongs to another problem: the objective's data have changed")
+
+
+@contextmanager
+def resuming(path: PathLike[str]) -> Iterator[None]:
+    """Turn what is wrong with a file into an error that names it."""
+    try:
+        yield
+    except (ValueError, KeyError, TypeError) as reason:
+        raise ValueError(
+            f"checkpoint = '{path}' cannot be resumed: {reason}. It was left as it is. Name "
+            "another file, or delete it to start afresh."
+        ) from None
+
+
+def check_identity(header: dict[str, Any], identity: dict[str, Any]) -> None:
+    """Raise unless a header is of this format, and of the problem with this identity."""
+    if header["version"] != VERSION:
+        raise ValueError(
+            f"its format is version {header['version']}; this release reads up to {VERSION}"
+        )
+    for name, value in identity.items():
+        if header["problem"].get(name) != value:
+            raise ValueError(f"it belongs to another problem, with another {name}")
 
 
 def _scatter(problem: Problem, x: Floats) -> float:

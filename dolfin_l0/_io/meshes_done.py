@@ -18,7 +18,7 @@ from .._backend.compat import ghosting_partitioner, owned_cells
 from .._backend.hashing import checksum, row_keys, scrambled
 from .._backend.links import offsets
 from .._steps.carrying import Carried
-from .checkpoint import VERSION
+from .checkpoint import VERSION, check_identity, resuming
 from .paths import writable
 from .storage import Stored, store
 
@@ -64,23 +64,13 @@ class MeshesDone:
         """What was saved. If nothing was, this begins the file."""
         if not self._comm.bcast(self._path.exists()):
             self.save(Done(), None)
-        try:
+        with resuming(self._path):
             file = Stored(self._comm, self._path)
-            if file.header["version"] > VERSION:
-                raise ValueError(
-                    f"its format is version {file.header['version']}; this release reads up to "
-                    f"{VERSION}"
-                )
-            for name, value in self._identity.items():
-                if file.header["problem"].get(name) != value:
-                    raise ValueError(f"it belongs to another problem, with another {name}")
+            if file.header["version"] < VERSION:  # only minimize has written those
+                raise ValueError("it belongs to another problem, with another method")
+            check_identity(file.header, self._identity)
             done = Done(**file.header["done"])
             return done, self._carried(file) if done.count else None
-        except (ValueError, KeyError, TypeError) as reason:
-            raise ValueError(
-                f"checkpoint = '{self._path}' cannot be resumed: {reason}. It was left as it is. "
-                "Name another file, or delete it to start afresh."
-            ) from None
 
     def save(self, done: Done, carried: Carried | None) -> None:
         """Replace the file, and remove the checkpoint of the mesh before."""

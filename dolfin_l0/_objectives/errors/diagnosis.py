@@ -12,7 +12,7 @@ from ..._backend.arrays import Floats, Ints
 from ..model import Reading
 from .losses import GAUSSIAN
 
-_MEDIAN = 0.455  # of the square of a standard normal number
+MEDIAN_SQUARE = 0.455  # of a standard normal number
 _NORMAL = ndtri((np.arange(2000) + 0.5) / 2000)
 _CHANCE = 0.02  # that clean data get a suspected outlier
 _SIGNIFICANT = 4.0  # standard deviations of a statistic
@@ -91,7 +91,7 @@ def diagnosed(reading: Reading) -> Diagnosis:
 
 def _robust_variance(squares: Floats) -> float:
     """That of normal numbers about zero with these squares, of which a few may be far off."""
-    variance = float(np.median(squares)) / _MEDIAN
+    variance = float(np.median(squares)) / MEDIAN_SQUARE
     for _ in range(3):
         variance = float(np.mean(squares[squares <= 9 * variance])) / 0.973
     return variance

@@ -8,10 +8,9 @@ import numpy as np
 from ...._backend.arrays import Floats
 from ...._backend.collective import dot
 from ...._backend.matrices import Action, Matrix
+from ...._objectives.errors.diagnosis import MEDIAN_SQUARE
 from ...._objectives.model import Model
 from .hessian import Hessian
-
-_MEDIAN = 0.455  # of the square of a standard normal number
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,5 +74,5 @@ class Quadratic(Model):
         """That of the data's noise in units of f. Most residuals hold nothing else."""
         count = len(self.H.eigenvalues) - self.H.negative
         if self.H.eigenvalues.any():
-            return float(np.median(self.residuals**2) / _MEDIAN)
+            return float(np.median(self.residuals**2) / MEDIAN_SQUARE)
         return 2 * max(self.objective, 0.0) / count if count else 0.0
