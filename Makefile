@@ -12,8 +12,9 @@ test:
 	$(RUN) test -m pytest -n 2 -m "not slow" --ignore tests/test_ranks.py
 	$(RUN) test -m pytest -m "not slow" tests/test_ranks.py
 
+# Slow tests that run on two ranks do not also run on one.
 test-slow:
-	$(RUN) test -m pytest -n 2 -m slow --ignore tests/test_ranks.py
+	$(RUN) test -m pytest -n 2 -m "slow and not parallel" --ignore tests/test_ranks.py
 	$(RUN) test -m pytest -m slow tests/test_ranks.py
 
 # Debian 13's DOLFINx 0.9, with hypre. Needs root.
