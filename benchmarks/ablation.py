@@ -23,9 +23,9 @@ from dolfinx import mesh
 import dolfin_l0 as l0
 from dolfin_l0._methods.default import state_equation
 from dolfin_l0._methods.default.state_equation import (
-    continuation,
     knowledge,
     search,
+    stages,
     tempering,
     tuning,
 )
@@ -110,7 +110,7 @@ PROBLEMS = {
 }
 WITHOUT = {
     "nothing": patch.object(tuning, "TURNS", tuning.TURNS),
-    "our L-BFGS (TAO's instead)": patch.object(continuation, "descend", tao),
+    "our L-BFGS (TAO's instead)": patch.object(stages, "descend", tao),
     "sharpening": patch.object(tuning, "SHARPNESS", (1e-9,)),
     "softening": patch.object(tuning, "STIFFNESS", 1e30),
     "moves in pairs": patch.object(tuning, "PAIRS", 0.0),

@@ -1,6 +1,6 @@
 """Random combinations of space, objective, goal, bounds, levels, cost, sparse and resuming.
 
-python benchmarks/combinations.py [--seeds 0 300]
+python benchmarks/combinations.py [--seeds 0 300] [--mixtures]
 """
 
 import argparse
@@ -18,11 +18,15 @@ from combined import check_combination
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--seeds", type=int, nargs=2, default=[0, 300])
-seeds, faults, short = range(*parser.parse_args().seeds), 0, 0
+parser.add_argument("--mixtures", action="store_true", help="all with levels and mixtures")
+args = parser.parse_args()
+seeds, faults, short = range(*args.seeds), 0, 0
 with tempfile.TemporaryDirectory() as folder:
     for seed in seeds:
         try:
-            said, result = check_combination(seed, Path(MPI.COMM_WORLD.bcast(folder)))
+            said, result = check_combination(
+                seed, Path(MPI.COMM_WORLD.bcast(folder)), args.mixtures
+            )
         except Exception:
             faults += 1
             say(f"seed {seed}: {traceback.format_exc(-3)}")

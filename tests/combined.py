@@ -139,16 +139,16 @@ class Case:
         return given, size, sizes.sum()
 
 
-def check_combination(seed, folder):
+def check_combination(seed, folder, mixtures=False):
     """Draw one, solve it, and assert what must hold. Returns its description and the result."""
     case = Case(seed)
     random, u, m = case.random, case.u, case.m
-    sparse = random.choice(["gradient", "value"], p=[0.7, 0.3])
+    sparse = random.choice(["gradient", "value"], p=[1, 0] if mixtures else [0.7, 0.3])
     cost, size, capacity = case.measure(sparse, random.choice([None, "interface", "weights"]))
-    options = {"sparse": sparse, "cost": cost}
+    options = {"sparse": sparse, "cost": cost, "mixtures": mixtures}
     if random.random() < 0.5:
         options["bounds"] = [(0, 1), (None, 0.8), (-0.5, None)][random.integers(3)]
-    if random.random() < 0.35:
+    if random.random() < 0.35 or mixtures:
         options["levels"] = [[value] * m if m > 1 else value for value in (0.0, 0.5, 1.0)]
     flat = case.f(0 * case.truth)
     goals = {"K": capacity * random.uniform(0.1, 0.7), "price": 0.3 * flat / capacity}
@@ -165,9 +165,10 @@ def check_combination(seed, folder):
         result = l0.minimize(case.objective, u, **options)
     x, (lower, upper) = case.gathered(u), options.get("bounds", (None, None))
     assert np.isclose(result.objective, case.f(x), rtol=1e-7, atol=1e-12 * flat), said
+    assert (lower is None or x.min() >= lower) and (upper is None or x.max() <= upper), said
+    x = np.round(2 * x) / 2 if mixtures else x
     assert np.isclose(result.support_measure, size(x), rtol=1e-9, atol=1e-12 * capacity), said
     assert size(x) <= options.get("K", result.K) + 1e-9 * capacity, said
-    assert (lower is None or x.min() >= lower) and (upper is None or x.max() <= upper), said
     assert "levels" not in options or (np.isin(x, [0, 0.5, 1]) & (x == x[:, :1])).all(), said
     if goal == "target":  # zero or half the truth meets it
         assert result.objective <= goals[goal], said

@@ -29,16 +29,19 @@ class Tiny:
     def bend(self, values):
         return values + self.curvature * values**2
 
+    def misfits(self, values):
+        residuals = self.bend(values).reshape(len(values), -1) @ self.A.T - self.data
+        return (residuals**2).sum(axis=1) / 2
+
     def energies(self, values):
         """For an array of functions, each with a row for every dof."""
-        residuals = self.bend(values).reshape(len(values), -1) @ self.A.T - self.data
         corners, cost = values[:, self.cells], self.options.get("cost")
         ground = 0 if self.options.get("sparse") == "value" else corners[:, :, :1]
         taken = (corners != ground).any(axis=(2, 3))
         if isinstance(cost, str) and cost == "jump":
             taken = np.ptp(corners, axis=2)[:, :, 0]
         inside = ((self.lower <= values) & (values <= self.upper)).all(axis=(1, 2))
-        energies = (residuals**2).sum(axis=1) / 2 + self.options["price"] * taken @ self.costs
+        energies = self.misfits(values) + self.options["price"] * taken @ self.costs
         return np.where(inside, energies, np.inf)
 
     def numbers(self):
@@ -66,6 +69,31 @@ class Tiny:
         levels = np.reshape(self.options["levels"], (-1, self.lower.shape[1]))
         values = levels[list(itertools.product(range(len(levels)), repeat=len(self.lower)))]
         weights = np.exp((energies := self.energies(values)).min() - energies)
+        return values, weights / weights.sum()
+
+    def mixed(self, count=400_000):
+        """Functions with mixtures as the prior has them, and their weights in the posterior."""
+        random, (n, m) = np.random.default_rng(0), self.lower.shape
+        levels = np.reshape(self.options["levels"], (-1, m))
+        every = np.array(list(itertools.product(range(len(levels)), repeat=n)))
+        energies = self.energies(levels[every])
+        chances = np.exp((energies.min() - energies) / 1.5)  # wider than the pure posterior
+        kinds = every[picks := random.choice(len(every), count, p=chances / chances.sum())]
+        links = np.zeros((n, n))
+        links[self.cells[:, :, None], self.cells[:, None]] = 1
+        own = np.eye(len(levels))[kinds]
+        choices = (links @ own > 0) * (1 - own) * random.random(own.shape)
+        pure, ways = levels[kinds], levels[choices.argmax(axis=2)] - levels[kinds]
+        # The longest step on which the level stays the nearest, by bisection
+        most = np.zeros((count, n, 1))
+        for step in 0.5 ** np.arange(2, 10):
+            distances = np.square((pure + (most + step) * ways)[:, :, None] - levels).sum(axis=3)
+            most += step * (distances.argmin(axis=2) == kinds)[..., None]
+        mixes = choices.any(axis=2) & (random.random((count, n)) < 0.5)
+        values = pure + mixes[..., None] * random.random(most.shape) * most * ways
+        logs = self.misfits(pure) - self.misfits(values) - energies[picks] - np.log(chances[picks])
+        inside = ((self.lower <= values) & (values <= self.upper)).all(axis=(1, 2))
+        weights = np.exp(logs - logs.max()) * inside
         return values, weights / weights.sum()
 
     def metropolis(self, prior, walkers=1500, steps=2500):
@@ -144,7 +172,9 @@ def tiny_posterior(seed, space="P1", *, free=False, m=1, curvature=0.0, extras=(
 def error_of(case, **options):
     """The sampler's largest error in a probability, and its result."""
     posterior = l0.sample(case.objective(), case.u, **case.options, **options)
-    if "levels" in case.options:
+    if options.get("mixtures"):
+        values, weights = case.mixed()
+    elif "levels" in case.options:
         values, weights = case.enumerated()
     else:
         values = case.metropolis(posterior.prior)

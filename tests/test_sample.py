@@ -31,6 +31,18 @@ def test_levels_against_enumeration(seed, space, options):
     assert error_of(tiny_posterior(seed, space, **options))[0] < 0.03
 
 
+@pytest.mark.parametrize(
+    ("seed", "space", "options"),
+    [
+        pytest.param(2, "DG0", {}, marks=[slow, parallel]),
+        pytest.param(5, "P1", {"extras": ("cost",)}),
+        pytest.param(6, "P1", {"m": 2}, marks=slow),
+    ],
+)
+def test_mixtures_against_weighted_draws_of_the_prior(seed, space, options):
+    assert error_of(tiny_posterior(seed, space, **options), mixtures=True)[0] < 0.04
+
+
 @slow
 def test_a_long_sparse_jacobian(monkeypatch):
     """With so many rows it stays sparse. Repeating the rows leaves the posterior as it is."""

@@ -10,7 +10,7 @@ from ufl import dx, grad, inner
 
 import dolfin_l0 as l0
 from dolfin_l0._api import checks
-from dolfin_l0._methods.default.state_equation import penalty, tuning, walk
+from dolfin_l0._methods.default.state_equation import penalty, tuning, walk, waves
 from dolfin_l0._methods.default.state_equation.chain import Chain, Climate, Prior
 from dolfin_l0._methods.default.state_equation.descent import descend
 from dolfin_l0._methods.default.state_equation.knowledge import Knowledge
@@ -269,3 +269,23 @@ def test_held_values_stay_while_the_model_is_soft_and_are_fitted_later():
     temper([course], 24, 12, np.random.default_rng(0), lambda: seen.append(set(whole(chain.x))))
     assert seen[:12] == [{0, 1.2}] * 12 and not seen[-1] & {0, 1.2}
     assert problem.model.value(course.best) < 0.1 * problem.model.value(x)
+
+
+def test_short_wells_have_their_gradient_and_leave_a_long_wave_alone():
+    u = p1(unit_mesh(2, 24))
+    problem = problem_of((u - 1) ** 2 * dx, u, levels=[0, 2])
+    hats = waves.coarse_hats(problem, np.random.default_rng(0))
+    plain, deep = (penalty.Penalty(problem, 2.0, depth=depth) for depth in (0, 3))
+    short, x = waves.ShortWells(problem, deep, hats), problem.positions[:, 0]
+
+    def gain(penalty, wave):
+        """What the wells take off, as the wave grows from the middle between the levels."""
+        ends = (1 + size * wave for size in (0.0, 0.5))
+        return -np.diff([penalty(end).value - plain(end).value for end in ends])[0]
+
+    long, brief = np.cos(np.pi * x), np.cos(24 * np.pi * x)
+    assert abs(gain(short, long)) < 0.1 * gain(deep, long)
+    assert gain(short, brief) > 0.9 * gain(deep, brief)
+    at, step = 0.7 + 0.3 * np.sin(9 * x), 1e-6 * np.cos(5 * x)
+    change = short(at + step).value - short(at - step).value
+    assert change == pytest.approx(2 * WORLD.allreduce(short(at).gradient @ step), rel=1e-5)

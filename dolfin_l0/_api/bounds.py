@@ -1,5 +1,6 @@
-"""The arguments ``bounds`` and ``levels``, checked and turned into a box."""
+"""The arguments ``bounds``, ``levels`` and ``mixtures``, checked and turned into a box."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from dolfinx import fem
 from .._backend.arrays import Floats
 from .._backend.collective import anywhere, largest, together, total
 from .._constraint.box import Box
+from .._constraint.differences import Constraint
 from .._constraint.grid import Grid
 
 
@@ -34,6 +36,27 @@ def box_of(bounds: Any, levels: Any, fixed: Floats, grid: Grid) -> Box:
                 f"values such as {largest(comm, fixed[outside]):.17g}. Widen bounds, or change bcs."
             )
     return box if levels is None else _with_levels(box, levels, fixed, grid)
+
+
+def with_mixtures(box: Box, mixtures: Any, constraint: Constraint) -> Box:
+    """The box that allows them, if they are asked for."""
+    comm = constraint.grid.comm
+    with together(comm):
+        if not isinstance(mixtures, bool | np.bool_):
+            raise TypeError(f"mixtures must be True or False; got {mixtures!r}.")
+    if len(set(comm.allgather(bool(mixtures)))) > 1:
+        raise ValueError("mixtures differs between the ranks. Give all the same.")
+    if mixtures and box.levels is None:
+        raise ValueError(
+            "mixtures=True lets dofs lie between known materials, and so needs levels. Without "
+            "levels, the values are free anyway."
+        )
+    if mixtures and constraint.on_values:
+        raise ValueError(
+            'mixtures=True would make u nonzero outside its support, with sparse="value". Use '
+            'sparse="gradient", or leave out mixtures.'
+        )
+    return replace(box, mixtures=bool(mixtures))
 
 
 def _end(value: Any, default: float, grid: Grid) -> Floats:

@@ -26,7 +26,7 @@ from .._objectives.aliases import shares_values
 from .._objectives.build import states_of
 from .._steps.goal import Auto, Budget, Price, Target
 from .._steps.problem import Problem
-from .bounds import box_of, level_rows
+from .bounds import box_of, level_rows, with_mixtures
 from .conditions import Conditions, scale_limits
 
 
@@ -328,6 +328,7 @@ def problem_of(
         box, ends = box_of(None, levels, fixed, grid), box_of(bounds, None, fixed, grid)
     else:
         box = ends = box_of(bounds, levels, fixed, grid)
+    box = with_mixtures(box, conditions.mixtures, constraint)
     held = np.nan_to_num(grid.read(u), nan=0.0, posinf=0.0, neginf=0.0)
     model, rules = conditions.set_up(objective, u, constraint, fixed, box, ends)
     if start is None:

@@ -37,6 +37,7 @@ class Conditions:
     """The arguments as the user has given them, but for the ``budgets``, which are checked.
 
     With ``exact_zeros``, an abs(u) in the forms becomes an L¹ cost. ``extras`` are fitted along.
+    ``mixtures`` belongs to the levels.
     """
 
     constraints: Any = ()
@@ -45,6 +46,7 @@ class Conditions:
     budgets: tuple[float, ...] = ()
     exact_zeros: bool = True
     extras: Extras | None = None
+    mixtures: Any = False
 
     def set_up(
         self, objective: Any, u: fem.Function, support: Support, fixed: Floats, box: Box, ends: Box
@@ -73,9 +75,13 @@ class Conditions:
             return dot(grid.comm, taken.weights, np.abs(x)) - sum(map(forms.scalar, taken.forms))
 
         l1 = weights if anywhere(grid.comm, weights) else None
-        rules = Rules(
-            support, limits, l1, self.budgets, self._length(grid), excess if taken.forms else None
-        )
+        length, own = self._length(grid), excess if taken.forms else None
+        rules = Rules(support, limits, l1, self.budgets, length, own, box.unmixed)
+        if box.mixtures and rules:
+            raise ValueError(
+                "mixtures cannot be combined with constraints, l1, min_length or a list of K. "
+                "Leave out mixtures=True."
+            )
         if rules.min_length:
             _check_line(rules)
         if self.extras and rules:

@@ -45,6 +45,7 @@ def minimize(
     sparse: Literal["gradient", "value"] = "gradient",
     bounds: tuple[Any, Any] | None = None,
     levels: Iterable[Any] | None = None,
+    mixtures: bool = False,
     cost: Any = None,
     parameters: Iterable[Any] = (),
     background: Smooth | None = None,
@@ -82,6 +83,8 @@ def minimize(
         bounds: A pair (lower, upper), each None, a number, one for each component, or a function
             like u. They hold exactly, also at every iterate.
         levels: Known materials: each vertex of the result has exactly one of these values.
+        mixtures: With ``levels``, dofs along an outline may lie between the levels on its two
+            sides, which places it within the cells. The support is that of the nearest levels.
         cost: What a cell takes of K. None is its volume, and a non-negative UFL expression its
             integral. With ``"interface"``, K is about the length or area of sharp interfaces.
             With ``"jump"`` and ``levels``, each counts times its height: K is the total variation.
@@ -129,7 +132,7 @@ def minimize(
     constraints = list(constraints) if isinstance(constraints, Iterator) else constraints
     budgets = checks.separate_budgets(K, grid)
     extras = Extras.of(parameters, background, objective, grid)
-    conditions = Conditions(constraints, l1, min_length, budgets, method is None, extras)
+    conditions = Conditions(constraints, l1, min_length, budgets, method is None, extras, mixtures)
     others |= {"constraints": constraints or None, "l1": l1, "min_length": min_length}
     others |= {"parameters": extras.parameters or None, "background": background}
     others["A list of K"] = conditions.budgets or None

@@ -1,16 +1,27 @@
-"""The sharp part and the background of u, as results and posteriors have them."""
+"""What results and posteriors both tell of u: its two parts, its regions and their outlines."""
+
+from os import PathLike
+from typing import Any
 
 from dolfinx import fem
 
 from .._backend.arrays import Floats
+from .._backend.collective import together
+from .._constraint.differences import Constraint
+from .._constraint.division import Division
+from .._constraint.grid import Grid
+from .._io.outlines import Outlines, checked_path, outlines_of, save
 from .._objectives.extras.fitted import fitted_in
 from .._objectives.model import Model
+from .regions import Region, Table
 
 
 class Parts:
-    """Gives the two parts from the fields that `parts_of` has named."""
+    """Works on the fields that `parts_of` has named, and on the owned dofs' nearest levels."""
 
     _fields: dict[str, fem.Function]
+    _levels: Floats | None
+    _mixtures: bool
 
     @property
     def sharp(self) -> fem.Function:
@@ -21,6 +32,38 @@ class Parts:
     def background(self) -> fem.Function | None:
         """The smooth part of u, if one was asked for."""
         return self._fields.get("background")
+
+    def regions(self) -> tuple[Region, ...]:
+        """The connected parts in which the sharp part has one value, the largest first.
+
+        They print as a table. The call is collective, and gives all ranks the same.
+        """
+        return Table.of(self._division())
+
+    def outlines(self, path: str | PathLike[str] | None = None) -> Any:
+        """The points, lines or surfaces between the `regions`, as a ``pyvista.PolyData``.
+
+        Each cell has the numbers of the regions ``inside`` and ``outside`` of it, of which the
+        latter is the larger. The call is collective, and gives all ranks the whole.
+
+        Args:
+            path: A file to write them to: ``.vtp`` or ``.vtk`` for ParaView, or in 3-D ``.stl``.
+        """
+        mesh = self.sharp.function_space.mesh
+        file = None if path is None else checked_path(mesh, path)
+        found = self._outlines()
+        with together(mesh.comm):
+            data = found.as_pyvista()
+        if file is not None:
+            save(mesh.comm, data, file)
+        return data
+
+    def _outlines(self) -> Outlines:
+        return outlines_of(self._division(), mixtures=self._mixtures)
+
+    def _division(self) -> Division:
+        grid = Grid(self.sharp.function_space)
+        return Division(Constraint(grid, "gradient"), grid.read(self.sharp), self._levels)
 
 
 def parts_of(model: Model, x: Floats) -> dict[str, Floats]:

@@ -14,6 +14,7 @@ from .._backend.arrays import Floats
 from .._backend.collective import together, total
 from .._backend.compiling import compiled_form
 from .._backend.solvers import SolverError
+from .._constraint.division import Division
 from .._constraint.grid import Grid
 from .._io import doubts, paraview, residuals
 from .._methods.sampling import tuning
@@ -90,12 +91,14 @@ class Posterior(Parts):
     residuals: tuple[Diagnosis, ...]
     _grid: Grid
     _draws: Draws
-    _labelled: Draws  # without a background
+    _labelled: Draws  # without a background or mixtures
     _constants: Parameters
     _objective: Any
     _fields: dict[str, fem.Function]  # copies, which stay as they are when u is solved for again
     _near: Floats
     _doubted: float
+    _levels: Floats | None
+    _mixtures: bool
 
     def probability(self, event: Callable[[Floats], Any]) -> fem.Function:
         """For each dof, the share of the draws in which an event holds, as a scalar function.
@@ -205,8 +208,8 @@ class Posterior(Parts):
         Args:
             path: Ends in ``.xdmf``, ``.pvd`` (VTK) or ``.bp`` (VTX). Folders are created.
         """
-        fields = dict(self._fields)
-        for k, level in enumerate(self._draws.values[0] if self.prior is None else ()):
+        fields, levels = dict(self._fields), np.unique(self._labelled.values[0], axis=0)
+        for k, level in enumerate(levels if self.prior is None else ()):
             shares = self._labelled.mean(lambda rows, level=level: (rows == level).all(axis=1))  # type: ignore[misc]
             fields[f"probability_{k}"] = _scalar(self._grid, shares, f"probability_{k}")
         with paraview.open_series(path, self._grid.V.mesh) as series:
@@ -219,18 +222,27 @@ class Posterior(Parts):
             path: The picture to write, such as ``doubt.png``. None opens a window on rank 0.
             title: A caption.
         """
-        doubts.plot(self.sharp, self._fields["doubt"], self._near, path, title)
+        outlines = self._outlines if self._mixtures else None
+        doubts.plot(self.sharp, self._fields["doubt"], self._near, outlines, path, title)
 
     def plot_residuals(self, path: str | PathLike[str] | None = None) -> None:
         """Draw the consensus's residuals in units of their noise, and mark outliers."""
         residuals.plot(self._grid.comm, self.residuals, path)
+
+    def _division(self) -> Division:
+        if self._levels is None:
+            raise ValueError(
+                "Without levels, the consensus has a median of its own at each dof, and so no "
+                "regions. Take those of a result of minimize."
+            )
+        return super()._division()
 
 
 def build_posterior(
     verdict: Verdict, u: fem.Function, objective: Any, monitor: Monitor, goal: Price
 ) -> Posterior:
     """Store the consensus in u, and bring the states up to date with it."""
-    grid, model = verdict.problem.grid, verdict.problem.model
+    grid, model, box = verdict.problem.grid, verdict.problem.model, verdict.problem.box
     with monitor.stage("result"):
         x, fitted, draws = verdict.consensus.ravel(), fitted_in(model), verdict.draws
         if fitted is not None:
@@ -274,12 +286,14 @@ def build_posterior(
         residuals=diagnoses,
         _grid=grid,
         _draws=draws,
-        _labelled=verdict.draws,
+        _labelled=verdict.unmixed,
         _constants=fitted.parameters if fitted else Parameters(),
         _objective=objective,
         _fields=functions,
         _near=verdict.materials.near,
         _doubted=total(grid.comm, verdict.doubt > 0.05) / grid.starts[-1],
+        _levels=None if box.levels is None else box.nearest_levels(x),
+        _mixtures=box.mixtures,
     )
 
 

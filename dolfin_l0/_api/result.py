@@ -1,6 +1,7 @@
 """What a run returns."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
@@ -18,6 +19,7 @@ from .._constraint.box import Box
 from .._constraint.edge_matrix import EdgeMatrix
 from .._constraint.subspace import Subspace
 from .._io import paraview, plotting, residuals
+from .._io.outlines import Outlines
 from .._objectives.errors.diagnosis import Diagnosis
 from .._objectives.extras.fitted import fitted_in
 from .._objectives.limits import ConstraintResult
@@ -80,6 +82,8 @@ class Result(Parts):
     price: float | None = None
     parameters: tuple[Floats, ...] = ()
     residuals: tuple[Diagnosis, ...] = ()
+    _levels: Floats | None = None
+    _mixtures: bool = False
 
     @property
     def iterations(self) -> int:
@@ -140,7 +144,12 @@ class Result(Parts):
                 series.write(fields)
 
     def plot(
-        self, path: str | PathLike[str] | None = None, *, field: str = "u", title: str | None = None
+        self,
+        path: str | PathLike[str] | None = None,
+        *,
+        field: str = "u",
+        title: str | None = None,
+        outlines: bool = True,
     ) -> None:
         """Draw a field with PyVista, its flat cells shaded darker. Collective.
 
@@ -148,8 +157,15 @@ class Result(Parts):
             path: The picture to write, such as ``u.png``. None opens a window on rank 0.
             field: ``"u"``, ``"multiplier"``, ``"state"``, ``"sharp"`` or ``"background"``.
             title: A caption.
+            outlines: Whether a picture of u or of its sharp part shows them.
         """
-        plotting.plot_field(self._fields, field, path, title)
+        own = outlines and field in ("u", "sharp")
+        plotting.plot_field(self._fields, field, self._drawn_outlines if own else None, path, title)
+
+    def _drawn_outlines(self) -> Outlines | None:
+        with suppress(ValueError):  # DG0 has none on a mesh whose cells do not meet in pairs
+            return self._outlines()
+        return None
 
     def plot_convergence(self, path: str | PathLike[str] | None = None) -> None:
         """Draw f, and ψ where it is recorded, over the iterations. Collective."""
@@ -213,6 +229,8 @@ def build_result(
         pde_solves=model.pde_solves + guards.pde_solves,
         timings=monitor.slowest(),
         _fields=fields,
+        _levels=None if problem.box.levels is None else problem.box.nearest_levels(x),
+        _mixtures=problem.box.mixtures,
         evaluations=model.evaluations + guards.evaluations,
         parameters=fitted.parameters_at(x) if fitted else (),
         residuals=diagnoses,

@@ -17,6 +17,7 @@ from .._io.checkpoint import Checkpoint
 from .._io.paraview import check_output
 from .._methods.sampling import Sampler
 from .._methods.sampling.materials import MOST, Prior
+from .._methods.sampling.tuning import MIXED
 from .._objectives.extras.smooth import Smooth
 from .._steps.monitor import Monitor, Record
 from . import checks, observers, signals
@@ -38,6 +39,7 @@ def sample(
     sparse: Literal["gradient", "value"] = "gradient",
     bounds: tuple[Any, Any] | None = None,
     levels: Iterable[Any] | None = None,
+    mixtures: bool = False,
     cost: Any = None,
     parameters: Iterable[Any] = (),
     background: Smooth | None = None,
@@ -65,6 +67,8 @@ def sample(
             seems misstated.
         parameters: They are drawn too, and so is a ``background``, which the draws include.
         levels: Known materials. The prior gives every assignment of them the same weight.
+        mixtures: Each dof along an outline is pure with probability ½, and otherwise leans to a
+            neighbour's level by any share up to half. The consensus has the mean's mixtures.
         prior: What is assumed of the values if there are no ``levels``; see `Prior`.
         draws: The least number of draws. By default it is 400, and more on small meshes. A run
             whose chains disagree goes on to twice as many.
@@ -84,7 +88,7 @@ def sample(
     levels = list(levels) if isinstance(levels, Iterator) else levels
     grid = checks.grid_of(u, cost, sparse, levels)
     signals.pass_on(grid.comm)
-    goal, prior = checks.price_of(price, grid), _checked(prior, levels, grid)
+    goal, prior = checks.price_of(price, grid), _checked(prior, levels, mixtures, grid)
     extras = Extras.of(parameters, background, objective, grid)
     if draws is not None and not (draws := checks.whole_number(draws, "draws", grid.comm)):
         raise ValueError("draws must be 1 or more, or None; got 0.")
@@ -93,7 +97,8 @@ def sample(
     start = None if initial is None else checks.vector_of(initial, grid, "initial")
     if output is not None:
         output = check_output(grid.comm, output, "output")
-    monitor, plain = Monitor(grid.comm, 0.0), Conditions(exact_zeros=False, extras=extras)
+    monitor = Monitor(grid.comm, 0.0)
+    plain = Conditions(exact_zeros=False, extras=extras, mixtures=mixtures)
 
     with checks.restoring(u, objective, keep=True), ExitStack() as stack:
         stack.enter_context(extras.parameters.restoring(keep=True))
@@ -122,11 +127,16 @@ def sample(
     return posterior
 
 
-def _checked(prior: Any, levels: Any, grid: Grid) -> Prior:
+def _checked(prior: Any, levels: Any, mixtures: Any, grid: Grid) -> Prior:
     """With plain numbers and lists, the same on all ranks."""
     if levels is not None and (count := len(level_rows(levels, grid.V))) > MOST:
         raise ValueError(f"levels has {count} values, and sample takes {MOST}. Use bounds instead.")
     with together(grid.comm):
+        if levels is not None and np.any(mixtures) and count > MIXED:
+            raise ValueError(
+                f"levels has {count} values, and with mixtures sample takes {MIXED}. Leave some "
+                "out, or the mixtures."
+            )
         if not isinstance(prior, Prior | None):
             raise TypeError(f"prior must be None or an l0.Prior; got {prior!r}.")
         if prior is not None and levels is not None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._backend.arrays import Floats
+from .._backend.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -16,12 +16,14 @@ class Box:
         upper: The upper ends.
         bounded: Whether the user has set bounds or levels. The same on all ranks.
         levels: The rows that a result must choose from at each vertex, if there are any.
+        mixtures: Whether values along an outline may also lie between the levels on its sides.
     """
 
     lower: Floats
     upper: Floats
     bounded: bool = False
     levels: Floats | None = None
+    mixtures: bool = False
 
     @classmethod
     def everything(cls, n: int, m: int) -> "Box":
@@ -43,15 +45,24 @@ class Box:
         blocked = np.where(gradient > 0, x <= self.lower.ravel(), x >= self.upper.ravel())
         return np.where(blocked, 0.0, gradient)
 
-    def nearest_levels(self, x: Floats) -> Floats:
-        """The nearest vector of levels within the intervals."""
+    def nearest_kinds(self, x: Floats) -> Ints:
+        """For each vertex, the number of the nearest level within its intervals, or -1."""
         assert self.levels is not None
         values = x.reshape(self.lower.shape)
-        result, least = np.full_like(values, np.nan), np.full(len(values), np.inf)
-        for level in self.levels:
+        kinds, least = np.full(len(values), -1), np.full(len(values), np.inf)
+        for kind, level in enumerate(self.levels):
             distance = np.square(values - level).sum(axis=1)
-            nearer = (distance < least) & ((self.lower <= level) & (level <= self.upper)).all(
-                axis=1
-            )
-            result[nearer], least[nearer] = level, distance[nearer]
-        return result.ravel()
+            allowed = ((self.lower <= level) & (level <= self.upper)).all(axis=1)
+            nearer = (distance < least) & allowed
+            kinds[nearer], least[nearer] = kind, distance[nearer]
+        return kinds
+
+    def nearest_levels(self, x: Floats) -> Floats:
+        """The vector of those, with NaN where there is none."""
+        assert self.levels is not None
+        kinds = self.nearest_kinds(x)
+        return np.where(kinds[:, None] < 0, np.nan, self.levels[kinds]).ravel()
+
+    def unmixed(self, x: Floats) -> Floats:
+        """The function whose support counts for a result x."""
+        return self.nearest_levels(x) if self.mixtures else x

@@ -86,6 +86,7 @@ class Checkpoint:
         self._identity |= {
             "set of bounds": checksum(comm, np.hstack([keys, ends])) if box.bounded else None,
             "set of levels": None if box.levels is None else box.levels.tolist(),
+            "choice of mixtures": box.mixtures or None,
             "cost of jumps": bool(grid.tallest) or None,
             "list of K": list(problem.rules.budgets) or None,
             "min_length": problem.rules.min_length or None,

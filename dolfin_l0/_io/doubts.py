@@ -11,19 +11,28 @@ from .._backend.collective import together
 from .._backend.optional import require
 from . import plotting
 from .paraview import is_cellwise
-from .plotting import Field, Target
+from .plotting import Field, Target, Tracer
 
 _YELLOW = np.array([1.0, 0.78, 0.0])
 _MOST = 24  # kinds of region that get an outline
 
 
 def plot(
-    u: fem.Function, doubt: fem.Function, near: Floats, path: Target, title: str | None
+    u: fem.Function,
+    doubt: fem.Function,
+    near: Floats,
+    outlines: Tracer,
+    path: Target,
+    title: str | None,
 ) -> None:
-    """Values of u that are ``near`` each other in every component have no outline between them."""
+    """Values of u that are ``near`` each other in every component have no outline between them.
+
+    That is unless there are ``outlines`` to draw in their place.
+    """
     mesh = u.function_space.mesh
     path = plotting.checked(mesh.comm, path, (".png", ".jpg", ".jpeg"))
     field, doubts = plotting.gathered(u), plotting.gathered(doubt)
+    lines = outlines() if outlines else None
     with together(mesh.comm):
         if field is None or doubts is None:
             return
@@ -32,7 +41,9 @@ def plot(
         if mesh.topology.dim == 1 and not np.ptp(field.points[:, 1:], axis=0).any():
             return _draw_line(field, shares, title, path)
         with plotting.plain_vtk():
-            _draw_mesh(field, shares, _kinds(field.values / near), u, title, path)
+            kinds = _kinds(field.values / near) if lines is None else np.full(len(shares), -1)
+            drawn = plotting.scaled_outlines(lines, field.points)
+            _draw_mesh(field, shares, kinds, drawn, u, title, path)
 
 
 def _kinds(values: Floats) -> Ints:
@@ -70,7 +81,13 @@ def _draw_line(field: Field, doubt: Floats, title: str | None, path: Path | None
 
 
 def _draw_mesh(
-    field: Field, doubt: Floats, kinds: Ints, u: fem.Function, title: str | None, path: Path | None
+    field: Field,
+    doubt: Floats,
+    kinds: Ints,
+    drawn: Any,
+    u: fem.Function,
+    title: str | None,
+    path: Path | None,
 ) -> None:
     mesh, pyvista = u.function_space.mesh, require("pyvista", "plot")
     values = field.values[:, 0] if not u.ufl_shape else np.linalg.norm(field.values, axis=1)
@@ -80,7 +97,10 @@ def _draw_mesh(
         grid.point_data[f"is {kind}"] = 1.0 * (kinds == kind)
     plotter = pyvista.Plotter(off_screen=path is not None, window_size=(1200, 800))
     if mesh.topology.dim == 3:
-        grid = plotting.cut_open(plotter, grid, values)
+        place = plotting.cut_open(plotter, grid, values)
+        grid, drawn = (
+            m if m is None else m.slice_orthogonal(**place).combine() for m in (grid, drawn)
+        )
 
     # Pale colours for the regions leave the yellow to the doubt.
     colormap = require("matplotlib.colors", "plot").ListedColormap
@@ -97,8 +117,9 @@ def _draw_mesh(
         plotter.add_mesh(
             grid.copy(), scalars=name, cmap=colormap(table), clim=ends, scalar_bar_args=bar
         ).SetVisibility(False)
-    for kind in range(kinds.max() + 1):
-        if (lines := _outline(grid, f"is {kind}", is_cellwise(u))).n_points:
+    own = [_outline(grid, f"is {kind}", is_cellwise(u)) for kind in range(kinds.max() + 1)]
+    for lines in [*own, drawn]:
+        if lines is not None and lines.n_points:
             plotter.add_mesh(lines, color="black", line_width=2.5)
     plotting.show(plotter, title, path, from_above=not np.ptp(field.points[:, 2]))
 

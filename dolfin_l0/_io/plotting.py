@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
@@ -19,10 +19,12 @@ from .._backend.collective import together
 from .._backend.compat import vertex_count
 from .._backend.optional import require
 from .._steps.monitor import Record
+from .outlines import Outlines
 from .paraview import interpolated, is_cellwise
 from .paths import writable
 
 Target = str | PathLike[str] | None
+Tracer = Callable[[], Outlines | None] | None
 _SHADE = 0.62
 # VTK's name for each cell, and its order of DOLFINx's vertices
 _VTK_CELLS = {
@@ -59,7 +61,7 @@ def checked(comm: MPI.Comm, path: Target, suffixes: Sequence[str]) -> Path | Non
 
 
 def plot_field(
-    fields: Mapping[str, fem.Function], name: str, path: Target, title: str | None
+    fields: Mapping[str, fem.Function], name: str, outlines: Tracer, path: Target, title: str | None
 ) -> None:
     """Draw a field; a vector field by its length, or in DG0 on a line by its components."""
     if name not in fields or name == "support":
@@ -67,7 +69,7 @@ def plot_field(
         raise ValueError(f"field must be one of {choices}; got {name!r}.")
     mesh = fields[name].function_space.mesh
     path = checked(mesh.comm, path, (".png", ".jpg", ".jpeg"))
-    whole = gathered(fields[name], fields["support"])
+    whole, lines = gathered(fields[name], fields["support"]), outlines() if outlines else None
     with together(mesh.comm):
         if whole is not None:
             straight = mesh.topology.dim == 1 and not np.ptp(whole.points[:, 1:], axis=0).any()
@@ -80,7 +82,7 @@ def plot_field(
                 _draw_line(whole, name, title, path)
             else:
                 with plain_vtk():
-                    _draw_mesh(whole, fields[name].function_space, name, title, path)
+                    _draw_mesh(whole, fields[name].function_space, name, lines, title, path)
 
 
 @contextmanager
@@ -152,20 +154,31 @@ def _draw_line(field: Field, name: str, title: str | None, path: Path | None) ->
 
 
 def _draw_mesh(
-    field: Field, V: fem.FunctionSpace, name: str, title: str | None, path: Path | None
+    field: Field,
+    V: fem.FunctionSpace,
+    name: str,
+    lines: Outlines | None,
+    title: str | None,
+    path: Path | None,
 ) -> None:
     points, values, cells, varies = field
     pyvista = require("pyvista", "plot")
     low, high, points = values.min(), values.max(), scaled(points)
     planar = not points[:, 2].any()
     from_above = planar and V.ufl_element().degree == 0
+    drawn = scaled_outlines(lines, field.points)
     if planar and not from_above:  # draw the graph of the field
-        points[:, 2] = 0.45 * (values - low) / (high - low or 1.0)
+        heights = 0.45 * (values - low) / (high - low or 1.0)
+        if drawn is not None:
+            flat = vtk_grid(V.mesh, points.copy(), cells)
+            flat.point_data["height"] = heights
+            drawn.points[:, 2] = drawn.sample(flat, tolerance=1e-7)["height"] + 0.004  # in sight
+        points[:, 2] = heights
     grid = vtk_grid(V.mesh, points, cells)
     grid.point_data[name], grid.cell_data["varies"] = values, varies.astype(np.int8)
     plotter = pyvista.Plotter(off_screen=path is not None, window_size=(1200, 800))
     if V.mesh.topology.dim == 3:
-        grid = cut_open(plotter, grid, values)
+        grid = grid.slice_orthogonal(**cut_open(plotter, grid, values)).combine()
     colours = require("matplotlib", "plot").colormaps["coolwarm"]
     shaded = colours(np.linspace(0, 1, 256))[:, :3] * _SHADE
     darker = require("matplotlib.colors", "plot").ListedColormap(shaded)
@@ -184,6 +197,10 @@ def _draw_mesh(
                 scalar_bar_args=bar | {"position_x": 0.88, "position_y": 0.25},
                 show_scalar_bar=cmap is colours or not marked.any(),
             )
+    if drawn is not None and V.mesh.topology.dim == 3:
+        plotter.add_mesh(drawn, color="gold", opacity=0.55, ambient=0.3)
+    elif drawn is not None:
+        plotter.add_mesh(drawn, color="black", line_width=2.5, point_size=8)
     show(plotter, title, path, from_above=from_above)
 
 
@@ -192,18 +209,26 @@ def scaled(points: Floats) -> Floats:
     return (points - points.min(axis=0)) / np.ptp(points, axis=0).max()
 
 
+def scaled_outlines(outlines: Outlines | None, points: Floats) -> Any:
+    """PyVista's mesh of them, to go with these points once they are scaled. None if it is empty."""
+    if outlines is None or not len(outlines.cells):
+        return None
+    own = (outlines.points - points.min(axis=0)) / np.ptp(points, axis=0).max()
+    return outlines._replace(points=own).as_pyvista()
+
+
 def vtk_grid(mesh: Mesh, points: Floats, cells: Ints) -> Any:
     """PyVista's, of cells like the mesh's."""
     pyvista, (kind, order) = require("pyvista", "plot"), _VTK_CELLS[mesh.topology.cell_type.name]
     return pyvista.UnstructuredGrid({pyvista.CellType[kind]: cells[:, order]}, points)
 
 
-def cut_open(plotter: Any, grid: Any, values: Floats) -> Any:
-    """Draw a volume's box, and return three cuts that meet at the extreme value."""
+def cut_open(plotter: Any, grid: Any, values: Floats) -> dict[str, float]:
+    """Draw a volume's box, and return where three cuts of it should meet: at the extreme value."""
     plotter.add_mesh(grid.outline(), color="black")
     extreme, points = np.abs(values - np.median(values)), np.asarray(grid.points)
-    x, y, z = 0.999 * points[extreme == extreme.max()].mean(axis=0) + 1e-3 * np.array(grid.center)
-    return grid.slice_orthogonal(x=x, y=y, z=z).combine()
+    place = 0.999 * points[extreme == extreme.max()].mean(axis=0) + 1e-3 * np.array(grid.center)
+    return dict(zip("xyz", place, strict=True))
 
 
 def show(plotter: Any, title: str | None, path: Path | None, *, from_above: bool) -> None:

@@ -23,6 +23,7 @@ class Rules:
         budgets: One for each component, if they have supports of their own.
         min_length: Of a flat piece on a line.
         excess: Gives by how much that cost exceeds the user's own form of it, if there is one.
+        unmixed: Gives the function whose support counts.
     """
 
     constraint: Constraint
@@ -31,6 +32,7 @@ class Rules:
     budgets: tuple[float, ...] = ()
     min_length: float = 0.0
     excess: Callable[[Floats], float] | None = None
+    unmixed: Callable[[Floats], Floats] = np.asarray
 
     def __bool__(self) -> bool:
         return bool(self.limits or self.l1 is not None or self.budgets or self.min_length)
@@ -65,15 +67,19 @@ class Rules:
 
     def shares(self, x: Floats) -> list[Mask | Floats]:
         """For each budget, what x takes of each cell's cost."""
-        m = self.constraint.grid.m
+        m, x = self.constraint.grid.m, self.unmixed(x)
         parts = [x * (np.arange(len(x)) % m == k) for k in range(m)] if self.budgets else [x]
         return [self.constraint.shares(part) for part in parts]
 
     def support(self, x: Floats) -> Mask:
         """That of x, with a column for each component if they have their own."""
         if not self.budgets:
-            return self.constraint.support(x)
+            return self.constraint.support(self.unmixed(x))
         return np.column_stack(self.shares(x)) > 0
+
+    def beside(self, x: Floats) -> Mask:
+        """The owned vertices of the cells in its support, for a single budget."""
+        return self.constraint.grid.around(self.support(x).astype(np.int32)) > 0
 
     def measure(self, x: Floats, K: float | None = None) -> float:
         """What x takes of all budgets together."""

@@ -24,6 +24,7 @@ from .general import General
 from .multipliers import Multipliers
 from .ruled import Ruled
 from .state_equation import StateEquation
+from .state_equation.mixing import Mixing
 from .strategy import Coarser, Strategy
 from .switching import Switching
 
@@ -147,6 +148,8 @@ def _run_plain(analysis: Analysis, goal: Goal, start: Floats | None, monitor: Mo
 def _takes(analysis: Analysis, goal: Target | Price) -> bool:
     """Whether the strategy steers by this goal itself. Otherwise it is run for several budgets."""
     problem = analysis.problem
+    if problem.box.mixtures:
+        return True
     if _switches(problem):
         return isinstance(goal, Price)
     return (
@@ -178,6 +181,8 @@ def _fits_data(analysis: Analysis) -> bool:
 def _choose(analysis: Analysis, goal: Goal) -> Callable[[Analysis, Goal, Monitor], Strategy]:
     """Pick by the kind of f, and by how much of the domain the Hessian's gradient energy rules."""
     problem, grid = analysis.problem, analysis.problem.grid
+    if problem.box.mixtures:
+        return Mixing
     if _switches(problem):
         return Switching
     if analysis.is_design:

@@ -85,5 +85,5 @@ def _outcome(run: Strategy, point: Point, converged: bool, message: str) -> Outc
         with suppress(SolverError):  # the bound is an extra
             bounds.append(analysis.unconstrained.bound())
     bound = max((b for b in bounds if b is not None), default=None)
-    support, multipliers = problem.constraint.support(x), run.multipliers()
+    support, multipliers = problem.constraint.support(problem.box.unmixed(x)), run.multipliers()
     return Outcome(x, point.objective, support, converged, message, bound, multipliers=multipliers)

@@ -20,9 +20,10 @@ from ..default.analysis import Analysis
 from ..default.finish import best_so_far
 from ..default.state_equation import StateEquation
 from ..default.state_equation.continuation import Path
+from ..default.state_equation.mixing import Mixing
 from ..default.state_equation.pricing import unit_price
 from ..default.state_equation.walk import Terrain
-from . import tuning
+from . import slides, tuning
 from .draws import Draws, packed, unpacked
 from .findings import Finding, Joined
 from .ladder import Ladder, advance
@@ -70,6 +71,9 @@ class Sampler:
         self, problem: Problem, goal: Price, prior: Prior, count: int | None, monitor: Monitor
     ) -> None:
         KERNELS.load(problem.comm)
+        self._mixed = problem.box.mixtures and len(np.atleast_1d(problem.box.levels)) > 1
+        if self._mixed:
+            slides.KERNELS.load(problem.comm)
         self._problem, self._price, self._prior, self._monitor = problem, goal.price, prior, monitor
         analysis, self._auto = Analysis(problem), goal if isinstance(goal, Auto) else None
         if self._auto:
@@ -78,7 +82,7 @@ class Sampler:
         elif not goal.price:
             goal = Price(1e-9 / (problem.grid.capacity or 1))  # the search needs some
         monitor.aim_at(goal, problem.rules.measure)
-        self._search = StateEquation(analysis, goal, monitor)
+        self._search = (Mixing if self._mixed else StateEquation)(analysis, goal, monitor)
         self._state, self._truth = monitor.progress.state(Walked), Truth(problem)
         wanted = count or np.clip(tuning.DRAWN / problem.grid.starts[-1], *tuning.DRAWS)
         self._each = math.ceil(wanted / tuning.CHAINS)
@@ -107,7 +111,8 @@ class Sampler:
     @cached_property
     def _materials(self) -> Materials:
         assert self._state.start is not None
-        return materials_of(self._problem, self._state.start, self._prior, self._state.height)
+        materials = materials_of(self._problem, self._state.start, self._prior, self._state.height)
+        return slides.Mixtures.of(materials) if self._mixed else materials
 
     def _take_up(self) -> None:
         """Set up the ladders, from the state if it has any."""
@@ -130,7 +135,7 @@ class Sampler:
         labels = np.array([unpacked(data) for data in state.labels])
         parts = (np.split(a, tuning.CHAINS) for a in (labels, np.array(state.values)))
         for *rows, heats in zip(*parts, state.heats, strict=True):
-            chains = Chains(self._ground, about, *rows)
+            chains = (slides.MixedChains if self._mixed else Chains)(self._ground, about, *rows)
             self._ladders.append(Ladder(chains, self._price, np.array(heats)))
 
     def _cool(self) -> None:
@@ -160,7 +165,7 @@ class Sampler:
             for ladder in ladders:
                 pilots.append(x := ladder.chains.vector(ladder.cold))
                 errors.append(ladder.errors(0, self._truth)[0])
-                energies.append(self._truth.value(x) + self._price * problem.constraint.measure(x))
+                energies.append(self._truth.value(x) + self._price * problem.rules.measure(x))
         errors, energies = problem.comm.bcast((errors, energies))
         works = [k for k, error in enumerate(errors) if math.isfinite(error)]
         known = np.array(errors)[works]

@@ -58,11 +58,12 @@ class Draws:
         mean = first + self.mean(lambda rows: rows - first)
         return mean, self.mean(lambda rows: np.square(rows - mean))
 
-    def mode(self) -> Floats:
-        """Each vertex's most frequent level."""
-        counts = np.zeros((len(self.held), len(self.values[0]) + 1), np.int32)
+    def mode(self, kinds: Ints) -> Floats:
+        """Each vertex's most frequent level, given the one that each material counts as."""
+        columns = np.append(kinds, kinds.max() + 1)
+        counts = np.zeros((len(self.held), columns[-1] + 1), np.int32)
         for data in self.labels:
-            counts[np.arange(len(counts)), np.minimum(unpacked(data), counts.shape[1] - 1)] += 1
+            counts[np.arange(len(counts)), columns.take(unpacked(data), mode="clip")] += 1
         labels = np.where(counts[:, -1], HELD, counts.argmax(axis=1))
         return rows_of(labels, self.values[0], self.held)
 

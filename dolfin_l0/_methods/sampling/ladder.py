@@ -62,7 +62,7 @@ class Ladder:
         old = self.chains
         labels = np.array([old.owned(k) for k in self.order])
         values = np.array([old.values(k) for k in self.order])
-        return Ladder(Chains(old.ground, about, labels, values), self._price, self.heats)
+        return Ladder(type(old)(old.ground, about, labels, values), self._price, self.heats)
 
     @property
     def cold(self) -> int:

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..._backend.arrays import Floats, Labels, Mask
+from ..._backend.arrays import Floats, Ints, Labels, Mask
 from ..._backend.collective import anywhere, largest, totals
 from ..._steps.problem import Problem
 from ..default.state_equation.penalty import gaps
@@ -54,12 +54,17 @@ class Materials:
     prior: Prior | None
 
     @property
+    def kinds(self) -> Ints:
+        """For each, the one that it counts as for the support."""
+        return np.arange(len(self.values))
+
+    @property
     def melting(self) -> float:
         """About the price of a region of one vertex below which the prior has no large regions.
 
         It is exact for the Potts model on squares.
         """
-        return 4 * math.log(1 + math.sqrt(len(self.values)))
+        return 4 * math.log(1 + math.sqrt(self.kinds.max() + 1))
 
     def labels(self, problem: Problem, x: Floats) -> Labels:
         """For each owned vertex, the nearest material that it may take."""

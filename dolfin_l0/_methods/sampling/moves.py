@@ -103,7 +103,7 @@ class Chains:
         for chain, book in enumerate(self.books):
             step = (x := self.vector(chain)) - about.x
             book[0] = dot(self._comm, step, rest.slope + H.rest_times(step) / 2)
-            book[1] = problem.constraint.measure(x)
+            book[1] = problem.rules.measure(x)
             book[2 : 2 + k] = about.residuals + H.coordinates(step)
         self._offset = about.objective - about.residuals @ about.residuals / 2
         ends = [ground.materials.low.ravel()[:size], ground.materials.high.ravel()[:size]]

@@ -6,6 +6,10 @@ FEWEST = 4  # materials, even if the best u is flat
 VALUES = 64  # of all materials at most; drawing them anew then costs about a sweep
 KNOWN = 8  # Dirichlet values that count as materials; more are a profile, which no region shares
 
+# Mixtures
+SHARES = 63  # from a level towards another, at most; outlines are then placed to 1 % of a cell
+MIXED = 8  # levels at most, which leave four such shares among the labels of a byte
+
 # The moves
 PAIRS = 8  # trades that a vertex of the outlines tries in a sweep; with few data, flips seldom pass
 FARTHEST = 4  # steps between two that trade; one of the trades has any distance

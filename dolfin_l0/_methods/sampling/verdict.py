@@ -1,6 +1,6 @@
 """What the draws say, and whether they can be believed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from mpi4py import MPI
@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._backend.arrays import Floats, Mask
 from ..._backend.collective import anywhere, largest, total, totals
+from ..._constraint.mixtures import Band
 from ..._steps.problem import Problem
 from ..default.state_equation.penalty import least_share
 from . import tuning
@@ -55,22 +56,40 @@ class Verdict:
         return self.draws.moments()
 
     @cached_property
+    def unmixed(self) -> Draws:
+        """The draws with their nearest levels in place of any mixtures."""
+        if not self.problem.box.mixtures:
+            return self.draws
+        table = self.materials.values[self.materials.kinds]
+        return replace(self.draws, values=np.broadcast_to(table, self.draws.values.shape))
+
+    @cached_property
     def consensus(self) -> Floats:
-        """Each vertex's most probable level, or its median."""
-        return self.draws.median() if self.problem.box.levels is None else self.draws.mode()
+        """Each vertex's median, or its most probable level with the mean's mixtures."""
+        problem, box = self.problem, self.problem.given_box
+        if box.levels is None:
+            return self.draws.median()
+        rows = self.draws.mode(self.materials.kinds)
+        if not box.mixtures:
+            return rows
+        band = Band(problem.constraint, box, rows.ravel(), mean := self.moments[0].ravel())
+        return band.vector(band.shares(mean)).reshape(rows.shape)
 
     @cached_property
     def doubt(self) -> Floats:
         """For each vertex, the share of the draws that differ from the consensus."""
-        centre, near = self.consensus, self.materials.near
-        return self.draws.mean(lambda rows: (np.abs(rows - centre) > near).any(axis=1))
+        centre = self.problem.given_box.unmixed(self.consensus.ravel()).reshape(
+            self.consensus.shape
+        )
+        near = self.materials.near
+        return self.unmixed.mean(lambda rows: (np.abs(rows - centre) > near).any(axis=1))
 
     @cached_property
     def outline(self) -> Floats:
         """For each vertex, the share of the draws in which a cell of the support touches it."""
-        grid, constraint, count = self.problem.grid, self.problem.constraint, len(self.draws)
+        count = len(self.draws)
         some = self.draws.chosen(np.linspace(0, count - 1, min(count, _ENOUGH)).astype(int))
-        return some.mean(lambda x: grid.around(constraint.support(x.ravel()).astype(np.int32)) > 0)
+        return some.mean(lambda x: self.problem.rules.beside(x.ravel()))
 
     @property
     def disagreement(self) -> Floats:

@@ -144,6 +144,9 @@ class StateEquation(Strategy):
     def _place_regions(self, initial: Floats | None) -> None:
         first = "total variation" if initial is None else "initial"
         self.monitor.once(first, lambda: self._continue(initial))
+        self._shape_regions()
+
+    def _shape_regions(self) -> None:
         self.monitor.once("regions", self._temper)
 
     def _continue(self, initial: Floats | None) -> None:
@@ -294,8 +297,11 @@ class StateEquation(Strategy):
 
     def _feasible(self, x: Floats) -> Point | None:
         problem = self.problem
-        fits = all_finite(problem.comm, x) and problem.constraint.count(x) <= self.budget
+        fits = all_finite(problem.comm, x) and self._fits(x)
         return Point(x, f) if fits and math.isfinite(f := problem.model.value(x)) else None
+
+    def _fits(self, x: Floats) -> bool:
+        return self.problem.constraint.count(self.problem.box.unmixed(x)) <= self.budget
 
     def _offer(self, x: Floats) -> bool:
         self.monitor.propose(point := self._feasible(x))

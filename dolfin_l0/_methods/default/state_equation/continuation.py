@@ -5,8 +5,8 @@ penalty sharpens, and the goal goes on steering the price.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,11 +15,11 @@ from ...._backend.collective import dot, largest
 from ...._steps.goal import Auto, Goal, Price
 from ...._steps.monitor import Point
 from . import tuning
-from .descent import descend
 from .knowledge import Knowledge
 from .penalty import Penalty, gaps, height_of
 from .pricing import variance_at
 from .quadratic import Quadratic
+from .stages import Stage, is_direct
 
 
 @dataclass
@@ -36,6 +36,7 @@ class Path:
         worth: The last price for jumps of the height that it has led to. As the total variation
             gets cheaper, that rises while objects grow from nothing, and falls afterwards.
         variance: That of the noise in units of f, for an automatic price; 0 until it is known.
+        cycles: With mixtures, how often the wells have been deepened anew.
     """
 
     x: Floats | None = field(default=None, metadata={"on": "vertices"})
@@ -48,6 +49,7 @@ class Path:
     sharpened: int = 0
     worth: float = 0.0
     variance: float = 0.0
+    cycles: int = 0
 
 
 def follow(path: Path, knowledge: Knowledge, goal: Goal, about: Quadratic) -> Iterator[Point]:
@@ -59,12 +61,10 @@ def follow(path: Path, knowledge: Knowledge, goal: Goal, about: Quadratic) -> It
         discount = 1.0 if sharpness else _discount(goal, free)
         aim = goal.steer(path.size, about.objective, path.price) / discount
         final = sharpness or aim >= path.price
-        direct = not about.H.exact and (
-            not knowledge.ill_posed or (final and about.H.free and knowledge.nonlinear)
-        )
+        direct = is_direct(knowledge, about, final=bool(final))
         steps, before = tuning.STEPS // (1 if final or not direct else 3), about.objective
         uneven, rising = about.unevenness(), False
-        about = (_on_f if direct else _on_models)(knowledge, about, penalty, path.price, steps)
+        about = Stage(knowledge, penalty, path.price, steps).run(about, direct=direct)
         slope = path.price / path.height
         if free and not sharpness:
             path.height = max(reached := height_of(problem, about.x), path.height / 2)
@@ -140,58 +140,3 @@ def _wanted_price(path: Path, goal: Goal, before: float, after: float, signal: b
         return 0.0
     stalled = before - after < tuning.SLIGHT * min(abs(after), fall)
     return max(wanted, path.price) if stalled and goal.limit < math.inf else wanted
-
-
-def _on_f(
-    knowledge: Knowledge, about: Quadratic, penalty: Penalty, price: float, steps: int
-) -> Quadratic:
-    """A stage on f itself, for which the model of the Hessian is only a preconditioner."""
-    x = _minimized(knowledge, knowledge.both, about, penalty, price, steps)
-    return knowledge.expand(x, misled=True, share=0.5) or about
-
-
-def _on_models(
-    knowledge: Knowledge, about: Quadratic, penalty: Penalty, price: float, steps: int
-) -> Quadratic:
-    """A stage of Gauss-Newton steps, each shortened until f bears it out."""
-    problem = knowledge.problem
-    for _ in range(tuning.NEWTON):
-        H = about.H  # what it lacks curves no more than its weakest mode
-        tail = H.tail + (0 if H.exact else H.eigenvalues[-1:].sum()) * H.mass
-        damped = about if H.exact else replace(about, H=replace(H, tail=tail))
-        x = _minimized(knowledge, damped.both, damped, penalty, price, steps)
-        before = about.objective + price * penalty(about.x).value
-        for length in 0.4 ** np.arange(6):
-            trial = problem.box.clip(about.x + length * (x - about.x))
-            value, charge = problem.model.value(trial), price * penalty(trial).value
-            error, gain = value - about.value(trial), before - value - charge
-            if error <= (slack := tuning.TRUST**2 * charge) or gain > tuning.TRUST * error:
-                break
-        else:
-            break
-        misled = bool(length < 1 or abs(error) > slack + tuning.TRUST * abs(gain))
-        about = knowledge.expand(trial, misled=misled, share=0.5) or about
-        if length == 1 and abs(error) <= slack:
-            break
-    return about
-
-
-def _minimized(
-    knowledge: Knowledge,
-    f: Callable[[Floats], tuple[float, Floats]],
-    about: Quadratic,
-    penalty: Penalty,
-    price: float,
-    steps: int,
-) -> Floats:
-    problem, H = knowledge.problem, about.H
-    stiff, others = H.modes[:, : tuning.PROBES], H.modes[:, tuning.PROBES :]
-    rest = H.rest + np.einsum("ik,ik->i", others, others)
-
-    def function(x: Floats) -> tuple[float, Floats, Floats]:
-        (value, gradient), terms = f(x), penalty(x)
-        value, gradient = value + price * terms.value, gradient + price * terms.gradient
-        return value, gradient, rest + price * terms.diagonal + np.finfo(float).tiny
-
-    enough = tuning.NEGLIGIBLE * price * penalty(about.x).value
-    return descend(problem.comm, function, stiff, problem.box, about.x, steps, enough)

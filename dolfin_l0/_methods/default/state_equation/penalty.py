@@ -29,28 +29,44 @@ class Penalty:
     ψ(s) = log(1 + bend s) / log(1 + bend) is s itself for ``bend`` 0, so that the sum is the total
     variation, and tends to 1 for every s > 0 as the bend grows. Wells of this ``depth`` draw the
     values to the levels: halfway between two, a layer of vertices costs depth / 4 outlines.
+    Below the ``smoothing``, s counts by its square.
     """
 
-    def __init__(self, problem: Problem, height: float, bend: float = 0, depth: float = 0) -> None:
-        self._problem, self._bend, grid = problem, bend, problem.grid
+    def __init__(
+        self,
+        problem: Problem,
+        height: float,
+        bend: float = 0,
+        depth: float = 0,
+        smoothing: float = tuning.SMOOTHING,
+    ) -> None:
+        self._problem, self._bend, self._smoothing, grid = problem, bend, smoothing, problem.grid
         # A jump cuts off one corner of a simplex, or halves a box.
         squares = grid.corners / 4 if grid.boxes else 1 - 1 / grid.corners
         self._scale = 1 / (height**2 * (grid.corners if problem.constraint.on_values else squares))
-        ends = np.array([tuning.SMOOTHING, 1.0])
+        ends = np.array([smoothing, 1.0])
         self._unit = float(np.ptp(np.log1p(bend * ends) / bend if bend else ends))
         self._wells, self._share = None, min(height / grid.tallest, 1) if grid.tallest else 1.0
         if grid.tallest:  # the total variation is the cost itself
             self._bend, self._unit = 0.0, float(np.ptp(ends))
         if depth and (levels := problem.box.levels) is not None and len(levels) > 1:
             depths = depth * self._unit * grid.around(grid.costs) / (2 * grid.tdim)
-            self._wells = depths, levels, gaps(levels), len(levels), tuning.SMOOTHING
+            self._wells = depths, levels, gaps(levels), len(levels), smoothing
+
+    @property
+    def pull(self) -> Floats:
+        """For each vertex, c such that its wells are about -c |x|² and linear terms."""
+        if self._wells is None:
+            return np.zeros(self._problem.grid.n)
+        depths, _, widths, *_ = self._wells
+        return depths * self._share / (self._unit * np.median(widths) ** 2)
 
     def __call__(self, x: Floats) -> Terms:
         grid, values = self._problem.grid, self._problem.grid.values(x)
         gradient, diagonal = np.zeros((2, *values.shape))
         on_values = self._problem.constraint.on_values
         cells = grid.cells, *grid.cells.shape, grid.m, grid.costs, on_values
-        shape = self._scale, tuning.SMOOTHING, self._bend
+        shape = self._scale, self._smoothing, self._bend
         value = KERNELS.variation(*cells, values, *shape, gradient, diagonal)
         if self._wells is not None:
             value += KERNELS.wells(grid.n, grid.m, x, *self._wells, gradient, diagonal)

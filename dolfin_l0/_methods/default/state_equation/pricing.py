@@ -27,10 +27,11 @@ def unit_price(problem: Problem, *, fees: bool) -> tuple[float, float]:
     return max(places + tuning.MARGIN, tuning.FIRM) / star, 0.0
 
 
-def variance_at(problem: Problem, x: Floats, *, sharp: bool = False) -> float:
+def variance_at(problem: Problem, x: Floats, *, sharp: bool = False, unknown: float = 1.0) -> float:
     """That of the residuals, in units of f. It is 1 if they do not speak against that.
 
     A ``sharp`` function has taken about a degree of freedom for each vertex's worth of outline.
+    An f that has no residuals gives the value ``unknown``.
     """
     model, grid = problem.model, problem.grid
     if readings := model.readings(x):
@@ -40,7 +41,7 @@ def variance_at(problem: Problem, x: Floats, *, sharp: bool = False) -> float:
     else:
         squares, count = model.scatter(x)
     if count == 0:
-        return 1.0
+        return unknown
     taken = sharp and problem.constraint.measure(x) / grid.capacity * grid.starts[-1] / grid.corners
     variance = squares / max(count - taken, count / 5)
     slack = tuning.MISSTATED * math.exp(3 * math.sqrt(2 / count))

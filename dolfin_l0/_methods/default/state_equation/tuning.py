@@ -50,3 +50,13 @@ WORK = 2000  # vertices along the outlines, times the rounds in vain that end th
 FIRM = 5.0  # for the cells around a vertex; from 8 on, spikes replace weak objects
 MARGIN = 2.0  # over log n without fees, with which noise pays for a region once in 40 runs
 MISSTATED = 1.2  # the factor on the variance that counts as none, beyond what chance explains
+
+# Mixtures
+DEPTHS = (0.2, 0.45, 1.0, 2.0, 4.0)  # of the wells in a cycle; deeper ones pin outlines to the mesh
+CYCLES = 6  # at most; further ones move outlines about, and no nearer to the truth
+MOVED = 0.03  # of the vertices along the outlines, that have to change level for another cycle
+WAVES = 9  # hats across the domain, whose means the wells leave alone; 6 to 14 do about as well
+ROUNDING = (2.0, 8.0)  # depths at which the candidates are compared, and then rounded
+FINE_STEPS = 100  # of L-BFGS in each of those stages, and in the mixtures' fit
+SOFT = 0.45  # the smoothing in that fit; with less, outlines follow the mesh's lines
+TAUT = 1.5  # its price over the automatic one; more gives better outlines only at a much higher f

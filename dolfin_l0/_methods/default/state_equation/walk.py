@@ -47,7 +47,7 @@ class Terrain:
 
     def outline(self, x: Floats) -> Mask:
         """The owned vertices of the cells in the support."""
-        return self.problem.grid.around(self.problem.constraint.support(x).astype(np.int32)) > 0
+        return self.problem.rules.beside(x)
 
 
 class Landscape:

@@ -1,0 +1,52 @@
+"""The regions of a result, as rows of a table."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._backend.arrays import Floats
+from .._constraint.division import Division
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """A connected part of the domain.
+
+    Attributes:
+        value: That of u, as a number or an array of its components. It is the mean unless ``flat``.
+        volume: Its length, area or volume. Mixtures count with their shares.
+        centre: The coordinates of its centre of mass.
+        flat: False for an area in which u varies freely.
+    """
+
+    value: float | Floats
+    volume: float
+    centre: Floats
+    flat: bool
+
+
+class Table(tuple[Region, ...]):
+    """Regions, which print with a line for each."""
+
+    __slots__ = ()
+
+    @classmethod
+    def of(cls, division: Division) -> "Table":
+        """The largest comes first."""
+        values = division.values if division.grid.V.value_shape else division.values[:, 0].tolist()
+        columns = values, division.volumes.tolist(), division.centres, division.flat.tolist()
+        return cls(map(Region, *columns))
+
+    def __repr__(self) -> str:
+        rows = [["region", "value", "volume", "centre"]]
+        for k, r in enumerate(self):
+            value = "mean " * (not r.flat) + _text(r.value)
+            rounding = np.abs(r.centre) < 1e-10 * r.volume ** (1 / len(r.centre))
+            rows.append([str(k), value, _text(r.volume), _text(np.where(rounding, 0, r.centre))])
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
+
+
+def _text(numbers: float | Floats) -> str:
+    text = ", ".join(f"{number:.5g}" for number in np.ravel(numbers))
+    return f"({text})" if np.ndim(numbers) else text
