@@ -39,6 +39,7 @@ DEMOS = {
     "reproduce_paper": ("--n 6", "paper/penalty_psi.png"),
 }
 SHARED = {"cli"}
+ELSEWHERE = {"xray_tomography"}  # in a file of its own
 ON_TWO_RANKS = {"poisson", "heating", "deblur", "surface"}
 SLOW = {
     "cantilever",
@@ -73,14 +74,16 @@ def demo(monkeypatch, folder):
 
 
 def test_no_demo_is_left_out():
-    assert {path.stem for path in (ROOT / "demos").glob("*.py")} == DEMOS.keys() | SHARED
+    assert {
+        path.stem for path in (ROOT / "demos").glob("*.py")
+    } == DEMOS.keys() | SHARED | ELSEWHERE
 
 
 def test_demos_stand_alone():
     ours = {
         path.stem for folder in ("demos", "benchmarks") for path in (ROOT / folder).glob("*.py")
     }
-    for name in DEMOS:
+    for name in DEMOS.keys() | ELSEWHERE:
         text = (ROOT / "demos" / f"{name}.py").read_text()
         assert ours & set(re.findall(r"^\s*(?:from|import) (\w+)", text, re.MULTILINE)) <= SHARED
         assert not re.search(r"(dolfin_l0|l0)\._", text)
