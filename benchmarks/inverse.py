@@ -15,7 +15,8 @@ import numpy as np
 from dolfinx import mesh
 
 import dolfin_l0 as l0
-from dolfin_l0._api import checks
+from dolfin_l0._api import spaces
+from dolfin_l0._api.statement import Statement, Unknown
 from dolfin_l0._steps.subproblem import Subproblem
 
 from common import head, row
@@ -49,8 +50,8 @@ def ours(name: str, case: Planted) -> None:
 def peer(method: str, case: Planted) -> None:
     """Minimize f + weight · penalty for falling weights, and report the best against the truth."""
     case.u.x.array[:] = 0
-    grid, start = checks.grid_of(case.u), time.perf_counter()
-    problem = checks.problem_of(case.objective, case.u, grid, [], "gradient")
+    grid, start = spaces.grid_of(case.u), time.perf_counter()
+    problem = Statement(case.objective, Unknown(case.u)).set_up()
     constraint, nu, x = problem.constraint, grid.volumes, problem.guess
     subproblem = Subproblem(problem, problem.space)
     height = comm.allreduce(np.abs(case.truth.x.array).max(initial=0), MPI.MAX)

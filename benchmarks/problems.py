@@ -26,7 +26,7 @@ from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 
 import dolfin_l0 as l0
-from dolfin_l0._api import checks
+from dolfin_l0._api import spaces
 from dolfin_l0._objectives.build import build_model
 
 from common import head, row
@@ -67,8 +67,8 @@ def demos(seeds: int) -> None:
 
 def seconds_per_gradient(objective: Any, u: fem.Function, repeats: int) -> float:
     """The median, without the set-up."""
-    grid = checks.grid_of(u)
-    (model := build_model(objective, u, grid)).check(x := checks.vector_of(u, grid, "u"))
+    grid = spaces.grid_of(u)
+    (model := build_model(objective, u, grid)).check(x := spaces.vector_of(u, grid, "u"))
     times = []
     for k in range(repeats):
         start, point = time.perf_counter(), x + 0.01 * (k + 1)

@@ -18,7 +18,8 @@ from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 
 import dolfin_l0 as l0
-from dolfin_l0._api import checks
+from dolfin_l0._api import spaces
+from dolfin_l0._api.statement import Statement, Unknown
 from dolfin_l0._steps.rounding import round_off
 
 from common import head, row
@@ -80,9 +81,9 @@ def cases() -> Iterator[Case]:
 
 def finished(J: ufl.Form, u: fem.Function, bcs: list[fem.DirichletBC], K: float) -> float:
     """f after the exact finish on the largest-K cells of w(u)."""
-    grid = checks.grid_of(u)
+    grid = spaces.grid_of(u)
     x = grid.read(u)
-    problem = checks.problem_of(J, u, grid, bcs, "gradient", start=x)
+    problem = Statement(J, Unknown(u, bcs)).set_up(x)
     problem.squared_widths = np.ones(len(grid.cells))
     point = round_off(problem, x, grid.budget(K))
     return np.inf if point is None else point.objective

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 
 import dolfin_l0 as l0
-from dolfin_l0._api.checks import constraint_on, grid_of
+from dolfin_l0._api.spaces import constraint_on, grid_of
 from dolfin_l0._backend.matrices import assemble
 from dolfin_l0._constraint.box import Box
 from dolfin_l0._constraint.subspace import Subspace

@@ -7,7 +7,7 @@ from dolfinx import fem
 from ufl import dx, grad, inner
 
 import dolfin_l0 as l0
-from dolfin_l0._api import checks
+from dolfin_l0._api import spaces
 from dolfin_l0._objectives.build import build_model
 from dolfin_l0._objectives.states.linearization import Linearization
 
@@ -54,7 +54,7 @@ def test_a_list_is_the_sum_and_shares_its_matrices(options, matrices, factorizat
 
 def test_reciprocity_gives_the_same_hessian_in_fewer_solves():
     u = p1(unit_mesh(2, 5), lambda x: x[0] * x[1])
-    parts, grid = experiments(u), checks.grid_of(u)
+    parts, grid = experiments(u), spaces.grid_of(u)
     directions = [like(u, lambda x, k=k: np.cos(k * x[0] + x[1])) for k in range(10)]
     x, rows = owned(u).copy(), np.array([owned(d) for d in directions])
     (model := build_model(parts, u, grid)).check(x)
@@ -79,7 +79,7 @@ def test_the_jacobian_is_a_root_of_the_hessian(correlated):
     means = [part.state * dx + u * dx for part in parts]
     parts.append(l0.Readings(means, [1, np.nan, 2, 3], transform=np.exp, **spread))
     x = owned(u).copy()
-    (model := build_model(parts, u, checks.grid_of(u))).check(x)
+    (model := build_model(parts, u, spaces.grid_of(u))).check(x)
     hessian, direction = model.hessian(x), owned(like(u, lambda x: np.cos(3 * x[0] + x[1])))
     root = hessian.root().rows
     assert WORLD.allreduce(root @ direction) @ root == pytest.approx(hessian @ direction, rel=1e-8)

@@ -9,7 +9,7 @@ from scipy.special import gamma, kv
 from ufl import ds, dx, grad, inner
 
 import dolfin_l0 as l0
-from dolfin_l0._api import checks
+from dolfin_l0._api import spaces
 from dolfin_l0._objectives.extras.smooth import Field
 
 from helpers import WORLD, dg0, dirichlet, owned, p1, unit_mesh, with_empty_rank
@@ -20,7 +20,7 @@ FAINT = l0.Smooth(1.5, 0.03)  # the other one can stand in for a blur
 
 
 def field_of(u, smooth):
-    grid = checks.grid_of(u)
+    grid = spaces.grid_of(u)
     return Field(smooth, grid, np.zeros((grid.n, grid.m), bool))
 
 

@@ -14,7 +14,7 @@ from scipy.special import softmax
 from ufl import dx
 
 import dolfin_l0 as l0
-from dolfin_l0._api import checks
+from dolfin_l0._api.statement import Statement, Unknown
 from dolfin_l0._methods.default.state_equation import tuning
 from dolfin_l0._methods.default.state_equation.knowledge import Knowledge
 
@@ -98,8 +98,8 @@ def test_the_model_of_the_hessian_is_the_hessian(kind, name, monkeypatch):
     tiny = Tiny()
     truth, values = measured(tiny)
     tiny.u.x.array[:] = tiny.cells.function(truth, on="points").x.array
-    objective, grid = tiny.stated(kind, values, **OPTIONS[name])[1], checks.grid_of(tiny.u)
-    problem = checks.problem_of(objective, tiny.u, grid, (), "gradient")
+    objective = tiny.stated(kind, values, **OPTIONS[name])[1]
+    problem = Statement(objective, Unknown(tiny.u)).set_up()
     about, v = Knowledge(problem).expand(problem.guess), np.cos(7 * problem.guess)
     assert issparse(about.H.U) == (kind == "sparse" and "noise" in OPTIONS[name])
     product = problem.model.hessian(about.x) @ v

@@ -8,7 +8,8 @@ from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 
 import dolfin_l0 as l0
-from dolfin_l0._api import checks
+from dolfin_l0._api import spaces
+from dolfin_l0._api.statement import Statement, Unknown
 from dolfin_l0._steps.rounding import round_off
 
 import oracles
@@ -164,10 +165,10 @@ def test_value_sparsity_beats_cutting():
         J, (inner(grad(y), grad(v)) - u * v) * dx, state=y, bcs=[dirichlet(y)]
     )
     l0.minimize(objective, u, 1.0, sparse="value")
-    grid = checks.grid_of(u)
+    grid = spaces.grid_of(u)
     unconstrained = grid.read(u)
     cut = round_off(
-        checks.problem_of(objective, u, grid, [], "value"), unconstrained, grid.budget(0.15)
+        Statement(objective, Unknown(u, sparse="value")).set_up(), unconstrained, grid.budget(0.15)
     )
     result = l0.minimize(objective, u, 0.15, sparse="value")
     assert_feasible(result, 0.15, sparse="value")

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 from ufl import dx, grad, inner
 
 import dolfin_l0 as l0
-from dolfin_l0._api import checks
+from dolfin_l0._api.statement import Statement, Unknown
 from dolfin_l0._methods.default.state_equation import penalty, tuning, walk, waves
 from dolfin_l0._methods.default.state_equation.chain import Chain, Climate, Prior
 from dolfin_l0._methods.default.state_equation.descent import descend
@@ -27,7 +27,7 @@ pytestmark = pytest.mark.parallel
 def problem_of(objective, u, **options):
     for kernels in (penalty.KERNELS, walk.KERNELS):
         kernels.load(WORLD)
-    return checks.problem_of(objective, u, checks.grid_of(u), [], "gradient", **options)
+    return Statement(objective, Unknown(u, **options)).set_up()
 
 
 def owned(u, values):

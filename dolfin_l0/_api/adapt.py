@@ -20,7 +20,6 @@ from .._backend.threads import one_blas_thread
 from .._constraint.grid import Grid
 from .._io.checkpoint import Checkpoint
 from .._io.meshes_done import Done, MeshesDone
-from .._io.paraview import check_output
 from .._methods.default import run_adaptive_step
 from .._methods.default.analysis import Analysis
 from .._methods.default.strategy import Coarser, Strategy
@@ -32,13 +31,16 @@ from .._steps.marking import Refiner, cell_errors
 from .._steps.monitor import Monitor, Observer, Record, Stopped
 from .._steps.problem import Problem
 from .._steps.rounding import InfeasibleError
-from . import checks, observers, signals
+from . import checks, goals, observers, signals
 from .allowance import Allowance
 from .conditions import Conditions
+from .controls import Controls, Files
 from .extras import Extras
 from .guards import Guards
 from .minimize import warn_if_short
+from .restoring import restoring
 from .result import Result, build_result
+from .statement import Statement, Unknown
 
 
 def adapt(
@@ -91,15 +93,12 @@ def adapt(
     signals.pass_on(comm)
     with together(comm):
         goal = dict([checks.one_of(K=K, target=target, price=price)])
-    if output is not None:
-        output = check_output(comm, output, "output")
-    checks.check_seconds(checkpoint_interval, "checkpoint_interval")
+    files = Files.of(comm, checkpoint, checkpoint_interval, output)
     levels = list(levels) if isinstance(levels, Iterator) else levels
     given = {"bounds": bounds, "levels": levels, "cost": cost, "constraints": (), "l1": None}
     given |= {"parameters": (), "background": background}
-    most, seed = checks.effort_and_seed(max_evaluations, seed, comm)
-    options = petsc_options, callback, progress, most, seed, checkpoint_interval
-    settings = _Settings(build, goal, unknowns, sparse, given, *options)
+    controls = Controls(petsc_options, callback, progress, time_limit, max_evaluations, seed)
+    settings = _Settings(build, goal, unknowns, sparse, given, controls.checked(comm), files)
     file = None
     if checkpoint is not None:
         sizes = {
@@ -118,8 +117,8 @@ def adapt(
         while run.step():
             pass
     result = run.combined(largest(comm, time.perf_counter() - began))
-    if output is not None:
-        result.write(output)
+    if files.output is not None:
+        result.write(files.output)
     warn_if_short(result)
     return result
 
@@ -133,12 +132,8 @@ class _Settings:
     unknowns: int
     sparse: str
     given: dict[str, Any]
-    petsc_options: Mapping[str, Any] | None
-    callback: Callable[[Record], Any] | None
-    progress: bool
-    max_evaluations: int | None
-    seed: int
-    checkpoint_interval: float
+    controls: Controls
+    files: Files
 
 
 class _Run:
@@ -160,7 +155,7 @@ class _Run:
         self._refiner.growth = self._done.growth
         self._monitor = Monitor(domain.comm, 0.0)
         self._monitor.progress.history = [Record(**record) for record in self._done.history]
-        self._allowance = Allowance(settings.max_evaluations)
+        self._allowance = Allowance(settings.controls.max_evaluations)
         self._monitor.alarms = [*alarms, self._allowance]
         if resumed is not None:
             self._move_to(resumed)
@@ -168,19 +163,16 @@ class _Run:
     def step(self) -> bool:
         """Solve on the present mesh. Returns whether there is a next one."""
         settings = self._settings
-        objective, u, bcs, options = _built(
-            settings.build, self._domain, self._tags, settings.given
-        )
-        grid = checks.grid_of(u, options["cost"], settings.sparse, options["levels"])
+        statement = _built(settings, self._domain, self._tags)
+        unknown, grid = statement.unknown, statement.unknown.grid
         if grid.unknowns > settings.unknowns:
             raise ValueError(
                 f"unknowns = {settings.unknowns} is less than the {grid.unknowns} that u has on "
                 "domain already. Raise it, or start from a coarser mesh."
             )
-        extras = Extras.of(options["parameters"], options["background"], objective, grid)
         try:
-            with checks.restoring(u, objective, keep=True), extras.parameters.restoring(keep=True):
-                x, problem, strategy = self._solve(objective, u, bcs, grid, options, extras)
+            with statement.restoring(keep=True):
+                x, problem, strategy = self._solve(statement)
         except (InfeasibleError, SolverError) as error:
             if self._result:
                 return self._cut_short(f"On the next mesh: {error}")
@@ -190,7 +182,7 @@ class _Run:
                 raise
             return self._go_on(carried(finer, grid, self._tags))
         try:
-            with checks.restoring(u, objective, keep=False):
+            with restoring(unknown.u, statement.objective, keep=False):
                 errors = strategy.errors(x) if strategy else cell_errors(problem, x, None)
         except SolverError as error:
             return not self._refiner.is_last(grid.unknowns) and self._cut_short(str(error))
@@ -200,7 +192,7 @@ class _Run:
             self._monitor.poll()
         if self._monitor.stopped:
             return self._cut_short(self._monitor.reason)
-        sharp = options["levels"] is not None or isinstance(options["cost"], str)
+        sharp = unknown.levels is not None or isinstance(unknown.cost, str)
         densities = strategy.densities if strategy else None
         return self._go_on(carried(finer, grid, self._tags, x, densities, sharp=sharp))
 
@@ -233,43 +225,29 @@ class _Run:
     def _goal(self, grid: Grid) -> Goal:
         given = dict.fromkeys(("K", "target", "price")) | self._settings.goal
         if given["K"] is None:
-            goal = checks.budget_or_goal(None, given["target"], given["price"], grid)
+            goal = goals.budget_or_goal(None, given["target"], given["price"], grid)
             return replace(goal, unit=self._done.unit) if isinstance(goal, Auto) else goal
         # The cost of all cells depends on the mesh.
         K = min(given["K"], grid.capacity) if self._carried else given["K"]
-        return Budget(checks.checked_budget(K, grid))
+        return Budget(goals.checked_budget(K, grid))
 
-    def _solve(
-        self,
-        objective: Any,
-        u: fem.Function,
-        bcs: Any,
-        grid: Grid,
-        options: dict[str, Any],
-        extras: Extras,
-    ) -> tuple[Floats, Problem, Strategy | None]:
+    def _solve(self, statement: Statement) -> tuple[Floats, Problem, Strategy | None]:
         """Find the next result. Returns its vector, and what has found it."""
+        u, grid = statement.unknown.u, statement.unknown.grid
         settings, old, goal = self._settings, self._carried, self._goal(grid)
         monitor = self._monitor = self._monitor.continued(
             goal.K if isinstance(goal, Budget) else 0.0
         )
         with ExitStack() as stack:
-            observers.attach(monitor, stack, grid, u, settings.callback, settings.progress)
+            observers.attach(monitor, stack, grid, u, settings.controls)
             with monitor.stage("setup"):
-                start = old.vector(grid) if old else None
-                others = settings.petsc_options, start, options["bounds"], options["levels"]
-                conditions = Conditions(options["constraints"], options["l1"], extras=extras)
                 try:
-                    problem = checks.problem_of(
-                        objective, u, grid, bcs, settings.sparse, *others, settings.seed, conditions
-                    )
+                    problem = statement.set_up(old.vector(grid) if old else None, settings.controls)
                 except StartError as error:
                     raise SolverError(str(error)) if self._result else error from None
                 if self._file is not None:
                     path = self._file.beside(self._done.count)
-                    Checkpoint(path, settings.checkpoint_interval, problem, goal, None).attach(
-                        monitor
-                    )
+                    Checkpoint(path, settings.files.interval, problem, goal, None).attach(monitor)
                 guards = Guards(problem, exact=True)
             last, earlier = self._refiner.is_last(grid.unknowns), len(monitor.progress.history)
             if not last:
@@ -288,7 +266,7 @@ class _Run:
             result = build_result(problem, u, K, outcome, monitor, guards)
         price = goal.price if isinstance(goal, Price) else settings.goal.get("price")
         self._add(replace(result, price=price), grid.unknowns)
-        if isinstance(goal, Auto) and (grid.on_facets or isinstance(options["cost"], str)):
+        if isinstance(goal, Auto) and (grid.on_facets or isinstance(statement.unknown.cost, str)):
             self._done.unit = goal.unit  # an outline's length means the same on each mesh
         return outcome.x, problem, strategy
 
@@ -337,11 +315,11 @@ def _checked(build: Any, domain: Any, unknowns: Any, tags: Any) -> list[MeshTags
     return tags
 
 
-def _built(
-    build: Any, domain: Mesh, tags: list[MeshTags], given: dict[str, Any]
-) -> tuple[Any, Any, Any, dict[str, Any]]:
+def _built(settings: _Settings, domain: Mesh, tags: list[MeshTags]) -> Statement:
+    """The problem on one mesh."""
+    given = settings.given
     with together(domain.comm):
-        items = build(domain, *tags)
+        items = settings.build(domain, *tags)
         if not (isinstance(items, tuple | list) and len(items) in (3, 4)):
             raise TypeError(f"build must return (objective, u, bcs); got {type(items).__name__}.")
         objective, u, bcs, own = items if len(items) == 4 else (*items, dict[str, Any]())
@@ -358,4 +336,7 @@ def _built(
                 "bounds or cost belongs to one mesh. Make it in build, and return it as a fourth "
                 'item: (objective, u, bcs, {"cost": cost}).'
             )
-    return objective, u, bcs, {**given, **own}
+    given = {**given, **own}
+    unknown = Unknown(u, bcs, settings.sparse, given["bounds"], given["levels"], given["cost"])
+    extras = Extras.of(given["parameters"], given["background"], objective, unknown.grid)
+    return Statement(objective, unknown, Conditions(given["constraints"], given["l1"]), extras)

@@ -12,92 +12,51 @@ from dolfinx import fem
 from ufl.algorithms import extract_arguments, extract_coefficients
 
 from .._backend.arrays import Floats
-from .._backend.collective import all_finite, anywhere, dot, largest, together, total
+from .._backend.collective import all_finite, anywhere, largest, together, total
 from .._constraint.box import Box
-from .._constraint.differences import Constraint as Support
 from .._constraint.grid import Grid
 from .._objectives import forms
-from .._objectives.absolute import Absolute, Taken, without_absolutes
 from .._objectives.aliases import shares_values, without_aliases
-from .._objectives.build import build_model, states_of
 from .._objectives.limits import Constraint, Limit
-from .._objectives.model import Model
 from .._objectives.quadrature import with_fixed_quadrature
-from .._objectives.retrying import Retrying
 from .._objectives.states.symbols import owned_size
 from .._steps.problem import Problem
 from .._steps.rounding import InfeasibleError
 from .._steps.rules import Rules
 from .._steps.settling import reach
-from .extras import Extras
 
 
-@dataclass(frozen=True)
+@dataclass
 class Conditions:
-    """The arguments as the user has given them, but for the ``budgets``, which are checked.
-
-    With ``exact_zeros``, an abs(u) in the forms becomes an L¹ cost. ``extras`` are fitted along.
-    ``mixtures`` belongs to the levels.
-    """
+    """The arguments as the user has given them, but for the ``budgets``, which are checked."""
 
     constraints: Any = ()
     l1: Any = None
     min_length: Any = None
     budgets: tuple[float, ...] = ()
-    exact_zeros: bool = True
-    extras: Extras | None = None
-    mixtures: Any = False
 
-    def set_up(
-        self, objective: Any, u: fem.Function, support: Support, fixed: Floats, box: Box, ends: Box
-    ) -> tuple[Model, Rules]:
-        """The model of f, and the rules, given the Dirichlet data. ``ends`` bounds u as a whole."""
-        grid, weights, box = support.grid, _weights(self.l1, u, support.grid), box.holding(fixed)
+    def __post_init__(self) -> None:
         given = [] if self.constraints is None else self.constraints
-        given = (
-            list(given)
-            if isinstance(given, Iterable) and not hasattr(given, "ufl_shape")
-            else [given]
-        )
-        if len(set(grid.comm.allgather(len(given)))) > 1:
+        listed = isinstance(given, Iterable) and not hasattr(given, "ufl_shape")
+        self.constraints = list(given) if listed else [given]
+
+    def limits(
+        self, u: fem.Function, states: list[fem.Function], grid: Grid, box: Box
+    ) -> tuple[Limit, ...]:
+        """One for each of the constraints."""
+        if len(set(grid.comm.allgather(len(self.constraints)))) > 1:
             raise ValueError("constraints differ between the ranks. Give all the same list.")
-        states = states_of(objective)
-        limits = tuple(
-            _limit(c, f"constraints[{k}]", u, states, grid, box) for k, c in enumerate(given)
+        return tuple(
+            _limit(given, f"constraints[{k}]", u, states, grid, box)
+            for k, given in enumerate(self.constraints)
         )
-        taken = Taken(objective, 0 * weights)
-        if box.levels is None and self.exact_zeros and not self.extras:
-            taken = without_absolutes(objective, u, grid, box)
-        objective, weights = taken.rest, weights + taken.weights
 
-        def excess(x: Floats) -> float:
-            grid.write(x, u)
-            return dot(grid.comm, taken.weights, np.abs(x)) - sum(map(forms.scalar, taken.forms))
+    def weights(self, u: fem.Function, grid: Grid) -> Floats:
+        """For each dof, the integral of ``l1`` times its basis function."""
+        return np.zeros(grid.n * grid.m) if self.l1 is None else _weights(self.l1, u, grid)
 
-        l1 = weights if anywhere(grid.comm, weights) else None
-        length, own = self._length(grid), excess if taken.forms else None
-        rules = Rules(support, limits, l1, self.budgets, length, own, box.unmixed)
-        if box.mixtures and rules:
-            raise ValueError(
-                "mixtures cannot be combined with constraints, l1, min_length or a list of K. "
-                "Leave out mixtures=True."
-            )
-        if rules.min_length:
-            _check_line(rules)
-        if self.extras and rules:
-            raise ValueError(
-                "parameters and background cannot be combined with constraints, l1, min_length or "
-                "a list of K. Fit them first, and then hold them fixed."
-            )
-        parameters = self.extras.parameters if self.extras else None
-        model = build_model(objective, u, grid, limits, whole=l1 is None, parameters=parameters)
-        model = (
-            self.extras.fitted(model, grid, fixed, ends.holding(fixed)) if self.extras else model
-        )
-        model = model if model.assembled else Retrying(model, grid.comm)
-        return model if l1 is None else Absolute(model, grid, l1), rules
-
-    def _length(self, grid: Grid) -> float:
+    def length(self, grid: Grid) -> float:
+        """``min_length``, or 0."""
         with together(grid.comm):
             length = 0.0 if self.min_length is None else self.min_length
             if isinstance(length, bool) or not isinstance(length, Real):
@@ -128,7 +87,8 @@ def scale_limits(problem: Problem) -> None:
         limit.tolerance = limit.tolerance or (1e-4 * limit.scale if limit.row is None else 0.0)
 
 
-def _check_line(rules: Rules) -> None:
+def check_line(rules: Rules) -> None:
+    """Raise unless the mesh is a line with room for ``min_length``."""
     if rules.line is None:
         raise ValueError(
             "min_length is the least length of a flat piece on a line, and so needs u on a mesh of "
@@ -142,9 +102,6 @@ def _check_line(rules: Rules) -> None:
 
 
 def _weights(l1: Any, u: fem.Function, grid: Grid) -> Floats:
-    """For each dof, the integral of ``l1`` times its basis function."""
-    if l1 is None:
-        return np.zeros(grid.n * grid.m)
     with together(grid.comm):
         if isinstance(l1, bool) or not isinstance(l1, Real | ufl.core.expr.Expr):
             raise TypeError(f"l1 must be a number or a scalar UFL expression; got {l1!r}.")

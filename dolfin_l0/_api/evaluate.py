@@ -9,11 +9,12 @@ from dolfinx import fem
 
 from .._backend.solvers import SolverError
 from .._io.paraview import check_output, open_series
+from .._io.state_names import named_states
 from .._objectives.build import build_model, states_of
-from .._objectives.states.drawing import numbered
 from .._objectives.states.evolution import Evolution
-from . import checks
+from . import spaces
 from .residuals import published
+from .restoring import restoring
 
 
 def evaluate(
@@ -31,13 +32,13 @@ def evaluate(
         output: A ParaView file for the states. Those of an objective in time are written for
             every step, with its number as the time.
     """
-    grid = checks.grid_of(u, sparse="value")
-    x = checks.vector_of(u, grid, "u")
+    grid = spaces.grid_of(u, sparse="value")
+    x = spaces.vector_of(u, grid, "u")
     if output is not None:
         output = check_output(grid.comm, output, "output")
         if len({y.function_space.mesh for y in states_of(objective)}) != 1:
             raise ValueError("output takes the states, so the objective needs some, on one mesh.")
-    with checks.restoring(u, objective, keep=True):
+    with restoring(u, objective, keep=True):
         model = build_model(objective, u, grid)
         model.check(x)
         value = model.value(x)
@@ -57,8 +58,8 @@ def _write(path: Any, model: Any, x: Any, states: list[Any], mesh: Any) -> None:
     in_time = [part for part in getattr(model, "parts", [model]) if isinstance(part, Evolution)]
     with open_series(path, mesh) as series:
         if not in_time:
-            series.write(numbered(states))
+            series.write(named_states(states))
         for time, steps in enumerate(zip_longest(*(part.trajectory(x) for part in in_time))):
             for k, step in enumerate(steps, len(states) - len(in_time)):
                 states[k] = states[k] if step is None else step[1]
-            series.write(numbered(states), time)
+            series.write(named_states(states), time)

@@ -1,7 +1,7 @@
 """The main entry point."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from os import PathLike
@@ -9,23 +9,23 @@ from typing import Any, Literal
 
 from dolfinx import fem
 
-from .._backend.threads import one_blas_thread
+from .._backend.arrays import Floats
 from .._io.checkpoint import Checkpoint
-from .._io.paraview import check_output
 from .._methods.dca import DCA, run_dca
 from .._methods.default import run_default, run_to_goal
 from .._methods.default.analysis import Analysis
 from .._objectives.extras.smooth import Smooth
 from .._objectives.limits import Constraint
-from .._steps.goal import Budget, Price
+from .._steps.goal import Budget, Price, Target
 from .._steps.monitor import Monitor, Record
-from . import checks, observers, signals
-from .allowance import Allowance
+from . import goals, observers, signals
 from .conditions import Conditions
+from .controls import Controls, Files
 from .extras import Extras
 from .guards import Guards
 from .posterior import Posterior
 from .result import Result, build_result
+from .statement import Statement, Unknown
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -117,68 +117,54 @@ def minimize(
         InfeasibleError: If no function is found that meets the budget and the other conditions.
         SolverError: If a solve or the objective fails before there is any point to return.
     """
-    levels = list(levels) if isinstance(levels, Iterator) else levels
-    grid = checks.grid_of(u, cost, sparse, levels)
-    signals.pass_on(grid.comm)
-    goal = checks.budget_or_goal(K, target, price, grid)
-    if not isinstance(method, DCA | None):
-        raise TypeError(f"method must be None or an instance such as l0.DCA(); got {method!r}.")
-    if method is not None and grid.cellwise:
-        raise ValueError(
-            "method: DCA is the published algorithm for continuous functions, and u is in DG0. "
-            "Use the default method (method=None)."
-        )
-    others = {"target": target, "price": price, "bounds": bounds, "levels": levels, "cost": cost}
-    constraints = list(constraints) if isinstance(constraints, Iterator) else constraints
-    budgets = checks.separate_budgets(K, grid)
+    unknown = Unknown(u, bcs, sparse, bounds, levels, cost, mixtures)
+    grid, comm = unknown.grid, unknown.grid.comm
+    signals.pass_on(comm)
+    goal = goals.budget_or_goal(K, target, price, grid)
+    conditions = Conditions(constraints, l1, min_length, goals.separate_budgets(K, grid))
     extras = Extras.of(parameters, background, objective, grid)
-    conditions = Conditions(constraints, l1, min_length, budgets, method is None, extras, mixtures)
-    others |= {"constraints": constraints or None, "l1": l1, "min_length": min_length}
-    others |= {"parameters": extras.parameters or None, "background": background}
-    others["A list of K"] = conditions.budgets or None
-    for name, value in others.items():
-        if method is not None and value is not None:
-            raise ValueError(
-                f"{name} cannot be used with DCA, which is the published algorithm as printed. "
-                "Use the default method (method=None)."
-            )
-    checks.check_seconds(checkpoint_interval, "checkpoint_interval")
-    max_evaluations, seed = checks.effort_and_seed(max_evaluations, seed, grid.comm)
-    start = None if initial is None else checks.vector_of(initial, grid, "initial")
-    if output is not None:
-        output = check_output(grid.comm, output, "output")
-    if iterates is not None:
-        iterates = check_output(grid.comm, iterates, "iterates")
-        if iterates == output:
-            raise ValueError(f"output and iterates are both '{output}'. Give them two names.")
-    monitor = Monitor(grid.comm, goal.K if isinstance(goal, Budget) else 0.0)
+    statement = Statement(objective, unknown, conditions, extras, exact_zeros=method is None)
+    if method is not None:
+        _check_dca(method, statement, target=target, price=price)
+    controls = Controls(petsc_options, callback, progress, time_limit, max_evaluations, seed)
+    controls, start = controls.checked(comm), unknown.start_at(initial)
+    files = Files.of(comm, checkpoint, checkpoint_interval, output, iterates)
 
-    with checks.restoring(u, objective, keep=True), ExitStack() as stack:
-        stack.enter_context(extras.parameters.restoring(keep=True))
-        stack.enter_context(one_blas_thread(grid.comm))
-        observers.watch(monitor, stack, grid, u, callback, progress, time_limit)
-        monitor.alarms.append(allowance := Allowance(max_evaluations))
+    with statement.restoring(keep=True):
+        result = _solve(statement, goal, method, start, controls, files, finds_K=K is None)
+    if isinstance(goal, Price):
+        result = replace(result, price=goal.price)
+    elif price is not None:  # a price of 0 has run as a budget that buys every cell
+        result = replace(result, price=0.0)
+    if files.output is not None:
+        result.write(files.output)
+    warn_if_short(result)
+    return result
+
+
+def _solve(
+    statement: Statement,
+    goal: Budget | Target | Price,
+    method: DCA | None,
+    start: Floats | None,
+    controls: Controls,
+    files: Files,
+    *,
+    finds_K: bool,
+) -> Result:
+    """The run itself. Its PETSc objects are freed as it returns."""
+    u, grid = statement.unknown.u, statement.unknown.grid
+    monitor = Monitor(grid.comm, goal.K if isinstance(goal, Budget) else 0.0)
+    with observers.watching(monitor, grid, u, controls) as allowance, ExitStack() as stack:
         with monitor.stage("setup"):
-            problem = checks.problem_of(
-                objective,
-                u,
-                grid,
-                bcs,
-                sparse,
-                petsc_options,
-                start,
-                bounds,
-                levels,
-                seed,
-                conditions,
-            )
-            if checkpoint is not None:
-                Checkpoint(checkpoint, checkpoint_interval, problem, goal, method).attach(monitor)
+            problem = statement.set_up(start, controls)
+            if files.checkpoint is not None:
+                Checkpoint(files.checkpoint, files.interval, problem, goal, method).attach(monitor)
         with monitor.stage("guards"):
             guards = Guards(problem, exact=method is None)
         earlier = len(monitor.progress.history)
-        if iterates is not None:
-            series = observers.time_series(iterates, grid, earlier, monitor.view)
+        if files.iterates is not None:
+            series = observers.time_series(files.iterates, grid, earlier, monitor.view)
             monitor.observers.append(stack.enter_context(series))
         start = None if start is None else problem.guess
         with allowance.watching(problem, monitor):
@@ -188,17 +174,38 @@ def minimize(
                 outcome = run_default(Analysis(problem), goal.K, start, monitor)
             else:
                 outcome = run_dca(problem, goal.K, method, start, monitor)
-        found = problem.rules.measure(outcome.x) if K is None else monitor.K
+        K = problem.rules.measure(outcome.x) if finds_K else monitor.K
         outcome = replace(outcome, message=outcome.message + monitor.close(earlier))
-        result = build_result(problem, u, found, outcome, monitor, guards)
-        result = replace(
-            result, price=goal.price if isinstance(goal, Price) else None if price is None else 0.0
+        return build_result(problem, u, K, outcome, monitor, guards)
+
+
+def _check_dca(method: Any, statement: Statement, **goal: Any) -> None:
+    """Raise unless this is `DCA`, on a problem of the kind that it was published for."""
+    if not isinstance(method, DCA):
+        raise TypeError(f"method must be None or an instance such as l0.DCA(); got {method!r}.")
+    unknown, conditions, extras = statement.unknown, statement.conditions, statement.extras
+    if unknown.grid.cellwise:
+        raise ValueError(
+            "method: DCA is the published algorithm for continuous functions, and u is in DG0. "
+            "Use the default method (method=None)."
         )
-        del problem, monitor, guards  # so that their PETSc objects are freed within this call
-    if output is not None:
-        result.write(output)
-    warn_if_short(result)
-    return result
+    beyond = goal | {
+        "bounds": unknown.bounds,
+        "levels": unknown.levels,
+        "cost": unknown.cost,
+        "constraints": conditions.constraints or None,
+        "l1": conditions.l1,
+        "min_length": conditions.min_length,
+        "parameters": extras.parameters or None if extras else None,
+        "background": extras.background if extras else None,
+        "A list of K": conditions.budgets or None,
+    }
+    for name, value in beyond.items():
+        if value is not None:
+            raise ValueError(
+                f"{name} cannot be used with DCA, which is the published algorithm as printed. "
+                "Use the default method (method=None)."
+            )
 
 
 def warn_if_short(result: Result | Posterior) -> None:

@@ -12,7 +12,7 @@ from dolfinx import fem
 
 from .._backend.arrays import Floats
 from .._backend.collective import together, total
-from .._backend.compiling import compiled_form
+from .._backend.notice import compiled_form
 from .._backend.solvers import SolverError
 from .._constraint.division import Division
 from .._constraint.grid import Grid
@@ -30,9 +30,9 @@ from .._objectives.extras.parameters import Parameters
 from .._objectives.forms import scalar
 from .._steps.goal import Auto, Price
 from .._steps.monitor import Monitor, Record
-from .checks import restoring
 from .parts import Parts, parts_of
 from .residuals import published, remarks, summary_lines
+from .restoring import restoring
 
 
 class Functions(Sequence[fem.Function]):

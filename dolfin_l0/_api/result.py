@@ -12,18 +12,18 @@ import ufl
 from dolfinx import fem
 
 from .._backend.arrays import Floats
-from .._backend.compiling import compiled_form
 from .._backend.matrices import Matrix, assemble
+from .._backend.notice import compiled_form
 from .._backend.solvers import JACOBI, Solver, SolverError
 from .._constraint.box import Box
 from .._constraint.edge_matrix import EdgeMatrix
 from .._constraint.subspace import Subspace
 from .._io import paraview, plotting, residuals
 from .._io.outlines import Outlines
+from .._io.state_names import named_states
 from .._objectives.errors.diagnosis import Diagnosis
 from .._objectives.extras.fitted import fitted_in
 from .._objectives.limits import ConstraintResult
-from .._objectives.states.drawing import numbered
 from .._steps.monitor import Monitor, Outcome, Record
 from .._steps.problem import Problem
 from .guards import Guards, doubted
@@ -202,7 +202,7 @@ def build_result(
             **{name: grid.write(v, fem.Function(grid.V, name=name)) for name, v in parts.items()},
             "support": grid.indicator(outcome.support, "support"),
             "multiplier": grid.write(multiplier, fem.Function(grid.V, name="multiplier")),
-            **numbered(states),
+            **named_states(states),
         }
         grid.write(parts["u"], u)
     for what, why in lacking.items():

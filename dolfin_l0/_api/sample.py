@@ -1,7 +1,6 @@
 """How sure a result is."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import astuple, replace
 from numbers import Integral
 from os import PathLike
@@ -10,23 +9,24 @@ from typing import Any, Literal
 import numpy as np
 from dolfinx import fem
 
+from .._backend.arrays import Floats
 from .._backend.collective import together
-from .._backend.threads import one_blas_thread
-from .._constraint.grid import Grid
 from .._io.checkpoint import Checkpoint
-from .._io.paraview import check_output
 from .._methods.sampling import Sampler
 from .._methods.sampling.materials import MOST, Prior
 from .._methods.sampling.tuning import MIXED
 from .._objectives.extras.smooth import Smooth
+from .._steps.goal import Price
 from .._steps.monitor import Monitor, Record
-from . import checks, observers, signals
-from .allowance import Allowance
+from . import observers, signals
 from .bounds import level_rows
-from .conditions import Conditions
+from .checks import whole_number
+from .controls import Controls, Files
 from .extras import Extras
+from .goals import price_of
 from .minimize import warn_if_short
 from .posterior import Posterior, build_posterior
+from .statement import Statement, Unknown
 
 
 def sample(
@@ -85,54 +85,60 @@ def sample(
         ValueError: For bad input, on every rank and with u untouched; TypeError likewise.
         SolverError: If a solve or the objective fails before there is any point to return.
     """
-    levels = list(levels) if isinstance(levels, Iterator) else levels
-    grid = checks.grid_of(u, cost, sparse, levels)
-    signals.pass_on(grid.comm)
-    goal, prior = checks.price_of(price, grid), _checked(prior, levels, mixtures, grid)
+    unknown = Unknown(u, bcs, sparse, bounds, levels, cost, mixtures)
+    grid, comm = unknown.grid, unknown.grid.comm
+    signals.pass_on(comm)
+    goal, prior = price_of(price, grid), _checked(prior, unknown)
     extras = Extras.of(parameters, background, objective, grid)
-    if draws is not None and not (draws := checks.whole_number(draws, "draws", grid.comm)):
+    statement = Statement(objective, unknown, extras=extras, exact_zeros=False)
+    if draws is not None and not (draws := whole_number(draws, "draws", comm)):
         raise ValueError("draws must be 1 or more, or None; got 0.")
-    checks.check_seconds(checkpoint_interval, "checkpoint_interval")
-    max_evaluations, seed = checks.effort_and_seed(max_evaluations, seed, grid.comm)
-    start = None if initial is None else checks.vector_of(initial, grid, "initial")
-    if output is not None:
-        output = check_output(grid.comm, output, "output")
-    monitor = Monitor(grid.comm, 0.0)
-    plain = Conditions(exact_zeros=False, extras=extras, mixtures=mixtures)
+    controls = Controls(petsc_options, callback, progress, time_limit, max_evaluations, seed)
+    controls, start = controls.checked(comm), unknown.start_at(initial)
+    files = Files.of(comm, checkpoint, checkpoint_interval, output)
 
-    with checks.restoring(u, objective, keep=True), ExitStack() as stack:
-        stack.enter_context(extras.parameters.restoring(keep=True))
-        stack.enter_context(one_blas_thread(grid.comm))
-        observers.watch(monitor, stack, grid, u, callback, progress, time_limit)
-        monitor.alarms.append(allowance := Allowance(max_evaluations))
+    with statement.restoring(keep=True):
+        posterior = _draw(statement, goal, prior, draws, start, controls, files)
+    if files.output is not None:
+        posterior.write(files.output)
+    warn_if_short(posterior)
+    return posterior
+
+
+def _draw(
+    statement: Statement,
+    goal: Price,
+    prior: Prior,
+    draws: int | None,
+    start: Floats | None,
+    controls: Controls,
+    files: Files,
+) -> Posterior:
+    """The run itself. Its PETSc objects are freed as it returns."""
+    u, grid = statement.unknown.u, statement.unknown.grid
+    monitor = Monitor(grid.comm, 0.0)
+    with observers.watching(monitor, grid, u, controls) as allowance:
         with monitor.stage("setup"):
-            problem = checks.problem_of(
-                objective, u, grid, bcs, sparse, petsc_options, start, bounds, levels, seed, plain
-            )
-            if checkpoint is not None:
+            problem = statement.set_up(start, controls)
+            if files.checkpoint is not None:
                 method = ["sample", *astuple(prior)]
-                file = Checkpoint(checkpoint, checkpoint_interval, problem, goal, method)
-                file.attach(monitor)
+                Checkpoint(files.checkpoint, files.interval, problem, goal, method).attach(monitor)
         earlier = len(monitor.progress.history)
         with allowance.watching(problem, monitor):
             sampler = Sampler(problem, goal, prior, draws, monitor)
             verdict = sampler.run(None if start is None else problem.guess)
         if remark := monitor.close(earlier):
             verdict = replace(verdict, stop=verdict.stop + remark)
-        posterior = build_posterior(verdict, u, objective, monitor, goal)
-        del problem, monitor, sampler, verdict  # so that their PETSc objects are freed here
-    if output is not None:
-        posterior.write(output)
-    warn_if_short(posterior)
-    return posterior
+        return build_posterior(verdict, u, statement.objective, monitor, goal)
 
 
-def _checked(prior: Any, levels: Any, mixtures: Any, grid: Grid) -> Prior:
+def _checked(prior: Any, unknown: Unknown) -> Prior:
     """With plain numbers and lists, the same on all ranks."""
+    levels, grid = unknown.levels, unknown.grid
     if levels is not None and (count := len(level_rows(levels, grid.V))) > MOST:
         raise ValueError(f"levels has {count} values, and sample takes {MOST}. Use bounds instead.")
     with together(grid.comm):
-        if levels is not None and np.any(mixtures) and count > MIXED:
+        if levels is not None and np.any(unknown.mixtures) and count > MIXED:
             raise ValueError(
                 f"levels has {count} values, and with mixtures sample takes {MIXED}. Leave some "
                 "out, or the mixtures."

@@ -12,7 +12,8 @@ from .._backend.collective import dot, together
 from .._constraint.box import Box
 from .._constraint.edge_matrix import EdgeMatrix
 from .._constraint.subspace import Subspace
-from . import checks
+from . import spaces
+from .goals import checked_budget
 
 
 class Sparsity:
@@ -35,8 +36,8 @@ class Sparsity:
         cost: Any = None,
     ) -> None:
         unit = np.outer([0, 1], np.eye(V.dofmap.index_map_bs)[0])  # as levels, for cost="jump"
-        self._grid = checks.grid_of_space(V, "V", cost, sparse, unit)
-        self._constraint = checks.constraint_on(self._grid, sparse)
+        self._grid = spaces.grid_of_space(V, "V", cost, sparse, unit)
+        self._constraint = spaces.constraint_on(self._grid, sparse)
 
     @property
     def volumes(self) -> Floats:
@@ -49,7 +50,7 @@ class Sparsity:
 
     def support_measure(self, u: fem.Function) -> float:
         """The volume, or the cost, of the cells on which u is not exactly flat."""
-        grid, shares = self._grid, self._constraint.shares(checks.vector_of(u, self._grid, "u"))
+        grid, shares = self._grid, self._constraint.shares(spaces.vector_of(u, self._grid, "u"))
         return dot(grid.comm, grid.costs, shares) if grid.tallest else grid.measure(shares)
 
     def largest(self, values: Floats, K: float) -> Mask:
@@ -78,10 +79,10 @@ class Sparsity:
         return EdgeMatrix(everything).matrix(weights).mat
 
     def _budget(self, K: float) -> int:
-        return self._grid.budget(checks.checked_budget(K, self._grid))
+        return self._grid.budget(checked_budget(K, self._grid))
 
     def _differences(self, u: fem.Function) -> Floats:
-        return self._constraint.D1(checks.vector_of(u, self._grid, "u"))
+        return self._constraint.D1(spaces.vector_of(u, self._grid, "u"))
 
     def _cell_array(self, values: Floats, name: str) -> Floats:
         with together(self._grid.comm):

@@ -1,6 +1,6 @@
 """The paper's nodal conditions for B-stationarity."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -15,8 +15,10 @@ from .._objectives.lagrangian import trial_of
 from .._objectives.limits import Constraint
 from .._steps.balance import MOST, balanced
 from .._steps.problem import Problem
-from . import checks
 from .conditions import Conditions
+from .goals import checked_budget, separate_budgets
+from .spaces import vector_of
+from .statement import Statement, Unknown
 
 
 @dataclass(frozen=True)
@@ -84,16 +86,12 @@ def check_stationarity(
     gradients, with the multipliers that suit best. Nothing is changed. ``tol`` bounds the
     residuals; the rest is as in `minimize`.
     """
-    levels = list(levels) if isinstance(levels, Iterator) else levels
-    grid = checks.grid_of(u, cost, sparse, levels)
-    budgets, x = checks.separate_budgets(K, grid), checks.vector_of(u, grid, "u")
-    whole = sum(budgets) if budgets else checks.checked_budget(K, grid)
-    conditions = Conditions(constraints, l1, min_length, budgets)
-    with checks.restoring(u, objective, keep=False):
-        problem = checks.problem_of(
-            objective, u, grid, bcs, sparse, None, x, bounds, levels, 0, conditions
-        )
-        return _report(problem, x, whole, tol)
+    unknown = Unknown(u, bcs, sparse, bounds, levels, cost)
+    budgets, x = separate_budgets(K, unknown.grid), vector_of(u, unknown.grid, "u")
+    whole = sum(budgets) if budgets else checked_budget(K, unknown.grid)
+    statement = Statement(objective, unknown, Conditions(constraints, l1, min_length, budgets))
+    with statement.restoring(keep=False):
+        return _report(statement.set_up(x), x, whole, tol)
 
 
 def _report(problem: Problem, x: Floats, K: float, tol: float) -> Stationarity:

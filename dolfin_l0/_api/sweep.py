@@ -1,7 +1,6 @@
 """The trade-off between the objective and the budget."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any, Literal
@@ -9,20 +8,21 @@ from typing import Any, Literal
 import numpy as np
 from dolfinx import fem
 
-from .._backend.threads import one_blas_thread
 from .._io import plotting
 from .._methods.default import run_default
 from .._methods.default.analysis import Analysis
 from .._objectives.extras.smooth import Smooth
 from .._objectives.limits import Constraint
 from .._steps.monitor import Monitor, Point, Record
-from . import checks, observers, signals
-from .allowance import Allowance
+from . import observers, signals
 from .conditions import Conditions
+from .controls import Controls
 from .extras import Extras
+from .goals import checked_budget
 from .guards import Guards
 from .minimize import warn_if_short
 from .result import Result, build_result
+from .statement import Statement, Unknown
 
 
 @dataclass(frozen=True)
@@ -101,27 +101,25 @@ def sweep(
 
     The arguments are those of `minimize`.
     """
-    levels = list(levels) if isinstance(levels, Iterator) else levels
-    grid = checks.grid_of(u, cost, sparse, levels)
+    unknown = Unknown(u, bcs, sparse, bounds, levels, cost)
+    grid = unknown.grid
     signals.pass_on(grid.comm)
     if not isinstance(Ks, Iterable):
         raise TypeError(f"Ks must be a sequence of budgets; got {Ks!r}.")
-    budgets = [checks.checked_budget(K, grid) for K in Ks]
+    budgets = [checked_budget(K, grid) for K in Ks]
     if not budgets:
         raise ValueError("Ks is empty. Give at least one budget.")
-    max_evaluations, seed = checks.effort_and_seed(max_evaluations, seed, grid.comm)
-    results: dict[float, Result] = {}
+    controls = Controls(petsc_options, callback, progress, time_limit, max_evaluations, seed)
+    controls = controls.checked(grid.comm)
     extras = Extras.of(parameters, background, objective, grid)
-    conditions = Conditions(constraints, l1, min_length, extras=extras)
+    statement = Statement(objective, unknown, Conditions(constraints, l1, min_length), extras)
+    results: dict[float, Result] = {}
     watched = Monitor(grid.comm, 0.0)
-    with checks.restoring(u, objective, keep=False), ExitStack() as stack:
-        stack.enter_context(extras.parameters.restoring(keep=False))
-        stack.enter_context(one_blas_thread(grid.comm))
-        observers.watch(watched, stack, grid, u, callback, progress, time_limit)
-        watched.alarms.append(allowance := Allowance(max_evaluations))
-        problem = checks.problem_of(
-            objective, u, grid, bcs, sparse, petsc_options, None, bounds, levels, seed, conditions
-        )
+    with (
+        statement.restoring(keep=False),
+        observers.watching(watched, grid, u, controls) as allowance,
+    ):
+        problem = statement.set_up(None, controls)
         analysis, guards, previous = Analysis(problem), Guards(problem, exact=True), None
         for K in sorted(set(budgets)):
             monitor = Monitor(grid.comm, K)

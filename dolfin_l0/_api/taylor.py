@@ -14,8 +14,9 @@ from .._constraint.box import Box
 from .._objectives.build import build_model
 from .._objectives.extras.smooth import Smooth
 from .._objectives.least_squares import SumOfSquares
-from . import checks
+from . import spaces
 from .extras import Extras
+from .restoring import restoring
 
 
 @dataclass(frozen=True)
@@ -77,16 +78,16 @@ def taylor_test(
         parameters: As in `minimize`. They are fitted near u, and follow each step as they do in a
             search. So does a ``background``, with u as the sharp part.
     """
-    grid = checks.grid_of(u, sparse="value")
-    comm, x = grid.comm, checks.vector_of(u, grid, "u")
+    grid = spaces.grid_of(u, sparse="value")
+    comm, x = grid.comm, spaces.vector_of(u, grid, "u")
     if direction is None:
         size = largest(comm, np.abs(x)) or 1.0
         d = size * np.random.default_rng(comm.rank).uniform(0.2, 1, len(x))
     else:
-        d = checks.vector_of(direction, grid, "direction")
+        d = spaces.vector_of(direction, grid, "direction")
     steps = 0.1 * 0.5 ** np.arange(14)
     extras = Extras.of(parameters, background, objective, grid)
-    with checks.restoring(u, objective, keep=False), extras.parameters.restoring(keep=False):
+    with restoring(u, objective, keep=False), extras.parameters.restoring(keep=False):
         model = build_model(objective, u, grid, parameters=extras.parameters if extras else None)
         if extras:
             everything = Box.everything(grid.n, grid.m)

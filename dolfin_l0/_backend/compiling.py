@@ -1,8 +1,7 @@
-"""Compiling at first use: the cache of the C kernels, and a notice while the user waits."""
+"""The C kernels' libraries, compiled at first use and kept in a cache."""
 
 import ctypes
 import hashlib
-import logging
 import os
 import platform
 import re
@@ -12,19 +11,14 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
-import threading
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
 
-from mpi4py import MPI
-
-from dolfinx import fem
+from .notice import announce
 
 # Without fused multiply-adds, the results are the same on every processor.
 _FLAGS = ["-O2", "-ffp-contract=off", "-fno-math-errno", "-shared", "-fPIC", "-pthread", "-pipe"]
-_FIRST = threading.Lock()  # taken for good by the one notice of a process
 
 
 def cache_folder() -> Path:
@@ -63,7 +57,7 @@ def _digest(data: bytes) -> str:
 
 
 def _compile(source: str, target: Path) -> None:
-    _announce()
+    announce()
     choices = (os.environ.get("CC"), sysconfig.get_config_var("CC"), "cc", "gcc", "clang")
     commands = (shlex.split(choice) for choice in choices if choice)
     if (compiler := next((words for words in commands if shutil.which(words[0])), None)) is None:
@@ -77,27 +71,3 @@ def _compile(source: str, target: Path) -> None:
     if run.returncode:
         said = run.stderr.decode(errors="replace")
         raise RuntimeError(f"{compiler[0]} could not compile the kernels of dolfin_l0:\n{said}")
-
-
-def compiled_form(form: Any, **options: Any) -> fem.Form:
-    """`fem.form`, with the notice if FFCx has to compile. Only its log shows that."""
-    logger = logging.getLogger("ffcx")
-    own, effective = logger.level, logger.getEffectiveLevel()
-
-    def watch(record: logging.LogRecord) -> bool:
-        if str(record.msg).startswith("Compiler stage 1"):
-            _announce()
-        return record.levelno >= effective
-
-    logger.addFilter(watch)
-    logger.setLevel(min(effective, logging.INFO))
-    try:
-        return fem.form(form, **options)
-    finally:
-        logger.setLevel(own)
-        logger.removeFilter(watch)
-
-
-def _announce() -> None:
-    if _FIRST.acquire(blocking=False) and MPI.COMM_WORLD.rank == 0:
-        print("dolfin-l0: compiling; later runs will reuse this.", file=sys.stderr, flush=True)

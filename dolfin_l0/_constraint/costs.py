@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from .._backend.arrays import Floats
 from .._backend.compat import owned_cells
-from .._backend.compiling import compiled_form
+from .._backend.notice import compiled_form
 
 
 def cell_integrals(DG0: fem.FunctionSpace, density: Any = 1) -> Floats:

@@ -9,8 +9,8 @@ from dolfinx import fem
 
 from .._backend.arrays import Floats, Ints
 from .._backend.collective import anywhere
-from .._backend.compiling import compiled_form
 from .._backend.links import Link, offsets
+from .._backend.notice import compiled_form
 
 
 class Facets:

@@ -12,7 +12,7 @@ from ufl.classes import Abs, FixedIndex, Indexed
 
 from .._backend.arrays import Floats
 from .._backend.collective import anywhere, dot
-from .._backend.compiling import compiled_form
+from .._backend.notice import compiled_form
 from .._constraint.box import Box
 from .._constraint.grid import Grid
 from . import forms

@@ -10,8 +10,8 @@ import ufl
 from dolfinx import fem
 
 from .._backend.collective import anywhere
-from .._backend.compiling import compiled_form
 from .._backend.kernels import Kernels
+from .._backend.notice import compiled_form
 from .._constraint.differences import Constraint
 from .model import Curvature
 

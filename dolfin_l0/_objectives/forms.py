@@ -11,7 +11,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from .._backend.arrays import Floats
 from .._backend.collective import anywhere, together, total
-from .._backend.compiling import compiled_form
+from .._backend.notice import compiled_form
 
 NO_GRADIENT = (
     "u is in DG0, where UFL turns grad(u) into zero, so a gradient energy is lost. Take u from "

@@ -6,9 +6,9 @@ from dolfinx import fem
 
 from .._backend.arrays import Floats
 from .._backend.collective import all_finite, dot, largest
-from .._backend.compiling import compiled_form
 from .._backend.hashing import noise
 from .._backend.matrices import Matrix, assemble
+from .._backend.notice import compiled_form
 from .._constraint.differences import Constraint
 from .._constraint.grid import Grid
 from . import forms

@@ -17,10 +17,10 @@ from dolfinx import fem
 from ..._backend import solvers
 from ..._backend.arrays import Floats, Mask
 from ..._backend.collective import total, totals
-from ..._backend.compiling import compiled_form
 from ..._backend.hashing import noise
 from ..._backend.low_rank import nystrom
 from ..._backend.matrices import Matrix, assemble
+from ..._backend.notice import compiled_form
 from ..._constraint.grid import Grid
 from ..._constraint.keys import keys_of
 from .. import forms

@@ -13,8 +13,8 @@ from ..._backend import solvers
 from ..._backend.accuracy import Residuals
 from ..._backend.arrays import Floats, Mask
 from ..._backend.collective import all_finite, anywhere, dot
-from ..._backend.compiling import compiled_form
 from ..._backend.matrices import Matrix, from_blocks, release
+from ..._backend.notice import compiled_form
 from ..._backend.solvers import Solver, SolverError
 from .. import forms
 from ..model import StartError

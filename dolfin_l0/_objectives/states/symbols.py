@@ -14,8 +14,8 @@ from ufl.algorithms.analysis import extract_constants
 
 from ..._backend.arrays import Floats
 from ..._backend.collective import anywhere, together, totals
-from ..._backend.compiling import compiled_form
 from ..._backend.matrices import Matrix, assemble
+from ..._backend.notice import compiled_form
 from .. import forms
 from ..aliases import is_value_of, shares_values, without_aliases
 from ..extras.parameters import Parameters

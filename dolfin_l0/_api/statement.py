@@ -1,0 +1,140 @@
+"""What the user asks to have solved, and its translation into a problem."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from .._backend.arrays import Floats
+from .._backend.collective import anywhere, dot
+from .._constraint.box import Box
+from .._constraint.differences import Constraint
+from .._constraint.grid import Grid
+from .._objectives import forms
+from .._objectives.absolute import Absolute, Taken, without_absolutes
+from .._objectives.build import build_model, states_of
+from .._objectives.model import Model
+from .._objectives.retrying import Retrying
+from .._steps.problem import Problem
+from .._steps.rules import Rules
+from . import spaces
+from .bounds import box_of, with_mixtures
+from .conditions import Conditions, check_line, scale_limits
+from .controls import Controls
+from .extras import Extras
+from .restoring import restoring
+
+
+@dataclass
+class Unknown:
+    """u, and the arguments that say which values it may take and how its support is counted.
+
+    Making one is collective, and checks u and the cost.
+    """
+
+    u: fem.Function
+    bcs: Any = ()
+    sparse: str = "gradient"
+    bounds: Any = None
+    levels: Any = None
+    cost: Any = None
+    mixtures: Any = False
+    grid: Grid = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.levels = list(self.levels) if isinstance(self.levels, Iterator) else self.levels
+        self.grid = spaces.grid_of(self.u, self.cost, self.sparse, self.levels)
+
+    def start_at(self, initial: fem.Function | None) -> Floats | None:
+        """The values of the argument ``initial``."""
+        return None if initial is None else spaces.vector_of(initial, self.grid, "initial")
+
+
+@dataclass(frozen=True)
+class Statement:
+    """A whole problem but for its goal.
+
+    With ``exact_zeros``, an abs(u) in the forms becomes an L¹ cost.
+    """
+
+    objective: Any
+    unknown: Unknown
+    conditions: Conditions = field(default_factory=Conditions)
+    extras: Extras | None = None
+    exact_zeros: bool = True
+
+    @contextmanager
+    def restoring(self, *, keep: bool) -> Iterator[None]:
+        """Restore u, the states and the parameters after an error, and unless ``keep`` anyway."""
+        with restoring(self.unknown.u, self.objective, keep=keep), ExitStack() as stack:
+            if self.extras:
+                stack.enter_context(self.extras.parameters.restoring(keep=keep))
+            yield
+
+    def set_up(self, start: Floats | None = None, controls: Controls | None = None) -> Problem:
+        """Check what is left to check, and assemble. This overwrites u."""
+        unknown, grid, controls = self.unknown, self.unknown.grid, controls or Controls()
+        support = spaces.constraint_on(grid, unknown.sparse)
+        fixed = spaces.dirichlet_values(unknown.bcs, grid)
+        box, ends = self._boxes(fixed)
+        box = with_mixtures(box, unknown.mixtures, support)
+        held = np.nan_to_num(grid.read(unknown.u), nan=0.0, posinf=0.0, neginf=0.0)
+        smooth, rules = self._rules(support, box.holding(fixed))
+        model = self._model(smooth, rules, fixed, ends.holding(fixed))
+        if start is None:
+            start = np.zeros_like(held) if model.quadratic else held
+        options, seed = controls.petsc_options, controls.seed
+        problem = Problem(model, support, fixed, box, start, options, seed, rules)
+        scale_limits(problem)
+        return problem
+
+    def _boxes(self, fixed: Floats) -> tuple[Box, Box]:
+        """What the sharp part may be, and what u as a whole may be."""
+        bounds, levels, grid = self.unknown.bounds, self.unknown.levels, self.unknown.grid
+        if self.extras and self.extras.background and levels is not None:
+            return box_of(None, levels, fixed, grid), box_of(bounds, None, fixed, grid)
+        box = box_of(bounds, levels, fixed, grid)
+        return box, box
+
+    def _rules(self, support: Constraint, box: Box) -> tuple[Any, Rules]:
+        """The objective without its L¹ terms, and the rules, which hold those."""
+        u, grid, conditions = self.unknown.u, self.unknown.grid, self.conditions
+        weights = conditions.weights(u, grid)
+        limits = conditions.limits(u, states_of(self.objective), grid, box)
+        taken = Taken(self.objective, 0 * weights)
+        if box.levels is None and self.exact_zeros and not self.extras:
+            taken = without_absolutes(self.objective, u, grid, box)
+        weights = weights + taken.weights
+
+        def excess(x: Floats) -> float:
+            grid.write(x, u)
+            return dot(grid.comm, taken.weights, np.abs(x)) - sum(map(forms.scalar, taken.forms))
+
+        l1 = weights if anywhere(grid.comm, weights) else None
+        length, own = conditions.length(grid), excess if taken.forms else None
+        rules = Rules(support, limits, l1, conditions.budgets, length, own, box.unmixed)
+        if box.mixtures and rules:
+            raise ValueError(
+                "mixtures cannot be combined with constraints, l1, min_length or a list of K. "
+                "Leave out mixtures=True."
+            )
+        if rules.min_length:
+            check_line(rules)
+        if self.extras and rules:
+            raise ValueError(
+                "parameters and background cannot be combined with constraints, l1, min_length or "
+                "a list of K. Fit them first, and then hold them fixed."
+            )
+        return taken.rest, rules
+
+    def _model(self, smooth: Any, rules: Rules, fixed: Floats, ends: Box) -> Model:
+        u, grid, extras = self.unknown.u, self.unknown.grid, self.extras
+        parameters = extras.parameters if extras else None
+        whole = rules.l1 is None
+        model = build_model(smooth, u, grid, rules.limits, whole=whole, parameters=parameters)
+        model = extras.fitted(model, grid, fixed, ends) if extras else model
+        model = model if model.assembled else Retrying(model, grid.comm)
+        return model if rules.l1 is None else Absolute(model, grid, rules.l1)
