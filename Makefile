@@ -27,4 +27,4 @@ lint:
 	$(RUN) lint -m mypy
 
 benchmark:
-	$(RUN) demos benchmarks/speed.py $(ARGS)
+	$(RUN) demos -m benchmarks.energies.speed $(ARGS)

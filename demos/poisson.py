@@ -6,7 +6,6 @@ mpiexec -n 2 python demos/poisson.py --mesh part.msh --dirichlet inlet 3 --K 0.5
 
 import logging
 import sys
-import tempfile
 from pathlib import Path
 
 from mpi4py import MPI
@@ -17,6 +16,7 @@ from dolfinx import fem, mesh
 import dolfin_l0 as l0
 
 import cli
+from paper_mesh import gmsh_square
 
 parser = cli.parser(__doc__, n=128, K=0.1)
 add = parser.add_argument
@@ -44,28 +44,6 @@ args.n *= 2**args.refine
 if args.verbose:
     logging.basicConfig(format="%(message)s", stream=sys.stdout)
     logging.getLogger("dolfin_l0").setLevel(logging.INFO)
-
-
-def gmsh_square(n: int) -> mesh.Mesh:
-    """The paper's mesh of the unit square, with target size 1/n."""
-    try:
-        import gmsh
-    except (ImportError, OSError) as error:
-        sys.exit(f"This needs the package gmsh, and on Linux its library libGLU: {error}")
-    with tempfile.TemporaryDirectory() as folder:
-        if MPI.COMM_WORLD.rank == 0:  # which is also the rank that reads
-            gmsh.initialize(readConfigFiles=False, interruptible=False)
-            gmsh.option.setNumber("General.Terminal", 0)
-            gmsh.option.setNumber("Mesh.Binary", 1)
-            geo = gmsh.model.geo
-            corners = [geo.addPoint(x, y, 0, 1 / n) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))]
-            sides = [geo.addLine(corners[i], corners[(i + 1) % 4]) for i in range(4)]
-            geo.addPlaneSurface([geo.addCurveLoop(sides)])
-            geo.synchronize()
-            gmsh.model.mesh.generate(2)
-            gmsh.write(f"{folder}/square.msh")
-            gmsh.finalize()
-        return l0.read_mesh(f"{folder}/square.msh").mesh
 
 
 with cli.plain_errors():

@@ -6,11 +6,7 @@ meshes, for which the paper has few values; --full uses the paper's own.
 """
 
 import functools
-import sys
-import tempfile
 import warnings
-
-from mpi4py import MPI
 
 import ufl
 from dolfinx import fem, mesh
@@ -18,6 +14,7 @@ from dolfinx import fem, mesh
 import dolfin_l0 as l0
 
 import cli
+from paper_mesh import gmsh_square
 
 # 1/h: f, K - support, iterations
 PAPER_MESHES = {
@@ -49,28 +46,6 @@ parser.add_argument("--studies", nargs="+", choices=["mesh", "budget", "penalty"
 args = parser.parse_args()
 out = args.out / "paper"
 warnings.simplefilter("ignore", l0.ConvergenceWarning)  # small penalties miss the budget by design
-
-
-def gmsh_square(n: int) -> mesh.Mesh:
-    """The paper's mesh of the unit square, with target size 1/n."""
-    try:
-        import gmsh
-    except (ImportError, OSError) as error:
-        sys.exit(f"This needs the package gmsh, and on Linux its library libGLU: {error}")
-    with tempfile.TemporaryDirectory() as folder:
-        if MPI.COMM_WORLD.rank == 0:  # which is also the rank that reads
-            gmsh.initialize(readConfigFiles=False, interruptible=False)
-            gmsh.option.setNumber("General.Terminal", 0)
-            gmsh.option.setNumber("Mesh.Binary", 1)
-            geo = gmsh.model.geo
-            corners = [geo.addPoint(x, y, 0, 1 / n) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))]
-            sides = [geo.addLine(corners[i], corners[(i + 1) % 4]) for i in range(4)]
-            geo.addPlaneSurface([geo.addCurveLoop(sides)])
-            geo.synchronize()
-            gmsh.model.mesh.generate(2)
-            gmsh.write(f"{folder}/square.msh")
-            gmsh.finalize()
-        return l0.read_mesh(f"{folder}/square.msh").mesh
 
 
 @functools.lru_cache(maxsize=1)

@@ -10,7 +10,7 @@ from ufl import dx, grad, inner
 
 import dolfin_l0 as l0
 
-from helpers import WORLD, arrays
+from benchmarks.problems.meshes import WORLD, arrays
 
 RHO = {
     "gaussian": lambda r: r**2 / 2,

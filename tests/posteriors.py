@@ -7,9 +7,10 @@ import numpy as np
 
 import dolfin_l0 as l0
 
-import oracles
-from helpers import WORLD, dg0, from_arrays, nodal, p1
-from tiny import conditions, tiny_mesh
+from benchmarks.problems import oracles
+from benchmarks.problems.functions import dg0, nodal, p1
+from benchmarks.problems.meshes import WORLD, from_arrays
+from benchmarks.problems.tiny import conditions, tiny_mesh
 
 
 @dataclass

@@ -17,8 +17,8 @@ from ufl import grad, inner
 
 import dolfin_l0 as l0
 
-import oracles
-from helpers import tags, unit_mesh
+from benchmarks.problems import oracles
+from benchmarks.problems.meshes import tags, unit_mesh
 
 _OPTIONS = {
     "ksp_type": ["cg", "gmres", "preonly", "richardson", "bcgs", "minres", "chebyshev"],

@@ -17,13 +17,15 @@ from ufl import dx, grad, inner
 
 import dolfin_l0 as l0
 
-from helpers import dirichlet, like, p1, poisson, unit_mesh
+from benchmarks.problems.functions import dirichlet, like, p1
+from benchmarks.problems.meshes import unit_mesh
+from benchmarks.problems.model_problem import model_problem
 
 
 def arguments(name):
     """The arguments of `minimize` for a run such as "energy" or "energy+initial"."""
     kind, _, variant = name.partition("+")
-    J, u, bcs = poisson(unit_mesh(2, 8))
+    J, u, bcs = model_problem(unit_mesh(2, 8))
     data = like(u, lambda x: (x[0] + 0.3 * x[1] > 0.599) + 0.1 * np.sin(40 * x[0] * x[1]))
     if kind == "reaction":
         J, bcs = J + 25 * u**2 * dx, []

@@ -11,8 +11,10 @@ import dolfin_l0 as l0
 from dolfin_l0._backend.compat import owned_cells
 from dolfin_l0._backend.refinement import Refinement
 
-from helpers import WORLD, assert_feasible, dirichlet, dirichlet_energy, integral, p1, unit_mesh
-from model_problem import model_problem
+from benchmarks.problems.functions import dirichlet, integral, p1
+from benchmarks.problems.meshes import WORLD, unit_mesh
+from benchmarks.problems.model_problem import model_problem
+from helpers import assert_feasible, dirichlet_energy
 
 
 def loaded(domain):

@@ -8,7 +8,8 @@ from scipy.sparse import csr_matrix
 
 import dolfin_l0 as l0
 
-from helpers import WORLD, arrays, integral, owned, p1, unit_mesh
+from benchmarks.problems.functions import integral, owned, p1
+from benchmarks.problems.meshes import WORLD, arrays, unit_mesh
 
 pytestmark = pytest.mark.three_ranks
 BOXES = {2: mesh.CellType.quadrilateral, 3: mesh.CellType.hexahedron}

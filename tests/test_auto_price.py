@@ -6,7 +6,9 @@ import ufl
 
 import dolfin_l0 as l0
 
-from helpers import WORLD, dg0, like, owned, p1, poisson, unit_mesh
+from benchmarks.problems.functions import dg0, like, owned, p1
+from benchmarks.problems.meshes import WORLD, unit_mesh
+from benchmarks.problems.model_problem import model_problem
 
 
 def blurred(height, stated, length=1.0, space=p1, seed=0):
@@ -96,7 +98,7 @@ def test_draws_keep_their_doubt_if_the_noise_is_misstated():
 
 @pytest.mark.parallel
 def test_it_is_refused_where_there_is_no_noise():
-    J, u, bcs = poisson(unit_mesh(2, 6))
+    J, u, bcs = model_problem(unit_mesh(2, 6))
     with pytest.raises(ValueError, match="not for an energy"):
         l0.minimize(J, u, price="auto", bcs=bcs)
     for call in (l0.minimize, l0.sample):

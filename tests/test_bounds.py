@@ -9,23 +9,19 @@ from ufl import dx, grad, inner
 import dolfin_l0 as l0
 from dolfin_l0._constraint.box import Box
 
-from flaky import Flaky
-from helpers import (
+from benchmarks.problems.flaky import Flaky
+from benchmarks.problems.functions import dirichlet, integral, like, p1
+from benchmarks.problems.meshes import (
     WORLD,
     arrays,
-    assert_feasible,
-    dirichlet,
-    dirichlet_energy,
     from_arrays,
-    integral,
-    like,
-    p1,
-    poisson,
+    gmsh_square,
     unit_mesh,
     with_empty_rank,
 )
-from model_problem import gmsh_square
-from tiny import restricted_problem
+from benchmarks.problems.model_problem import model_problem
+from benchmarks.problems.tiny import restricted_problem
+from helpers import assert_feasible, dirichlet_energy
 
 
 def extremes(u):
@@ -82,7 +78,7 @@ def test_obstacle_has_its_closed_form():
 @pytest.mark.parallel
 @pytest.mark.slow
 def test_bounds_tighten_the_lower_bound_of_an_energy():
-    J, u, bcs = poisson(unit_mesh(2, 80))
+    J, u, bcs = model_problem(unit_mesh(2, 80))
     result = l0.minimize(J, u, 0.15, bcs=bcs, bounds=(-0.01, 0.01))
     assert_feasible(result, 0.15, bcs)
     assert extremes(u) == (-0.01, 0.01)
@@ -175,7 +171,7 @@ def test_vector_levels_extreme_budgets_and_stops():
 
 @pytest.mark.three_ranks
 def test_bad_bounds_levels_and_costs():
-    J, u, bcs = poisson(unit_mesh(2, 4))
+    J, u, bcs = model_problem(unit_mesh(2, 4))
     u.x.array[:] = 7
     x = ufl.SpatialCoordinate(u.function_space.mesh)
     for options, message in (
@@ -250,7 +246,7 @@ def test_cost_steers_the_support():
 
 @pytest.mark.filterwarnings("ignore::dolfin_l0.ConvergenceWarning")
 def test_a_checkpoint_knows_its_bounds_levels_and_cost(folder):
-    J, u, bcs = poisson(mesh.create_unit_square(WORLD, 8, 8))
+    J, u, bcs = model_problem(mesh.create_unit_square(WORLD, 8, 8))
     options = {"bcs": bcs, "checkpoint": folder / "run.l0", "bounds": (-0.02, 0.03), "cost": 2}
     l0.minimize(J, u, 0.6, time_limit=0, **options)
     for name, value in (("bounds", None), ("levels", [0, 0.03]), ("cost", 3), ("cost", None)):

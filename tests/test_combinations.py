@@ -1,8 +1,8 @@
-"""Seeded combinations of all features. benchmarks/combinations.py runs many more."""
+"""Seeded combinations of all features. benchmarks/robustness/combinations.py runs many more."""
 
 import pytest
 
-from combined import check_combination
+from benchmarks.problems.combined import check_combination
 
 
 @pytest.mark.slow

@@ -11,21 +11,11 @@ from ufl import dx, grad, inner
 
 import dolfin_l0 as l0
 
-import ruled
-from helpers import (
-    assert_feasible,
-    dg0,
-    dirichlet,
-    dirichlet_energy,
-    integral,
-    like,
-    owned,
-    p1,
-    peak,
-    poisson,
-    unit_mesh,
-    with_empty_rank,
-)
+from benchmarks.problems import ruled
+from benchmarks.problems.functions import dg0, dirichlet, integral, like, owned, p1
+from benchmarks.problems.meshes import unit_mesh, with_empty_rank
+from benchmarks.problems.model_problem import model_problem
+from helpers import assert_feasible, dirichlet_energy, peak
 
 
 def tracking(domain, alpha=1e-5):
@@ -61,7 +51,7 @@ def test_an_integral_has_its_closed_form_multiplier():
 
 @pytest.mark.parallel
 def test_every_feasible_iterate_meets_a_linear_constraint():
-    J, u, bcs = poisson(unit_mesh(2, 10))
+    J, u, bcs = model_problem(unit_mesh(2, 10))
     limits, seen = [l0.Constraint(u * dx, 0.005, 0.005)], []
 
     def look(record):
@@ -143,7 +133,7 @@ def test_what_cannot_be_met_raises_with_the_numbers():
 
 
 def test_bad_conditions_are_refused():
-    J, u, bcs = poisson(unit_mesh(2, 3))
+    J, u, bcs = model_problem(unit_mesh(2, 3))
     other = p1(u.function_space.mesh)
     cases = [
         ({"constraints": [u * dx]}, TypeError, "must be an l0.Constraint"),
@@ -251,7 +241,7 @@ def test_a_cost_that_is_not_convex_has_no_bound():
 
 @pytest.mark.parallel
 def test_a_checkpoint_knows_its_constraints(folder):
-    J, u, bcs = poisson(unit_mesh(2, 6))
+    J, u, bcs = model_problem(unit_mesh(2, 6))
 
     def run(most=-0.001, weight=1, **options):
         limits = [
@@ -289,7 +279,7 @@ def test_a_constrained_search_ends_in_short_slices(folder, levels):
 @pytest.mark.slow
 def test_adapt_takes_constraints():
     def build(domain):
-        J, u, bcs = poisson(domain)
+        J, u, bcs = model_problem(domain)
         return J, u, bcs, {"constraints": [l0.Constraint(u * dx, upper=-0.01)]}
 
     result = l0.adapt(build, unit_mesh(2, 5), 0.7, unknowns=70)

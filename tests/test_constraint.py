@@ -15,7 +15,8 @@ from dolfin_l0._backend.matrices import assemble
 from dolfin_l0._constraint.box import Box
 from dolfin_l0._constraint.subspace import Subspace
 
-from helpers import WORLD, cell_values, layouts, like, owned_cells, p1, unit_mesh
+from benchmarks.problems.functions import cell_values, like, owned_cells, p1
+from benchmarks.problems.meshes import WORLD, layouts, unit_mesh
 
 pytestmark = pytest.mark.three_ranks
 

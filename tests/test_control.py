@@ -12,8 +12,10 @@ from ufl import ds, dx, grad, inner
 
 import dolfin_l0 as l0
 
-from controls import Rod, best_fishing, fishing, in_time, keeps, table
-from helpers import assert_gradient, dirichlet, p1, unit_mesh
+from benchmarks.problems.controls import Rod, best_fishing, fishing, in_time, keeps, table
+from benchmarks.problems.functions import dirichlet, p1
+from benchmarks.problems.meshes import unit_mesh
+from helpers import assert_gradient
 
 
 def waves(u):

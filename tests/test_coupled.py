@@ -9,17 +9,9 @@ from ufl import div, dx, grad, inner
 
 import dolfin_l0 as l0
 
-from helpers import (
-    arrays,
-    assert_gradient,
-    dirichlet,
-    from_arrays,
-    integral,
-    layouts,
-    p1,
-    unit_mesh,
-    with_empty_rank,
-)
+from benchmarks.problems.functions import dirichlet, integral, p1
+from benchmarks.problems.meshes import arrays, from_arrays, layouts, unit_mesh, with_empty_rank
+from helpers import assert_gradient
 
 pytestmark = pytest.mark.parallel
 

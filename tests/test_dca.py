@@ -11,23 +11,11 @@ import ufl
 
 import dolfin_l0 as l0
 
-import oracles
-from helpers import (
-    WORLD,
-    arrays,
-    dirichlet,
-    dirichlet_energy,
-    from_arrays,
-    integral,
-    layouts,
-    like,
-    nodal,
-    p1,
-    peak,
-    poisson,
-    unit_mesh,
-)
-from model_problem import gmsh_square
+from benchmarks.problems import oracles
+from benchmarks.problems.functions import dirichlet, integral, like, nodal, p1
+from benchmarks.problems.meshes import WORLD, arrays, from_arrays, gmsh_square, layouts, unit_mesh
+from benchmarks.problems.model_problem import model_problem
+from helpers import dirichlet_energy, peak
 
 short = pytest.mark.filterwarnings("ignore::dolfin_l0.ConvergenceWarning")
 
@@ -38,7 +26,7 @@ def test_matches_the_papers_table():
         domain = gmsh_square(WORLD, 64)
     except SystemExit as reason:
         pytest.skip(str(reason))
-    J, u, bcs = poisson(domain)
+    J, u, bcs = model_problem(domain)
     result = l0.minimize(J, u, 0.1, bcs=bcs, method=l0.DCA())
     assert result.converged
     assert result.objective == pytest.approx(-0.009686, rel=0.02)
@@ -52,7 +40,7 @@ def test_matches_the_papers_table():
 @pytest.mark.parallel
 def test_the_expected_preconditioner_runs():
     available = "hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg"
-    J, u, bcs = poisson(unit_mesh(2, 24))
+    J, u, bcs = model_problem(unit_mesh(2, 24))
     result = l0.minimize(J, u, 0.3, bcs=bcs, method=l0.DCA())
     assert result.solver == f"cg+{os.environ.get('DOLFIN_L0_EXPECT_PC', available)}"
     for options, name in (
@@ -103,7 +91,7 @@ def test_steps_equal_a_dense_implementation():
 def test_penalized_objective_never_rises(nonlinear):
     for domain in layouts(2, 7):
         domain.geometry.x[:] = abs(domain.geometry.x) ** 1.5
-        J, u, bcs = poisson(domain)
+        J, u, bcs = model_problem(domain)
         J += ufl.cosh(20 * u) * ufl.dx if nonlinear else 0
         method = l0.DCA(rho=300.0, beta=None, max_iterations=8)
         values = [
@@ -131,7 +119,7 @@ def test_full_budget_gives_the_unconstrained_solution(method, dim):
 
 
 def test_small_rho_stagnates_and_says_that_it_is_infeasible():
-    J, u, bcs = poisson(unit_mesh(2, 16))
+    J, u, bcs = model_problem(unit_mesh(2, 16))
     with pytest.warns(l0.ConvergenceWarning, match="stagnated.*exceeds K"):
         assert not l0.minimize(J, u, 0.1, bcs=bcs, method=l0.DCA(rho=1e3)).converged
     with pytest.warns(l0.ConvergenceWarning, match="limit of 90"):
@@ -157,7 +145,7 @@ def test_tiny_units_do_not_pass_as_converged():
 @pytest.mark.parallel
 @pytest.mark.parametrize("method", [l0.DCA(), None], ids=["dca", "default"])
 def test_a_failed_solve_is_an_error(method):
-    J, u, bcs = poisson(unit_mesh(2, 16))
+    J, u, bcs = model_problem(unit_mesh(2, 16))
     with pytest.raises(l0.SolverError, match="DIVERGED"):
         l0.minimize(
             J, u, 0.1, bcs=bcs, method=method, petsc_options={"pc_type": "none", "ksp_max_it": 1}

@@ -8,22 +8,11 @@ from ufl import dx, grad, inner
 
 import dolfin_l0 as l0
 
-from helpers import (
-    WORLD,
-    arrays,
-    assert_feasible,
-    dirichlet,
-    dirichlet_energy,
-    from_arrays,
-    integral,
-    layouts,
-    like,
-    p1,
-    poisson,
-    unit_mesh,
-)
-from model_problem import sphere
-from tiny import tiny_problem
+from benchmarks.problems.functions import dirichlet, integral, like, p1
+from benchmarks.problems.meshes import WORLD, arrays, from_arrays, layouts, sphere, unit_mesh
+from benchmarks.problems.model_problem import model_problem
+from benchmarks.problems.tiny import tiny_problem
+from helpers import assert_feasible, dirichlet_energy
 
 
 def solve(J, u, K, bcs=(), **options):
@@ -40,7 +29,7 @@ def ends(x):
 
 @pytest.mark.parallel
 def test_model_problem_on_right_triangles():
-    J, u, bcs = poisson(unit_mesh(2, 128))
+    J, u, bcs = model_problem(unit_mesh(2, 128))
     result = solve(J, u, 0.1, bcs)
     assert result.objective <= -0.01005
     assert result.lower_bound == pytest.approx(-0.010508, rel=0.01)
@@ -181,7 +170,7 @@ def test_surface_and_volume():
     # The flux is sqrt(1 - z²) / 2, so the best support is the belt |z| < K / 4π = 0.3.
     result = solve(dirichlet_energy(u) - z * u * dx, u, 1.2 * np.pi)
     assert result.objective == pytest.approx(-np.pi / 2 * (0.3 - 0.3**3 / 3), rel=0.06)
-    J, u, bcs = poisson(unit_mesh(3, 16))
+    J, u, bcs = model_problem(unit_mesh(3, 16))
     assert solve(J, u, 0.4, bcs).gap < 0.12
 
 
@@ -198,7 +187,7 @@ def test_vector_unknown_with_a_condition_on_one_component():
 
 
 def test_no_strong_bound_is_claimed_for_a_negative_reaction():
-    J, u, bcs = poisson(unit_mesh(2, 12))
+    J, u, bcs = model_problem(unit_mesh(2, 12))
     assert solve(J - 2 * u**2 * dx, u, 0.4, bcs).lower_bound is None
 
 
@@ -206,14 +195,14 @@ def test_no_strong_bound_is_claimed_for_a_negative_reaction():
 def test_regions_span_ranks():
     values = []
     for domain in layouts(1, 1500):
-        J, u, bcs = poisson(domain)
+        J, u, bcs = model_problem(domain)
         values.append(solve(J, u, 0.2, bcs).objective)
     assert values == pytest.approx([values[0]] * 3, rel=1e-3)
 
 
 @pytest.mark.parallel
 def test_extreme_budgets():
-    J, u, bcs = poisson(unit_mesh(2, 8))
+    J, u, bcs = model_problem(unit_mesh(2, 8))
     for K in (0, 1e-300, 1 / 128):
         assert solve(J, u, K, bcs).objective == 0
     J = dirichlet_energy(u) + 0.5 * (u - like(u, lambda x: x[0])) ** 2 * dx
@@ -245,7 +234,7 @@ def test_rounding_in_the_data_is_pointed_out():
 
 @pytest.mark.slow
 def test_a_feasible_start_is_never_made_worse():
-    J, u, bcs = poisson(unit_mesh(2, 64))
+    J, u, bcs = model_problem(unit_mesh(2, 64))
     first = solve(J, u, 0.1, bcs)
     second = solve(J, u, 0.1, bcs, initial=u)
     assert second.objective <= first.objective + 1e-14
@@ -255,7 +244,7 @@ def test_a_feasible_start_is_never_made_worse():
 
 @pytest.mark.parallel
 def test_sweep_falls_with_the_budget():
-    J, u, bcs = poisson(unit_mesh(1, 2000))
+    J, u, bcs = model_problem(unit_mesh(1, 2000))
     curve = l0.sweep(J, u, [0.5, 0, 1, 0.1], bcs=bcs)
     assert [result.K for result in curve] == [0.5, 0, 1, 0.1]
     assert curve[1].objective > curve[3].objective > curve[0].objective > curve[2].objective
@@ -280,7 +269,7 @@ def test_stationarity_tells_the_cases_apart():
     u.x.array[:] = 1
     assert "Dirichlet" in l0.check_stationarity(J, u, 0.5, bcs).message
 
-    J, u, bcs = poisson(unit_mesh(2, 8))
+    J, u, bcs = model_problem(unit_mesh(2, 8))
     report = l0.check_stationarity(J, u, 0.02, bcs)  # two cells free no vertex
     assert report.stationary and not report.conclusive
 

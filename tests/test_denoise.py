@@ -9,7 +9,9 @@ from dolfinx import fem
 
 import dolfin_l0 as l0
 
-from helpers import assert_feasible, dirichlet, integral, layouts, like, p1, unit_mesh
+from benchmarks.problems.functions import dirichlet, integral, like, p1
+from benchmarks.problems.meshes import layouts, unit_mesh
+from helpers import assert_feasible
 
 
 def share(image):

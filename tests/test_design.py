@@ -7,8 +7,8 @@ from ufl import dx
 
 import dolfin_l0 as l0
 
-from designs import beam, heat_sink
-from helpers import integral, owned
+from benchmarks.problems.designs import beam, heat_sink
+from benchmarks.problems.functions import integral, owned
 
 
 def outline(picture):

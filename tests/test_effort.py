@@ -9,8 +9,11 @@ from ufl import dx, grad, inner
 
 import dolfin_l0 as l0
 
-from helpers import WORLD, assert_feasible, dirichlet, integral, like, p1, poisson, unit_mesh
-from planted import planted
+from benchmarks.problems.functions import dirichlet, integral, like, p1
+from benchmarks.problems.meshes import WORLD, unit_mesh
+from benchmarks.problems.model_problem import model_problem
+from benchmarks.problems.planted import planted
+from helpers import assert_feasible
 
 pytestmark = pytest.mark.parallel
 
@@ -148,7 +151,7 @@ def test_sparse_values_with_a_state_equation_take_few_solves():
 
 
 def test_bad_seeds_and_limits():
-    J, u, bcs = poisson(unit_mesh(2, 3))
+    J, u, bcs = model_problem(unit_mesh(2, 3))
     before = like(u, lambda x: x[0]).x.array
     u.x.array[:] = before
     for options, message in (

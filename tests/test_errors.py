@@ -7,7 +7,10 @@ from dolfinx import fem
 
 import dolfin_l0 as l0
 
-from helpers import WORLD, dirichlet, dirichlet_energy, finish, launch, p1, poisson, unit_mesh
+from benchmarks.problems.functions import dirichlet, p1
+from benchmarks.problems.meshes import WORLD, unit_mesh
+from benchmarks.problems.model_problem import model_problem
+from helpers import dirichlet_energy, finish, launch
 
 
 def nan_on_last_rank(u):
@@ -63,7 +66,7 @@ CASES = {
 @pytest.mark.three_ranks
 @pytest.mark.parametrize("case", CASES)
 def test_bad_input(case):
-    J, u, bcs = poisson(unit_mesh(2, 4))
+    J, u, bcs = model_problem(unit_mesh(2, 4))
     u.x.array[:] = 3
     change, message = CASES[case]
     arguments = {"objective": J, "u": u, "K": 0.3, "bcs": bcs, "callback": pytest.fail}
@@ -75,14 +78,14 @@ def test_bad_input(case):
 @pytest.mark.parallel
 @pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
 def test_a_budget_that_differs_between_ranks():
-    J, u, bcs = poisson(unit_mesh(2, 4))
+    J, u, bcs = model_problem(unit_mesh(2, 4))
     with pytest.raises(ValueError, match="differs between the ranks"):
         l0.minimize(J, u, 0.1 * (1 + WORLD.rank), bcs=bcs)
 
 
 @pytest.mark.parallel
 def test_a_concave_objective_is_refused():
-    J, u, bcs = poisson(unit_mesh(2, 4))
+    J, u, bcs = model_problem(unit_mesh(2, 4))
     with pytest.raises(l0.SolverError, match="convex"):
         l0.minimize(-J, u, 0.5, bcs=bcs)
 

@@ -11,7 +11,9 @@ from dolfin_l0._api import spaces
 from dolfin_l0._objectives.build import build_model
 from dolfin_l0._objectives.states.linearization import Linearization
 
-from helpers import WORLD, assert_gradient, dirichlet, like, owned, p1, unit_mesh
+from benchmarks.problems.functions import dirichlet, like, owned, p1
+from benchmarks.problems.meshes import WORLD, unit_mesh
+from helpers import assert_gradient
 
 pytestmark = pytest.mark.parallel
 POINTS = np.random.default_rng(0).random((5, 2))

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from flawed import KINDS, RHO, Tiny, jointly
 from scipy.special import gamma, kv
 from ufl import ds, dx, grad, inner
 
@@ -12,7 +11,9 @@ import dolfin_l0 as l0
 from dolfin_l0._api import spaces
 from dolfin_l0._objectives.extras.smooth import Field
 
-from helpers import WORLD, dg0, dirichlet, owned, p1, unit_mesh, with_empty_rank
+from benchmarks.problems.functions import dg0, dirichlet, owned, p1
+from benchmarks.problems.meshes import WORLD, unit_mesh, with_empty_rank
+from flawed import KINDS, RHO, Tiny, jointly
 
 pytestmark = pytest.mark.parallel
 SMOOTH = l0.Smooth(0.6, 0.2)

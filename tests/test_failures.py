@@ -1,4 +1,4 @@
-"""Models that fail. benchmarks/failures.py runs the same checks for every call."""
+"""Models that fail. benchmarks/robustness/failures.py runs the same checks for every call."""
 
 import numpy as np
 import pytest
@@ -7,8 +7,9 @@ from dolfinx import fem
 
 import dolfin_l0 as l0
 
-from flaky import DATA, ENTRIES, KINDS, SENSORS, Flaky, check_failure, sound_run
-from helpers import owned, p1, unit_mesh
+from benchmarks.problems.flaky import DATA, ENTRIES, KINDS, SENSORS, Flaky, check_failure, sound_run
+from benchmarks.problems.functions import owned, p1
+from benchmarks.problems.meshes import unit_mesh
 
 
 @pytest.mark.parallel

@@ -6,7 +6,9 @@ from dolfinx import mesh
 
 import dolfin_l0 as l0
 
-from helpers import assert_feasible, poisson, unit_mesh
+from benchmarks.problems.meshes import unit_mesh
+from benchmarks.problems.model_problem import model_problem
+from helpers import assert_feasible
 
 pytestmark = [pytest.mark.slow, pytest.mark.parallel]
 
@@ -14,7 +16,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.parallel]
 @pytest.fixture(scope="module")
 def graded():
     """The model problem, on a mesh that was refined at its support and then along its edge."""
-    J, u, bcs = poisson(domain := unit_mesh(2, 64))
+    J, u, bcs = model_problem(domain := unit_mesh(2, 64))
     for step in range(4):
         cells = u.function_space.dofmap.list
         marked = l0.minimize(J, u, 0.1, bcs=bcs).support.x.array > 0
@@ -23,7 +25,7 @@ def graded():
         domain.topology.create_connectivity(2, 1)
         chosen = np.flatnonzero(marked).astype(np.int32)
         edges = mesh.compute_incident_entities(domain.topology, chosen, 2, 1)
-        J, u, bcs = poisson(domain := mesh.refine(domain, edges)[0])
+        J, u, bcs = model_problem(domain := mesh.refine(domain, edges)[0])
     return J, u, bcs, l0.minimize(J, u, 0.1, bcs=bcs)
 
 
@@ -54,7 +56,7 @@ def test_steps_with_momentum_resume(graded, folder, stage):
 
 
 def test_thin_bands_on_a_large_mesh_do_not_collapse():
-    J, u, bcs = poisson(unit_mesh(2, 360))
+    J, u, bcs = model_problem(unit_mesh(2, 360))
     result = l0.minimize(J, u, 0.02, bcs=bcs)
     assert result.gap < 0.2 and result.support_measure > 0.0199
     assert_feasible(result, 0.02, bcs)

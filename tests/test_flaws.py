@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import mesh
-from flawed import KINDS, RHO, Tiny, jointly
 from scipy.linalg import fractional_matrix_power
 from scipy.sparse import csr_matrix, issparse
 from scipy.special import softmax
@@ -18,7 +17,10 @@ from dolfin_l0._api.statement import Statement, Unknown
 from dolfin_l0._methods.default.state_equation import tuning
 from dolfin_l0._methods.default.state_equation.knowledge import Knowledge
 
-from helpers import WORLD, assert_gradient, dg0, owned, p1, unit_mesh
+from benchmarks.problems.functions import dg0, owned, p1
+from benchmarks.problems.meshes import WORLD, unit_mesh
+from flawed import KINDS, RHO, Tiny, jointly
+from helpers import assert_gradient
 
 pytestmark = pytest.mark.parallel
 M = 40

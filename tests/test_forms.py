@@ -8,19 +8,9 @@ from ufl import ds, dx, grad, inner
 
 import dolfin_l0 as l0
 
-from helpers import (
-    WORLD,
-    boundary_dofs,
-    curved_triangles,
-    dirichlet,
-    dirichlet_energy,
-    integral,
-    like,
-    p1,
-    peak,
-    tags,
-    unit_mesh,
-)
+from benchmarks.problems.functions import boundary_dofs, dirichlet, integral, like, p1
+from benchmarks.problems.meshes import WORLD, curved_triangles, tags, unit_mesh
+from helpers import dirichlet_energy, peak
 
 pytestmark = pytest.mark.parallel
 

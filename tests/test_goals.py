@@ -9,19 +9,12 @@ from ufl import dx
 import dolfin_l0 as l0
 
 import cli
-from flaky import Flaky
-from helpers import (
-    WORLD,
-    assert_feasible,
-    dirichlet,
-    dirichlet_energy,
-    like,
-    p1,
-    poisson,
-    unit_mesh,
-    with_empty_rank,
-)
-from planted import planted
+from benchmarks.problems.flaky import Flaky
+from benchmarks.problems.functions import dirichlet, like, p1
+from benchmarks.problems.meshes import WORLD, unit_mesh, with_empty_rank
+from benchmarks.problems.model_problem import model_problem
+from benchmarks.problems.planted import planted
+from helpers import assert_feasible, dirichlet_energy
 
 pytestmark = pytest.mark.parallel
 
@@ -164,7 +157,7 @@ def test_the_knee_is_at_the_true_number_of_jumps(folder):
 
 
 def test_bad_goals():
-    J, u, bcs = poisson(unit_mesh(2, 3))
+    J, u, bcs = model_problem(unit_mesh(2, 3))
     for options, message in (
         ({}, "exactly one of K, target and price; got none"),
         ({"K": 0.1, "price": 1}, "got K and price"),

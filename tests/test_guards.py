@@ -17,7 +17,10 @@ from dolfin_l0._objectives import functional
 from dolfin_l0._objectives.states.equation import Equation
 from dolfin_l0._objectives.states.linearization import Linearization, _Pair
 
-from helpers import WORLD, dirichlet, dirichlet_energy, integral, like, p1, poisson, unit_mesh
+from benchmarks.problems.functions import dirichlet, integral, like, p1
+from benchmarks.problems.meshes import WORLD, unit_mesh
+from benchmarks.problems.model_problem import model_problem
+from helpers import dirichlet_energy
 
 pytestmark = pytest.mark.parallel
 
@@ -82,7 +85,7 @@ def test_one_assembly_screens_a_large_quadratic_form(monkeypatch):
 
 def test_a_term_that_shows_only_at_the_result(monkeypatch):
     monkeypatch.setattr(functional, "without_aliases", lambda form, *_: form)
-    J, u, bcs = poisson(unit_mesh(2, 8))
+    J, u, bcs = model_problem(unit_mesh(2, 8))
     J += u**4 * dx + 1e3 * fem.Function(u.function_space, u.x) ** 4 * dx
     distrusted("at the result, a small step", J, u, 1.0, bcs=bcs)
 
@@ -113,7 +116,7 @@ def test_a_wrong_gradient_or_jacobian_of_the_user(bounds):
 
 
 def test_data_that_change_during_the_run():
-    J, u, bcs = poisson(domain := unit_mesh(2, 8))
+    J, u, bcs = model_problem(domain := unit_mesh(2, 8))
     J += (c := fem.Constant(domain, 0.0)) * u * dx
     change = {"callback": lambda _: setattr(c, "value", 1.0)}
     assert distrusted("afresh", J, u, 0.3, bcs=bcs, **change).objective == pytest.approx(
@@ -140,7 +143,7 @@ def test_a_state_that_does_not_solve_the_equation(monkeypatch):
 def test_a_finish_that_is_not_stationary(monkeypatch):
     complete = Strategy.complete
     monkeypatch.setattr(Strategy, "complete", lambda run: (1.01 * complete(run)[0], True))
-    J, u, bcs = poisson(unit_mesh(2, 8))
+    J, u, bcs = model_problem(unit_mesh(2, 8))
     distrusted("not stationary", J, u, 0.3, bcs=bcs)
     distrusted("not stationary", J, u, 0.3, bcs=bcs, sparse="value")
     distrusted("violates bcs or bounds", J, u, 0.3, bcs=bcs, bounds=(-0.01, 0.01))
@@ -177,7 +180,7 @@ def test_a_form_that_ffcx_gets_wrong():
 
 def test_a_bound_above_the_result(monkeypatch):
     monkeypatch.setattr(Unconstrained, "bound", lambda self: 0.999 * self.point.objective)
-    J, u, bcs = poisson(unit_mesh(2, 8))
+    J, u, bcs = model_problem(unit_mesh(2, 8))
     distrusted("lies above the result", J, u, 1.0, bcs=bcs)
 
 

@@ -15,13 +15,16 @@ from dolfinx import fem
 
 import dolfin_l0 as l0
 
-from common import highest_handle
-from helpers import WORLD, dirichlet, dirichlet_energy, finish, launch, p1, poisson, unit_mesh
+from benchmarks.common import highest_handle
+from benchmarks.problems.functions import dirichlet, p1
+from benchmarks.problems.meshes import WORLD, unit_mesh
+from benchmarks.problems.model_problem import model_problem
+from helpers import dirichlet_energy, finish, launch
 
 
 @pytest.mark.parallel
 def test_quiet_and_without_traces(capfd, caplog):
-    J, u, bcs = poisson(unit_mesh(1, 3000))
+    J, u, bcs = model_problem(unit_mesh(1, 3000))
     l0.minimize(J, u, 0.3, bcs=bcs)  # compiling would be announced
     capfd.readouterr()
     PETSc.Options()["ksp_type"] = "gmres"
@@ -61,7 +64,7 @@ def test_a_changed_constant_is_picked_up():
 @pytest.mark.three_ranks
 @pytest.mark.parametrize("method", [l0.DCA(), None], ids=["dca", "default"])
 def test_an_exception_in_one_callback_ends_all_ranks(method):
-    J, u, bcs = poisson(unit_mesh(2, 6))
+    J, u, bcs = model_problem(unit_mesh(2, 6))
 
     def fail(record):
         if record.iteration == 2 and WORLD.rank == WORLD.size - 1:
@@ -73,7 +76,7 @@ def test_an_exception_in_one_callback_ends_all_ranks(method):
 
 
 def test_works_outside_the_main_thread():
-    J, u, bcs = poisson(unit_mesh(1, 10))
+    J, u, bcs = model_problem(unit_mesh(1, 10))
     results = []
     thread = threading.Thread(target=lambda: results.append(l0.minimize(J, u, 1, bcs=bcs)))
     thread.start()
@@ -91,7 +94,7 @@ def test_optional_packages_load_only_when_used():
 @pytest.mark.filterwarnings("ignore::dolfin_l0.ConvergenceWarning")
 @pytest.mark.slow
 def test_many_solves_leak_nothing():
-    J, u, bcs = poisson(unit_mesh(2, 16))
+    J, u, bcs = model_problem(unit_mesh(2, 16))
 
     y, v = fem.Function(u.function_space), ufl.TestFunction(u.function_space)
     control = l0.PDEConstrained((y - 1) ** 2 * ufl.dx, (y - u) * v * ufl.dx, state=y)

@@ -10,20 +10,11 @@ from ufl import dx, grad, inner
 
 import dolfin_l0 as l0
 
-from helpers import (
-    WORLD,
-    arrays,
-    assert_feasible,
-    dirichlet,
-    from_arrays,
-    integral,
-    like,
-    p1,
-    unit_mesh,
-    with_empty_rank,
-)
-from planted import planted
-from random_problems import random_problem
+from benchmarks.problems.functions import dirichlet, integral, like, p1
+from benchmarks.problems.meshes import WORLD, arrays, from_arrays, unit_mesh, with_empty_rank
+from benchmarks.problems.planted import planted
+from benchmarks.problems.random_problems import random_problem
+from helpers import assert_feasible
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,8 @@ import pytest
 from dolfin_l0._backend import compiling
 from dolfin_l0._backend.kernels import Kernels
 
-from helpers import WORLD, finish, launch
+from benchmarks.problems.meshes import WORLD
+from helpers import finish, launch
 
 SOURCE = """#include <stdint.h>
 double total(const double *values, int64_t count, int32_t *calls) {

@@ -4,7 +4,7 @@ import ast
 
 import dolfin_l0 as l0
 
-from helpers import ROOT
+from benchmarks import ROOT
 
 LAYERS = ["_api", "_io", "_methods", "_steps", "_objectives", "_constraint", "_backend"]
 PACKAGE = ROOT / "dolfin_l0"
@@ -43,6 +43,17 @@ def test_no_strategy_imports_another():
         if path != DEFAULT / "__init__.py" and parts[:2] == ["_methods", "default"]:
             own = path.relative_to(DEFAULT).parts[0]
             assert parts[2] == own or (DEFAULT / f"{parts[2]}.py").exists(), path
+
+
+def test_benchmarks_need_nothing_of_the_tests():
+    tests = {path.stem for path in (ROOT / "tests").glob("*.py")}
+    for path in (ROOT / "benchmarks").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                module = getattr(node, "module", node.names[0].name)
+                assert module not in tests, path
+                if module.startswith("benchmarks."):  # and scripts share only the problems
+                    assert module.split(".")[1] in ("common", "problems", "rivals"), path
 
 
 def test_every_public_name_is_in_the_manual():

@@ -15,8 +15,12 @@ import ufl
 import dolfin_l0 as l0
 
 import stored_runs
-from helpers import ROOT, WORLD, assert_feasible, dirichlet, finish, launch, poisson, unit_mesh
-from planted import planted
+from benchmarks import ROOT
+from benchmarks.problems.functions import dirichlet
+from benchmarks.problems.meshes import WORLD, unit_mesh
+from benchmarks.problems.model_problem import model_problem
+from benchmarks.problems.planted import planted
+from helpers import assert_feasible, finish, launch
 
 short = pytest.mark.filterwarnings("ignore::dolfin_l0.ConvergenceWarning")
 STORED = Path(__file__).parent / "data"
@@ -30,7 +34,7 @@ def stop_at(iteration):
 @pytest.mark.parallel
 @pytest.mark.parametrize(("method", "iteration"), [(None, 3), (None, 45), (l0.DCA(), 20)])
 def test_resume_continues_where_it_stopped(folder, method, iteration):
-    J, u, bcs = poisson(unit_mesh(1, 4000))
+    J, u, bcs = model_problem(unit_mesh(1, 4000))
     whole = l0.minimize(J, u, 0.2, bcs=bcs, method=method)
     options = {"bcs": bcs, "method": method, "checkpoint": folder / "run.l0"}
     first = l0.minimize(J, u, 0.2, callback=stop_at(iteration), **options)
@@ -63,7 +67,7 @@ def test_resume_with_a_state_equation(folder, stage):
 @pytest.mark.three_ranks
 def test_format_1_still_opens(folder):
     """The file is from a serial run that was stopped after 3 iterations. Never regenerate it."""
-    J, u, bcs = poisson(unit_mesh(1, 64))
+    J, u, bcs = model_problem(unit_mesh(1, 64))
     if WORLD.rank == 0:
         (folder / "run.l0").write_bytes((STORED / "format_1.l0").read_bytes())
     WORLD.barrier()
@@ -116,12 +120,12 @@ def test_released_checkpoints_resume_in_every_stage(folder, stored):
 @short
 @pytest.mark.parallel
 def test_foreign_and_damaged_checkpoints_are_refused(folder):
-    J, u, bcs = poisson(unit_mesh(2, 8))
+    J, u, bcs = model_problem(unit_mesh(2, 8))
     path = folder / "run.l0"
     arguments = {"objective": J, "u": u, "K": 0.3, "bcs": bcs, "checkpoint": path}
     l0.minimize(**arguments, callback=stop_at(2))
     good = path.read_bytes()
-    other = dict(zip(("objective", "u", "bcs"), poisson(unit_mesh(2, 9)), strict=True))
+    other = dict(zip(("objective", "u", "bcs"), model_problem(unit_mesh(2, 9)), strict=True))
     for change, content, message in (
         ({"K": 0.4}, good, "K = 0.3"),
         (other, good, "another mesh"),
@@ -145,7 +149,7 @@ def test_foreign_and_damaged_checkpoints_are_refused(folder):
 @pytest.mark.three_ranks
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_on_one_rank_stops_all_with_a_feasible_point(number):
-    J, u, bcs = poisson(unit_mesh(2, 16))
+    J, u, bcs = model_problem(unit_mesh(2, 16))
     delivered, seen = [], []
     original = signal.signal(number, handler := lambda *_: delivered.append(number))
 
@@ -168,8 +172,9 @@ def test_a_signal_on_one_rank_stops_all_with_a_feasible_point(number):
 TERMINATED = """
 import signal
 import dolfin_l0 as l0
-from helpers import WORLD, poisson, unit_mesh
-J, u, bcs = poisson(unit_mesh(2, 8))
+from benchmarks.problems.meshes import WORLD, unit_mesh
+from benchmarks.problems.model_problem import model_problem
+J, u, bcs = model_problem(unit_mesh(2, 8))
 def terminate(record):  # so late that the run ends as it would have
     if record.stage == "finish" and WORLD.rank == WORLD.size - 1:
         signal.raise_signal(signal.SIGTERM)
@@ -190,7 +195,7 @@ def test_after_sigterm_the_next_call_ends_the_script(ranks):
 
 @pytest.mark.parallel
 def test_time_limit():
-    J, u, bcs = poisson(unit_mesh(2, 16))
+    J, u, bcs = model_problem(unit_mesh(2, 16))
     with pytest.warns(l0.ConvergenceWarning, match="time limit"):
         result = l0.minimize(J, u, 0.3, bcs=bcs, time_limit=0)
     assert result.iterations == 1
@@ -200,8 +205,9 @@ def test_time_limit():
 WORKER = """
 import os, sys
 import dolfin_l0 as l0
-from helpers import WORLD, poisson, unit_mesh
-J, u, bcs = poisson(unit_mesh(2, 80))
+from benchmarks.problems.meshes import WORLD, unit_mesh
+from benchmarks.problems.model_problem import model_problem
+J, u, bcs = model_problem(unit_mesh(2, 80))
 seen = []
 def announce(record):
     seen.append(record.iteration)
@@ -216,7 +222,7 @@ if WORLD.rank == 0:
 
 @pytest.mark.slow
 def test_killed_runs_resume(tmp_path):
-    J, u, bcs = poisson(unit_mesh(2, 80))
+    J, u, bcs = model_problem(unit_mesh(2, 80))
     whole, random, path = (
         l0.minimize(J, u, 0.1, bcs=bcs),
         np.random.default_rng(0),

@@ -6,11 +6,10 @@ import pytest
 import dolfin_l0 as l0
 from dolfin_l0._methods.default.state_equation import search, tuning
 
-import gravity
-import objects
-from helpers import unit_mesh
-from planted import planted
-from random_problems import random_problem
+from benchmarks.problems import gravity, objects
+from benchmarks.problems.meshes import unit_mesh
+from benchmarks.problems.planted import planted
+from benchmarks.problems.random_problems import random_problem
 
 
 @pytest.mark.parallel

@@ -7,7 +7,8 @@ from dolfinx import io, mesh
 
 import dolfin_l0 as l0
 
-from helpers import WORLD, arrays, p1, unit_mesh
+from benchmarks.problems.functions import p1
+from benchmarks.problems.meshes import WORLD, arrays, unit_mesh
 from written import gmsh_file, gmsh_has_med, meshio, meshio_file, on_rank_0, size, text_file
 
 pytestmark = [pytest.mark.parallel, pytest.mark.slow]  # each file is read by a new process

@@ -7,16 +7,9 @@ from dolfinx import fem, io, mesh
 
 import dolfin_l0 as l0
 
-from helpers import (
-    WORLD,
-    arrays,
-    assert_feasible,
-    dirichlet,
-    dirichlet_energy,
-    integral,
-    p1,
-    unit_mesh,
-)
+from benchmarks.problems.functions import dirichlet, integral, p1
+from benchmarks.problems.meshes import WORLD, arrays, unit_mesh
+from helpers import assert_feasible, dirichlet_energy
 from written import gmsh_file, meshio, meshio_file, on_rank_0, size
 
 pytestmark = pytest.mark.parallel

@@ -2,14 +2,15 @@
 
 import numpy as np
 import pytest
-import shapes
 from dolfinx import fem, mesh
 from scipy.sparse import random as random_matrix
 from ufl import dx, inner
 
 import dolfin_l0 as l0
 
-from helpers import WORLD, dg0, dirichlet, like, owned, p1, unit_mesh, with_empty_rank
+from benchmarks.problems import shapes
+from benchmarks.problems.functions import dg0, dirichlet, like, owned, p1
+from benchmarks.problems.meshes import WORLD, unit_mesh, with_empty_rank
 
 parallel, slow = pytest.mark.parallel, pytest.mark.slow
 

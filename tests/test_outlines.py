@@ -10,7 +10,9 @@ from ufl import dx, inner
 
 import dolfin_l0 as l0
 
-from helpers import WORLD, dg0, from_arrays, integral, layouts, like, p1, poisson, unit_mesh
+from benchmarks.problems.functions import dg0, integral, like, p1
+from benchmarks.problems.meshes import WORLD, from_arrays, layouts, unit_mesh
+from benchmarks.problems.model_problem import model_problem
 
 pytestmark = pytest.mark.parallel
 pyvista = pytest.importorskip("pyvista")
@@ -123,7 +125,7 @@ def test_free_values_have_mixtures_spikes_and_areas_in_which_they_vary():
 
 
 def test_the_model_problems_regions_do_not_depend_on_the_partition():
-    J, u, bcs = poisson(unit_mesh(2, 16, MPI.COMM_SELF))
+    J, u, bcs = model_problem(unit_mesh(2, 16, MPI.COMM_SELF))
     alone = l0.minimize(J, u, 0.3, bcs=bcs)
     x = u.function_space.tabulate_dof_coordinates()
     table = np.zeros((17, 17))

@@ -9,13 +9,15 @@ from dolfinx import fem
 
 import dolfin_l0 as l0
 
-from helpers import WORLD, curved_triangles, dirichlet, like, p1, poisson, unit_mesh
+from benchmarks.problems.functions import dirichlet, like, p1
+from benchmarks.problems.meshes import WORLD, curved_triangles, unit_mesh
+from benchmarks.problems.model_problem import model_problem
 
 pytestmark = pytest.mark.parallel
 
 
 def solved(dim=2, **options):
-    J, u, bcs = poisson(unit_mesh(dim, (30, 10, 5)[dim - 1]))
+    J, u, bcs = model_problem(unit_mesh(dim, (30, 10, 5)[dim - 1]))
     return l0.minimize(J, u, 0.7, bcs=bcs, method=l0.DCA(beta=0.8), **options)
 
 
@@ -99,7 +101,7 @@ def test_vtx_has_one_kind_of_field(folder):
 
 @pytest.mark.parametrize("suffix", [".xdmf", ".pvd"])
 def test_iterates_form_a_time_series(folder, suffix):
-    J, u, bcs = poisson(unit_mesh(2, 6))
+    J, u, bcs = model_problem(unit_mesh(2, 6))
     seen = []
     with pytest.warns(l0.ConvergenceWarning):
         method, path = l0.DCA(max_iterations=4), folder / f"steps{suffix}"
@@ -144,7 +146,7 @@ def test_pictures_show_something(folder, dim):
 
 @pytest.mark.parametrize("suffix", [".xdmf", ".pvd"])
 def test_a_resumed_run_adds_to_its_iterates(folder, suffix):
-    J, u, bcs = poisson(unit_mesh(2, 6))
+    J, u, bcs = model_problem(unit_mesh(2, 6))
     seen, path = [], folder / f"run 1.5{suffix}"
     options = {"bcs": bcs, "checkpoint": folder / "a.l0", "iterates": path}
     options["callback"] = lambda record: seen.append(u.copy()) or record.iteration in (1, 3, 5)

@@ -12,21 +12,12 @@ from dolfin_l0._api import spaces
 from dolfin_l0._api.statement import Statement, Unknown
 from dolfin_l0._steps.rounding import round_off
 
-import oracles
-from helpers import (
-    WORLD,
-    arrays,
-    assert_feasible,
-    dirichlet,
-    from_arrays,
-    integral,
-    like,
-    nodal,
-    p1,
-    unit_mesh,
-)
-from planted import state_of
-from tiny import tiny_problem
+from benchmarks.problems import oracles
+from benchmarks.problems.functions import dirichlet, integral, like, nodal, p1
+from benchmarks.problems.meshes import WORLD, arrays, from_arrays, unit_mesh
+from benchmarks.problems.planted import state_of
+from benchmarks.problems.tiny import tiny_problem
+from helpers import assert_feasible
 
 pytestmark = pytest.mark.parallel
 

@@ -9,7 +9,8 @@ from ufl import dx, grad, inner
 import dolfin_l0 as l0
 from dolfin_l0._methods.sampling import tuning
 
-from helpers import WORLD, dg0, dirichlet, integral, like, owned, p1, unit_mesh, with_empty_rank
+from benchmarks.problems.functions import dg0, dirichlet, integral, like, owned, p1
+from benchmarks.problems.meshes import WORLD, unit_mesh, with_empty_rank
 
 pytestmark = [
     pytest.mark.parallel,

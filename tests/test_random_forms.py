@@ -7,7 +7,7 @@ import pytest
 
 import dolfin_l0 as l0
 
-from helpers import WORLD
+from benchmarks.problems.meshes import WORLD
 from random_forms import Reference, drawn, random_options
 
 COUNT = int(os.environ.get("DOLFIN_L0_RANDOM_FORMS", 12))  # seed 26 has Chebyshev diverge

@@ -2,7 +2,8 @@
 
 import pytest
 
-from helpers import ROOT, finish, launch
+from benchmarks import ROOT
+from helpers import finish, launch
 
 
 @pytest.mark.parametrize(

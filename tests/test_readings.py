@@ -9,20 +9,17 @@ from ufl import ds, dx, grad, inner
 
 import dolfin_l0 as l0
 
-from helpers import (
+from benchmarks.problems.functions import integral, like, owned, p1
+from benchmarks.problems.meshes import (
     WORLD,
     arrays,
-    assert_gradient,
     curved_triangles,
     from_arrays,
-    integral,
     layouts,
-    like,
-    owned,
-    p1,
     tags,
     unit_mesh,
 )
+from helpers import assert_gradient
 
 pytestmark = pytest.mark.parallel
 

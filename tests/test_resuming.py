@@ -8,8 +8,10 @@ from ufl import dx, grad
 
 import dolfin_l0 as l0
 
-from flaky import Flaky
-from helpers import WORLD, dirichlet, like, owned, p1, poisson, unit_mesh
+from benchmarks.problems.flaky import Flaky
+from benchmarks.problems.functions import dirichlet, like, owned, p1
+from benchmarks.problems.meshes import WORLD, unit_mesh
+from benchmarks.problems.model_problem import model_problem
 
 pytestmark = [
     pytest.mark.parallel,
@@ -23,7 +25,7 @@ def problem(kind):
         objective, u, _ = Flaky("least squares").build(unit_mesh(1, 20))
         options = {"levels": {"levels": [0, 1]}, "bounds": {"bounds": (0, 2)}}.get(kind)
         return objective, u, {"K": 0.2, **options} if options else {"price": 8.0}
-    J, u, bcs = poisson(unit_mesh(1, 40))
+    J, u, bcs = model_problem(unit_mesh(1, 40))
     if kind == "fit":
         return (u - like(u, lambda x: np.sin(9 * x[0]))) ** 2 * dx, u, {"K": 0.1}
     return J, u, {"K": 0.3, "bcs": bcs, "sparse": "value" if kind == "value" else "gradient"}

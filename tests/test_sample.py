@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 import ufl
-from posteriors import error_of, tiny_posterior
 from scipy.sparse import csr_matrix
 from scipy.stats import truncnorm
 from ufl import dx
@@ -12,7 +11,9 @@ import dolfin_l0 as l0
 from dolfin_l0._methods.sampling import tuning
 from dolfin_l0._methods.sampling.truth import corrected
 
-from helpers import WORLD, dg0, integral, owned, p1, unit_mesh, with_empty_rank
+from benchmarks.problems.functions import dg0, integral, owned, p1
+from benchmarks.problems.meshes import WORLD, unit_mesh, with_empty_rank
+from posteriors import error_of, tiny_posterior
 
 parallel, slow = pytest.mark.parallel, pytest.mark.slow
 

@@ -19,7 +19,8 @@ from dolfin_l0._methods.default.state_equation.secants import with_secants
 from dolfin_l0._methods.default.state_equation.tempering import Course, Plan, temper
 from dolfin_l0._steps.goal import Budget, Price, Target
 
-from helpers import WORLD, dg0, like, p1, unit_mesh, with_empty_rank
+from benchmarks.problems.functions import dg0, like, p1
+from benchmarks.problems.meshes import WORLD, unit_mesh, with_empty_rank
 
 pytestmark = pytest.mark.parallel
 

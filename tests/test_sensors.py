@@ -11,7 +11,9 @@ from ufl import dx, grad, inner
 
 import dolfin_l0 as l0
 
-from helpers import WORLD, arrays, assert_gradient, dg0, from_arrays, layouts, p1, unit_mesh
+from benchmarks.problems.functions import dg0, p1
+from benchmarks.problems.meshes import WORLD, arrays, from_arrays, layouts, unit_mesh
+from helpers import assert_gradient
 
 pytestmark = pytest.mark.parallel
 POINTS = np.random.default_rng(0).random((9, 2))

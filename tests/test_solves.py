@@ -13,7 +13,10 @@ import dolfin_l0 as l0
 from dolfin_l0._backend.matrices import Matrix
 from dolfin_l0._backend.solvers import Solver, multigrid
 
-from helpers import WORLD, dirichlet, dirichlet_energy, p1, poisson, unit_mesh
+from benchmarks.problems.functions import dirichlet, p1
+from benchmarks.problems.meshes import WORLD, unit_mesh
+from benchmarks.problems.model_problem import model_problem
+from helpers import dirichlet_energy
 
 pytestmark = pytest.mark.parallel
 LU = {"ksp_type": "preonly", "pc_type": "redundant"}
@@ -36,14 +39,14 @@ has_superlu = pytest.mark.skipif(
 )
 @pytest.mark.parametrize("K", [0.3, 1.0])
 def test_a_sloppy_solver_is_made_to_solve(options, K):
-    J, u, bcs = poisson(unit_mesh(2, 24))
+    J, u, bcs = model_problem(unit_mesh(2, 24))
     right, result = (l0.minimize(J, u, K, bcs=bcs, petsc_options=o) for o in (None, options))
     assert result.objective == pytest.approx(right.objective, rel=1e-9 if K == 1 else 2e-2)
     assert result.lower_bound <= right.objective + 1e-12
 
 
 def test_a_solver_that_cannot_solve_is_an_error():
-    J, u, bcs = poisson(unit_mesh(2, 24))
+    J, u, bcs = model_problem(unit_mesh(2, 24))
     options = {
         "ksp_type": "richardson",
         "pc_type": "jacobi",

@@ -8,22 +8,12 @@ from ufl import dx, grad, inner
 
 import dolfin_l0 as l0
 
-from helpers import (
-    WORLD,
-    assert_feasible,
-    assert_gradient,
-    dg0,
-    dirichlet,
-    dirichlet_energy,
-    integral,
-    layouts,
-    like,
-    p1,
-    poisson,
-    unit_mesh,
-)
-from planted import planted
-from tiny import restricted_problem, tiny_problem
+from benchmarks.problems.functions import dg0, dirichlet, integral, like, p1
+from benchmarks.problems.meshes import WORLD, layouts, unit_mesh
+from benchmarks.problems.model_problem import model_problem
+from benchmarks.problems.planted import planted
+from benchmarks.problems.tiny import restricted_problem, tiny_problem
+from helpers import assert_feasible, assert_gradient, dirichlet_energy
 
 pytestmark = pytest.mark.parallel
 QUADS, HEXES = ({"cell_type": mesh.CellType[name]} for name in ("quadrilateral", "hexahedron"))
@@ -90,7 +80,7 @@ def test_a_layer_has_the_closed_form_of_a_rod(dim, cells):
 
 @pytest.mark.slow
 def test_the_model_problem_on_quadrilaterals(folder):
-    J, u, bcs = poisson(unit_mesh(2, 32, **QUADS))
+    J, u, bcs = model_problem(unit_mesh(2, 32, **QUADS))
     published = l0.minimize(J, u, 0.1, bcs=bcs, method=l0.DCA())
     result = l0.minimize(J, u, 0.1, bcs=bcs)
     assert -0.0106 < result.lower_bound < result.objective <= published.objective < -0.007

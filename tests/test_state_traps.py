@@ -9,7 +9,9 @@ from ufl import dx, grad, inner
 import dolfin_l0 as l0
 from dolfin_l0._objectives.errors import data
 
-from helpers import WORLD, assert_gradient, dirichlet, owned, p1, unit_mesh
+from benchmarks.problems.functions import dirichlet, owned, p1
+from benchmarks.problems.meshes import WORLD, unit_mesh
+from helpers import assert_gradient
 
 pytestmark = pytest.mark.parallel
 POINTS = np.random.default_rng(0).random((6, 2))

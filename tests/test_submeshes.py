@@ -8,7 +8,9 @@ from ufl import dot, dx, grad, inner
 
 import dolfin_l0 as l0
 
-from helpers import WORLD, assert_gradient, dirichlet, integral, like, p1, unit_mesh
+from benchmarks.problems.functions import dirichlet, integral, like, p1
+from benchmarks.problems.meshes import WORLD, unit_mesh
+from helpers import assert_gradient
 
 pytestmark = pytest.mark.parallel
 

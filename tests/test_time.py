@@ -12,7 +12,9 @@ import dolfin_l0 as l0
 from dolfin_l0._objectives.states.linearization import Linearization
 from dolfin_l0._objectives.states.sweeps import Sweep
 
-from helpers import WORLD, assert_gradient, dirichlet, like, owned, p1, unit_mesh
+from benchmarks.problems.functions import dirichlet, like, owned, p1
+from benchmarks.problems.meshes import WORLD, unit_mesh
+from helpers import assert_gradient
 
 pytestmark = pytest.mark.parallel
 POINTS = np.random.default_rng(0).random((4, 2))

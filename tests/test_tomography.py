@@ -1,9 +1,10 @@
 """The tomography demo, on simulated tanks."""
 
-import impedance_tomography as demo
 import numpy as np
 import pytest
 from scipy.io import savemat
+
+import impedance_tomography as demo
 
 pytestmark = [pytest.mark.parallel, pytest.mark.slow]
 

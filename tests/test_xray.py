@@ -4,10 +4,11 @@ import sys
 
 import numpy as np
 import pytest
-import xray_tomography as demo
 from scipy.io import savemat
 
-from helpers import WORLD, like, owned
+import xray_tomography as demo
+from benchmarks.problems.functions import like, owned
+from benchmarks.problems.meshes import WORLD
 
 CENTRE, HOLE = 0.8 - 0.6j, -9 + 14j
 

@@ -8,7 +8,8 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 
-from helpers import WORLD, integral
+from benchmarks.problems.functions import integral
+from benchmarks.problems.meshes import WORLD
 
 meshio = pytest.importorskip("meshio")
 

@@ -1,7 +1,7 @@
 """Limited-memory BFGS within bounds, for distributed vectors.
 
 Its first guess of the Hessian changes with the penalty's stiffness and with the dofs that are free.
-TAO's BQNLS, which has no such guess, takes more solves: see benchmarks/ablation.py.
+TAO's BQNLS, which has no such guess, takes more solves: see benchmarks/inverse/ablation.py.
 """
 
 from collections import deque

@@ -1,0 +1,1 @@
+"""Designs, controls in time, and constraints."""

@@ -1,0 +1,1 @@
+"""Piecewise constant fits to data."""

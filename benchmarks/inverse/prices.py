@@ -1,0 +1,65 @@
+"""price="auto" against the best of nine prices, and on data that are nothing but noise.
+
+    python -m benchmarks.inverse.prices [--seeds 0 100] [--steps 4]
+    python -m benchmarks.inverse.prices --blank [--seeds 0 100]
+
+The problems are those of random_problems.py, whose f has arbitrary units. The nine prices are the
+truth's f over its support, times the powers of 2 from -4 to 4. The seeds from 0 to 99 are for
+reporting: tune on others.
+"""
+
+import argparse
+import warnings
+
+import numpy as np
+
+import dolfin_l0 as l0
+
+from benchmarks.common import head, row
+from benchmarks.problems.planted import Planted
+from benchmarks.problems.random_problems import random_problem
+
+
+def solved(case: Planted, price: float | str) -> l0.Result:
+    """From a blank u."""
+    case.u.x.array[:] = 0
+    return l0.minimize(case.objective, case.u, price=price, bounds=case.bounds)
+
+
+def errors(seeds: range, steps: int) -> None:
+    """Print the L² errors of each problem, and their spread."""
+    powers, rows = np.arange(-steps, steps + 1), []
+    head("problem", "auto's power", "auto", *powers)
+    for seed in seeds:
+        name, case = random_problem(seed)
+        middle = case.true_objective / case.K
+        prices = ["auto", *middle * 2.0**powers]
+        runs = [(solved(case, price).price, case.error(case.u)) for price in prices]
+        rows.append([error for _, error in runs])
+        row(f"{seed}: {name}", np.log2(runs[0][0] / middle), *rows[-1])
+    own, best = np.array(rows)[:, 0], np.array(rows)[:, 1:].min(axis=1)
+    head("", "auto", "best of the others", "ratio")
+    for name, share in (("median", 0.5), ("90 %", 0.9), ("worst", 1)):
+        row(name, *np.quantile([own, best, own / best], share, axis=1))
+
+
+def blanks(seeds: range) -> None:
+    """Print the runs on pure noise that have an object, and their number."""
+    head("problem", "support / domain")
+    count = 0
+    for seed in seeds:
+        name, case = random_problem(seed, blank=True)
+        if K := solved(case, "auto").K:
+            row(f"{seed}: {name}", K / l0.Sparsity(case.u.function_space).volumes.sum())
+            count += 1
+    row(f"{count} of {len(seeds)} have an object", "")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[100], help="arguments of range")
+    parser.add_argument("--steps", type=int, default=4, help="powers on either side")
+    parser.add_argument("--blank", action="store_true")
+    args = parser.parse_args()
+    warnings.simplefilter("ignore", l0.ConvergenceWarning)
+    blanks(range(*args.seeds)) if args.blank else errors(range(*args.seeds), args.steps)

@@ -1,0 +1,1 @@
+"""Measured data: tanks, discs and a resistivity profile."""

@@ -1,0 +1,1 @@
+"""What a call costs beside its search: compiling, messages and memory."""

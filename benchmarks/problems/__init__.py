@@ -1,0 +1,1 @@
+"""Seeded problems, and their reference answers, for the tests and the benchmarks."""

@@ -1,0 +1,1 @@
+"""Failing models, mixed features, foreign files, and the checks."""

@@ -1,0 +1,1 @@
+"""Whether `sample`'s probabilities can be believed."""
