@@ -4,6 +4,7 @@ import gc
 import logging
 import resource
 import signal
+import sys
 import threading
 
 from petsc4py import PETSc
@@ -113,3 +114,37 @@ def test_many_solves_leak_nothing():
     handle = highest_handle()  # only now, since the probes take memory themselves
     solve(40)
     assert highest_handle() <= handle + 5
+
+
+GARBAGE = """
+import gc
+from mpi4py import MPI
+from dolfin_l0._backend.collective import together
+
+class Mesh:
+    def __init__(self):
+        self.comm, self.cycle = MPI.COMM_WORLD.Dup(), self
+        self.comm.allreduce(0)
+
+    def __del__(self):
+        self.comm.Free()
+
+for allocations in range(1, 200):
+    gc.disable()
+    comm, old = MPI.COMM_WORLD.Dup(), Mesh()
+    del old
+    gc.set_threshold(gc.get_count()[0] + allocations)
+    gc.enable()
+    with together(comm):
+        pass
+    comm.allreduce(0), comm.bcast(0), comm.allgather(0)
+    gc.collect(1)
+    comm.Free()
+"""
+
+
+@pytest.mark.skipif(
+    sys.version_info >= (3, 12), reason="it collects garbage between bytecodes only"
+)
+def test_a_mesh_that_is_collected_during_a_message_does_not_hang():
+    finish(launch(1, "-c", GARBAGE), timeout=60)

@@ -1,8 +1,11 @@
 """Reductions, and errors that reach every rank."""
 
+import gc
 import pickle
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 
 from mpi4py import MPI
 
@@ -57,6 +60,8 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         yield
     except BaseException as caught:  # SystemExit on one rank would hang the others too
         error = caught
+    if sys.version_info < (3, 12):
+        _make_locks(comm)
     if not anywhere(comm, error is not None):
         return
     source = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
@@ -65,6 +70,31 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         raise shared if error is None else error
     finally:
         del error, shared  # the traceback holds this frame, and a cycle would keep solvers alive
+
+
+def _make_locks(comm: MPI.Comm) -> None:
+    """Send each kind of pickled message once, while no garbage is collected.
+
+    At the first of a kind on a communicator, mpi4py 4.1 makes a lock while it holds another, which
+    freeing a mesh needs too. Before Python 3.12 a collection can begin there, and then never ends.
+    """
+    if comm.Get_attr(_has_locks()):
+        return
+    collecting, nothing = gc.isenabled(), [None] * comm.size
+    gc.disable()
+    try:
+        comm.allreduce(0)
+        for send in (comm.bcast, comm.gather, comm.allgather, comm.scatter, comm.alltoall):
+            send(nothing)
+        comm.Set_attr(_has_locks(), True)
+    finally:
+        if collecting:
+            gc.enable()
+
+
+@cache
+def _has_locks() -> int:
+    return MPI.Comm.Create_keyval()
 
 
 def _portable(error: BaseException | None) -> BaseException | None:
