@@ -51,6 +51,13 @@ def test_values_go_in_and_out_in_the_users_order(dim, corners):
     assert integral(own.function(2.0, on="cells") * ufl.dx) == pytest.approx(2)
 
 
+def test_cells_that_share_no_facet():
+    points = [[k + x, y] for k in range(0, 10, 2) for x, y in ((0, 0), (1, 0), (0, 1))]
+    own = l0.ArrayMesh(points, np.arange(15).reshape(5, 3))
+    assert own.values(own.function(np.arange(5), "cells")).tolist() == [0, 1, 2, 3, 4]
+    assert own.mesh.topology.index_map(2).size_local >= 5 // own.mesh.comm.size
+
+
 def test_a_single_cell_leaves_ranks_empty():
     own = l0.ArrayMesh([[0, 0], [2, 0], [0, 1]], [[2, 0, 1]])
     assert own.values(own.function([7])).tolist() == [7]

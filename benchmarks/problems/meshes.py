@@ -7,10 +7,11 @@ from mpi4py import MPI
 
 import basix
 import basix.ufl
-import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+
+from dolfin_l0._backend.compat import fixed_partitioner
 
 from paper_mesh import load_gmsh, meshed_square
 
@@ -35,11 +36,7 @@ def from_arrays(
         ranks = np.arange(len(cells)) * comm.size // len(cells)
     if comm.rank > 0:
         points, cells, ranks = points[:0], cells[:0], ranks[:0]
-
-    def partitioner(*_: Any) -> Any:
-        graph = dolfinx.graph.adjacencylist(np.array(ranks, dtype=np.int32).reshape(-1, 1))
-        return getattr(graph, "_cpp_object", graph)
-
+    partitioner = fixed_partitioner(ranks)
     return mesh.create_mesh(
         comm, cells=cells.astype(np.int64), x=points, e=element, partitioner=partitioner
     )

@@ -5,6 +5,7 @@ from typing import Any
 import basix
 import numpy as np
 from dolfinx import fem
+from dolfinx.graph import adjacencylist
 from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner
 
 from .arrays import Floats, Ints
@@ -37,6 +38,12 @@ def evaluated(expression: fem.Expression, mesh: Mesh, cells: Ints) -> Floats:
     """Its flat value at each of its points, in each of these cells."""
     shape = len(cells), len(expression.X()), expression.value_size
     return expression.eval(mesh, cells).reshape(shape) if len(cells) else np.empty(shape)
+
+
+def fixed_partitioner(ranks: Any) -> Any:
+    """One that sends each of this rank's input cells to its entry of ``ranks``, without ghosts."""
+    graph = adjacencylist(np.array(ranks, dtype=np.int32).reshape(-1, 1))
+    return lambda *_: getattr(graph, "_cpp_object", graph)
 
 
 def ghosting_partitioner() -> Any:

@@ -17,8 +17,8 @@ import ufl
 from dolfinx import mesh as dmesh
 
 from .._backend.arrays import Ints
-from .._backend.collective import together
-from .._backend.compat import cell_nodes, ghosting_partitioner, vertex_count
+from .._backend.collective import anywhere, together
+from .._backend.compat import cell_nodes, fixed_partitioner, ghosting_partitioner, vertex_count
 from .cell_tables import Tables, keys_of
 from .mesh_checks import Cleaned, add_tags, clean
 from .mesh_files import read_files, refusal
@@ -188,10 +188,14 @@ def distributed(comm: MPI.Comm, tables: Tables, names: dict[tuple[int, int], str
     """Rank 0 has the tables, and tells each rank which of its entities are in which group."""
     shape, tdim = (tables.points.shape[1],), tables.dim
     element = ufl.Mesh(basix.ufl.element("Lagrange", tables.shape, 1, shape=shape))
+    facets, counts = tables.facets()
     partitioner = ghosting_partitioner() if comm.size > 1 else None
+    if partitioner and not anywhere(comm, counts > 1):  # ParMETIS fails if no cell has a neighbour
+        partitioner = fixed_partitioner(
+            np.linspace(0, comm.size, len(tables.cells), endpoint=False)
+        )
     cells = np.ascontiguousarray(tables.cells, dtype=np.int64)
     mesh = dmesh.create_mesh(comm, cells=cells, x=tables.points, e=element, partitioner=partitioner)
-    facets, counts = tables.facets()
     # In 1-D, DOLFINx would count the ends of each rank's part as exterior facets.
     wanted: dict[Any, Ints] = tables.groups | {(tdim - 1, None): facets[counts == 1]}
     groups: dict[Any, Ints] = {}
