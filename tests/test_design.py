@@ -7,7 +7,7 @@ from ufl import dx
 
 import dolfin_l0 as l0
 
-from benchmarks.problems.designs import beam, heat_sink
+from benchmarks.problems.designs import beam, heat_sink, yoke
 from benchmarks.problems.functions import integral, owned
 
 
@@ -99,3 +99,19 @@ def test_a_design_resumes_within_its_layout(folder):
     assert second.history[:90] == first.history
     assert sum(record.stage == "layout" for record in second.history) == 120
     assert second.objective < 1.1 * whole.objective
+
+
+@pytest.mark.slow
+def test_a_short_outline_does_not_cut_off_the_end_of_an_arm():
+    """The search has to beat a yoke of three rectangles, given a tenth more outline."""
+    magnet, found = yoke(20), []
+    x, z, _ = magnet.u.function_space.tabulate_dof_coordinates().T
+    legs = (x < 0.6) | ((x > 1.2) & (z > 0.1))
+    magnet.u.x.array[:] = (x > 0.35) & (x < 1.35) & (z < 0.35) & (legs | (z > 0.25))
+    plain = l0.evaluate(magnet.objective, magnet.u)[0]
+    K = l0.Sparsity(magnet.u.function_space).support_measure(magnet.u)
+    known = {"levels": [0, 1], "bounds": magnet.bounds, "constraints": [magnet.volume(0.22)]}
+    for seed in range(3):
+        magnet.u.x.array[:] = 0
+        found.append(l0.minimize(magnet.objective, magnet.u, 1.1 * K, seed=seed, **known).objective)
+    assert np.median(found) < plain < 0

@@ -157,13 +157,55 @@ def test_a_model_that_fails_loses_nothing():
         assert integral(abs(u - like(u, disk)) * dx) < 0.15
 
 
+@pytest.mark.parametrize(("steps", "unknown"), [(1, False), (3, False), (3, True)])
+def test_an_interval_of_a_state(steps, unknown):
+    """Diffusion keeps the heat, so ∫ y is its first value plus what the source has added."""
+    u = p1(domain := unit_mesh(1, 12))
+    y, old, v = u.copy(), like(u, lambda x: x[0]), ufl.TestFunction(u.function_space)
+    rate, points = fem.Constant(domain, 0.5), np.linspace(0, 1, 9)
+    F = (0.01 * inner(grad(y), grad(v)) + (y - old - rate * u) * v) * dx
+    misfit = l0.PointData(y, points, points + steps * (points > 0.4) / 2, noise=0.3)
+    objective = l0.PDEConstrained(
+        {steps: misfit} if steps > 1 else misfit,
+        F,
+        state=y,
+        **({"steps": steps, "previous": old} if steps > 1 else {}),
+    )
+    fitted = [(rate, 0.2, 1)] * unknown
+    posterior = l0.sample(objective, u, price=30, levels=[0, 1], draws=20, parameters=fitted)
+    held = y.x.array.copy()
+    low, high = posterior.interval(lambda u: 0.5 + steps * rate.value * integral(u * dx))
+    assert posterior.interval(y * dx) == pytest.approx((low, high)) and low < high
+    assert np.array_equal(y.x.array, held)
+
+
+def test_the_data_are_not_blamed_for_what_the_consensus_misses():
+    """Any two of the cells explain the readings, so each is more likely empty than not."""
+    u = dg0(unit_mesh(1, 12))
+    rows, random = np.ones((30, len(owned(u)))), np.random.default_rng(0)
+    for noise, words in ((0.5, "fits the data worse than the draws"), (1.5, "are not explained")):
+        misfit = l0.LeastSquares(
+            lambda u: WORLD.allreduce(rows @ owned(u)),
+            lambda u: rows,
+            values=random.normal(2, noise, 30),
+            noise=0.5,
+        )
+        posterior = l0.sample(misfit, u, price=0.01, levels=[0, 1], draws=200)
+        assert posterior.residuals[0].chi2 > 3 and words in posterior.message
+        assert ("not explained" in posterior.message) == (noise > 0.5)
+
+
 def test_states_belong_to_the_consensus():
     u = p1(unit_mesh(2, 6))
     y, v = u.copy(), ufl.TestFunction(u.function_space)
     F = (0.01 * inner(grad(y), grad(v)) + (y - u) * v) * dx
     posterior = l0.sample(l0.PDEConstrained(fit(y), F, state=y), u, price=100, draws=20)
     assert integral(y * dx) == pytest.approx(integral(u * dx))
-    for quantity, words in ((y * dx, "state"), (v * u * dx, "test"), (lambda _: [1, 2], "number")):
+    for quantity, words in (
+        (u.copy() * dx, "of u"),
+        (v * u * dx, "test"),
+        (lambda _: [1, 2], "number"),
+    ):
         with pytest.raises(ValueError, match=words):
             posterior.interval(quantity)
     with pytest.raises(ValueError, match="level"):

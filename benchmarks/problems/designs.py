@@ -21,6 +21,7 @@ class Design:
     objective: Any
     u: fem.Function
     shape: tuple[int, ...]
+    bounds: tuple[fem.Function, fem.Function] | None = None
 
     def volume(self, share: float) -> Any:
         """The constraint that material fills at most this share of the box."""
@@ -114,3 +115,23 @@ def double_pipe(n: int) -> Design:
     J = (drag * inner(w, w) + inner(grad(w), grad(w))) / 2 * fine
     objective = l0.PDEConstrained(J, F, state=[w, p], bcs=[fem.dirichletbc(given, rim)])
     return Design(objective, u, (3 * n // 2, n))
+
+
+def yoke(n: int) -> Design:
+    """Minus the flux that iron leads from a coil to a gap. An arm pays only once it arrives."""
+    box, u = _box(9 * n // 5, n)
+    V = fem.functionspace(box, ("Lagrange", 1))
+    A, v, x = fem.Function(V), ufl.TestFunction(V), u.function_space.tabulate_dof_coordinates().T
+
+    def block(left: float, right: float, top: float) -> np.ndarray:
+        return 1.0 * ((x[0] > left) & (x[0] < right) & (x[1] < top))
+
+    current, gap, core, allowed = (u.copy() for _ in range(4))
+    current.x.array[:] = block(0.6, 0.75, 0.25) - block(0.2, 0.35, 0.25)
+    gap.x.array[:], core.x.array[:] = 50 * block(1.25, 1.45, 0.1), block(0.35, 0.6, 0.25)
+    allowed.x.array[:] = 1 - abs(current.x.array) - block(1, 1.8, 0.1)
+    walls = fem.locate_dofs_geometrical(V, lambda p: (abs(p[0] - 0.9) > 0.899) | (p[1] > 0.999))
+    F = (inner(grad(A), grad(v)) / (1 + 499 * u**3) - current * v) * dx
+    bcs = [fem.dirichletbc(0.0, walls, V)]
+    flux = l0.PDEConstrained(gap * A.dx(0) * dx, F, state=A, bcs=bcs)
+    return Design(flux, u, (9 * n // 5, n), (core, allowed))

@@ -1,7 +1,7 @@
 """What `sample` returns."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from os import PathLike
 from typing import Any, overload
@@ -23,11 +23,12 @@ from .._methods.sampling.materials import Prior
 from .._methods.sampling.sums import Sums, with_extras
 from .._methods.sampling.verdict import Verdict
 from .._objectives.aliases import shares_values
-from .._objectives.build import states_of
-from .._objectives.errors.diagnosis import Diagnosis
+from .._objectives.build import build_model, states_of
+from .._objectives.errors.diagnosis import Diagnosis, diagnosed
 from .._objectives.extras.fitted import fitted_in
 from .._objectives.extras.parameters import Parameters
 from .._objectives.forms import scalar
+from .._objectives.model import Model
 from .._steps.goal import Auto, Price
 from .._steps.monitor import Monitor, Record
 from .parts import Parts, parts_of
@@ -131,17 +132,17 @@ class Posterior(Parts):
         """The two numbers between which a quantity lies, in the central ``level`` of the draws.
 
         Args:
-            quantity: A UFL functional of u, or a function that gives a number for a draw. That is
-                called on every rank with u itself, which holds each draw in turn. So do the
-                parameters, as for ``lambda _: c.value``.
+            quantity: A UFL functional of u and the states, which are solved for each draw. Or a
+                function that gives a number for a draw. That is called on every rank with u itself,
+                which holds each draw in turn. So do the parameters, as for ``lambda _: c.value``.
             level: A probability, such as 0.9.
         """
         comm, values = self._grid.comm, list[float]()
         with together(comm):
             if not (isinstance(level, Real) and 0 < float(level) <= 1):
                 raise ValueError(f"level must be a probability, such as 0.9; got {level!r}.")
-        number_of = self._number_of(quantity)
         with restoring(self.u, self._objective, keep=False), self._constants.restoring(keep=False):
+            number_of = self._number_of(quantity)
             for k, rows in enumerate(self._draws):
                 if isinstance(self._draws, Sums):
                     self._constants.put(self._draws.parameters[k])
@@ -151,6 +152,7 @@ class Posterior(Parts):
                     if value.size != 1 or value.dtype.kind not in "biuf" or np.isnan(value):
                         raise ValueError(f"quantity must give a number for a draw; got {value}.")
                 values.append(float(value.item()))
+            del number_of  # and with it any solvers
         outside = int((1 - level) / 2 * len(values))
         return sorted(values)[outside], sorted(values)[-1 - outside]
 
@@ -164,15 +166,28 @@ class Posterior(Parts):
             return quantity  # type: ignore[no-any-return]
         ours = self.u, *states_of(self._objective)
         used = [[shares_values(c, f) for f in ours] for c in quantity.coefficients()]
-        if any(any(row[1:]) for row in used):
+        if quantity.arguments() or not any(map(any, used)):
             raise ValueError(
-                "quantity depends on a state, which has to be solved for each draw. Pass a "
-                "function of the draw that calls l0.evaluate, and then assembles it."
+                "quantity must be a functional of u or the states, without test or trial functions."
             )
-        if quantity.arguments() or not any(row[0] for row in used):
-            raise ValueError("quantity must be a functional of u, without test or trial functions.")
         form = compiled_form(quantity)
-        return lambda _: scalar(form)
+        return self._solving(form) if any(any(row[1:]) for row in used) else lambda _: scalar(form)
+
+    def _solving(self, form: fem.Form) -> Callable[[fem.Function], float]:
+        """The form's value, once the states are those of the draw."""
+        model, grid = None, self._grid
+
+        def value(u: fem.Function) -> float:
+            nonlocal model
+            x = grid.read(u)
+            with restoring(u, self._objective, keep=True):  # the values before the first time step
+                if model is None or self._constants:  # a model takes the constants as fixed
+                    model = build_model(self._objective, u, grid)
+                    model.check(x)
+                model.publish(x)
+                return scalar(form)
+
+        return value
 
     def summary(self) -> str:
         """A few lines for a person to read."""
@@ -262,9 +277,9 @@ def build_posterior(
         sentences += [goal.finding] if isinstance(goal, Auto) else []
         diagnoses: tuple[Diagnosis, ...] = ()
         try:
+            sentences += [] if verdict.stop else _remarks(model, x, verdict.draws)
             model.publish(x)
             diagnoses = published(model, x)
-            sentences += [] if verdict.stop else remarks(model, x, diagnoses)
         except SolverError as error:
             sentences.append(f"{error} The states and the predicted readings do not belong to u.")
         grid.write(parts["u"], u)
@@ -295,6 +310,24 @@ def build_posterior(
         _levels=None if box.levels is None else box.nearest_levels(x),
         _mixtures=box.mixtures,
     )
+
+
+def _remarks(model: Model, x: Floats, draws: Draws) -> list[str]:
+    """Those on the consensus's residuals that hold for a draw too.
+
+    The consensus is chosen dof by dof, so it can miss the data although every draw fits them.
+    """
+    own = tuple(map(diagnosed, model.readings(x)))
+    if not any(diagnosis.remarks for diagnosis in own):
+        return remarks(model, x, own)
+    drawn = map(diagnosed, model.readings(draws[len(draws) - 1].ravel()))
+    shared = tuple(
+        replace(a, remarks={kind: text for kind, text in a.remarks.items() if kind in b.remarks})
+        for a, b in zip(own, drawn, strict=True)
+    )
+    alone = any("poor" in a.remarks.keys() - b.remarks for a, b in zip(own, shared, strict=True))
+    note = "The consensus, which is chosen dof by dof, fits the data worse than the draws do."
+    return [note] * alone + remarks(model, x, shared)
 
 
 def _function(grid: Grid, rows: Floats, name: str) -> fem.Function:

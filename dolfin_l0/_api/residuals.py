@@ -27,9 +27,12 @@ def published(model: Model, x: Floats) -> tuple[Diagnosis, ...]:
 
 
 def remarks(model: Model, x: Floats, diagnoses: tuple[Diagnosis, ...]) -> list[str]:
-    """Sentences on what cannot be right in the residuals or the parameters, one of each kind."""
+    """Sentences on what cannot be right in the residuals or the parameters, one of each kind.
+
+    Of several misfits, the worst one speaks.
+    """
     said: dict[str, str] = {}
-    for k, diagnosis in enumerate(diagnoses):
+    for k, diagnosis in sorted(enumerate(diagnoses), key=lambda pair: -pair[1].chi2):
         for kind, remark in diagnosis.remarks.items():
             said.setdefault(kind, f"Misfit {k}: " * (len(diagnoses) > 1) + remark)
     if (fitted := fitted_in(model)) is None or fitted.response is None:

@@ -103,6 +103,7 @@ class Result(Parts):
         bound = "none" if self.gap is None else f"{self.lower_bound:.8g} (gap {self.gap:.2%})"
         solves = f", {self.pde_solves} PDE solves" if self.pde_solves else ""
         solves += f", {self.evaluations} evaluations" if self.evaluations else ""
+        solver = f", solver {self.solver}" * (self.solver != "none")
         if self.meshes:
             solves += f", {len(self.meshes)} meshes up to {self.meshes[-1][0]} unknowns"
         return (
@@ -115,7 +116,7 @@ class Result(Parts):
             )
             + summary_lines(self.residuals, self.parameters)
             + f"work         {self.iterations} iterations{solves}, "
-            f"{sum(self.timings.values()):.2f} s, solver {self.solver}\n"
+            f"{sum(self.timings.values()):.2f} s{solver}\n"
             f"{'converged' if self.converged else 'STOPPED':<13}{self.message}"
         )
 

@@ -147,7 +147,10 @@ def _report(problem: Problem, x: Floats, K: float, tol: float) -> Stationarity:
     elif not feasible:
         message = f"Not feasible: the exact support, {measure:.6g}, exceeds K = {K:.6g}."
     elif box.levels is not None:
-        message = "Feasible, and so B-stationary: levels leave no direction in which u could move."
+        message = (
+            "Feasible, and so B-stationary: levels leave no direction in which u could move. That "
+            "holds for any feasible u, and says nothing of how good this one is."
+        )
     elif unchecked:
         message = f"Feasible. With over {MOST} active constraints, ∇f was not checked."
     elif not stationary:

@@ -121,7 +121,7 @@ def _draw_mesh(
     for lines in [*own, drawn]:
         if lines is not None and lines.n_points:
             plotter.add_mesh(lines, color="black", line_width=2.5)
-    plotting.show(plotter, title, path, from_above=not np.ptp(field.points[:, 2]))
+    plotting.show(plotter, title, path, plan=None if np.ptp(field.points[:, 2]) else field.points)
 
 
 def _outline(grid: Any, name: str, cellwise: bool) -> Any:

@@ -201,7 +201,7 @@ def _draw_mesh(
         plotter.add_mesh(drawn, color="gold", opacity=0.55, ambient=0.3)
     elif drawn is not None:
         plotter.add_mesh(drawn, color="black", line_width=2.5, point_size=8)
-    show(plotter, title, path, from_above=from_above)
+    show(plotter, title, path, plan=field.points if from_above else None)
 
 
 def scaled(points: Floats) -> Floats:
@@ -231,16 +231,37 @@ def cut_open(plotter: Any, grid: Any, values: Floats) -> dict[str, float]:
     return dict(zip("xyz", place, strict=True))
 
 
-def show(plotter: Any, title: str | None, path: Path | None, *, from_above: bool) -> None:
-    """Write the picture, or open a window."""
+def show(plotter: Any, title: str | None, path: Path | None, *, plan: Floats | None) -> None:
+    """Write the picture, or open a window. A ``plan`` of these points has axes, and no depth."""
     plotter.set_background("white")
     if title:
         plotter.add_text(title, color="black", font_size=13)
     plotter.view_vector((-0.55, -1.0, 0.85), viewup=(0, 0, 1))
-    if from_above:
+    if plan is not None:
+        _add_axes(plotter, plan)
         plotter.view_xy()
     plotter.show(screenshot=path) if path else plotter.show()
     plotter.close()
+
+
+def _add_axes(plotter: Any, points: Floats) -> None:
+    """Round coordinates along two sides of the points, which are drawn `scaled`."""
+    low, high = points.min(axis=0), points.max(axis=0)
+    size, locator = (high - low).max(), require("matplotlib.ticker", "plot").MaxNLocator
+    for axis, side in ((0, "center"), (1, "right")):
+        ticks = locator(5, steps=[1, 2, 5]).tick_values(low[axis], high[axis])
+        ticks = ticks[(ticks >= low[axis] - 1e-9 * size) & (ticks <= high[axis] + 1e-9 * size)]
+        ends = np.zeros((len(ticks), 3, 3))
+        ends[:, :, axis] = (ticks[:, None] - low[axis]) / size
+        ends[:, :, 1 - axis] = [0, -0.012, -0.04 if axis == 0 else -0.02]
+        if len(ticks):
+            plotter.add_lines(ends[:, :2].reshape(-1, 3), color="black", width=1)
+            style = dict(
+                text_color="black", font_size=16, bold=False, shape=None, show_points=False
+            )
+            style |= dict(justification_horizontal=side, justification_vertical="center")
+            texts = [f"{tick:.8g}" for tick in ticks]
+            plotter.add_point_labels(ends[:, 2], texts, always_visible=True, **style)
 
 
 @contextmanager

@@ -24,6 +24,9 @@ class Effort:
         self.restarts = min(60_000 // cells, most)
         # As many fits as cost one on 120,000 cells: with few regions, one unlucky merge shows.
         self.fit_attempts = min(max(120_000 // cells, 1), 7)
+        # There f also depends most on chance, and so on the seed and on the partition. A data fit
+        # then sweeps this many times as long, and spends half of its attempts on smoothed data.
+        self.fit_patience = 3 if self.fit_attempts > 3 else 1
         # Gradient steps after a fit mend the lumping of the Hessian, which fades with h.
         self.fit_steps = 12 if cells < 200_000 else 3
         # Exchanges free single vertices, which on larger meshes the fit's own moves do as well.

@@ -25,6 +25,8 @@ from .offers import offered
 from .problem import Problem
 from .settling import lagrangian, slopes_at, updated
 
+_PATIENCE = 7  # offers
+
 Rows = list[tuple[Limit, Floats]]
 """Limits of one value each, with that value."""
 
@@ -97,8 +99,10 @@ class Flips:
                 gain, less = f.merit(here) - f.merit(trial), self._breach(new, self._rows(trial))
                 gain += self._price and self._price * (rules.measure(here.x) - rules.measure(new))
                 # To mend a breach f may rise, but hardly by as much as it does if a member breaks.
-                loss = 0.07 * 1.5**walk.idle * abs(f.merit(here)) * (less < miss)
-                if taken := less <= miss and (gain > -loss or (miss > 0 and walk.idle > 9)):
+                # While steps are plenty, it pays to wait for an offer that costs next to nothing.
+                waited = walk.idle - _PATIENCE * (walk.step < 2 * steps)
+                loss = 0.07 * 1.5**waited * abs(f.merit(here)) * (less < miss)
+                if taken := less <= miss and (gain > -loss or (miss > 0 and waited > 9)):
                     walk.x, walk.idle, miss = new, walk.idle * (0 < miss == less), less
                     report(here := trial)
             share = min(share * 1.2, 0.5) if taken else max(share * 0.8, 0.02)

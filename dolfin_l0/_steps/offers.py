@@ -6,11 +6,12 @@ from statistics import NormalDist
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._backend.arrays import Floats
-from .._backend.collective import anywhere, total
+from .._backend.arrays import Floats, Ints
+from .._backend.collective import anywhere, largest, total
 from .problem import Problem
 
 _MOST = 4000  # vertices in an offer, since rank 0 gets a row for each group of them
+_SHIFTS = 0.5  # of the offers; with a quarter, walks end before the right one has come
 
 
 def offered(
@@ -20,15 +21,13 @@ def offered(
 
     It is the higher one where a random wave is high, and the lower one where that is low. So long
     waves move whole stretches of an outline. Now and then, any vertex may take any level.
+
+    Other offers shift all of x by one cell. Along the mesh's lines, an outline gets shorter only
+    if a whole row of cells goes, and a wave seldom fits one.
     """
     grid, box, count = problem.grid, problem.box, len(levels)
     labels = KDTree(levels).query(x.reshape(-1, grid.m))[1]
-    ends, local = problem.constraint.ends, grid.local(labels)
-    higher, lower = local.copy(), local.copy()
-    for a, b in (ends.T, ends.T[::-1]):
-        np.maximum.at(higher, a, local[b])
-        np.minimum.at(lower, a, local[b])
-    higher, lower = grid.collect(higher, np.maximum), grid.collect(lower, np.minimum)
+    higher, lower = _neighbours(problem, labels, None)
     no_outline = problem.constraint.on_values or not anywhere(grid.comm, higher != lower)
     if no_outline or random.random() < (0.3 if problem.effort.tiny else 0.05):
         leap = int(random.integers(1, max(count, 2)))
@@ -39,9 +38,25 @@ def offered(
     edge = NormalDist().inv_cdf(1 - min(max(min(share, _MOST / able), 8 / able), 0.9) / 2)
     wave = _wave(problem, random)
     new = np.where(wave > edge, higher, np.where(wave < -edge, lower, labels))
+    if able <= _MOST and grid.tdim > 1 and not no_outline and random.random() < _SHIFTS:
+        higher, lower = _neighbours(problem, labels, random.normal(size=3))
+        new = np.where(higher > labels, higher, lower)
     values = np.clip(levels[new], box.lower, box.upper)
     barred = (values != levels[new]).any(axis=1) & (box.levels is not None)
     return np.where(np.repeat(barred | (new == labels), grid.m), x, values.ravel())
+
+
+def _neighbours(problem: Problem, labels: Ints, direction: Floats | None) -> tuple[Ints, Ints]:
+    """The highest and the least label of each vertex and its neighbours, all or those ahead."""
+    grid, ends, local = problem.grid, problem.constraint.ends, problem.grid.local(labels)
+    higher, lower, links = local.copy(), local.copy(), np.vstack([ends, ends[:, ::-1]])
+    if direction is not None:
+        steps = np.diff(grid.local(problem.positions)[links], axis=1)[:, 0]
+        ahead = steps @ direction / np.linalg.norm(steps, axis=1)
+        links = links[ahead > 0.9 * largest(grid.comm, ahead)]
+    np.maximum.at(higher, links[:, 0], local[links[:, 1]])
+    np.minimum.at(lower, links[:, 0], local[links[:, 1]])
+    return grid.collect(higher, np.maximum), grid.collect(lower, np.minimum)
 
 
 def _wave(problem: Problem, random: np.random.Generator) -> Floats:

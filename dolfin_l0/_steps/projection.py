@@ -21,6 +21,9 @@ class Projection:
 
     A vertex counts for its mass. If f is itself a distance, it counts for its entry of
     ``weights()``, and the fit is worth several attempts.
+
+    Attributes:
+        attempts: Of each fit, and ``patience`` a factor on the number of its sweeps.
     """
 
     def __init__(
@@ -28,11 +31,11 @@ class Projection:
     ) -> None:
         self._problem, self._budget, self._gamma = problem, budget, 0.0
         self._given = weights or (lambda: problem.grid.mass)
-        self._attempts = problem.effort.fit_attempts if weights else 1
+        self.attempts, self.patience = problem.effort.fit_attempts if weights else 1, 1
 
     def nearest(self, x: Floats, monitor: Monitor) -> Point | None:
         """Project x, then minimize f over the regions' values."""
-        return self._minimized(search(self._partition(x, x), self._attempts, monitor.poll))
+        return self._minimized(search(self._partition(x, x), self.attempts, monitor.poll))
 
     def fit(self, x: Floats, monitor: Monitor) -> Floats | None:
         """The projection alone, of a smooth x. Starting from its level sets spares most merges."""
@@ -46,7 +49,7 @@ class Projection:
                     problem.prescribed.ravel(), x, rounded * np.tile(ranges, len(values)) / count
                 )
                 break
-        fit = search(self._partition(x, start), self._attempts, monitor.poll)
+        fit = search(self._partition(x, start), self.attempts, monitor.poll)
         return None if fit is None else fit.values.ravel()
 
     def step(self, x: Floats, length: float) -> Point | None:
@@ -81,7 +84,7 @@ class Projection:
         data = np.where(prescribed, fixed, target.reshape(fixed.shape))
         weights = np.where(prescribed.any(axis=1), np.inf, self._weights[0])
         start, seed = start.reshape(fixed.shape), self._problem.seed
-        return Partition(*self._patch, data, weights, start, self._budget, seed)
+        return Partition(*self._patch, data, weights, start, self._budget, seed, self.patience)
 
     def _minimized(self, fit: Fit | None) -> Point | None:
         if fit is None:

@@ -72,8 +72,8 @@ class Correction(Finding):
         extent = "in full" if self.power == 1 else f"for {self.power:.0%} of that"
         held = " The draws were held near the best u, and show too little doubt." * self.damped
         return (
-            f"The quadratic model misses f by ±{self.spread:.2g} among the draws. Weights from f "
-            f"itself correct {extent}, and leave the worth of {self.worth:.0f} draws."
+            f"The chains ran on a quadratic model of f, which errs by ±{self.spread:.2g}. The "
+            f"draws are corrected {extent}, and are then worth {self.worth:.0f}."
         ) + self.fatal * f" f is too nonlinear for that model, or its gradient is wrong.{held}"
 
 

@@ -32,6 +32,7 @@ class Partition:
         start: Like ``data``.
         budget: The support to end with, in ``units``.
         seed: For the random choices.
+        patience: A factor on the number of sweeps.
 
     Attributes:
         support: The volume of the cells that vary, as of the last `regroup`.
@@ -46,6 +47,7 @@ class Partition:
         start: Floats,
         budget: int,
         seed: int = 0,
+        patience: int = 1,
     ) -> None:
         self.comm: MPI.Comm = patch.comm
         self._patch, self.budget = patch, budget
@@ -75,7 +77,7 @@ class Partition:
         self._seam_owners = patch.owners(patch.numbers[patch.cells[self._seam]])
         self._indivisible = 50 * self.comm.size * int(largest(self.comm, units))
         cells = budget * total(self.comm, len(units)) / total(self.comm, units.astype(float))
-        self._speed_up = sweep_speed_up(cells)
+        self._speed_up = sweep_speed_up(cells) / patience
         self.restart(start)
 
     def restart(self, values: Floats) -> None:

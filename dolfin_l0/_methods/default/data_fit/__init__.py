@@ -1,7 +1,9 @@
 """The strategy for data fits, whose Hessian is about a mass matrix."""
 
+import numpy as np
+
 from ...._backend.arrays import Floats
-from ...._backend.collective import anywhere
+from ...._backend.collective import anywhere, largest
 from ...._steps.goal import Goal
 from ...._steps.monitor import Monitor
 from ...._steps.projection import Projection
@@ -18,11 +20,12 @@ class DataFit(Strategy):
         if not anywhere(self.problem.comm, analysis.curvature.stiffness > 1):
             self.problem.prefer_jacobi()
         self.projection = Projection(self.problem, self.budget, analysis.lumped_hessian)
+        self.projection.patience = self.problem.effort.fit_patience
 
     def search(self, initial: Floats | None) -> None:
         monitor, effort = self.monitor, self.problem.effort
         if initial is None:
-            monitor.once("fit", lambda: self.round(self.analysis.unconstrained.point.x))
+            monitor.once("fit", self._fit)
         else:
             monitor.once("initial", lambda: self.round(initial))
         with monitor.stage("improvement"):
@@ -30,3 +33,28 @@ class DataFit(Strategy):
             self.descend(1.0, effort.fit_steps)
             if effort.exchange_after_fit:
                 self.exchange(effort.exchange_rounds)
+
+    def _fit(self) -> None:
+        x, projection = self.analysis.unconstrained.point.x, self.projection
+        attempts = projection.attempts
+        if projection.patience == 1 or (smoothed := self._smoothed(x)) is None:
+            return self.round(x)
+        projection.attempts = attempts // 2
+        self.round(x)
+        projection.attempts = attempts - attempts // 2
+        self.monitor.propose(projection.nearest(smoothed, self.monitor))
+
+    def _smoothed(self, x: Floats) -> Floats | None:
+        """Half-way from x to its means under the Hessian's rows, unless those are x itself.
+
+        The fit lumps the Hessian. So it sees all of the noise at each vertex, of which f sees only
+        those means. They blur true jumps too, and f has to judge which data serve better.
+        """
+        grid, hessian = self.problem.grid, self.problem.model.hessian(x)
+        means = x.copy()
+        for k in range(grid.m):
+            own = np.arange(len(x)) % grid.m == k
+            weights = hessian @ (1.0 * own)
+            np.divide(hessian @ (x * own), weights, out=means, where=own & (weights > 0))
+        change = largest(grid.comm, np.abs(means - x))
+        return (x + means) / 2 if change > 1e-12 * largest(grid.comm, np.abs(x)) else None

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...._backend.arrays import Floats, Mask
 from ...._backend.collective import dot, total
+from ...._steps.flips import Walk
 from ...._steps.goal import Goal
 from ...._steps.monitor import Monitor, Point
 from ...._steps.quasi_newton import DENSE
@@ -37,6 +38,7 @@ class Design(Ruled):
         if not self.problem.grid.buys_nothing(self.budget):
             monitor.once("layout", lambda: self._lay_out(initial))
             monitor.once("outlines", lambda: self._shape(self._laid_out))
+            monitor.once("shrinking", self._shrink)
         if self._drawing.pressure > tuning.TIGHT or monitor.progress.best is None:
             monitor.once("carving", lambda: self._shape(self._filled))
             monitor.once("carving anew", lambda: self._shape(self._full))
@@ -113,6 +115,15 @@ class Design(Ruled):
         self.prices = self.flip(lambda: self._shapes.rounded(start()), steps, self._shapes.levels)[
             1
         ]
+
+    def _shrink(self) -> None:
+        """Go on from the half-way design if it was better. Sharpening may have broken a member."""
+        halfway, progress = self._drawing.halfway, self.monitor.progress
+        if halfway is None or progress.best is None:
+            return
+        begun = Walk in progress.states
+        if begun or self.trial(self._shapes.rounded(halfway)).objective < progress.best.objective:
+            self._shape(lambda: halfway)
 
     def _free_the_values(self) -> None:
         """Regions of other values than the bounds may do better, if f does not punish them."""
