@@ -2,14 +2,21 @@
 RUN = bash .ci/python
 RANKS ?= 2
 
-.PHONY: demo test test-slow test-debian lint benchmark
+# The tests that depend on how PETSc, MPI, the libraries for files and the compiler were built
+BUILD = $(patsubst %,tests/test_%.py,adapt array_mesh bounds coupled dca default denoise effort \
+  guards guest kernels manual mesh_formats meshes output pde solves spaces)
+# Those of arrays, tables and searches, which do not depend on the version of DOLFINx
+NO_DOLFINX = $(wildcard tests/test_denoise_*.py) $(patsubst %,tests/test_%.py,auto_price \
+  challenges data_files failures goals inverse layout many_objects sample search_parts)
+
+.PHONY: demo test test-slow test-build test-conda test-debian lint benchmark
 
 demo:
 	$(RUN) demos --ranks $(RANKS) demos/poisson.py $(ARGS)
 
 # The serial tests share two cores. Then marked ones run again on two ranks.
 test:
-	$(RUN) test -m pytest -n 2 -m "not slow" --ignore tests/test_ranks.py
+	$(RUN) test -m pytest -n 2 -m "not slow" $(addprefix --ignore=,tests/test_ranks.py $(IGNORE))
 	$(RUN) test -m pytest -m "not slow" tests/test_ranks.py
 
 # Slow tests that run on two ranks do not also run on one.
@@ -17,9 +24,18 @@ test-slow:
 	$(RUN) test -m pytest -n 2 -m "slow and not parallel" --ignore tests/test_ranks.py
 	$(RUN) test -m pytest -m slow tests/test_ranks.py
 
-# Debian 13's DOLFINx 0.9, with hypre. Needs root.
+test-build:
+	$(RUN) test -m pytest -n 2 -m "not slow" $(BUILD)
+	timeout 1200 $(RUN) test --ranks 2 -m pytest -q -p no:cacheprovider \
+	  -m "(parallel or three_ranks) and not slow" $(BUILD)
+
+# conda-forge's DOLFINx, with hypre and ParMETIS. Needs micromamba.
+test-conda:
+	bash .ci/conda make test-build
+
+# Debian 13's DOLFINx 0.9, with hypre and Open MPI. Needs root. Its VTK needs an X server.
 test-debian:
-	bash .ci/debian13
+	bash .ci/debian13 xvfb-run -a make test IGNORE="$(NO_DOLFINX)"
 
 lint:
 	$(RUN) lint -m ruff check .

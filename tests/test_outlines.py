@@ -173,9 +173,9 @@ def test_pictures_show_the_outlines_unless_told_not_to(space, folder):
 
 
 def test_a_network_of_dg0_cells_can_be_drawn_although_it_has_no_outlines(folder):
-    star = from_arrays(
-        np.array([[0.0, 0], [1, 0], [0, 1], [-1, -1]]), np.array([[0, 1], [0, 2], [0, 3]])
-    )
+    points = np.array([[0.0, 0], [1, 0], [0, 1], [-1, -1]])
+    # On one rank, since DOLFINx would cut a branch that lies between two.
+    star = from_arrays(points, np.array([[0, 1], [0, 2], [0, 3]]), ranks=np.zeros(3))
     result = holding(dg0(star), lambda x: x[0], sparse="value")
     result.plot(folder / "star.png")
     with pytest.raises(ValueError, match="more than two cells"):
