@@ -28,3 +28,4 @@ for name, method in (("default", None), ("dca", l0.DCA())):
     cli.report(result, args.out / f"compare_{name}")
     result.plot_convergence(args.out / f"compare_{name}_convergence.png")
     cli.say(l0.check_stationarity(J, u, args.K, bcs))
+cli.say("That check counts any slope, however small. DCA makes u flat only to within a tolerance.")

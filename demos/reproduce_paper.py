@@ -8,6 +8,8 @@ meshes, for which the paper has few values; --full uses the paper's own.
 import functools
 import warnings
 
+from mpi4py import MPI  # noqa: F401  (the wheel of DOLFINx finds MPI through it)
+
 import ufl
 from dolfinx import fem, mesh
 

@@ -136,6 +136,8 @@ def test_demos_stand_alone():
         text = path.read_text()
         assert not ours & set(re.findall(r"^\s*(?:from|import) (\w+)", text, re.MULTILINE))
         assert not re.search(r"(dolfin_l0|l0)\._", text)
+        # In a new process, the wheel of DOLFINx does not load before MPI.
+        assert re.findall(r"^(?:from|import) (mpi4py|dolfinx)", text, re.M)[:1] != ["dolfinx"]
 
 
 def marked(name):
