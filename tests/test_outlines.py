@@ -167,7 +167,10 @@ def test_pictures_show_the_outlines_unless_told_not_to(space, folder):
     dark = []
     for outlines in (True, False):
         result.plot(folder / "u.png", outlines=outlines)
-        dark.append((imread(folder / "u.png")[:, :1000, :3].max(axis=2) < 0.15).sum())
+        picture = imread(folder / "u.png")[:, :1000, :3]
+        rows, columns = np.nonzero(np.ptp(picture, axis=2) > 0.3)  # the field, without its axes
+        field = picture[rows.min() : rows.max(), columns.min() : columns.max()]
+        dark.append((field.max(axis=2) < 0.15).sum())
         WORLD.barrier()
     assert dark[0] > 300 > 10 * dark[1]
 
