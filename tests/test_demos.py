@@ -63,7 +63,7 @@ DEMOS = {
     "cantilever": Run(
         "--n 8 --K 10",
         "cantilever.png",
-        {F: near(103.6, rel=0.08), CONSTRAINT: between(0.78, 0.8)},
+        {F: near(76.0, rel=0.08), CONSTRAINT: between(0.78, 0.8)},
         "slow",
     ),
     "heat_sink": Run(

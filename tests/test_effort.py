@@ -137,6 +137,7 @@ def test_a_jacobian_that_is_a_little_off_does_not_stall_the_finish(bounds):
     assert off.evaluations < 300 and off.objective < 1.3 * exact.objective
     assert "not exact" not in exact.message and exact.converged
     # From the best constant, every step that such a Jacobian proposes goes uphill.
+    u.x.array[:] = 0  # without bounds, the last run may have left a spike at which exp(u) is 0
     best = l0.minimize(Counted(u).objective, u, 0.0, bounds=bounds)
     again = l0.minimize(Counted(u, 0.07).objective, u, 0.0, bounds=bounds)
     assert "not exact" in again.message and again.evaluations < 50

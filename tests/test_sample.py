@@ -74,7 +74,7 @@ def test_weights_move_the_rungs_draws_to_f_or_say_that_they_cannot(mean):
 def test_values_of_f_correct_the_model():
     error, posterior = error_of(tiny_posterior(6, curvature=0.5))
     assert error < 0.03
-    assert "correct in full" in posterior.message
+    assert "corrected in full" in posterior.message
 
 
 @slow
