@@ -1,6 +1,7 @@
 # .ci/python finds an interpreter that has DOLFINx, or sets one up in .venv, and runs it.
 RUN = bash .ci/python
 RANKS ?= 2
+MARKS ?= not slow and not medium
 
 # The tests that depend on how PETSc, MPI, the libraries for files and the compiler were built
 BUILD = $(patsubst %,tests/test_%.py,adapt array_mesh bounds coupled dca default denoise effort \
@@ -16,12 +17,13 @@ demo:
 
 # The serial tests share two cores. Then marked ones run again on two ranks.
 test:
-	$(RUN) test -m pytest -n 2 -m "not slow" $(addprefix --ignore=,tests/test_ranks.py $(IGNORE))
+	$(RUN) test -m pytest -n 2 -m "$(MARKS)" $(addprefix --ignore=,tests/test_ranks.py $(IGNORE))
 	$(RUN) test -m pytest -m "not slow" tests/test_ranks.py
 
 # Slow tests that run on two ranks do not also run on one.
 test-slow:
-	$(RUN) test -m pytest -n 2 -m "slow and not parallel" --ignore tests/test_ranks.py
+	$(RUN) test -m pytest -n 2 -m "(slow and not parallel) or (medium and not slow)" \
+	  --ignore tests/test_ranks.py
 	$(RUN) test -m pytest -m slow tests/test_ranks.py
 
 test-build:
@@ -35,7 +37,7 @@ test-conda:
 
 # Debian 13's DOLFINx 0.9, with hypre and Open MPI. Needs root. Its VTK needs an X server.
 test-debian:
-	bash .ci/debian13 xvfb-run -a make test IGNORE="$(NO_DOLFINX)"
+	bash .ci/debian13 xvfb-run -a make test MARKS="not slow" IGNORE="$(NO_DOLFINX)"
 
 lint:
 	$(RUN) lint -m ruff check .

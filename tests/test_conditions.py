@@ -32,6 +32,7 @@ def tracking(domain, alpha=1e-5):
         for k in range(16)
     ],
 )
+@pytest.mark.medium
 def test_enumeration_finds_no_fault(seed):
     assert not ruled.verify(seed) > 1.3
 

@@ -43,6 +43,7 @@ def channel(domain, style, inertia=0):
 
 @pytest.mark.three_ranks
 @pytest.mark.parametrize("domain", [unit_mesh, with_empty_rank])
+@pytest.mark.medium
 def test_three_ways_to_write_stokes(domain):
     domain, values = domain(2, 4), []
     for style in ("list", "MixedFunctionSpace", "mixed element"):

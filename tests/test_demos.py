@@ -37,16 +37,17 @@ class Run:
 
 # A value of f is the package's own, with room for another version's or partition's search. An error
 # is in per cent. It cannot show a fault in the forms, which also make the data. A price that
-# follows from the data does, and test_problems.py checks the other demos' readings.
+# follows from the data does, and test_problems.py checks the other demos' readings. DCA gets a
+# large K, since with a small one rounding moves its f by 5 %.
 DEMOS = {
     "poisson": Run(
-        "--n 12 --method dca --K 0.4 --iterates",
+        "--n 24 --method dca --K 0.6 --iterates",
         "poisson.png",
-        {F: near(-0.02047, rel=0.03)},
+        {F: near(-0.0288, rel=0.03)},
         "parallel",
     ),
     "compare_methods": Run(
-        "--n 12 --K 0.4", "compare_dca.xdmf", {F: near(-0.02265, -0.02047, rel=0.03)}
+        "--n 24 --K 0.6", "compare_dca.xdmf", {F: near(-0.02961, -0.0288, rel=0.03)}
     ),
     "sweep_budget": Run("--n 8 --K 0.5 1", "sweep.png", {r"\d +(?=-)": near(-0.02133, -0.027728)}),
     "cube": Run("--n 5 --K 0.6", "cube.png", {F: near(-0.2934, rel=0.03)}),
@@ -145,6 +146,7 @@ def marked(name):
 
 
 @pytest.mark.parametrize("name", list(map(marked, DEMOS)))
+@pytest.mark.medium
 def test_demo(demo, folder, name):
     said = demo(name, *DEMOS[name].arguments.split())
     assert {before: numbers(before, said) for before in DEMOS[name].numbers} == DEMOS[name].numbers

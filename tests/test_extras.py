@@ -72,6 +72,7 @@ def test_the_mean_variance_is_as_stated_whatever_the_length(length):
     [k if k in ("dense", "points") else pytest.param(k, marks=pytest.mark.slow) for k in KINDS],
 )
 @pytest.mark.parametrize("with_background", [False, True])
+@pytest.mark.medium
 def test_extras_match_a_dense_joint_fit(kind, with_background):
     tiny = Tiny(3, 60)
     sharp, _, values = step(tiny, 0.2 * with_background, c=0.05)

@@ -24,6 +24,7 @@ from helpers import assert_feasible
         *(pytest.param(n, marks=pytest.mark.slow) for n in (32, 36, 40, 47)),
     ],
 )
+@pytest.mark.medium
 def test_a_tight_budget_is_no_cliff(n):
     problem = planted(unit_mesh(2, n))
     result = l0.minimize(problem.objective, problem.u, problem.K)

@@ -25,6 +25,7 @@ def test_readme_on_two_ranks(tmp_path):
     [p for p in PAGES if code_of(p)],
     ids=lambda page: page.stem,
 )
+@pytest.mark.medium
 def test_manual(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile(code_of(page), str(page), "exec"), {"__name__": "__main__"})

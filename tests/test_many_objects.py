@@ -27,6 +27,7 @@ def test_forty_sources_whose_hessian_has_a_high_rank():
 
 
 @pytest.mark.parametrize("levels", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.medium
 def test_buried_bodies_are_found_at_their_depth(levels):
     sizes, errors = [], []
     for survey in map(gravity.section, range(100, 103 if levels else 107)):

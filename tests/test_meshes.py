@@ -18,6 +18,7 @@ pytestmark = pytest.mark.parallel
 @pytest.mark.parametrize("binary", [False, True])
 @pytest.mark.parametrize("version", [2.2, 4.1])
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.medium
 def test_gmsh_formats(folder, dim, version, binary):
     file = l0.read_mesh(gmsh_file(folder / "a.msh", version=version, binary=binary, dim=dim))
     assert file.mesh.geometry.dim == dim
@@ -56,6 +57,7 @@ def test_a_curve_stays_in_each_of_its_unnamed_groups(folder, version):
 
 
 @pytest.mark.parametrize(("dim", "boxes"), [(2, False), (2, True), (3, False), (3, True)])
+@pytest.mark.medium
 def test_tags_serve_the_measures_on_a_refined_mesh(folder, dim, boxes):
     path = gmsh_file(folder / "a.msh", dim=dim, SubdivisionAlgorithm=(dim - 1) * boxes)
     coarse, file = l0.read_mesh(path), l0.read_mesh(path, refine=1)
@@ -176,6 +178,7 @@ def test_invalid_cells_are_refused(folder):
 
 
 @pytest.mark.parametrize("name", ["text.msh", "binary.msh", "a.vtu", "a.xdmf", "a.h5"])
+@pytest.mark.medium
 def test_truncated_files_are_refused(folder, name):
     path = source = folder / name
     if path.suffix == ".msh":

@@ -45,6 +45,7 @@ def size_of(outlines):
 
 @pytest.mark.parametrize("space", [p1, dg0])
 @pytest.mark.parametrize("dim", [1, 2, 3])
+@pytest.mark.medium
 def test_mixtures_place_a_plane_exactly(dim, space):
     for domain in layouts(dim, 5, **({"cell_type": BOXES[dim]} if dim > 1 else {})):
         result = fitted(space(domain), lambda x: ramp(0.43 - x[0], 5))

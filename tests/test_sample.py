@@ -40,6 +40,7 @@ def test_levels_against_enumeration(seed, space, options):
         pytest.param(6, "P1", {"m": 2}, marks=slow),
     ],
 )
+@pytest.mark.medium
 def test_mixtures_against_weighted_draws_of_the_prior(seed, space, options):
     assert error_of(tiny_posterior(seed, space, **options), mixtures=True)[0] < 0.04
 

@@ -38,6 +38,7 @@ has_superlu = pytest.mark.skipif(
     ids=str,
 )
 @pytest.mark.parametrize("K", [0.3, 1.0])
+@pytest.mark.medium
 def test_a_sloppy_solver_is_made_to_solve(options, K):
     J, u, bcs = model_problem(unit_mesh(2, 24))
     right, result = (l0.minimize(J, u, K, bcs=bcs, petsc_options=o) for o in (None, options))

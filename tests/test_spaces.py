@@ -36,6 +36,7 @@ def jumps(u):
     ],
 )
 @pytest.mark.parametrize("space", ["Q1", "DG0"])
+@pytest.mark.medium
 def test_against_enumeration(space, kind):
     exact = 0
     for seed in range(1, 6):
