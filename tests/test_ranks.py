@@ -18,4 +18,5 @@ from helpers import finish, launch
 def test_on_several_ranks(ranks, markers):
     arguments = ["-m", "pytest", "-q", "-p", "no:cacheprovider"]
     arguments += ["-o", "faulthandler_timeout=300", "-m", markers]  # a stuck rank prints its stack
-    assert finish(launch(ranks, *arguments, cwd=ROOT)).count(" passed") == ranks
+    output = finish(launch(ranks, *arguments, cwd=ROOT), timeout=2400)
+    assert output.count(" passed") == ranks
