@@ -76,10 +76,13 @@ def diagnosed(reading: Reading) -> Diagnosis:
             "data themselves. Never take the data as a pattern of error: use gain= for that."
         )
     if far.any() and not robust:
-        remarks["outliers"] = (
-            f"{far.sum()} readings look like outliers{_some(np.flatnonzero(far))}, and bend the "
-            'result. Use loss="student".'
+        which = _some(np.flatnonzero(far))
+        claim = (
+            f"1 reading looks like an outlier{which}, and bends"
+            if far.sum() == 1
+            else f"{far.sum()} readings look like outliers{which}, and bend"
         )
+        remarks["outliers"] = f'{claim} the result. Use loss="student".'
     if pattern:
         remarks["pattern"] = (
             f"The residuals have a pattern, since neighbours correlate by {correlation:.2f}. An "
