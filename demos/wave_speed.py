@@ -1,6 +1,8 @@
 """Find a fast inclusion from the traces that a pulse leaves at 24 receivers around it.
 
 The squared speed is exp(u). The steps are Newmark's average acceleration, which looks two back.
+The wave is quadratic in each cell. A linear one would run at the wrong speed on this mesh, by enough
+to err as much as the noise does, and the fit would explain that with false objects.
 """
 
 from mpi4py import MPI
@@ -18,8 +20,9 @@ import cli
 def problem(n: int, values: np.ndarray | float = 0, noise: float = 1) -> tuple:
     """The objective, its unknown and its readings, on a mesh of n² squares."""
     domain = mesh.create_unit_square(MPI.COMM_WORLD, n, n)
-    V = fem.functionspace(domain, ("Lagrange", 1))
-    u, y, old, older = (fem.Function(V) for _ in range(4))
+    u = fem.Function(fem.functionspace(domain, ("Lagrange", 1)))
+    V = fem.functionspace(domain, ("Lagrange", 2))
+    y, old, older = (fem.Function(V) for _ in range(3))
     v, x, pulse = ufl.TestFunction(V), ufl.SpatialCoordinate(domain), fem.Constant(domain, 0.0)
     steps, dt = 36, 0.05
     source = pulse * ufl.exp(-((x[0] - 0.1) ** 2 + (x[1] - 0.2) ** 2) / 0.02)
@@ -48,7 +51,6 @@ if __name__ == "__main__":
     l0.evaluate(objective, u)
     objective, u, _ = problem(args.n, *cli.with_noise(readings.predicted, 0.02, args.seed))
 
-    # The coarse mesh errs by more than the noise, so a price is safer than a target.
-    result = l0.minimize(objective, u, price=7 * args.n**2, bounds=(-1, 1), progress=True)
+    result = l0.minimize(objective, u, price="auto", bounds=(-1, 1), progress=True)
     cli.report(result, args.out / "wave_speed")
     cli.compare(result, objective, truth)

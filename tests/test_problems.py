@@ -96,7 +96,7 @@ def test_traces_against_a_sum_of_modes():
         states.append((load + 2 * (1 - stiffness) * states[-1]) / (1 + stiffness) - states[-2])
     receivers = 0.5 + 0.5j + 0.45 * np.exp(2j * np.pi * np.arange(24) / 24)
     exact = np.array(states[2:]) @ cosines(receivers.view(float).reshape(-1, 2), 20)[0].T
-    assert readings_of("wave_speed", 64, 0.3) == pytest.approx(exact, abs=0.03 * exact.max())
+    assert readings_of("wave_speed", 24, 0.3) == pytest.approx(exact, abs=0.002 * exact.max())
 
 
 def test_the_cavitys_flow_against_a_stream_function():
