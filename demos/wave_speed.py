@@ -1,8 +1,8 @@
 """Find a fast inclusion from the traces that a pulse leaves at 24 receivers around it.
 
 The squared speed is exp(u). The steps are Newmark's average acceleration, which looks two back.
-The wave is quadratic in each cell. A linear one would run at the wrong speed on this mesh, by enough
-to err as much as the noise does, and the fit would explain that with false objects.
+The wave is quadratic in each cell. A linear one would run at the wrong speed on this mesh, by
+enough to err as much as the noise does, and the fit would explain that with false objects.
 """
 
 from mpi4py import MPI
