@@ -93,7 +93,7 @@ DEMOS = {
     "permeability": Run("--n 14 --finer 1", "permeability.xdmf", {ERROR: between(0, 15)}, "slow"),
     "electrodes": Run("--n 12 --finer 1", "electrodes.png", {ERROR: between(0, 50)}, "slow"),
     "initial_value": Run("--n 10 --finer 1", "initial_value.xdmf", {ERROR: between(0, 5)}, "slow"),
-    "wave_speed": Run("--n 12", "wave_speed.xdmf", {ERROR: between(0, 35)}, "slow"),
+    "wave_speed": Run("--n 8 --finer 1", "wave_speed.xdmf", {ERROR: between(0, 15)}, "slow"),
     "boundary_flux": Run("--n 16 --finer 1", "boundary_flux_state.xdmf", {ERROR: between(0, 10)}),
     "stokes": Run("--n 8 --finer 1", "stokes.xdmf", {ERROR: between(0, 10)}, "slow"),
 }
@@ -151,6 +151,11 @@ def test_demo(demo, folder, name):
     said = demo(name, *DEMOS[name].arguments.split())
     assert {before: numbers(before, said) for before in DEMOS[name].numbers} == DEMOS[name].numbers
     assert (folder / DEMOS[name].product).stat().st_size > 0
+
+
+@pytest.mark.slow
+def test_the_wave_demo_explains_data_from_a_finer_mesh(demo):
+    assert numbers(ERROR, demo("wave_speed", "--n", 12)) == between(0, 35)
 
 
 @pytest.mark.slow

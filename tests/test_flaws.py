@@ -199,6 +199,7 @@ def residuals_of(errors, **options):
         (lambda e: e, {"noise": 5}, ["too good"]),
         (lambda e: e / 5, {}, []),
         (lambda e: e + 10 * (np.arange(300) == 7), {}, ["an outlier (7)"]),
+        (lambda e: e + 7 * (np.arange(300) % 150 == 7), {}, ["outliers (7, 157)"]),
         (lambda e: e + 10 * (np.arange(300) % 50 == 7), {"loss": "student"}, []),
         (lambda e: 0.7 * e + np.sin(np.arange(300) / 9), {}, ["pattern"]),
         (lambda e: e + 3, {}, ["not explained", "pattern"]),
