@@ -23,7 +23,8 @@ def newton(
     comm, (labels, count) = matrix.comm, matrix.components
 
     def sizes(v: Floats) -> Floats:
-        return np.sqrt(totals(comm, np.bincount(labels, v * v, count).astype(np.float64)))
+        squares: Floats = np.bincount(labels, v * v, count).astype(np.float64)
+        return np.sqrt(totals(comm, squares))
 
     def size(v: Floats) -> float:
         return float(np.linalg.norm(sizes(v)[judged]))
