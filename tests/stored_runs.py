@@ -18,7 +18,7 @@ from ufl import dx, grad, inner
 import dolfin_l0 as l0
 
 from benchmarks.problems.functions import dirichlet, like, p1
-from benchmarks.problems.meshes import unit_mesh
+from benchmarks.problems.meshes import tags, unit_mesh
 from benchmarks.problems.model_problem import model_problem
 
 
@@ -45,6 +45,20 @@ def arguments(name):
         "dca": {"method": l0.DCA()},
     }
     return {"objective": J, "u": u, "K": 0.3, "bcs": bcs} | options.get(variant, {})
+
+
+def adaptive(**options):
+    """The run behind adapt_3.tar, which e050323 stopped in the middle of its second mesh."""
+    square, random = unit_mesh(2, 4), np.random.default_rng(0)
+    places = random.random((200, 2))
+    values = (places[:, 0] > 0.6) + 0.2 * random.standard_normal(200)
+
+    def build(domain, _):
+        return l0.PointData(u := p1(domain), places, values, noise=0.2), u, []
+
+    halves = tags(square, 2, lambda x: x[0] > 0.5)
+    known = {"levels": [0, 1], "cost": "interface", "unknowns": 150, "tags": halves}
+    return l0.adapt(build, square, price="auto", **known, **options)
 
 
 def write(archive, prefix):

@@ -105,3 +105,79 @@ def test_it_is_refused_where_there_is_no_noise():
         with pytest.raises(ValueError, match='or "auto"'):
             call(J, u, price="best")
     assert not u.x.array.any()
+
+
+def samples(values, edges=None, **errors):
+    """One for each cell of a line. Gives the result's values, and the result."""
+    count = len(values)
+    edges = np.arange(count + 1.0) if edges is None else edges
+    line = l0.ArrayMesh(edges, np.column_stack([np.arange(count), np.arange(count) + 1]))
+    u = line.function(0.0, on="cells")
+    misfit = l0.LeastSquares(
+        line.values, lambda u: line.columns(np.eye(count), u), values=values, **errors
+    )
+    return line.values, l0.minimize(misfit, u, price="auto")
+
+
+def step(seed, height=5.0):
+    return height * (np.arange(120) >= 60) + np.random.default_rng(seed).standard_normal(120)
+
+
+@pytest.mark.parametrize(
+    ("height", "stated"),
+    [
+        pytest.param(5, 4, marks=pytest.mark.parallel),
+        *(pytest.param(*own, marks=pytest.mark.slow) for own in [(5, 0.25), (300, 4), (30, 1e3)]),
+    ],
+)
+def test_a_fit_does_not_talk_the_noise_down(height, stated):
+    results = [samples(step(seed, height), noise=stated)[1] for seed in range(3)]
+    jumps = sorted(result.K for result in results)
+    assert jumps[:2] == [1, 1] and jumps[2] <= 3  # noise may pay for one region
+    for seed, result in enumerate(results):  # two jumps cost about log n + 2 variances
+        assert result.price * stated**2 == pytest.approx(3.4 * step(seed, 0).var(), rel=0.25)
+
+
+@pytest.mark.medium
+@pytest.mark.parallel
+def test_readings_that_count_for_nothing_do_not_move_the_price():
+    values, idle = step(0), np.arange(120) % 3 == 1
+    missing = samples(np.where(idle, np.nan, values), noise=3.0)[1]
+    drowned = samples(np.where(idle, -9999, values), noise=np.where(idle, 1e9, 3.0))[1]
+    assert drowned.price == pytest.approx(missing.price, rel=0.01)
+    assert drowned.residuals[0].chi2 == pytest.approx(missing.residuals[0].chi2, rel=0.01)
+    for errors in ({}, {"nuisance": np.cos(np.arange(120))}):
+        filled = [np.where(np.arange(120) % 20 == 7, fill, values) for fill in (np.nan, 1e30)]
+        missing, filled = (samples(own, noise=1.0, loss="student", **errors)[1] for own in filled)
+        assert (filled.price, filled.K) == (missing.price, 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("space", [p1, dg0])
+def test_noise_gives_no_object_in_the_small_cells_of_a_graded_mesh(space):
+    u = space(domain := unit_mesh(2, 20))
+    domain.geometry.x[:] = np.expm1(4 * domain.geometry.x)
+    places = u.function_space.tabulate_dof_coordinates()[:, :2]
+    for seed, known in enumerate([{}, {"levels": [0, 3]}, {"levels": [0, 3], "cost": "interface"}]):
+        u.x.array[:], noise = 0, np.random.default_rng(seed).standard_normal(len(places))
+        assert l0.minimize(l0.PointData(u, places, noise), u, price="auto", **known).K == 0
+    body = 5.0 * (np.abs(places - 0.9).max(axis=1) < 0.7)  # in the finest part
+    result = l0.minimize(l0.PointData(u, places, body + noise), u, price="auto")
+    assert len(result.regions()) == 2
+    assert result.K == result.history[-1].K
+    assert pytest.approx(l0.Sparsity(u.function_space).support_measure(u)) == result.K
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_adapted_meshes_keep_one_disc_whole():
+    random = np.random.default_rng(1)
+    places = random.random((1200, 2))
+    values = (np.hypot(*(places - 0.5).T) < 0.3) + 0.5 * random.standard_normal(1200)
+
+    def build(domain):
+        return l0.PointData(u := p1(domain), places, values, noise=0.5), u, []
+
+    known = {"levels": [0, 1], "cost": "interface"}
+    ground, disc = l0.adapt(build, unit_mesh(2, 6), price="auto", unknowns=1500, **known).regions()
+    assert (ground.value, disc.volume) == (0, pytest.approx(0.09 * np.pi, rel=0.1))

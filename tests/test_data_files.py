@@ -61,6 +61,11 @@ def test_spellings_of_one_signal(tmp_path, content):
     assert read(tmp_path, content).tolist() == [[y] for y in SIGNAL]
 
 
+def test_a_depth_beside_a_constant_column_is_no_signal(tmp_path):
+    rows = "".join(f"70 {-3 + k / 2} {value}\n" for k, value in enumerate([9, 8, 9, 2, 1, 2]))
+    assert np.array_equal(read(tmp_path, rows), np.column_stack([[70] * 6, [9, 8, 9, 2, 1, 2]]))
+
+
 def test_channels_and_gaps(tmp_path):
     values = read(tmp_path, "a,b\n2,1.5\n,3\n1,NA\n")
     assert np.array_equal(values, [[2, 1.5], [np.nan, 3], [1, np.nan]], equal_nan=True)

@@ -3,6 +3,7 @@
 import logging
 import warnings
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -170,12 +171,17 @@ def test_a_false_promise_of_a_constant_hessian():
 def test_a_form_that_ffcx_gets_wrong():
     u = p1(unit_mesh(2, 4))
     terms = [dirichlet_energy(u), 50 * u**2 * dx(degree=2), -u * dx(degree=1)]
+    result = l0.minimize(sum(terms), u, 1.0, bcs=[dirichlet(u)])
+    assert result.converged
+    assert result.objective == pytest.approx(sum(map(integral, terms)), rel=1e-10)
+    element = basix.ufl.quadrature_element("triangle", degree=1)  # its one point has to stay alone
+    q = fem.Function(fem.functionspace(u.function_space.mesh, element))
+    q.x.array[:], terms[2] = 1, -q * u * dx(degree=1)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", l0.ConvergenceWarning)
         result = l0.minimize(sum(terms), u, 1.0, bcs=[dirichlet(u)])
-    right = integral(sum(terms)) == pytest.approx(sum(map(integral, terms)), rel=1e-10)
+    right = result.objective == pytest.approx(sum(map(integral, terms)), rel=1e-10)
     assert result.converged if right else "sum of its terms" in result.message
-    assert l0.minimize(sum(terms[:2]) - u * dx(degree=2), u, 1.0, bcs=[dirichlet(u)]).converged
 
 
 def test_a_bound_above_the_result(monkeypatch):

@@ -31,6 +31,14 @@ def test_arrays_are_converted_or_refused(tmp_path, monkeypatch):
     assert len(list(tmp_path.glob("dolfin-l0/*"))) == 1
 
 
+def test_each_compiler_has_kernels_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    for number in (1, 2):
+        monkeypatch.setenv("CC", f"cc -DNUMBER={number}")
+        compiling.library.cache_clear()
+        assert kernels(tmp_path, "double number() {\n return NUMBER; }").number() == number
+
+
 def test_a_kernel_that_cannot_load_hides_no_other(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     kernels(tmp_path).load(WORLD)

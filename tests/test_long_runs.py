@@ -4,6 +4,7 @@ import dataclasses
 import json
 import os
 import signal
+import tarfile
 import time
 import zipfile
 from pathlib import Path
@@ -85,6 +86,20 @@ def test_format_1_still_opens(folder):
     assert_feasible(result, 0.25, bcs)
 
 
+@pytest.mark.medium
+@pytest.mark.parallel
+def test_an_adaptive_run_of_format_3_goes_on(folder):
+    if WORLD.rank == 0:
+        with tarfile.open(STORED / "adapt_3.tar") as archive:
+            for member in archive:
+                (folder / member.name).write_bytes(archive.extractfile(member).read())
+    WORLD.barrier()
+    seen = []
+    result = stored_runs.adaptive(checkpoint=folder / "run.l0", callback=seen.append)
+    assert result.converged and len(result.meshes) > 2 and seen[0].iteration > 5
+    assert [region.volume for region in result.regions()] == pytest.approx([0.6, 0.4], abs=0.03)
+
+
 def stored_checkpoints():
     for archive in sorted(STORED.glob("*.zip")):
         for path in zipfile.Path(archive).iterdir():
@@ -134,7 +149,7 @@ def test_foreign_and_damaged_checkpoints_are_refused(folder):
         ({"method": l0.DCA()}, good, "another method"),
         ({}, good[:-9], "cut short"),
         ({}, good[:-1] + b"\x01", "damaged"),
-        ({}, good.replace(b'"version": 3', b'"version": 9'), "version 9"),
+        ({}, good.replace(b'"version": 4', b'"version": 9'), "version 9"),
         ({}, b"my notes", "not a dolfin-l0 checkpoint"),
     ):
         WORLD.barrier()

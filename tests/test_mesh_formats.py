@@ -188,6 +188,14 @@ def test_a_checkpoint_of_legacy_fenics(folder):
     assert cell_count(l0.read_mesh(text_file(folder / "a.xdmf", text))) == 32
 
 
+def test_legacy_vtk_with_a_heading_for_each_field(folder):
+    text = "# vtk DataFile Version 3.0\nsquare\nASCII\nDATASET UNSTRUCTURED_GRID\nPOINTS 4 double\n"
+    text += "0 0 0\n1 0 0\n1 1 0\n0 1 0\nCELLS 2 8\n3 0 1 2\n3 0 2 3\nCELL_TYPES 2\n5\n5\n"
+    text += "CELL_DATA 2\nSCALARS sigma double 1\nLOOKUP_TABLE default\n0.5\n1.5\n"
+    text += "CELL_DATA 2\nSCALARS zone int 1\nLOOKUP_TABLE default\n1\n2\n"
+    assert size(l0.read_mesh(text_file(folder / "a.vtk", text)), cells=2) == pytest.approx(0.5)
+
+
 def test_pieces_are_joined(folder):
     def array(kind, options, values):
         return f'<DataArray type="{kind}" {options} format="ascii">{words(values)}</DataArray>'

@@ -9,7 +9,7 @@ from dolfinx import fem
 
 import dolfin_l0 as l0
 
-from benchmarks.problems.functions import dirichlet, like, p1
+from benchmarks.problems.functions import dg0, dirichlet, like, p1
 from benchmarks.problems.meshes import WORLD, curved_triangles, unit_mesh
 from benchmarks.problems.model_problem import model_problem
 
@@ -188,3 +188,14 @@ def test_tensors_keep_their_rows(folder, suffix, tensor, entries):
     l0.evaluate(l0.PDEConstrained([], F, state=y), u, output=folder / f"a{suffix}")
     WORLD.barrier()
     assert np.allclose(read(folder / f"a{suffix}").point_data["state"], entries)
+
+
+@pytest.mark.medium
+def test_pictures_tell_materials_and_titles_apart(folder):
+    u, pictures = dg0(unit_mesh(2, 4), shape=(2,)), []
+    for side, title in ((1, None), (-1, None), (-1, "σ"), (-1, "ж")):
+        wanted = like(u, lambda x, s=side: np.array([s * (x[0] - 0.5) > 0, s * (x[0] - 0.5) < 0]))
+        result = l0.minimize((u - wanted) ** 2 * ufl.dx, u, 1.0, levels=[[1, 0], [0, 1]])
+        result.plot(folder / "u.png", title=title)
+        pictures.append((folder / "u.png").read_bytes())
+    assert len(set(pictures)) == 4

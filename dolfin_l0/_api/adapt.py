@@ -1,14 +1,16 @@
 """Solving on a sequence of meshes, each refined where the last solution needs it."""
 
+import math
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass, replace
 from numbers import Integral, Real
 from os import PathLike
 from typing import Any, Literal
 
+import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
@@ -18,26 +20,29 @@ from .._backend.solvers import SolverError
 from .._backend.tags import Kind, from_rows
 from .._backend.threads import one_blas_thread
 from .._constraint.grid import Grid
+from .._constraint.surcharges import Refined
 from .._io.checkpoint import Checkpoint
 from .._io.meshes_done import Done, MeshesDone
+from .._io.paths import survived
 from .._methods.default import run_adaptive_step
 from .._methods.default.analysis import Analysis
 from .._methods.default.strategy import Coarser, Strategy
 from .._objectives.extras.smooth import Smooth
 from .._objectives.model import StartError
 from .._steps.carrying import Carried, carried
-from .._steps.goal import Auto, Budget, Goal, Price
+from .._steps.goal import Budget, Goal, Price
 from .._steps.marking import Refiner, cell_errors
 from .._steps.monitor import Monitor, Observer, Record, Stopped
 from .._steps.problem import Problem
 from .._steps.rounding import InfeasibleError
 from . import checks, goals, observers, signals
 from .allowance import Allowance
+from .bounds import listed_levels
 from .conditions import Conditions
 from .controls import Controls, Files
 from .extras import Extras
 from .guards import Guards
-from .minimize import warn_if_short
+from .minimize import delivered
 from .restoring import restoring
 from .result import Result, build_result
 from .statement import Statement, Unknown
@@ -94,7 +99,7 @@ def adapt(
     with together(comm):
         goal = dict([checks.one_of(K=K, target=target, price=price)])
     files = Files.of(comm, checkpoint, checkpoint_interval, output)
-    levels = list(levels) if isinstance(levels, Iterator) else levels
+    levels = listed_levels(levels)
     given = {"bounds": bounds, "levels": levels, "cost": cost, "constraints": (), "l1": None}
     given |= {"parameters": (), "background": background}
     controls = Controls(petsc_options, callback, progress, time_limit, max_evaluations, seed)
@@ -108,19 +113,15 @@ def adapt(
         own = {
             "goal": sizes,
             "number of unknowns": int(unknowns),
-            "set of tags": [t.dim for t in tags],
+            "seed": settings.controls.seed,
         }
-        file = MeshesDone(checkpoint, domain, own)
+        file = MeshesDone(checkpoint, domain, tags, own)
     with ExitStack() as stack:
         stack.enter_context(one_blas_thread(comm))
         run = _Run(settings, domain, tags, file, observers.alarms(stack, comm, time_limit))
         while run.step():
             pass
-    result = run.combined(largest(comm, time.perf_counter() - began))
-    if files.output is not None:
-        result.write(files.output)
-    warn_if_short(result)
-    return result
+    return delivered(run.combined(largest(comm, time.perf_counter() - began)), files)
 
 
 @dataclass(frozen=True)
@@ -148,12 +149,13 @@ class _Run:
         alarms: list[Observer],
     ) -> None:
         self._settings, self._domain, self._tags, self._file = settings, domain, tags, file
+        self._first = Refined.of(domain)
         self._result: Result | None = None
         self._carried: Carried | None = None
         self._done, resumed = file.load() if file else (Done(), None)
         self._refiner, self._timings = Refiner(settings.unknowns), Counter[str]()
         self._refiner.growth = self._done.growth
-        self._monitor = Monitor(domain.comm, 0.0)
+        self._monitor = Monitor(domain.comm, 0.0, settings.files.mishaps)
         self._monitor.progress.history = [Record(**record) for record in self._done.history]
         self._allowance = Allowance(settings.controls.max_evaluations)
         self._monitor.alarms = [*alarms, self._allowance]
@@ -163,7 +165,8 @@ class _Run:
     def step(self) -> bool:
         """Solve on the present mesh. Returns whether there is a next one."""
         settings = self._settings
-        statement = _built(settings, self._domain, self._tags)
+        refined = replace(self._first, readings=self._done.readings or math.inf)
+        statement = replace(_built(settings, self._domain, self._tags), refined=refined)
         unknown, grid = statement.unknown, statement.unknown.grid
         if grid.unknowns > settings.unknowns:
             raise ValueError(
@@ -213,7 +216,8 @@ class _Run:
     def _go_on(self, new: Carried) -> bool:
         self._done.count, self._done.growth = self._done.count + 1, self._refiner.growth
         if self._file is not None:
-            self._file.save(self._done, new)
+            with survived(self._monitor.mishaps, "The checkpoint of the meshes"):
+                self._file.save(self._done, new)
         self._move_to(new)
         return True
 
@@ -225,8 +229,7 @@ class _Run:
     def _goal(self, grid: Grid) -> Goal:
         given = dict.fromkeys(("K", "target", "price")) | self._settings.goal
         if given["K"] is None:
-            goal = goals.budget_or_goal(None, given["target"], given["price"], grid)
-            return replace(goal, unit=self._done.unit) if isinstance(goal, Auto) else goal
+            return goals.budget_or_goal(None, given["target"], given["price"], grid)
         # The cost of all cells depends on the mesh.
         K = min(given["K"], grid.capacity) if self._carried else given["K"]
         return Budget(goals.checked_budget(K, grid))
@@ -242,7 +245,8 @@ class _Run:
             observers.attach(monitor, stack, grid, u, settings.controls)
             with monitor.stage("setup"):
                 try:
-                    problem = statement.set_up(old.vector(grid) if old else None, settings.controls)
+                    start = old.vector(grid) if old else None
+                    problem = statement.set_up(start, settings.controls, goal)
                 except StartError as error:
                     raise SolverError(str(error)) if self._result else error from None
                 if self._file is not None:
@@ -262,12 +266,10 @@ class _Run:
                 or (failed and outcome.objective > self._result.objective)
             ):
                 raise SolverError(outcome.message)
-            K = monitor.K if "K" in settings.goal else problem.rules.measure(outcome.x)
+            K = monitor.K if "K" in settings.goal else None
             result = build_result(problem, u, K, outcome, monitor, guards)
         price = goal.price if isinstance(goal, Price) else settings.goal.get("price")
         self._add(replace(result, price=price), grid.unknowns)
-        if isinstance(goal, Auto) and (grid.on_facets or isinstance(statement.unknown.cost, str)):
-            self._done.unit = goal.unit  # an outline's length means the same on each mesh
         return outcome.x, problem, strategy
 
     def _add(self, result: Result, unknowns: int) -> None:
@@ -277,6 +279,7 @@ class _Run:
         done.solvers = list(dict.fromkeys([*done.solvers, *result.solver.split(", ")]))
         done.pde_solves += result.pde_solves
         done.evaluations += result.evaluations
+        done.readings = sum(int(np.isfinite(own.residuals).sum()) for own in result.residuals)
         self._timings.update(result.timings)
         self._allowance.elsewhere += result.pde_solves + result.evaluations
 

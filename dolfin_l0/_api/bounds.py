@@ -1,16 +1,21 @@
 """The arguments ``bounds``, ``levels`` and ``mixtures``, checked and turned into a box."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
+from operator import length_hint
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
-from .._backend.arrays import Floats
+from .._backend.arrays import Floats, unmasked
 from .._backend.collective import anywhere, largest, together, total
 from .._constraint.box import Box
 from .._constraint.differences import Constraint
 from .._constraint.grid import Grid
+
+_MOST_LEVELS = 4096
 
 
 def box_of(bounds: Any, levels: Any, fixed: Floats, grid: Grid) -> Box:
@@ -81,12 +86,24 @@ def _end(value: Any, default: float, grid: Grid) -> Floats:
 
 def _numbers(values: Any, name: str) -> Floats:
     try:
-        array = np.array([v.value if isinstance(v, fem.Constant) else v for v in values])
+        array = np.array([unmasked(v.value if isinstance(v, fem.Constant) else v) for v in values])
     except (TypeError, ValueError):
         array = np.array(None)
     if array.dtype.kind not in "iuf":
         raise TypeError(f"{name} must hold real numbers; got {values!r}.")
     return array.astype(np.float64) + 0.0  # no negative zero
+
+
+def listed_levels(levels: Any) -> Any:
+    """A list, if they come from an iterator or a range. Raises if they are far too many."""
+    if isinstance(levels, Iterator | range):
+        levels = list(islice(levels, _MOST_LEVELS + 1))
+    if length_hint(levels) > _MOST_LEVELS:
+        raise ValueError(
+            f"levels has more than {_MOST_LEVELS} values, which is the limit. For values that are "
+            "all but free, give bounds."
+        )
+    return levels
 
 
 def level_rows(levels: Any, V: fem.FunctionSpace) -> Floats:

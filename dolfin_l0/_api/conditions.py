@@ -17,6 +17,7 @@ from .._constraint.box import Box
 from .._constraint.grid import Grid
 from .._objectives import forms
 from .._objectives.aliases import shares_values, without_aliases
+from .._objectives.compiler import Compiler
 from .._objectives.limits import Constraint, Limit
 from .._objectives.quadrature import with_fixed_quadrature
 from .._objectives.states.symbols import owned_size
@@ -41,19 +42,21 @@ class Conditions:
         self.constraints = list(given) if listed else [given]
 
     def limits(
-        self, u: fem.Function, states: list[fem.Function], grid: Grid, box: Box
+        self, u: fem.Function, states: list[fem.Function], grid: Grid, box: Box, compiler: Compiler
     ) -> tuple[Limit, ...]:
         """One for each of the constraints."""
         if len(set(grid.comm.allgather(len(self.constraints)))) > 1:
             raise ValueError("constraints differ between the ranks. Give all the same list.")
         return tuple(
-            _limit(given, f"constraints[{k}]", u, states, grid, box)
+            _limit(given, f"constraints[{k}]", u, states, grid, box, compiler)
             for k, given in enumerate(self.constraints)
         )
 
-    def weights(self, u: fem.Function, grid: Grid) -> Floats:
+    def weights(self, u: fem.Function, grid: Grid, compiler: Compiler) -> Floats:
         """For each dof, the integral of ``l1`` times its basis function."""
-        return np.zeros(grid.n * grid.m) if self.l1 is None else _weights(self.l1, u, grid)
+        return (
+            np.zeros(grid.n * grid.m) if self.l1 is None else _weights(self.l1, u, grid, compiler)
+        )
 
     def length(self, grid: Grid) -> float:
         """``min_length``, or 0."""
@@ -67,23 +70,34 @@ class Conditions:
 
 
 def scale_limits(problem: Problem) -> None:
-    """Give each limit a size: that of its bounds or, if they are zero, of its values nearby."""
-    model, comm, x = problem.model, problem.comm, problem.guess
-    for limit in (unknown := [limit for limit in problem.rules.limits if not limit.scale]):
-        model.value(x)
-        limit.scale = largest(comm, np.abs(limit.at(x)))
-    if unknown:
+    """Give each limit a size, and a tolerance to go with it.
+
+    The size is how far the quantity moves: in a step against the gradient, or on its way to a
+    bound. So neither an offset nor a second, distant bound shows in it. At a poor start that can be
+    huge, so a bound that is smaller takes its place, unless it only stands for zero.
+    """
+    model, comm, x, limits = problem.model, problem.comm, problem.guess, problem.rules.limits
+    if not limits:
+        return
+    model.value(x)
+    before, length = [limit.at(x) for limit in limits], reach(problem, x)
+    after = before
+    if problem.rules.on_states:
         way = -problem.box.projected(x, model.gradient(x)) / np.repeat(
             problem.grid.mass, problem.grid.m
         )
-        way *= reach(problem, x) / (largest(comm, np.abs(way)) or 1.0)
-        known = math.isfinite(model.value(x := problem.box.clip(x + way)))
-        for limit in unknown:
-            reached = (
-                np.abs(limit.at(x)) if limit.row is None else total(comm, np.abs(limit.row * x))
-            )
-            limit.scale = max(limit.scale, largest(comm, reached) if known else 0.0) or 1.0
-    for limit in problem.rules.limits:
+        moved = problem.box.clip(x + way * length / (largest(comm, np.abs(way)) or 1.0))
+        with model.excursion():
+            if math.isfinite(model.value(moved)):
+                after = [limit.at(moved) for limit in limits]
+    for limit, old, new in zip(limits, before, after, strict=True):
+        change = largest(comm, np.abs(new - old))
+        change = change if limit.row is None else length * total(comm, np.abs(limit.row))
+        ends = np.nan_to_num([limit.lower, limit.upper], posinf=0.0, neginf=0.0)
+        least, most = sorted(largest(comm, np.abs(end)) for end in ends)
+        span = max(change, abs(limit.excess(old)), 1e-8 * largest(comm, np.abs(old)))
+        size = least if least > 1e-6 * min(span, most) else most
+        limit.scale = min(filter(None, (span, size)), default=1.0)
         limit.tolerance = limit.tolerance or (1e-4 * limit.scale if limit.row is None else 0.0)
 
 
@@ -101,7 +115,7 @@ def check_line(rules: Rules) -> None:
         )
 
 
-def _weights(l1: Any, u: fem.Function, grid: Grid) -> Floats:
+def _weights(l1: Any, u: fem.Function, grid: Grid, compiler: Compiler) -> Floats:
     with together(grid.comm):
         if isinstance(l1, bool) or not isinstance(l1, Real | ufl.core.expr.Expr):
             raise TypeError(f"l1 must be a number or a scalar UFL expression; got {l1!r}.")
@@ -116,14 +130,20 @@ def _weights(l1: Any, u: fem.Function, grid: Grid) -> Floats:
     else:
         v = ufl.TestFunction(grid.V)
         form = l1 * (sum(v[k] for k in range(grid.m)) if v.ufl_shape else v) * ufl.dx(grid.V.mesh)
-        weights = forms.vector(forms.compiled(form, grid.V.mesh))
+        weights = forms.vector(compiler.compiled(compiler.accepted(form, "l1")))
     if not all_finite(grid.comm, weights) or anywhere(grid.comm, weights < 0):
         raise ValueError(f"l1 must be finite and not negative; got {l1}.")
     return weights
 
 
 def _limit(
-    given: Any, name: str, u: fem.Function, states: list[fem.Function], grid: Grid, box: Box
+    given: Any,
+    name: str,
+    u: fem.Function,
+    states: list[fem.Function],
+    grid: Grid,
+    box: Box,
+    compiler: Compiler,
 ) -> Limit:
     if not isinstance(given, Constraint):
         raise TypeError(f"{name} must be an l0.Constraint; got {type(given).__name__}.")
@@ -147,12 +167,10 @@ def _limit(
     limit = Limit(name, quantity, comm, lower, upper, float(given.tolerance or 0.0))
     if anywhere(comm, (lower > upper) | (lower == np.inf) | (upper == -np.inf)):
         raise InfeasibleError(f"{limit} cannot be met: lower lies above upper.")
-    ends = np.nan_to_num([lower, upper], posinf=0.0, neginf=0.0)
-    limit.scale = largest(comm, np.abs(ends))
     if not (
         limit.pointwise or any(shares_values(c, y) for c in quantity.coefficients() for y in states)
     ):
-        _take_row(limit, u, grid)
+        _take_row(limit, u, grid, compiler)
     if limit.row is not None:
         _fit_to_box(limit, box, grid)
     return limit
@@ -179,16 +197,16 @@ def _end(given: Constraint, side: int, quantity: Any, size: int, name: str, grid
     return np.full(size, everyone[0])
 
 
-def _take_row(limit: Limit, u: fem.Function, grid: Grid) -> None:
+def _take_row(limit: Limit, u: fem.Function, grid: Grid, compiler: Compiler) -> None:
     """If the quantity is affine in u, note its coefficients."""
-    form = without_aliases(forms.assemblable(limit.quantity, grid.V.mesh, limit.name), u, "u")
+    form = without_aliases(compiler.accepted(limit.quantity, limit.name), u, "u")
     slope = forms.derivative(form := with_fixed_quadrature(form), u)
     if not slope.empty() and (forms.depends(slope, u) or forms.has_kinks(form, u)):
         return
     held = grid.read(u)
     grid.write(np.zeros_like(held), u)
-    limit.offset = forms.scalar(forms.compiled(form, grid.V.mesh))
-    limit.row = 0 * held if slope.empty() else forms.vector(forms.compiled(slope, grid.V.mesh))
+    limit.offset = forms.scalar(compiler.checked(form, limit.name))
+    limit.row = 0 * held if slope.empty() else forms.vector(compiler.checked(slope, limit.name))
     grid.write(held, u)
     if not (all_finite(grid.comm, limit.row + limit.offset) and anywhere(grid.comm, limit.row)):
         raise ValueError(f"{limit.name} does not change with u, or is not finite.")

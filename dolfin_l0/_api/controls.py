@@ -1,7 +1,7 @@
 """The arguments that say how a run goes and where it is stored, but not what it solves."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -42,12 +42,16 @@ class Controls:
 
 @dataclass(frozen=True)
 class Files:
-    """Where the checkpoint goes and how often, and where the result and the iterates go."""
+    """Where the checkpoint goes and how often, and where the result and the iterates go.
 
-    checkpoint: str | PathLike[str] | None
-    interval: float
-    output: Path | None
-    iterates: Path | None
+    ``mishaps`` gathers a sentence on each that could not be written.
+    """
+
+    checkpoint: str | PathLike[str] | None = None
+    interval: float = 0.0
+    output: Path | None = None
+    iterates: Path | None = None
+    mishaps: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(

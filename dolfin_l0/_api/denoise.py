@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._backend.arrays import Floats
+from .._backend.arrays import Floats, unmasked
 from .._backend.threads import available_cores
 from .._methods.arrays.channels import fit_channels, region_means
 from .._methods.arrays.lattice import cell_count
@@ -183,7 +183,7 @@ def _channels_last(array: Floats, channel_axis: int | None) -> Floats:
 
 def _checked_weights(weights: ArrayLike | None, whole: tuple[int, ...], axis: int | None) -> Floats:
     """For an image of this shape with its channels last: one column, or one for each channel."""
-    mass, shape = np.asarray(1.0 if weights is None else weights), whole[:-1]
+    mass, shape = unmasked(1.0 if weights is None else weights, 0), whole[:-1]
     if mass.dtype.kind not in "biuf":
         raise TypeError(f"weights must hold real numbers; their dtype is {mass.dtype}.")
     if not (np.isfinite(mass) & (mass >= 0)).all():

@@ -1,6 +1,7 @@
 """An objective and its gradient at a given u."""
 
 import math
+from collections.abc import Iterator
 from itertools import zip_longest
 from os import PathLike
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 from dolfinx import fem
 
 from .._backend.solvers import SolverError
-from .._io.paraview import check_output, open_series
+from .._io.paraview import check_output, write_steps
 from .._io.state_names import named_states
 from .._objectives.build import build_model, states_of
 from .._objectives.states.evolution import Evolution
@@ -48,18 +49,17 @@ def evaluate(
         states = model.publish(x)
         published(model, x)
         if output is not None:
-            _write(output, model, x, states, states_of(objective)[0].function_space.mesh)
+            write_steps(grid.comm, output, map(named_states, _steps(model, x, states)))
         del model
     return value, gradient
 
 
-def _write(path: Any, model: Any, x: Any, states: list[Any], mesh: Any) -> None:
+def _steps(model: Any, x: Any, states: list[Any]) -> Iterator[list[Any]]:
     """Steady states, and those whose steps have ended, stay as they are while others go on."""
     in_time = [part for part in getattr(model, "parts", [model]) if isinstance(part, Evolution)]
-    with open_series(path, mesh) as series:
-        if not in_time:
-            series.write(named_states(states))
-        for time, steps in enumerate(zip_longest(*(part.trajectory(x) for part in in_time))):
-            for k, step in enumerate(steps, len(states) - len(in_time)):
-                states[k] = states[k] if step is None else step[1]
-            series.write(named_states(states), time)
+    if not in_time:
+        yield states
+    for steps in zip_longest(*(part.trajectory(x) for part in in_time)):
+        for k, step in enumerate(steps, len(states) - len(in_time)):
+            states[k] = states[k] if step is None else step[1]
+        yield states

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from .._backend.arrays import Floats
+from .._backend.arrays import Floats, unmasked
 from .._backend.collective import together
 from .._constraint.box import Box
 from .._constraint.grid import Grid
@@ -62,7 +62,8 @@ def _parameters(given: Any, controls: list[Any]) -> Parameters:
         try:
             pairs = zip(bounds, (-math.inf, math.inf), strict=True)
             own = [
-                np.broadcast_to(none if end is None else end, value.shape) for end, none in pairs
+                np.broadcast_to(none if end is None else unmasked(end), value.shape)
+                for end, none in pairs
             ]
             lower, upper = np.array(own, dtype=np.float64)
         except (TypeError, ValueError):

@@ -19,11 +19,13 @@ from .._constraint.subspace import Subspace
 from .._objectives.extras.fitted import fitted_in
 from .._objectives.lagrangian import trial_of
 from .._objectives.model import Model
+from .._objectives.quadrature import MISASSEMBLED
 from .._steps.monitor import Outcome
 from .._steps.problem import Problem
 
 logger = logging.getLogger("dolfin_l0")
 _LARGE = 20_000  # cells
+_UNLIKELY = 10  # times a background's stated size; a guess of that is seldom off by more
 
 
 @dataclass(frozen=True)
@@ -127,11 +129,7 @@ class Guards:
         if outcome.converged and (missed := self._problem.rules.missed(trial)) and not cause:
             cause = f"The result misses a constraint: {', '.join(missed)}."
         if misassembled:
-            cause = (
-                "DOLFINx assembles this objective wrongly: it differs from the sum of its terms, "
-                "as their quadrature rules get mixed up. Give all terms on the same cells one "
-                "rule, or at least none of degree 0 or 1."
-            )
+            cause = MISASSEMBLED
         self.pde_solves += fresh.pde_solves
         self.evaluations += fresh.evaluations
         self.lapses += fresh.lapses
@@ -154,6 +152,8 @@ class Guards:
                 doubt += 1e-4 * change
             if outcome.converged and self._exact:
                 cause = cause or self._infeasible(outcome, K)
+            if outcome.converged:
+                cause = cause or self._swallowed(result.x)
             if self._problem.rules:  # f may fall, or bend downwards, where they do not allow it
                 return cause, doubt
             if outcome.converged and self._exact:
@@ -205,11 +205,11 @@ class Guards:
     ) -> tuple[str, float]:
         """A cause if f changes by other than a slope at either end says. Also gives the change.
 
-        Noise or a jump in f does that too, but not in proportion to two different step lengths.
+        Noise or a jump in f does that too, but not in proportion to three different step lengths.
         """
         comm, share = self._comm, 1e-3 if values.from_forms else 0.05
         changes, errors = [], []
-        for factor in (1.0, 0.1):
+        for factor in (1.0, 0.1, 10.0):
             point = self._near(at, factor)
             step, change = point - at.x, values.value(point) - at.value
             if not math.isfinite(change):
@@ -226,7 +226,7 @@ class Guards:
             if change == 0 or not abs(change - np.clip(change, min(ends), max(ends))) > slack:
                 break
             errors.append((change - np.mean(ends)) / factor)
-        if len(errors) < 2 or not abs(errors[0] - errors[1]) <= 0.2 * abs(errors[0]):
+        if len(errors) < 3 or not all(abs(errors[0] - e) <= 0.2 * abs(errors[0]) for e in errors):
             return "", abs(changes[0])
         if place == "the result" and self._is_harmless(slopes, at, errors[0]):
             return "", abs(changes[0])
@@ -246,6 +246,20 @@ class Guards:
             return False
         step = self._near(at, 1.0) - at.x
         return error**2 < 0.02 * at.value * dot(self._comm, step, model.hessian(at.x) @ step)
+
+    def _swallowed(self, x: Floats) -> str:
+        """A cause if the background is too unlikely under its own prior."""
+        fitted = fitted_in(self._problem.model)
+        if fitted is None or fitted.field is None or fitted.response is None:
+            return ""
+        extras = fitted.extras(x)
+        # Each mode that the data inform should take about 1 of b · C⁻¹ b.
+        ratio = dot(self._comm, extras.field, extras.dual) / max(fitted.response.taken, 1)
+        return (ratio > _UNLIKELY**2) * (
+            f"The background is {math.sqrt(max(ratio, 0)):.3g} times as large or as rough as its "
+            "Smooth allows, so it stands in for objects or fits the noise. State the noise, which "
+            "weighs the data against it; or raise its std, or lower its length."
+        )
 
     def _infeasible(self, outcome: Outcome, K: float) -> str:
         problem, x = self._problem, outcome.x

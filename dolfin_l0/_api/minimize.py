@@ -5,12 +5,13 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from os import PathLike
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 from dolfinx import fem
 
 from .._backend.arrays import Floats
 from .._io.checkpoint import Checkpoint
+from .._io.paths import survived
 from .._methods.dca import DCA, run_dca
 from .._methods.default import run_default, run_to_goal
 from .._methods.default.analysis import Analysis
@@ -26,6 +27,8 @@ from .guards import Guards
 from .posterior import Posterior
 from .result import Result, build_result
 from .statement import Statement, Unknown
+
+Answer = TypeVar("Answer", Result, Posterior)
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -105,7 +108,8 @@ def minimize(
         seed: For the search's random choices.
         checkpoint: A file to save the run to. If it exists, the run resumes from it.
         checkpoint_interval: The least number of seconds between two saves.
-        output: Where to `Result.write` the result. The path is checked before the solve.
+        output: Where to `Result.write` the result. The path is checked before the solve. If a
+            write fails later, here or in the other files, the result comes with a warning.
         iterates: Where to write every iterate, as a time series. A resumed run adds to it.
 
     Returns:
@@ -136,10 +140,7 @@ def minimize(
         result = replace(result, price=goal.price)
     elif price is not None:  # a price of 0 has run as a budget that buys every cell
         result = replace(result, price=0.0)
-    if files.output is not None:
-        result.write(files.output)
-    warn_if_short(result)
-    return result
+    return delivered(result, files)
 
 
 def _solve(
@@ -154,17 +155,17 @@ def _solve(
 ) -> Result:
     """The run itself. Its PETSc objects are freed as it returns."""
     u, grid = statement.unknown.u, statement.unknown.grid
-    monitor = Monitor(grid.comm, goal.K if isinstance(goal, Budget) else 0.0)
+    monitor = Monitor(grid.comm, goal.K if isinstance(goal, Budget) else 0.0, files.mishaps)
     with observers.watching(monitor, grid, u, controls) as allowance, ExitStack() as stack:
         with monitor.stage("setup"):
-            problem = statement.set_up(start, controls)
+            problem = statement.set_up(start, controls, goal)
             if files.checkpoint is not None:
                 Checkpoint(files.checkpoint, files.interval, problem, goal, method).attach(monitor)
         with monitor.stage("guards"):
             guards = Guards(problem, exact=method is None)
         earlier = len(monitor.progress.history)
         if files.iterates is not None:
-            series = observers.time_series(files.iterates, grid, earlier, monitor.view)
+            series = observers.time_series(files.iterates, grid, monitor)
             monitor.observers.append(stack.enter_context(series))
         start = None if start is None else problem.guess
         with allowance.watching(problem, monitor):
@@ -174,9 +175,8 @@ def _solve(
                 outcome = run_default(Analysis(problem), goal.K, start, monitor)
             else:
                 outcome = run_dca(problem, goal.K, method, start, monitor)
-        K = problem.rules.measure(outcome.x) if finds_K else monitor.K
         outcome = replace(outcome, message=outcome.message + monitor.close(earlier))
-        return build_result(problem, u, K, outcome, monitor, guards)
+        return build_result(problem, u, None if finds_K else monitor.K, outcome, monitor, guards)
 
 
 def _check_dca(method: Any, statement: Statement, **goal: Any) -> None:
@@ -208,7 +208,15 @@ def _check_dca(method: Any, statement: Statement, **goal: Any) -> None:
             )
 
 
-def warn_if_short(result: Result | Posterior) -> None:
-    """Warn at the place where the user called."""
+def delivered(result: Answer, files: Files) -> Answer:
+    """Write any ``output``, and warn where the user has called. No write loses a result."""
+    if files.output is not None:
+        with survived(files.mishaps, "output"):
+            result.write(files.output)
+    if mishaps := " ".join(files.mishaps.values()):
+        result = replace(result, message=f"{result.message} {mishaps}")
     if not result.converged:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
+    elif mishaps:
+        warnings.warn(mishaps, RuntimeWarning, stacklevel=3)
+    return result

@@ -17,6 +17,7 @@ from .._backend.optional import require
 from .._backend.threads import one_blas_thread
 from .._constraint.grid import Grid
 from .._io.paraview import open_series
+from .._io.paths import survived
 from .._steps.monitor import Monitor, Observer, Progress, Record, View
 from .allowance import Allowance
 from .controls import Controls
@@ -106,16 +107,25 @@ def user_callback(
 
 
 @contextmanager
-def time_series(path: Path, grid: Grid, earlier: int, view: View) -> Iterator[Observer]:
-    """Write each iterate with its number as the time, after those of ``earlier`` iterations."""
-    u = fem.Function(grid.V, name="u")
-    with open_series(path, grid.V.mesh, earlier) as series:
+def time_series(path: Path, grid: Grid, monitor: Monitor) -> Iterator[Observer]:
+    """Write each iterate with its number as the time, after an earlier call's, until that fails."""
+    u, view, mishaps = fem.Function(grid.V, name="u"), monitor.view, monitor.mishaps
+    stack = ExitStack()
+    with survived(mishaps, "iterates"):
+        series = stack.enter_context(open_series(path, grid.V.mesh, len(monitor.progress.history)))
 
-        def observe(progress: Progress) -> None:
-            assert progress.latest is not None
-            series.write({"u": grid.write(view(progress.latest), u)}, len(progress.history))
+    def observe(progress: Progress) -> None:
+        assert progress.latest is not None
+        if "iterates" not in mishaps:
+            grid.write(view(progress.latest), u)
+            with survived(mishaps, "iterates"), together(grid.comm):
+                series.write({"u": u}, len(progress.history))
 
+    try:
         yield observe
+    finally:
+        with survived({} if "iterates" in mishaps else mishaps, "iterates"), together(grid.comm):
+            stack.close()
 
 
 def deadline(comm: MPI.Comm, seconds: float) -> Observer:

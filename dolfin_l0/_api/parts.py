@@ -48,14 +48,15 @@ class Parts:
 
         Args:
             path: A file to write them to: ``.vtp`` or ``.vtk`` for ParaView, or in 3-D ``.stl``.
+                The faces of that look from the higher value to the lower.
         """
         mesh = self.sharp.function_space.mesh
         file = None if path is None else checked_path(mesh, path)
-        found = self._outlines()
+        found = outlines_of(division := self._division(), mixtures=self._mixtures)
         with together(mesh.comm):
             data = found.as_pyvista()
         if file is not None:
-            save(mesh.comm, data, file)
+            save(mesh.comm, found, division.values, file)
         return data
 
     def _outlines(self) -> Outlines:

@@ -12,7 +12,6 @@ from dolfinx import fem
 
 from .._backend.arrays import Floats
 from .._backend.collective import together, total
-from .._backend.notice import compiled_form
 from .._backend.solvers import SolverError
 from .._constraint.division import Division
 from .._constraint.grid import Grid
@@ -23,7 +22,7 @@ from .._methods.sampling.materials import Prior
 from .._methods.sampling.sums import Sums, with_extras
 from .._methods.sampling.verdict import Verdict
 from .._objectives.aliases import shares_values
-from .._objectives.build import build_model, states_of
+from .._objectives.build import build_model, compiler_of, states_of
 from .._objectives.errors.diagnosis import Diagnosis, diagnosed
 from .._objectives.extras.fitted import fitted_in
 from .._objectives.extras.parameters import Parameters
@@ -170,7 +169,8 @@ class Posterior(Parts):
             raise ValueError(
                 "quantity must be a functional of u or the states, without test or trial functions."
             )
-        form = compiled_form(quantity)
+        compiler = compiler_of(self._objective, self.u)
+        form = compiler.checked(compiler.accepted(quantity, "quantity"), "quantity")
         return self._solving(form) if any(any(row[1:]) for row in used) else lambda _: scalar(form)
 
     def _solving(self, form: fem.Form) -> Callable[[fem.Function], float]:
@@ -227,8 +227,7 @@ class Posterior(Parts):
         for k, level in enumerate(levels if self.prior is None else ()):
             shares = self._labelled.mean(lambda rows, level=level: (rows == level).all(axis=1))  # type: ignore[misc]
             fields[f"probability_{k}"] = _scalar(self._grid, shares, f"probability_{k}")
-        with paraview.open_series(path, self._grid.V.mesh) as series:
-            series.write(fields)
+        paraview.write_steps(self._grid.comm, path, [fields])
 
     def plot(self, path: str | PathLike[str] | None = None, *, title: str | None = None) -> None:
         """Draw the consensus and its outlines, in a yellow band where they are in doubt.
@@ -317,10 +316,10 @@ def _remarks(model: Model, x: Floats, draws: Draws) -> list[str]:
 
     The consensus is chosen dof by dof, so it can miss the data although every draw fits them.
     """
-    own = tuple(map(diagnosed, model.readings(x)))
+    own = diagnosed(model.readings(x))
     if not any(diagnosis.remarks for diagnosis in own):
         return remarks(model, x, own)
-    drawn = map(diagnosed, model.readings(draws[len(draws) - 1].ravel()))
+    drawn = diagnosed(model.readings(draws[len(draws) - 1].ravel()))
     shared = tuple(
         replace(a, remarks={kind: text for kind, text in a.remarks.items() if kind in b.remarks})
         for a, b in zip(own, drawn, strict=True)

@@ -39,14 +39,19 @@ class Table(tuple[Region, ...]):
 
     def __repr__(self) -> str:
         rows = [["region", "value", "volume", "centre"]]
+        spread = float(np.ptp(np.array([r.value for r in self]))) or np.inf
         for k, r in enumerate(self):
-            value = "mean " * (not r.flat) + _text(r.value)
-            rounding = np.abs(r.centre) < 1e-10 * r.volume ** (1 / len(r.centre))
-            rows.append([str(k), value, _text(r.volume), _text(np.where(rounding, 0, r.centre))])
+            value = "mean " * (not r.flat) + _text(r.value, spread)
+            rows.append(
+                [str(k), value, _text(r.volume), _text(r.centre, r.volume ** (1 / len(r.centre)))]
+            )
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
 
 
-def _text(numbers: float | Floats) -> str:
-    text = ", ".join(f"{number:.5g}" for number in np.ravel(numbers))
+def _text(numbers: float | Floats, size: float = np.inf) -> str:
+    """With five digits, and more where an offset would hide differences of this ``size``."""
+    own = np.where(np.abs(numbers) < 1e-10 * size, 0, numbers) if size < np.inf else numbers
+    digits = 5 + int(np.log10(max(np.abs(numbers).max() / size, 1)))
+    text = ", ".join(f"{number:.{min(digits, 17)}g}" for number in np.ravel(own))
     return f"({text})" if np.ndim(numbers) else text

@@ -10,10 +10,8 @@ from .._objectives.model import Model
 
 def published(model: Model, x: Floats) -> tuple[Diagnosis, ...]:
     """Set the attributes of each misfit, and judge its residuals."""
-    found = []
-    for reading in model.readings(x):
-        fit, shape = reading.fit, reading.shape
-        found.append(own := diagnosed(reading))
+    found = diagnosed(readings := model.readings(x))
+    for (fit, shape, *_), own in zip(readings, found, strict=True):
         weights = np.where(fit.data.present, fit.loss.weight(fit.residuals), 0.0)
         vars(fit.misfit).update(
             predicted=fit.readings.reshape(shape).copy(),
@@ -23,7 +21,7 @@ def published(model: Model, x: Floats) -> tuple[Diagnosis, ...]:
             nuisance_values=fit.nuisance.copy(),
             gain_values=fit.gains.copy(),
         )
-    return tuple(found)
+    return found
 
 
 def remarks(model: Model, x: Floats, diagnoses: tuple[Diagnosis, ...]) -> list[str]:
@@ -32,9 +30,8 @@ def remarks(model: Model, x: Floats, diagnoses: tuple[Diagnosis, ...]) -> list[s
     Of several misfits, the worst one speaks.
     """
     said: dict[str, str] = {}
-    for k, diagnosis in sorted(enumerate(diagnoses), key=lambda pair: -pair[1].chi2):
-        for kind, remark in diagnosis.remarks.items():
-            said.setdefault(kind, f"Misfit {k}: " * (len(diagnoses) > 1) + remark)
+    for diagnosis in sorted(diagnoses, key=lambda diagnosis: -diagnosis.chi2):
+        said |= diagnosis.remarks | said
     if (fitted := fitted_in(model)) is None or fitted.response is None:
         return list(said.values())
     parameters, values = fitted.parameters, fitted.extras(x).parameters
@@ -54,5 +51,7 @@ def summary_lines(diagnoses: tuple[Diagnosis, ...], parameters: tuple[Floats, ..
     """For the first few misfits, and for the parameters."""
     lines = [f"residuals    {diagnosis}\n" for diagnosis in diagnoses[:4]]
     lines += [f"             and {len(diagnoses) - 4} more misfits\n"] * (len(diagnoses) > 4)
-    values = ", ".join(np.array2string(own, precision=6, threshold=8) for own in parameters)
+    values = ", ".join(
+        np.array2string(own, formatter={"all": "{:.10g}".format}, threshold=8) for own in parameters
+    )
     return "".join(lines) + f"parameters   {values}\n" * bool(parameters)

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ import ufl
 from dolfinx import fem
 
 from .._backend.arrays import Floats
+from .._backend.collective import together
 from .._backend.matrices import Matrix, assemble
 from .._backend.notice import compiled_form
 from .._backend.solvers import JACOBI, Solver, SolverError
@@ -134,15 +134,11 @@ class Result(Parts):
         Args:
             path: Ends in ``.xdmf``, ``.pvd`` (VTK) or ``.bp`` (VTX). Folders are created.
                 States on another mesh than u's go beside it, as ``NAME_state.xdmf``.
+
+        Raises:
+            OSError: If it cannot be written whole. An older file is then left as it was.
         """
-        meshes = dict.fromkeys(f.function_space.mesh for f in self._fields.values())
-        for k, mesh in enumerate(meshes):
-            fields = {name: f for name, f in self._fields.items() if f.function_space.mesh is mesh}
-            own = (
-                path if k == 0 else Path(path).with_stem(f"{Path(path).stem}_{next(iter(fields))}")
-            )
-            with paraview.open_series(own, mesh) as series:
-                series.write(fields)
+        paraview.write_steps(self.u.function_space.mesh.comm, path, [self._fields])
 
     def plot(
         self,
@@ -178,10 +174,19 @@ class Result(Parts):
 
 
 def build_result(
-    problem: Problem, u: fem.Function, K: float, outcome: Outcome, monitor: Monitor, guards: Guards
+    problem: Problem,
+    u: fem.Function,
+    K: float | None,
+    outcome: Outcome,
+    monitor: Monitor,
+    guards: Guards,
 ) -> Result:
-    """Check the outcome, store it in u, and derive the rest. A failed objective may lack that."""
+    """Check the outcome, store it in u, and derive the rest. A failed objective may lack that.
+
+    Without K, the budget is the outcome's own support.
+    """
     grid, model, x = problem.grid, problem.model, outcome.x
+    budget, K = (problem.rules.measure(x), problem.rules.stated(x)) if K is None else (K, K)
     multiplier, states, lacking = np.full_like(x, np.nan), [], {}
     diagnoses: tuple[Diagnosis, ...] = ()
     with monitor.stage("result"):
@@ -190,7 +195,7 @@ def build_result(
         except SolverError as error:
             lacking["The multiplier is NaN."] = error
     with monitor.stage("guards"):
-        verdict = guards.judged(outcome, K, stopped=monitor.stopped)
+        verdict = guards.judged(outcome, budget, stopped=monitor.stopped)
         outcome = verdict.outcome
     with monitor.stage("result"):
         excess = problem.rules.excess(x) if problem.rules.excess else 0.0
@@ -203,8 +208,14 @@ def build_result(
             **{name: grid.write(v, fem.Function(grid.V, name=name)) for name, v in parts.items()},
             "support": grid.indicator(outcome.support, "support"),
             "multiplier": grid.write(multiplier, fem.Function(grid.V, name="multiplier")),
-            **named_states(states),
         }
+        try:
+            with together(grid.comm):
+                fields |= named_states(states)
+        except (
+            Exception
+        ) as error:  # whatever the element, the result is worth more than its picture
+            monitor.mishaps["states"] = f"The states are left out of files and pictures: {error}"
         grid.write(parts["u"], u)
     for what, why in lacking.items():
         outcome = doubted(outcome, f"{why} {what}" if outcome.converged else what)

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from dolfinx import fem
 
-from .._backend.arrays import Floats
+from .._backend.arrays import Floats, unmasked
 from .._backend.collective import together
 from .._io.checkpoint import Checkpoint
 from .._methods.sampling import Sampler
@@ -24,9 +24,11 @@ from .checks import whole_number
 from .controls import Controls, Files
 from .extras import Extras
 from .goals import price_of
-from .minimize import warn_if_short
+from .minimize import delivered
 from .posterior import Posterior, build_posterior
 from .statement import Statement, Unknown
+
+_MOST_DRAWS = 10**6
 
 
 def sample(
@@ -91,18 +93,15 @@ def sample(
     goal, prior = price_of(price, grid), _checked(prior, unknown)
     extras = Extras.of(parameters, background, objective, grid)
     statement = Statement(objective, unknown, extras=extras, exact_zeros=False)
-    if draws is not None and not (draws := whole_number(draws, "draws", comm)):
-        raise ValueError("draws must be 1 or more, or None; got 0.")
+    if draws is not None and not 0 < (draws := whole_number(draws, "draws", comm)) <= _MOST_DRAWS:
+        raise ValueError(f"draws must be 1 or more, up to {_MOST_DRAWS:,}, or None; got {draws}.")
     controls = Controls(petsc_options, callback, progress, time_limit, max_evaluations, seed)
     controls, start = controls.checked(comm), unknown.start_at(initial)
     files = Files.of(comm, checkpoint, checkpoint_interval, output)
 
     with statement.restoring(keep=True):
         posterior = _draw(statement, goal, prior, draws, start, controls, files)
-    if files.output is not None:
-        posterior.write(files.output)
-    warn_if_short(posterior)
-    return posterior
+    return delivered(posterior, files)
 
 
 def _draw(
@@ -116,10 +115,10 @@ def _draw(
 ) -> Posterior:
     """The run itself. Its PETSc objects are freed as it returns."""
     u, grid = statement.unknown.u, statement.unknown.grid
-    monitor = Monitor(grid.comm, 0.0)
+    monitor = Monitor(grid.comm, 0.0, files.mishaps)
     with observers.watching(monitor, grid, u, controls) as allowance:
         with monitor.stage("setup"):
-            problem = statement.set_up(start, controls)
+            problem = statement.set_up(start, controls, goal)
             if files.checkpoint is not None:
                 method = ["sample", *astuple(prior)]
                 Checkpoint(files.checkpoint, files.interval, problem, goal, method).attach(monitor)
@@ -163,7 +162,7 @@ def _checked(prior: Any, unknown: Unknown) -> Prior:
 def _numbers(value: Any, name: str, m: int) -> list[float] | None:
     if value is None:
         return None
-    array = np.asarray(value)
+    array = unmasked(value)
     if (
         array.dtype.kind not in "iuf"
         or array.shape not in ((), (m,))

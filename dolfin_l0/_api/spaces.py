@@ -11,6 +11,8 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from ufl.algorithms import extract_arguments, extract_coefficients
+from ufl.algorithms.analysis import extract_type
+from ufl.classes import Restricted
 from ufl.domain import extract_domains
 
 from .._backend.arrays import Floats
@@ -125,7 +127,13 @@ def _checked_cost(cost: Any, domain: mesh.Mesh) -> Any:
         or set(extract_domains(cost)) - {domain.ufl_domain()}
     ):
         raise ValueError(f"{advice}, on the mesh of u and without test functions; got {cost}.")
-    return cost
+    sides = extract_type(cost, Restricted)
+    if len(set(map(type, sides))) > 1:
+        raise ValueError(
+            f"cost is the mean of its values on a facet's two sides, so write it for one side, "
+            f"without avg or jump; got {cost}."
+        )
+    return ufl.replace(cost, {side: side.ufl_operands[0] for side in sides}) if sides else cost
 
 
 def _check_precision(dtype: Any, name: str) -> None:

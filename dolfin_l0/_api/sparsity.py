@@ -7,7 +7,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from .._backend.arrays import Floats, Mask
+from .._backend.arrays import Floats, Mask, unmasked
 from .._backend.collective import dot, together
 from .._constraint.box import Box
 from .._constraint.edge_matrix import EdgeMatrix
@@ -86,7 +86,7 @@ class Sparsity:
 
     def _cell_array(self, values: Floats, name: str) -> Floats:
         with together(self._grid.comm):
-            values = np.asarray(values, dtype=np.float64)
+            values = unmasked(values).astype(np.float64)
             if values.shape != self._grid.volumes.shape or not (values >= 0).all():
                 raise ValueError(
                     f"{name} must have one non-negative entry for each of the "

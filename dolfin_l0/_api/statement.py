@@ -13,15 +13,17 @@ from .._backend.collective import anywhere, dot
 from .._constraint.box import Box
 from .._constraint.differences import Constraint
 from .._constraint.grid import Grid
+from .._constraint.surcharges import Refined, surcharged
 from .._objectives import forms
 from .._objectives.absolute import Absolute, Taken, without_absolutes
-from .._objectives.build import build_model, states_of
+from .._objectives.build import build_model, compiler_of, states_of
 from .._objectives.model import Model
 from .._objectives.retrying import Retrying
+from .._steps.goal import Auto, Goal
 from .._steps.problem import Problem
 from .._steps.rules import Rules
 from . import spaces
-from .bounds import box_of, with_mixtures
+from .bounds import box_of, listed_levels, with_mixtures
 from .conditions import Conditions, check_line, scale_limits
 from .controls import Controls
 from .extras import Extras
@@ -45,7 +47,7 @@ class Unknown:
     grid: Grid = field(init=False)
 
     def __post_init__(self) -> None:
-        self.levels = list(self.levels) if isinstance(self.levels, Iterator) else self.levels
+        self.levels = listed_levels(self.levels)
         self.grid = spaces.grid_of(self.u, self.cost, self.sparse, self.levels)
 
     def start_at(self, initial: fem.Function | None) -> Floats | None:
@@ -57,7 +59,8 @@ class Unknown:
 class Statement:
     """A whole problem but for its goal.
 
-    With ``exact_zeros``, an abs(u) in the forms becomes an L¹ cost.
+    With ``exact_zeros``, an abs(u) in the forms becomes an L¹ cost. ``refined`` tells of
+    the meshes before this one.
     """
 
     objective: Any
@@ -65,6 +68,7 @@ class Statement:
     conditions: Conditions = field(default_factory=Conditions)
     extras: Extras | None = None
     exact_zeros: bool = True
+    refined: Refined | None = None
 
     @contextmanager
     def restoring(self, *, keep: bool) -> Iterator[None]:
@@ -74,9 +78,17 @@ class Statement:
                 stack.enter_context(self.extras.parameters.restoring(keep=keep))
             yield
 
-    def set_up(self, start: Floats | None = None, controls: Controls | None = None) -> Problem:
+    def set_up(
+        self,
+        start: Floats | None = None,
+        controls: Controls | None = None,
+        goal: Goal | None = None,
+    ) -> Problem:
         """Check what is left to check, and assemble. This overwrites u."""
         unknown, grid, controls = self.unknown, self.unknown.grid, controls or Controls()
+        if isinstance(goal, Auto):
+            refined = None if unknown.sparse == "value" else self.refined
+            grid = surcharged(grid, refined, fees=unknown.levels is None)
         support = spaces.constraint_on(grid, unknown.sparse)
         fixed = spaces.dirichlet_values(unknown.bcs, grid)
         box, ends = self._boxes(fixed)
@@ -102,11 +114,12 @@ class Statement:
     def _rules(self, support: Constraint, box: Box) -> tuple[Any, Rules]:
         """The objective without its L¹ terms, and the rules, which hold those."""
         u, grid, conditions = self.unknown.u, self.unknown.grid, self.conditions
-        weights = conditions.weights(u, grid)
-        limits = conditions.limits(u, states_of(self.objective), grid, box)
+        compiler = compiler_of(self.objective, u)
+        weights = conditions.weights(u, grid, compiler)
+        limits = conditions.limits(u, states_of(self.objective), grid, box, compiler)
         taken = Taken(self.objective, 0 * weights)
         if box.levels is None and self.exact_zeros and not self.extras:
-            taken = without_absolutes(self.objective, u, grid, box)
+            taken = without_absolutes(self.objective, u, grid, box, compiler)
         weights = weights + taken.weights
 
         def excess(x: Floats) -> float:

@@ -97,7 +97,7 @@ def check_stationarity(
 def _report(problem: Problem, x: Floats, K: float, tol: float) -> Stationarity:
     grid, constraint, comm = problem.grid, problem.constraint, problem.comm
     rules, support = problem.rules, problem.rules.support(x)
-    measure, slack = rules.measure(x, K), rules.room(x, K)
+    measure, slack = rules.stated(x, K), rules.room(x, K)
     box, violation = problem.box, np.abs(x - problem.guess)[problem.prescribed.ravel()]
     meets_data = largest(comm, violation) <= 1e-13 * largest(comm, np.abs(x))
     allowed = problem.guess if box.levels is None else box.nearest_levels(x)

@@ -16,11 +16,11 @@ from .._objectives.limits import Constraint
 from .._steps.monitor import Monitor, Point, Record
 from . import observers, signals
 from .conditions import Conditions
-from .controls import Controls
+from .controls import Controls, Files
 from .extras import Extras
 from .goals import checked_budget
 from .guards import Guards
-from .minimize import warn_if_short
+from .minimize import delivered
 from .result import Result, build_result
 from .statement import Statement, Unknown
 
@@ -122,7 +122,7 @@ def sweep(
         problem = statement.set_up(None, controls)
         analysis, guards, previous = Analysis(problem), Guards(problem, exact=True), None
         for K in sorted(set(budgets)):
-            monitor = Monitor(grid.comm, K)
+            monitor = Monitor(grid.comm, K, (files := Files()).mishaps)
             monitor.observers, monitor.alarms = watched.observers, watched.alarms
             monitor.view = watched.view
             monitor.progress.best = previous
@@ -130,11 +130,10 @@ def sweep(
             with allowance.watching(problem, monitor):
                 outcome = run_default(analysis, K, None, monitor)
             own = fem.Function(grid.V, name=u.name)
-            results[K] = build_result(problem, own, K, outcome, monitor, guards)
-            warn_if_short(results[K])
+            results[K] = delivered(build_result(problem, own, K, outcome, monitor, guards), files)
             if monitor.stopped:
                 if results[K].converged and max(budgets) > K:
-                    warn_if_short(replace(results[K], converged=False, message=monitor.reason))
+                    delivered(replace(results[K], converged=False, message=monitor.reason), Files())
                 break
             previous = Point(problem.uncentred(outcome.x), results[K].objective)
     return Sweep(tuple(results[K] for K in budgets if K in results))

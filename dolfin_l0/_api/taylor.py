@@ -99,16 +99,18 @@ def taylor_test(
             raise ValueError("objective or its derivative is NaN or infinite at u.")
         hessian = model.exact_hessian(x)
         bend = None if hessian is None else dot(comm, hessian @ d, d)
-        if isinstance(model, SumOfSquares):
-            residual, change = model.linearization(x, d)
-        values, defects = np.empty(len(steps)), []
-        for k, t in enumerate(steps):
-            values[k] = model.value(point := x + t * d)
-            if isinstance(model, SumOfSquares):
-                defect = model.residual(point) - residual - t * change
-                defects.append(largest(comm, float(np.linalg.norm(defect))))
-    first = values - start - steps * slope
-    rounding = 1e-12 * (abs(start) + np.abs(values))
+        squares = model if isinstance(model, SumOfSquares) else None
+        residual, change = squares.linearization(x, d) if squares else (np.zeros(0), np.zeros(0))
+        values, residuals = [], []
+        for t in (*steps, *steps[-1] * np.arange(3, 8)):
+            values.append([model.value(point := x + t * d)])
+            residuals.append(squares.residual(point) if squares else residual)
+    count = len(steps)
+    first = np.ravel(values[:count]) - start - steps * slope
+    sizes = abs(start) + np.abs(values[:count]).ravel()
+    rounding = np.maximum(1e-12 * sizes, _rounding(np.array(values)))
+    defects = np.linalg.norm(residuals[:count] - residual - np.outer(steps, change), axis=1)
+    floor = np.maximum(1e-12 * np.sqrt(sizes), _rounding(np.array(residuals)))
     second = None if bend is None else np.abs(first - 0.5 * steps**2 * bend)
     return TaylorTest(
         tuple(steps.tolist()),
@@ -116,8 +118,20 @@ def taylor_test(
         None if second is None else tuple(second.tolist()),
         _order(np.abs(first), rounding),
         None if second is None else _order(second, rounding),
-        _order(np.array(defects), 1e-12 * np.sqrt(abs(start) + values)) if defects else None,
+        comm.bcast(_order(defects, floor)) if squares else None,
     )
+
+
+def _rounding(rows: Floats) -> Floats:
+    """That of each row but the last five, as a model in single precision has it.
+
+    Those are short and even steps, of whose fourth difference a smooth function leaves nothing.
+    More than single precision explains is a fault, and no rounding.
+    """
+    sizes = np.linalg.norm(rows, axis=1)
+    scatter = float(np.linalg.norm(np.diff(rows[-5:], 4, axis=0))) / 8
+    growth: Floats = sizes[:-5] / (sizes[-3] or 1.0)
+    return np.nan_to_num(np.minimum(scatter * growth.clip(1), 1e-6 * sizes[:-5]))
 
 
 def _order(remainders: Floats, rounding: Floats) -> float:
@@ -126,4 +140,5 @@ def _order(remainders: Floats, rounding: Floats) -> float:
     clear = remainders[finite & (remainders > 30 * rounding)][-4:]
     if len(clear) < 2:
         return math.inf if finite.any() else math.nan
-    return float(np.median(np.log2(clear[:-1] / clear[1:])))
+    orders: Floats = np.log2(clear[:-1] / clear[1:])
+    return float(np.median(orders))

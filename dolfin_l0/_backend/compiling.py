@@ -35,7 +35,9 @@ def source_of(path: Path) -> str:
 @cache
 def library(source: str) -> ctypes.CDLL:
     """From the cache, or compiled now. A cache that is full, read-only or damaged does no harm."""
-    key = _digest(repr((source, _FLAGS, sys.platform, platform.machine())).encode())
+    key = _digest(
+        repr((source, os.environ.get("CC"), _FLAGS, sys.platform, platform.machine())).encode()
+    )
     with suppress(OSError):
         for cached in cache_folder().glob(f"{key}-*.so"):
             with suppress(OSError):  # it may be for another machine's C library

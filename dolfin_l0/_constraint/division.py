@@ -3,15 +3,36 @@
 from mpi4py import MPI
 
 import numpy as np
+import ufl
+from dolfinx import fem
 
 from .._backend.arrays import Floats, Ints, Mask
-from .._backend.collective import totals
+from .._backend.collective import largest, totals
+from .costs import cell_integrals
 from .differences import Constraint
+from .grid import Grid
 from .mixtures import partners, shares
 from .patch import Patch
 from .regions import Regions
 
 _OVERSHOOT = 0.25  # of a jump, by which a vertex of its outline may lie beyond either side
+
+
+def _first_moments(grid: Grid) -> Floats:
+    """Each dof's part of ∫ x. A trapezoid's centroid is not the mean of its corners."""
+    mesh = grid.V.mesh
+    points = grid.V.tabulate_dof_coordinates()[: grid.n, : mesh.geometry.dim]
+    moments = grid.mass[:, None] * points
+    if mesh.ufl_domain().is_piecewise_linear_simplex_domain():
+        return moments
+    DG0, axis = fem.functionspace(mesh, ("DG", 0)), fem.Constant(mesh, np.zeros(mesh.geometry.dim))
+    lacking = -grid.mesh_volumes[:, None] * grid.local(points)[grid.dofs].mean(axis=1)
+    for k, direction in enumerate(np.eye(mesh.geometry.dim)):
+        axis.value[:] = direction
+        lacking[:, k] += cell_integrals(DG0, ufl.dot(axis, ufl.SpatialCoordinate(mesh)))
+    shares = np.zeros((grid.n_local + 1, mesh.geometry.dim))
+    np.add.at(shares, grid.dofs, lacking[:, None] / grid.dofs.shape[1])
+    return moments + grid.collect(shares)
 
 
 class Division:
@@ -47,8 +68,7 @@ class Division:
 
     def _measure(self, rows: Ints, count: int, varying: Mask) -> None:
         grid, comm = self.grid, self.grid.comm
-        points = grid.V.tabulate_dof_coordinates()[: grid.n, : grid.V.mesh.geometry.dim]
-        moments = grid.mass[:, None] * np.column_stack([np.ones(grid.n), points])
+        moments = np.column_stack([grid.mass, _first_moments(grid)])
         values, bases, local = grid.values(self.x), grid.values(self.base), grid.local(rows)
         own, other = partners(self._constraint, self.x, self.base)
         ways = grid.local(grid.collect(np.bincount(own, minlength=grid.n_local + 1)))
@@ -101,7 +121,11 @@ class Division:
         return np.where(between[:, None], sides, base).ravel(), varying
 
     def _equal(self, x: Floats) -> Mask:
-        return ~self._constraint.D1(x).any(axis=1)
+        """The edges whose ends differ by no more than the rounding of a solve."""
+        comm, columns = self.grid.comm, x.reshape(-1, self.grid.m).T
+        high, low = (np.array([s * largest(comm, s * own) for own in columns]) for s in (1, -1))
+        rounding = 1e-10 * (high - low) + 1e-14 * np.maximum(high, -low)
+        return (np.abs(self._constraint.D1(x)) <= rounding).all(axis=1)
 
     def _at_ends(self, marked: Mask) -> Mask:
         return self.grid.local(marked.astype(np.int32))[self._constraint.ends] > 0

@@ -47,6 +47,9 @@ class Grid(Patch):
         costs: What each owned cell takes of the budget; ``units`` is the same in integer
             multiples of ``unit``.
         capacity: The cost of all cells, as ``volume`` is their volume.
+        by_outline: Whether a cell costs the size of an outline through it, and not its volume.
+        priced_star: The `star` that an automatic price is for. The least may lack the share
+            ``shortfall`` of it.
     """
 
     def __init__(
@@ -87,17 +90,23 @@ class Grid(Patch):
             raise ValueError("u is in DG0, and its mesh has no interior facet. Refine the mesh.")
         if anywhere(self.comm, ~(self.costs >= 0) | np.isinf(self.costs)):
             raise ValueError("cost must be finite and not negative on every cell.")
-        # Integer costs add up to the same sum in any order, and so on any number of ranks.
+        self._count_costs()
+        self.weighted = cost is not None or self.on_facets
+        self.by_outline = isinstance(cost, str) or self.on_facets
+        self.volume = total(self.comm, self.mesh_volumes) if self.weighted else self.capacity
+        self.priced_star, self.shortfall = self.star, 0.0
+        self._stated: Grid | None = None
+
+    def _count_costs(self) -> None:
+        """Integer costs add up to the same sum in any order, and so on any number of ranks."""
         self.unit = 2.0 ** int(np.frexp(largest(self.comm, self.costs) * self.cell_count)[1] - 62)
         self.units: Ints = np.maximum(np.rint(self.costs / self.unit), 1).astype(np.int64)
-        self.total_units = self.count(np.ones(count, dtype=bool))
+        self.total_units = self.count(np.ones(len(self.costs), dtype=bool))
         # A free cell gets one unit, which every budget includes, so that nothing divides by zero.
         self._free = self.costs == 0
         self._free_units = self.count(self._free)
         self.costs = np.where(self._free, self.unit, self.costs)
         self.capacity: float = (self.total_units - self._free_units) * self.unit
-        self.weighted = cost is not None or self.on_facets
-        self.volume = total(self.comm, self.mesh_volumes) if self.weighted else self.capacity
 
     def _take_facets(self, cost: Any) -> tuple[Ints, Ints]:
         """Set the cells' attributes to the facets'. Returns the patch's ghosts and cells."""
@@ -116,6 +125,24 @@ class Grid(Patch):
         other.V, other.m = V, V.dofmap.index_map_bs
         other.unknowns = self.unknowns // self.m * other.m
         return other
+
+    def with_costs(self, factors: Floats) -> "Grid":
+        """The grid whose cells cost so many times as much. Its `stated` one is this."""
+        other = copy.copy(self)
+        other.costs, other._stated = self.costs * factors * ~self._free, self
+        other.weighted |= anywhere(self.comm, factors != 1)
+        other._count_costs()
+        return other
+
+    @property
+    def stated(self) -> "Grid":
+        """The one with the user's own costs, in which results are reported."""
+        return self._stated or self
+
+    @property
+    def star(self) -> float:
+        """The mean cost of the cells around a vertex, which a region of one vertex takes."""
+        return float(self.total_units * self.unit * self.corners / self.starts[-1])
 
     def per_cost(self, densities: Floats) -> Floats:
         """Turn amounts for a unit of volume into amounts for a unit of the budget."""

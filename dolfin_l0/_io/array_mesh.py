@@ -8,9 +8,10 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
-from scipy.sparse import issparse
+from scipy.sparse import identity, issparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from .._backend.arrays import Floats, Ints
+from .._backend.arrays import Floats, Ints, unmasked
 from .._backend.collective import together
 from .._backend.compat import cell_nodes
 from .._backend.links import Link, offsets
@@ -50,7 +51,7 @@ class ArrayMesh:
         tables, shared, used = None, None, np.empty(0, dtype=np.int64)
         with together(comm):
             if comm.rank == 0:
-                points, cells = np.asarray(points), np.asarray(cells)
+                points, cells = unmasked(points), unmasked(cells)
                 cleaned, used = (
                     _cleaned(points, cells, cell_type),
                     np.unique(cells).astype(np.int64),
@@ -75,10 +76,11 @@ class ArrayMesh:
 
         Args:
             values: A number or a row for each, the same on every rank; or one number for all.
+                Masked ones become NaN.
             on: Which of the two, if the number of values does not tell.
         """
         with together(self.mesh.comm):
-            array = np.asarray(values)
+            array = unmasked(values)
             if array.dtype.kind not in "biuf" or array.ndim > 2:
                 raise TypeError("values must be real numbers: one, or one or a row for each place.")
             kinds = [k for k, n in self._counts.items() if array.shape[:1] in ((), (n,))]
@@ -109,19 +111,23 @@ class ArrayMesh:
         """This rank's part of a Jacobian, as `LeastSquares` takes it. This is not collective.
 
         Args:
-            matrix: An array or a sparse matrix, with a column for each entry of ``values(u)``.
+            matrix: An array, a sparse matrix or a ``LinearOperator``, with a column for each entry
+                of ``values(u)``.
             u: The unknown.
         """
         (kind, order), dofmap = self._order(u), u.function_space.dofmap
-        matrix, m = matrix.tocsr() if issparse(matrix) else np.asarray(matrix), dofmap.index_map_bs
+        m, operator = dofmap.index_map_bs, isinstance(matrix, LinearOperator)
+        if not operator:
+            matrix = matrix.tocsr() if issparse(matrix) else unmasked(matrix, 0)
         if matrix.ndim != 2 or matrix.shape[1] != m * self._counts[kind]:
             raise ValueError(
                 f"matrix must have {m * self._counts[kind]} columns, for the values on all {kind}; "
                 f"its shape is {matrix.shape}."
             )
-        return matrix[
-            :, np.add.outer(m * order[: dofmap.index_map.size_local], np.arange(m)).ravel()
-        ]
+        own = np.add.outer(m * order[: dofmap.index_map.size_local], np.arange(m)).ravel()
+        if operator:
+            return matrix @ aslinearoperator(identity(matrix.shape[1], format="csc")[:, own])
+        return matrix[:, own]
 
     def _order(self, function: fem.Function) -> tuple[str, Ints]:
         """Where a function lives, and your number for each of this rank's places."""
@@ -167,9 +173,10 @@ def _cleaned(points: Floats, cells: Ints, shape: str | None) -> Cleaned:
             f"cells has {corners} corners in a row, which suits {' or '.join(fitting) or 'none'} "
             f"of the types of cell; cell_type is {shape!r}."
         )
-    if corners > (dim := SHAPES[shape][0]) + 1:  # in a parallelogram, opposite corners add up alike
+    if corners > (dim := SHAPES[shape][0]) + 1:  # in the wrong order, the area's two halves cancel
         a, b, c, d = points[cells[:, :4].T]
-        along_axes = np.abs(a + d - b - c).sum(axis=1) < np.abs(a + c - b - d).sum(axis=1)
+        areas = np.linalg.norm([np.cross(c - a, d - b), np.cross(d - a, c - b)], axis=2)
+        along_axes = areas[1] > areas[0]
         cells = np.where(along_axes[:, None], cells[:, BOX_ORDER[:corners]], cells)
     try:
         cleaned = clean(Contents(points, [Block(shape, dim, cells.astype(np.int64))]), dim, None)

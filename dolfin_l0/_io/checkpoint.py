@@ -30,10 +30,11 @@ from .._steps.goal import Auto, Goal
 from .._steps.monitor import Monitor, Point, Progress, Record
 from .._steps.problem import Problem
 from .byte_tables import as_table, from_table
-from .paths import writable
+from .paths import survived, writable
+from .probes import Probe, scatter
 from .storage import Stored, store
 
-VERSION = 3
+VERSION = 4
 # The names of these classes' fields are part of the format.
 _STATES: dict[str, Any] = {
     "relaxation": RelaxationState,
@@ -81,7 +82,7 @@ class Checkpoint:
         box, keys = problem.box, self._vertex_keys[:, None]
         ends = (np.hstack([box.lower, box.upper]) + 0.0).astype(np.float32).view(np.int32)
         # Costs come from integrals, which differ in their last digits with the partition.
-        grid = problem.grid
+        grid = problem.grid.stated
         self._cost = dot(comm, grid.costs, 2 + noise(self._cell_keys, 0)) if grid.weighted else 0.0
         self._identity |= {
             "set of bounds": checksum(comm, np.hstack([keys, ends])) if box.bounded else None,
@@ -92,6 +93,7 @@ class Checkpoint:
             "min_length": problem.rules.min_length or None,
             "number of constraints": len(problem.rules.limits) or None,
             "way to choose the price": isinstance(goal, Auto) or None,
+            "seed": None if isinstance(method, list) and method[0] == "DCA" else problem.seed,
         }
         self._fitted = fitted = fitted_in(problem.model)
         own = fitted.parameters if fitted else None
@@ -102,6 +104,7 @@ class Checkpoint:
         self._rules = _sums_of_rules(problem, self._vertex_keys)
         self._bounds = _sums_of_bounds(problem, self._vertex_keys)
         self._fingerprint = _fingerprint(problem, self._vertex_keys)
+        self._probe: Probe | None = None
         self._saved = time.monotonic()
 
     def attach(self, monitor: Monitor) -> None:
@@ -109,11 +112,13 @@ class Checkpoint:
         if self._comm.bcast(self._path.exists()):
             with resuming(self._path):
                 monitor.resume(self._load())
-        monitor.saver = self.save
+        if not self._fingerprint or self._problem.rules.on_states:
+            self._probe = self._probe or Probe.of(self._problem, self._vertex_keys)
+        monitor.saver, self._mishaps = self.save, monitor.mishaps
         monitor.observers.insert(0, self._save_if_due)
 
     def save(self, progress: Progress) -> None:
-        """Replace the file."""
+        """Replace the file, if that can be done."""
         arrays: dict[str, dict[str, Any]] = {"vertices": {"latest": progress.latest}, "cells": {}}
         if progress.best is not None:
             arrays["vertices"]["best"] = progress.best.x
@@ -134,6 +139,8 @@ class Checkpoint:
                 extras = self._fitted.extras(x)
                 wide[f"extras.{name}"] = extras.dual.reshape(shape)
                 fitted[name] = [self._fitted.known_value(x), *extras.parameters.tolist()]
+        if self._probe is not None:
+            wide["probe"] = self._probe.x.reshape(shape)
         vectors = [x.reshape(shape) for x in arrays["vertices"].values()]
         tables = [(self._vertex_keys, np.hstack(vectors))]
         if arrays["cells"]:
@@ -154,6 +161,7 @@ class Checkpoint:
             **{place: list(named) for place, named in arrays.items()},
             "wide": layout,
             "extras": fitted,
+            "probe": self._probe and [self._probe.parameters, self._probe.numbers],
             "finished": progress.finished,
             "repeats": progress.repeats,
             "stalled": progress.stalled,
@@ -161,7 +169,8 @@ class Checkpoint:
             "states": states,
             "history": [dataclasses.asdict(record) for record in progress.history],
         }
-        store(self._comm, self._path, header, tables)
+        with survived(self._mishaps, "The checkpoint"):
+            store(self._comm, self._path, header, tables)
         self._saved = time.monotonic()
 
     def _save_if_due(self, progress: Progress) -> None:
@@ -172,6 +181,7 @@ class Checkpoint:
         problem, file = self._problem, Stored(self._comm, self._path)
         header = _from_format_1(file.header) if file.header["version"] == 1 else file.header
         header = _from_format_2(header) if header["version"] == 2 else header
+        header = from_format_3(header, self._identity) if header["version"] == 3 else header
         self._check_header(header)
         columns = np.hsplit(file.values(0, self._vertex_keys), len(header["vertices"]))
         values = [problem.uncentred(x.flatten()) for x in columns]
@@ -184,6 +194,9 @@ class Checkpoint:
             arrays |= from_table(
                 header["wide"], file.values(len(header["tables"]) - 1, self._vertex_keys)
             )
+        if header["probe"]:
+            self._probe = Probe(arrays.pop("probe").ravel(), *header["probe"])
+            self._probe.check(problem)
         history = [Record(**record) for record in header["history"]]
         latest, best, states = arrays.pop("latest"), arrays.pop("best", None), header["states"]
         then = history[-1].objective
@@ -249,7 +262,7 @@ class Checkpoint:
         excess = abs(now - then) - slack
         if not math.isfinite(now):
             raise ValueError("the objective is NaN or infinite at its iterate")
-        if excess > 0 and (problem.model.assembled or excess > 10 * _scatter(problem, x)):
+        if excess > 0 and (problem.model.assembled or excess > 10 * scatter(problem, x)):
             raise ValueError(
                 f"it belongs to another problem: its iterate had f = {then:.9g}, and now {now:.9g}"
             )
@@ -287,15 +300,6 @@ def check_identity(header: dict[str, Any], identity: dict[str, Any]) -> None:
     for name, value in identity.items():
         if header["problem"].get(name) != value:
             raise ValueError(f"it belongs to another problem, with another {name}")
-
-
-def _scatter(problem: Problem, x: Floats) -> float:
-    """How much f at x varies with the point before, as it does if a solver starts from that."""
-    values = []
-    for share in 0.1 ** np.arange(8):
-        problem.model.value(problem.box.clip(x + share * (problem.guess - x)))
-        values.append(problem.model.value(x.copy()))
-    return float(np.ptp(values)) if np.isfinite(values).all() else 0.0
 
 
 def _sums_of_bounds(problem: Problem, vertex_keys: Ints) -> list[tuple[float, float]]:
@@ -379,3 +383,9 @@ def _from_format_2(header: dict[str, Any]) -> dict[str, Any]:
         "vertices": [name.replace("total variation.", "path.") for name in header["vertices"]],
         "states": {name: state for name, state in header["states"].items() if name not in gone},
     }
+
+
+def from_format_3(header: dict[str, Any], identity: dict[str, Any]) -> dict[str, Any]:
+    """Format 3 has no seed, no tags and no probe, so those of this ``identity`` have to pass."""
+    lacking = {name: identity.get(name) for name in ("seed", "place of the tags")}
+    return header | {"version": 4, "problem": header["problem"] | lacking, "probe": None}

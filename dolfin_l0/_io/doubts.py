@@ -90,7 +90,7 @@ def _draw_mesh(
     path: Path | None,
 ) -> None:
     mesh, pyvista = u.function_space.mesh, require("pyvista", "plot")
-    values = field.values[:, 0] if not u.ufl_shape else np.linalg.norm(field.values, axis=1)
+    values, labels = plotting.as_numbers(field.values, materials=True)
     grid = plotting.vtk_grid(mesh, plotting.scaled(field.points), field.cells)
     grid.point_data.update({"u": values, "doubt": doubt})
     for kind in range(kinds.max() + 1):
@@ -114,8 +114,15 @@ def _draw_mesh(
     for name, (table, *ends, height) in scales.items():  # unseen copies, for their scales
         bar = dict(title=name, color="black", fmt="%.3g", vertical=True, height=0.38, n_labels=3)
         bar |= {"position_x": 0.9, "position_y": height}
+        marks = labels if name == "u" else {}
+        bar |= {"n_labels": 0} if marks else {}
         plotter.add_mesh(
-            grid.copy(), scalars=name, cmap=colormap(table), clim=ends, scalar_bar_args=bar
+            grid.copy(),
+            scalars=name,
+            cmap=colormap(table),
+            clim=ends,
+            scalar_bar_args=bar,
+            annotations=marks or None,
         ).SetVisibility(False)
     own = [_outline(grid, f"is {kind}", is_cellwise(u)) for kind in range(kinds.max() + 1)]
     for lines in [*own, drawn]:

@@ -28,6 +28,17 @@ def extend(path: Path, part: Path, earlier: int) -> None:
         part.with_suffix(".h5").unlink(missing_ok=True)
 
 
+def check_whole(path: Path) -> None:
+    """Raise if a VTK file or one that it lists is cut short, which DOLFINx does not notice."""
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - 32, 0))
+        if b"</VTKFile>" not in file.read():
+            raise OSError(f"{path.name} is cut short, so the disk may be full")
+    for entry in () if path.suffix == ".vtu" else ET.parse(path).iter():
+        if name := entry.get("file") or entry.get("Source"):
+            check_whole(path.parent / name)
+
+
 def _steps(path: Path) -> dict[float, ET.Element]:
     root = ET.parse(path).getroot()
     if path.suffix == ".pvd":

@@ -69,6 +69,8 @@ def clean(contents: Contents, dim: int | None, merge: bool | None) -> Cleaned:
         )
     if dim is None:
         _check_dimension(tables, contents.geometry_dim, closed=counts.min() == 2, notes=notes)
+    if merge is not False and tables.dim > 1:
+        _check_conforming(tables, facets[counts == 1])
     if merge is None:
         _note_coincident(tables, np.unique(facets[counts == 1]), notes)
     return Cleaned(tables, contents.names, notes)
@@ -169,6 +171,25 @@ def _check_cells(tables: Tables) -> None:
                 f"{cells.sum()} of its cells {fault}, the first at {centre}. Repair them, or mesh "
                 "it again"
             )
+
+
+def _check_conforming(tables: Tables, boundary: Ints) -> None:
+    """Around a hanging node, facets have one cell each. So it lies within one of their edges."""
+    if not len(boundary):
+        return
+    sides = {2: [[0, 1]], 3: [[0, 1], [0, 2], [1, 2]], 4: [[0, 1], [0, 2], [1, 3], [2, 3]]}
+    a, b = tables.points[boundary[:, sides[boundary.shape[1]]].reshape(-1, 2).T]
+    nodes, way = tables.points[np.unique(boundary)], (b - a)[:, None]
+    near = nodes[KDTree(nodes).query((a + b) / 2, k=range(1, min(len(nodes), 6) + 1))[1]]
+    squares = np.square(way).sum(axis=2)
+    along = ((near - a[:, None]) * way).sum(axis=2) / squares
+    aside = np.square(near - a[:, None] - along[..., None] * way).sum(axis=2) / squares
+    if len(hanging := np.unique(near[(np.abs(along - 0.5) < 0.499) & (aside < 1e-10)], axis=0)):
+        raise ValueError(
+            f"it has {len(hanging)} hanging nodes, one at {hanging[0].round(6).tolist()}, where it "
+            "would fall apart: cells must meet in whole facets. For a quadtree or an octree, take "
+            "a conforming mesh for u, and map its values to the tree's cells in your model"
+        )
 
 
 def _check_dimension(tables: Tables, geometry_dim: int, closed: bool, notes: list[str]) -> None:

@@ -17,8 +17,9 @@ from .._backend.collective import together
 from .._backend.compat import ghosting_partitioner, owned_cells
 from .._backend.hashing import checksum, row_keys, scrambled
 from .._backend.links import offsets
+from .._backend.tags import as_rows
 from .._steps.carrying import Carried
-from .checkpoint import VERSION, check_identity, resuming
+from .checkpoint import VERSION, check_identity, from_format_3, resuming
 from .paths import writable
 from .storage import Stored, store
 
@@ -31,7 +32,7 @@ class Done:
         count: The number of the present mesh.
         meshes: The unknowns and f of each that was solved on.
         growth: The unknowns that a marked cell has added last time.
-        unit: That of an automatic price, if it stays.
+        readings: The number of those that the last result has fitted.
     """
 
     count: int = 0
@@ -41,20 +42,26 @@ class Done:
     pde_solves: int = 0
     evaluations: int = 0
     growth: float | None = None
-    unit: float = 0.0
+    readings: int = 0
 
 
 class MeshesDone:
-    """The file at ``path``, for runs from this first mesh with these ``settings``."""
+    """The file at ``path``, for runs from this first mesh with these ``tags`` and ``settings``."""
 
     def __init__(
-        self, path: str | PathLike[str], first: dmesh.Mesh, settings: dict[str, Any]
+        self,
+        path: str | PathLike[str],
+        first: dmesh.Mesh,
+        tags: list[dmesh.MeshTags],
+        settings: dict[str, Any],
     ) -> None:
         self._first, self._comm = first, first.comm
         self._path = writable(first.comm, path, "checkpoint")
         corners = row_keys((first.geometry.x + 0.0).view(np.int64))[owned_cells(first)]
         cells = scrambled(corners.sum(axis=1))[:, None]
         self._identity = {"method": "adapt", "first mesh": checksum(first.comm, cells), **settings}
+        self._identity["set of tags"] = [own.dim for own in tags]
+        self._identity["place of the tags"] = [_checksum_of(own, first) for own in tags]
 
     def beside(self, count: int) -> Path:
         """The checkpoint of the run on a mesh."""
@@ -66,10 +73,13 @@ class MeshesDone:
             self.save(Done(), None)
         with resuming(self._path):
             file = Stored(self._comm, self._path)
-            if file.header["version"] < VERSION:  # only minimize has written those
+            header = file.header
+            if header["version"] < 3:  # only minimize has written those
                 raise ValueError("it belongs to another problem, with another method")
-            check_identity(file.header, self._identity)
-            done = Done(**file.header["done"])
+            header = from_format_3(header, self._identity) if header["version"] == 3 else header
+            check_identity(header, self._identity)
+            # Format 3 has the unit of an automatic price in place of the readings.
+            done = Done(**{name: value for name, value in header["done"].items() if name != "unit"})
             return done, self._carried(file) if done.count else None
 
     def save(self, done: Done, carried: Carried | None) -> None:
@@ -113,3 +123,8 @@ class MeshesDone:
             file.values(1, origins)[:, corners:], np.cumsum(list(widths.values()), dtype=int)
         )
         return Carried(mesh, nodes, dict(zip(widths, rows, strict=False)))
+
+
+def _checksum_of(tags: dmesh.MeshTags, mesh: dmesh.Mesh) -> int:
+    """The same on any partition, since each cell's row holds its corners' places."""
+    return checksum(mesh.comm, np.nan_to_num(as_rows(mesh, tags) + 0.0, nan=0.5).view(np.int64))

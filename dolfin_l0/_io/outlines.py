@@ -20,12 +20,11 @@ import numpy as np
 from dolfinx import mesh
 
 from .._backend.arrays import Floats, Ints
-from .._backend.collective import together
 from .._backend.compat import cell_nodes, vertex_count
 from .._backend.optional import require
 from .._constraint.division import Division
 from .._constraint.mixtures import shares
-from .paths import writable
+from .paths import staged, writable
 
 _FAIRING = 4  # passes; they remove waves of two or three cells, and leave those of six
 
@@ -77,13 +76,47 @@ def checked_path(domain: mesh.Mesh, path: Any) -> Path:
     return path
 
 
-def save(comm: MPI.Comm, data: Any, path: Path) -> None:
-    """From rank 0."""
-    with together(comm):
-        if comm.rank == 0 and data.n_cells == 0 and path.suffix == ".stl":  # VTK would write none
-            path.write_bytes(bytes(84))
-        elif comm.rank == 0:
-            data.save(path, recompute_normals=False)
+def save(comm: MPI.Comm, outlines: Outlines, values: Floats, path: Path) -> None:
+    """From rank 0, given the regions' values."""
+    with staged(comm, path) as own:
+        if comm.rank == 0 and path.suffix == ".stl":
+            _save_stl(outlines, values, own)
+        elif comm.rank == 0:  # VTK would abort or keep quiet on a full disk, so it writes to memory
+            module, kind = (
+                ("XML", "XMLPolyData") if path.suffix == ".vtp" else ("Legacy", "PolyData")
+            )
+            writer = getattr(require(f"vtkmodules.vtkIO{module}", "plot"), f"vtk{kind}Writer")()
+            writer.SetInputData(outlines.as_pyvista())
+            writer.WriteToOutputStringOn()
+            if path.suffix == ".vtk":
+                writer.SetFileTypeToBinary()
+            writer.Write()
+            text = (
+                writer.GetOutputString() if path.suffix == ".vtp" else writer.GetOutputStdString()
+            )
+            own.write_bytes(text.encode() if isinstance(text, str) else text)
+
+
+def _save_stl(outlines: Outlines, values: Floats, path: Path) -> None:
+    """Faces look from the higher value to the lower, and so out of the material.
+
+    The binary form has single precision. Where that would shift the corners, this writes text.
+    """
+    points, cells, sides = outlines
+    heights = values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1)
+    corners = points[np.where(np.diff(heights[sides]) > 0, cells[:, ::-1], cells)]
+    edges = corners[:, 1:] - corners[:, :1]
+    normals = np.cross(edges[:, 0], edges[:, 1])
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
+    rows = np.hstack([normals, corners.reshape(-1, 9)])
+    if not len(rows) or np.abs(corners).max() < 2000 * np.abs(edges).mean():
+        facets = np.zeros(len(rows), [("numbers", "<f4", 12), ("unused", "<u2")])
+        facets["numbers"] = rows
+        path.write_bytes(bytes(80) + len(rows).to_bytes(4, "little") + facets.tobytes())
+        return
+    three = " %.17g" * 3 + "\n"
+    facet = f"facet normal{three}outer loop\n{('vertex' + three) * 3}endloop\nendfacet"
+    np.savetxt(path, rows, facet, header="solid outlines", footer="endsolid outlines", comments="")
 
 
 def outlines_of(division: Division, *, mixtures: bool) -> Outlines:

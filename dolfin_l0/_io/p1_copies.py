@@ -19,7 +19,7 @@ def p1_copy(y: fem.Function, name: str) -> fem.Function:
         total = sum(v[index] for index in np.ndindex(v.ufl_shape))
         sums, weights = (forms.vector(compiled_form(e * dx)) for e in (ufl.inner(y, v), total))
         copy.x.array[: len(sums)] = sums / weights
-    elif len(y.ufl_shape) > 1:  # it may be stored as a symmetric tensor
+    elif y.ufl_shape and y.ufl_shape != (V.dofmap.index_map_bs,):  # mapped, or a symmetric tensor
         copy.interpolate(fem.Expression(y, interpolation_points(P1), V.mesh.comm))
     else:
         copy.interpolate(y)

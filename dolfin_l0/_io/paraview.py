@@ -1,9 +1,11 @@
 """Files for ParaView: named fields on one mesh, at one time or as a series."""
 
+import errno
 import math
 import os
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Protocol
@@ -16,10 +18,10 @@ import numpy as np
 from dolfinx import fem, io
 from dolfinx.mesh import Mesh
 
-from .._backend.collective import together
-from .._backend.compat import geometry_degree, geometry_variant
+from .._backend.collective import anywhere, largest, together
+from .._backend.compat import cell_nodes, geometry_degree, geometry_variant
 from . import indexes
-from .paths import writable
+from .paths import staged, writable
 
 Fields = Mapping[str, fem.Function]
 
@@ -46,6 +48,24 @@ def check_output(comm: MPI.Comm, path: str | PathLike[str], name: str) -> Path:
     return path
 
 
+def write_steps(comm: MPI.Comm, path: str | PathLike[str], steps: Iterable[Fields]) -> None:
+    """Replace a file by these time steps. Fields on further meshes go into files beside it.
+
+    Of a mesh that each rank of ``comm`` has for itself, as that of an ODE, the first one's counts.
+    """
+    with staged(comm, check_output(comm, path, "path")) as own, ExitStack() as stack:
+        files: dict[Mesh, Series] = {}
+        for time, fields in enumerate(steps):
+            for k, mesh in enumerate(dict.fromkeys(f.function_space.mesh for f in fields.values())):
+                part = {name: f for name, f in fields.items() if f.function_space.mesh is mesh}
+                with together(comm):
+                    if mesh not in files and anywhere(mesh.comm, comm.rank == 0):
+                        name = own.with_stem(f"{own.stem}_{next(iter(part))}") if k else own
+                        files[mesh] = stack.enter_context(open_series(name, mesh))
+                    if mesh in files:
+                        files[mesh].write(part, time)
+
+
 @contextmanager
 def open_series(path: str | PathLike[str], mesh: Mesh, earlier: int = 0) -> Iterator[Series]:
     """Open a file in the format that its suffix names, and keep its steps up to time ``earlier``.
@@ -62,6 +82,30 @@ def open_series(path: str | PathLike[str], mesh: Mesh, earlier: int = 0) -> Iter
         series.close()
         if part != path and path.suffix != ".bp":
             _on_first_rank(mesh, lambda: indexes.extend(path, part, earlier))
+
+
+def _check_room(path: Path, mesh: Mesh, fields: Fields) -> None:
+    """Raise unless the disk takes a step. HDF5 and ADIOS2 abort if they cannot write."""
+    if not hasattr(os, "posix_fallocate"):
+        return
+    cells = mesh.topology.index_map(mesh.topology.dim).size_global
+    corners = int(largest(mesh.comm, cell_nodes(mesh).shape[1]))
+    places = max(
+        cells * (corners if path.suffix == ".bp" else 1), mesh.geometry.index_map().size_global
+    )
+    widths = sum(max(math.prod(f.ufl_shape), 3 ** len(f.ufl_shape)) for f in fields.values())
+    size = 8 * (places * (3 + widths) + cells * corners) + 2**17
+
+    def reserve() -> None:
+        data = path.with_suffix(".h5")
+        try:
+            with tempfile.TemporaryFile(dir=path.parent) as file:
+                os.posix_fallocate(file.fileno(), data.stat().st_size if data.exists() else 0, size)
+        except OSError as error:  # some file systems cannot tell
+            if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):
+                raise
+
+    _on_first_rank(mesh, reserve)
 
 
 def _on_first_rank(mesh: Mesh, action: Callable[[], None]) -> None:
@@ -124,10 +168,12 @@ def _unscrambled(function: fem.Function) -> fem.Function:
 class _Xdmf:
     def __init__(self, path: Path, mesh: Mesh) -> None:
         self._path, self._mesh = path, mesh
+        _check_room(path, mesh, {})
         self._file = io.XDMFFile(mesh.comm, path.absolute(), "w")  # or MPI misreads a colon
         self._file.write_mesh(mesh)
 
     def write(self, fields: Fields, time: float = 0.0) -> None:
+        _check_room(self._path, self._mesh, fields)
         for function in _on_nodes(fields, self._mesh):
             self._file.write_function(_unscrambled(function), time)
 
@@ -151,7 +197,12 @@ class _Vtk:
     def close(self) -> None:
         self._file.close()
         del self._file  # it writes once more when it is freed
-        _on_first_rank(self._mesh, lambda: os.replace(self._alias, self._path))
+        self._mesh.comm.barrier()
+        _on_first_rank(self._mesh, self._complete)
+
+    def _complete(self) -> None:
+        indexes.check_whole(self._alias)
+        os.replace(self._alias, self._path)
 
 
 class _Vtx:
@@ -163,6 +214,7 @@ class _Vtx:
         self._functions: list[fem.Function] = []
 
     def write(self, fields: Fields, time: float = 0.0) -> None:
+        _check_room(self._path, self._mesh, fields)
         sources = [_unscrambled(function) for function in fields.values()]
         if self._writer is None:
             self._functions = [interpolated(f, "DG", 1) for f in sources]

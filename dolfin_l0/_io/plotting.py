@@ -13,6 +13,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from scipy.spatial import KDTree
 
 from .._backend.arrays import Floats, Ints, Mask
 from .._backend.collective import together
@@ -21,11 +22,12 @@ from .._backend.optional import require
 from .._steps.monitor import Record
 from .outlines import Outlines
 from .paraview import interpolated, is_cellwise
-from .paths import writable
+from .paths import staged, writable
 
 Target = str | PathLike[str] | None
 Tracer = Callable[[], Outlines | None] | None
 _SHADE = 0.62
+_MATERIALS = 16  # that colours can tell apart
 # VTK's name for each cell, and its order of DOLFINx's vertices
 _VTK_CELLS = {
     "interval": ("LINE", [0, 1]),
@@ -63,26 +65,40 @@ def checked(comm: MPI.Comm, path: Target, suffixes: Sequence[str]) -> Path | Non
 def plot_field(
     fields: Mapping[str, fem.Function], name: str, outlines: Tracer, path: Target, title: str | None
 ) -> None:
-    """Draw a field; a vector field by its length, or in DG0 on a line by its components."""
+    """Draw a field; a vector field `as_numbers`, or in DG0 on a line by its components."""
     if name not in fields or name == "support":
         choices = ", ".join(key for key in fields if key != "support")
         raise ValueError(f"field must be one of {choices}; got {name!r}.")
-    mesh = fields[name].function_space.mesh
-    path = checked(mesh.comm, path, (".png", ".jpg", ".jpeg"))
+    comm, mesh = fields["u"].function_space.mesh.comm, fields[name].function_space.mesh
+    path = checked(comm, path, (".png", ".jpg", ".jpeg"))
     whole, lines = gathered(fields[name], fields["support"]), outlines() if outlines else None
-    with together(mesh.comm):
-        if whole is not None:
+    with together(comm):
+        if whole is not None and comm.rank == 0:  # each rank has the whole state of an ODE
             straight = mesh.topology.dim == 1 and not np.ptp(whole.points[:, 1:], axis=0).any()
             if straight and is_cellwise(fields[name]):
                 return _draw_steps(whole, name, title, path)
-            if whole.values.shape[1] > 1:
-                whole = whole._replace(values=np.linalg.norm(whole.values, axis=1, keepdims=True))
-            whole = whole._replace(values=whole.values[:, 0])
+            numbers, labels = as_numbers(whole.values, materials=name in ("u", "sharp"))
+            whole = whole._replace(values=numbers)
             if straight:
                 _draw_line(whole, name, title, path)
             else:
                 with plain_vtk():
-                    _draw_mesh(whole, fields[name].function_space, name, lines, title, path)
+                    _draw_mesh(whole, fields[name].function_space, name, labels, lines, title, path)
+
+
+def as_numbers(rows: Floats, *, materials: bool) -> tuple[Floats, dict[int, str]]:
+    """One number to draw for each row, and a label for each if they stand for ``materials``.
+
+    That takes a few frequent rows that make up most of the field. Other vectors give their lengths.
+    """
+    if rows.shape[1] == 1:
+        return rows[:, 0], {}
+    kinds, counts = np.unique(rows, axis=0, return_counts=True)
+    common = counts >= 0.01 * len(rows) * (len(kinds) > _MATERIALS)
+    if not (materials and common.sum() <= _MATERIALS and 2 * counts[common].sum() > len(rows)):
+        return np.linalg.norm(rows, axis=1), {}
+    labels = (", ".join(f"{number:.3g}" for number in kind) for kind in kinds[common])
+    return 1.0 * KDTree(kinds[common]).query(rows)[1], {k: f"({t})" for k, t in enumerate(labels)}
 
 
 @contextmanager
@@ -157,6 +173,7 @@ def _draw_mesh(
     field: Field,
     V: fem.FunctionSpace,
     name: str,
+    labels: dict[int, str],
     lines: Outlines | None,
     title: str | None,
     path: Path | None,
@@ -183,6 +200,7 @@ def _draw_mesh(
     shaded = colours(np.linspace(0, 1, 256))[:, :3] * _SHADE
     darker = require("matplotlib.colors", "plot").ListedColormap(shaded)
     bar = dict(title=name, color="black", fmt="%.3g", vertical=True)
+    bar |= {"n_labels": 0} if labels else {}
     marked = grid.cell_data["varies"] > 0
     for chosen, cmap in ((marked, colours), (~marked, darker)):
         if chosen.any():
@@ -190,6 +208,7 @@ def _draw_mesh(
                 grid.extract_cells(np.flatnonzero(chosen)),
                 scalars=name,
                 cmap=cmap,
+                annotations=labels or None,
                 clim=(low, high if high > low else low + 1),
                 ambient=0.55,
                 diffuse=0.5,
@@ -235,12 +254,18 @@ def show(plotter: Any, title: str | None, path: Path | None, *, plan: Floats | N
     """Write the picture, or open a window. A ``plan`` of these points has axes, and no depth."""
     plotter.set_background("white")
     if title:
-        plotter.add_text(title, color="black", font_size=13)
+        # VTK's own fonts have Latin letters only.
+        font = require("matplotlib.font_manager", "plot").findfont("DejaVu Sans")
+        plotter.add_text(title, color="black", font_size=13, font_file=font)
     plotter.view_vector((-0.55, -1.0, 0.85), viewup=(0, 0, 1))
     if plan is not None:
         _add_axes(plotter, plan)
         plotter.view_xy()
-    plotter.show(screenshot=path) if path else plotter.show()
+    if path is None:
+        plotter.show()
+    else:
+        with staged(MPI.COMM_SELF, path) as own:
+            plotter.show(screenshot=own)
     plotter.close()
 
 
@@ -271,7 +296,11 @@ def figure(path: Path | None, count: int = 1, *, stacked: bool = False) -> Itera
     create = module.Figure if path else module.figure
     sheet = create(figsize=(6, max(4, count)) if stacked else (6 * count, 4), layout="constrained")
     yield sheet.subplots(*(count, 1) if stacked else (1, count), squeeze=False).ravel()
-    sheet.savefig(path, dpi=130) if path else module.show()
+    if path is None:
+        module.show()
+    else:
+        with staged(MPI.COMM_SELF, path) as own:
+            sheet.savefig(own, dpi=130)
 
 
 def plot_fit(data: Floats, fit: Floats, path: Path) -> None:

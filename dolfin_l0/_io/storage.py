@@ -5,7 +5,6 @@ tables. A table's row is an int64 key and its float64 values, little-endian, in 
 """
 
 import json
-import os
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +16,7 @@ from .._backend.arrays import Floats, Ints
 from .._backend.collective import anywhere, together
 from .._backend.hashing import checksum
 from .._backend.links import deliver, offsets
+from .paths import staged
 
 _MAGIC = b"dolfin-l0 checkpoint\n"
 Table = tuple[Ints, Floats]
@@ -34,25 +34,27 @@ def store(comm: MPI.Comm, path: Path, header: dict[str, Any], tables: list[Table
     sums = [checksum(comm, block) for block in blocks]
     text = comm.bcast(json.dumps({**header, "tables": shapes, "checksums": sums}).encode())
     head = _MAGIC + len(text).to_bytes(8, "little") + text
-    partial = path.with_name(path.name + ".partial")
-    with together(comm):
-        file = MPI.File.Open(MPI.Intracomm(comm), _name(partial), MPI.MODE_WRONLY | MPI.MODE_CREATE)
-    try:
+    with staged(comm, path) as partial:
         with together(comm):
-            file.Set_size(len(head) + 8 * sum(rows * columns for rows, columns in shapes))
-        with together(comm):
-            if comm.rank == 0:
-                file.Write_at(0, head)
-            position = len(head)
-            for starts, block in zip(layouts, blocks, strict=True):
-                file.Write_at(position + 8 * block.shape[1] * int(starts[comm.rank]), block)
-                position += 8 * block.shape[1] * int(starts[-1])
-        file.Sync()
-    finally:
-        file.Close()
-    with together(comm):
-        if comm.rank == 0:
-            os.replace(partial, path)
+            mode = MPI.MODE_WRONLY | MPI.MODE_CREATE
+            file = MPI.File.Open(MPI.Intracomm(comm), _name(partial), mode)
+        try:
+            with together(comm):
+                _write(file, 0, np.frombuffer(head * (comm.rank == 0), np.uint8))
+                position = len(head)
+                for starts, block in zip(layouts, blocks, strict=True):
+                    _write(file, position + 8 * block.shape[1] * int(starts[comm.rank]), block)
+                    position += 8 * block.shape[1] * int(starts[-1])
+            with together(comm):
+                file.Sync()
+        finally:
+            file.Close()
+
+
+def _write(file: MPI.File, position: int, array: Ints) -> None:
+    file.Write_at(position, array, status := MPI.Status())
+    if 0 <= status.Get_elements(MPI.BYTE) < array.nbytes:
+        raise OSError("it is cut short. The disk may be full")
 
 
 class Stored:

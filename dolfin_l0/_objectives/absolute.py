@@ -8,14 +8,15 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_type
-from ufl.classes import Abs, FixedIndex, Indexed
+from ufl.classes import Abs, Condition, FixedIndex, Indexed
+from ufl.corealg.traversal import cutoff_unique_post_traversal
 
 from .._backend.arrays import Floats
 from .._backend.collective import anywhere, dot
-from .._backend.notice import compiled_form
 from .._constraint.box import Box
 from .._constraint.grid import Grid
 from . import forms
+from .compiler import Compiler
 from .model import Model
 from .pde import PDEConstrained, listed
 from .quadrature import with_fixed_quadrature
@@ -63,7 +64,9 @@ class Taken:
     forms: tuple[fem.Form, ...] = ()
 
 
-def without_absolutes(objective: Any, u: fem.Function, grid: Grid, box: Box) -> Taken:
+def without_absolutes(
+    objective: Any, u: fem.Function, grid: Grid, box: Box, compiler: Compiler
+) -> Taken:
     """Take the terms out. In time steps, only one that is the same in each can be."""
     weights, own_forms = np.zeros(grid.n * grid.m), []
     crosses = anywhere(grid.comm, (box.lower < 0) & (box.upper > 0)) and not grid.cellwise
@@ -82,13 +85,14 @@ def without_absolutes(objective: Any, u: fem.Function, grid: Grid, box: Box) -> 
             return part if same else replace(part, J=listed(new))
         if not (found := _split(part, u, states)):
             return part
-        if anywhere(grid.comm, (own := forms.vector(compiled_form(found[1]))) < 0):
+        factor = compiler.accepted(found[1], "J")
+        if anywhere(grid.comm, (own := forms.vector(compiler.checked(factor, "J"))) < 0):
             return part
         weights[:] += steps * own
         if crosses:
             sizes = ufl.as_vector([abs(c) for c in u]) if u.ufl_shape else abs(u)
             own_forms.append(
-                compiled_form(steps * ufl.replace(found[1], {found[1].arguments()[0]: sizes}))
+                compiler.compiled(steps * ufl.replace(factor, {factor.arguments()[0]: sizes}))
             )
         return found[0]
 
@@ -97,11 +101,19 @@ def without_absolutes(objective: Any, u: fem.Function, grid: Grid, box: Box) -> 
 
 
 def _absolutes(form: Any, unknown: Any) -> dict[Any, tuple[int, ...]]:
-    """Where a functional has the size of the unknown or of one component, with its index."""
-    nodes = {}
-    for node in (
-        extract_type(form, Abs) if isinstance(form, ufl.Form) and not form.arguments() else ()
-    ):
+    """Where a functional has the size of the unknown or of one component, with its index.
+
+    A condition is no part of the sum.
+    """
+    if not isinstance(form, ufl.Form) or form.arguments():
+        return {}
+    nodes, outside = (
+        {},
+        [issubclass(kind, Condition) for kind in ufl.core.expr.Expr._ufl_all_classes_],
+    )
+    integrands = (integral.integrand() for integral in form.integrals())
+    every = (node for top in integrands for node in cutoff_unique_post_traversal(top, outside))
+    for node in (node for node in every if isinstance(node, Abs)):
         inner, index = node.ufl_operands[0], list[Any]()
         if isinstance(inner, Indexed):
             inner, index = inner.ufl_operands
@@ -119,7 +131,8 @@ def _split(form: Any, u: fem.Function, states: list[fem.Function]) -> tuple[Any,
     if not (nodes := _absolutes(form, u)):
         return None
     size = ufl.Coefficient(space := u.function_space)
-    form = ufl.replace(with_fixed_quadrature(form), {node: size[i] for node, i in nodes.items()})
+    form, sizes = with_fixed_quadrature(form), {node: size[i] for node, i in nodes.items()}
+    form = ufl.replace(form, sizes | {node: node for node in extract_type(form, Condition)})
     factor = ufl.algorithms.expand_derivatives(ufl.derivative(form, size, ufl.TestFunction(space)))
     if factor.empty() or forms.depends(factor, size, u, *states):
         return None

@@ -9,6 +9,7 @@ from dolfinx import fem
 from .._constraint.grid import Grid
 from . import forms
 from .aliases import shares_values
+from .compiler import Compiler
 from .custom import Custom, Objective
 from .extras.parameters import Parameters
 from .functional import functional
@@ -26,6 +27,12 @@ def states_of(objective: Any, name: str = "state") -> list[fem.Function]:
     """The functions that an objective solves for, or with ``name`` those of its other argument."""
     equations = (part for part in listed(objective) if isinstance(part, PDEConstrained))
     return [f for part in equations for f in listed(getattr(part, name)) if f is not None]
+
+
+def compiler_of(objective: Any, u: fem.Function) -> Compiler:
+    """That for further forms of u and of the objective's states."""
+    states = states_of(objective) + states_of(objective, "previous")
+    return Compiler(u, states, states_of(objective, "entity_maps"))
 
 
 def _has_zero_term(part: Any) -> bool:

@@ -6,7 +6,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from dolfinx import fem
 
-from .._backend.arrays import Floats
+from .._backend.arrays import Floats, unmasked
 from .._backend.collective import largest, together
 from .._backend.matrices import Action
 from .._constraint.grid import Grid
@@ -100,7 +100,7 @@ class Custom(Model):
             answer = getattr(self._objective, name)(self._u, *more)
             if name == "value":
                 return float(answer)
-            answer = np.array(answer, dtype=np.float64).ravel()
+            answer = unmasked(answer).astype(np.float64).ravel()
             if len(answer) not in (len(x), len(self._u.x.array)):
                 raise ValueError(
                     f"objective.{name} must return an array with an entry for each of the "

@@ -10,8 +10,7 @@ from ufl.classes import Abs, Condition, Grad, MaxValue, MinValue
 from ufl.corealg.traversal import unique_pre_traversal
 
 from .._backend.arrays import Floats
-from .._backend.collective import anywhere, together, total
-from .._backend.notice import compiled_form
+from .._backend.collective import anywhere, total
 
 NO_GRADIENT = (
     "u is in DG0, where UFL turns grad(u) into zero, so a gradient energy is lost. Take u from "
@@ -106,12 +105,6 @@ def _check_ghosts(form: ufl.Form, mesh: Mesh, name: str) -> None:
             f"{name} has facet integrals, which DOLFINx gets wrong on a distributed 1-D mesh "
             "without ghost cells. Create the mesh with GhostMode.shared_facet."
         )
-
-
-def compiled(form: ufl.Form, mesh: Mesh) -> fem.Form:
-    """Compile a user's form. Only the ranks that lack a ghost cell would fail on dS."""
-    with together(mesh.comm):
-        return compiled_form(form)
 
 
 def with_first_tags(form: ufl.Form, mesh: Mesh) -> ufl.Form:

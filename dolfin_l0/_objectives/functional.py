@@ -8,11 +8,11 @@ from .._backend.arrays import Floats
 from .._backend.collective import all_finite, dot, largest
 from .._backend.hashing import noise
 from .._backend.matrices import Matrix, assemble
-from .._backend.notice import compiled_form
 from .._constraint.differences import Constraint
 from .._constraint.grid import Grid
 from . import forms
 from .aliases import without_aliases
+from .compiler import Compiler
 from .curvature import cell_curvature
 from .model import Curvature, Model
 from .quadrature import is_misassembled, with_fixed_quadrature, with_lean_quadrature
@@ -39,7 +39,7 @@ class Functional(Model):
         self.kinked = forms.has_kinks(symbols[1], u)
 
     def misassembled(self) -> bool:
-        return is_misassembled(self._symbols[0], compiled_form)
+        return is_misassembled(self._symbols[0], Compiler(self._u, [], []).compiled)
 
     def afresh(self, x: Floats) -> Model:
         return Functional(self._symbols, self._forms, self._u, self._grid)
@@ -118,7 +118,7 @@ class Quadratic(Functional):
 def functional(J: ufl.Form, u: fem.Function, grid: Grid) -> Functional:
     """Check a functional, and recognize a quadratic one."""
     forms.check_form(J, "objective", 0)
-    own = forms.assemblable(J, grid.V.mesh, "objective")
+    own = (compiler := Compiler(u, [], [])).accepted(J, "objective")
     J = without_aliases(own, u, "u")
     if grid.cellwise and forms.derivative(forms.derivative(J, u), u).empty():
         raise ValueError(f"objective has no second derivative in u. {forms.NO_GRADIENT}")
@@ -136,5 +136,5 @@ def functional(J: ufl.Form, u: fem.Function, grid: Grid) -> Functional:
         )
     general = forms.depends(d2J, u) or forms.has_kinks(J, u)
     symbols = [own, dJ, d2J]
-    compiled = [forms.compiled(form, grid.V.mesh) for form in symbols]
+    compiled = list(map(compiler.compiled, symbols))
     return (Functional if general else Quadratic)(symbols, compiled, u, grid)

@@ -10,7 +10,7 @@ from dolfinx import fem
 from scipy.sparse import csr_matrix, issparse
 from scipy.sparse.linalg import LinearOperator
 
-from .._backend.arrays import Floats
+from .._backend.arrays import Floats, unmasked
 from .._backend.collective import anywhere, largest, together, totals
 from .._backend.matrices import Action
 from .._constraint.grid import Grid
@@ -178,7 +178,7 @@ class SumOfSquares(Model):
     def _called(self, x: Floats) -> Floats:
         u, objective = self._prepare(x), self._objective
         with together(self._grid.comm):
-            values = _real(objective.residual(u), "residual")
+            values = _real(answer := objective.residual(u), "residual", np.nan)
             count = values.size if self._cost is None else self._cost.data.values.size
             if values.size != count or count == 0:
                 raise ValueError(
@@ -188,19 +188,26 @@ class SumOfSquares(Model):
             if self._cost is None:
                 self._shape = values.shape
                 self._cost = Cost(objective, objective._data(values.shape, None))
+                if np.ma.getmaskarray(answer).ravel()[self._cost.data.present].any():
+                    raise ValueError(
+                        "residual returns a masked array. To leave readings out, let it return the "
+                        "model's readings alone, and pass the masked measurements as values."
+                    )
         return values.flatten()
 
     def _jacobian(self, x: Floats) -> Any:
         shape = (len(readings := self.residual(x)), len(x))
         if self._J is None:
             if self._parameters:
-                slopes = self._parameters.differences(lambda: self._called(x), readings)
+                slopes = self._parameters.differences(
+                    self._grid.comm, lambda: self._called(x), readings
+                )
                 self._by_parameters = np.where(self._fit(x).data.present, slopes, 0.0)
                 self._called(x)  # the two functions may share a solve
             u = self._prepare(x)
             with together(self._grid.comm):
                 J = self._objective.jacobian(u)
-                J = J if isinstance(J, LinearOperator) or issparse(J) else _real(J, "jacobian")
+                J = J if isinstance(J, LinearOperator) or issparse(J) else _real(J, "jacobian", 0)
                 if J.shape != shape:
                     raise ValueError(
                         f"jacobian must have the shape {shape}: a row for each residual, and a "
@@ -222,8 +229,8 @@ class SumOfSquares(Model):
         return self._grid.write(x, self._u)
 
 
-def _real(answer: Any, name: str) -> Floats:
-    array = np.asarray(answer)
+def _real(answer: Any, name: str, masked: float) -> Floats:
+    array = unmasked(answer, masked)
     if array.dtype.kind not in "biuf":
         raise TypeError(
             f"{name} must return real numbers; got {type(answer).__name__} of {array.dtype}. Stack "

@@ -26,7 +26,8 @@ class Constraint:
         lower: A number or None. For a state, it may also be a function in its space.
         upper: Likewise. Equal to ``lower``, it makes an equality.
         tolerance: By how much a bound may be missed, in the quantity's units. By default, a linear
-            functional of u has none, and any other quantity 10⁻⁴ of its bounds' size.
+            functional of u has none, and any other quantity 10⁻⁴ of how far it moves with u, or of
+            the bound if that is less.
     """
 
     quantity: Any
@@ -91,7 +92,7 @@ class Limit:
 
     Attributes:
         lower: One number or, for a state, one for each of its owned dofs; ``upper`` likewise.
-        scale: A typical size of the quantity.
+        scale: A typical size of the quantity's changes.
         row: If it is linear in u, its derivative. It is then ``row @ x + offset``.
         values: Otherwise those at the model's last evaluation, with a row for each time step.
         weight: While it is set, the model's derivatives include this part of the Lagrangian.

@@ -14,6 +14,8 @@ from . import forms
 from .aliases import is_value_of, without_aliases
 from .readings import Measured
 
+_MOST_STEPS = 10**7
+
 
 @dataclass(frozen=True, eq=False)
 class PDEConstrained:
@@ -115,6 +117,10 @@ class PDEConstrained:
         for name, value in (("steps", self.steps), ("snapshots", self.snapshots)):
             if isinstance(value, bool) or not isinstance(value, Integral) or value < 1:
                 raise ValueError(f"{name} must be a positive integer; got {value!r}.")
+        if self.steps > _MOST_STEPS:
+            raise ValueError(
+                f"steps = {self.steps} exceeds the limit of {_MOST_STEPS:,}. Take longer steps."
+            )
         states = _checked_functions(self.state, "state")
         previous = _checked_functions(self.previous, "previous")
         pairs = zip(previous, states * len(previous), strict=False)

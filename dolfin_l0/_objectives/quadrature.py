@@ -4,10 +4,12 @@ FFCx picks a rule for each form that it compiles. A derivative has another degre
 and may lack the coefficient that set the rule, so it would be the derivative of another sum.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from typing import Any
 
+import basix
+import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_elements
@@ -18,6 +20,11 @@ from ufl.utils.sorting import canonicalize_metadata
 
 from .._backend.collective import largest
 from . import forms
+
+MISASSEMBLED = (
+    "DOLFINx assembles this form wrongly: it differs from the sum of its terms, as their "
+    "quadrature rules get mixed up. Give all terms on the same cells one rule."
+)
 
 
 def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
@@ -31,7 +38,7 @@ def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
             groups[key].append(integral.reconstruct(subdomain_id=tag))
     rules = [(group, _rule(group)) for group in groups.values()]
     measures = [key[:2] for key in groups if key[1] != "everywhere"]
-    if len(set(measures)) < len(measures):  # keep UFL from joining tags; see `is_misassembled`
+    if len(set(measures)) < len(measures):  # DOLFINx 0.9 loses a term if UFL joins such tags
         rules = [(group, rule | {"tag": group[0].subdomain_id()}) for group, rule in rules]
     return ufl.Form([i.reconstruct(metadata=dict(rule)) for group, rule in rules for i in group])
 
@@ -50,11 +57,57 @@ def _rule(group: list[ufl.Integral]) -> dict[str, Any]:
     return {**metadata, "quadrature_degree": degree + of_curved_cells}
 
 
+def with_rules_apart(form: ufl.Form) -> ufl.Form:
+    """The same sums, in a form that FFCx gets right if it has several rules.
+
+    FFCx 0.9 to 0.11 take the values in a rule of one point for constants, and reuse them in the
+    other rules on the same cells or facets. So such a rule gets a second point.
+    """
+    rules = {(i.integral_type(), canonicalize_metadata(i.metadata())) for i in form.integrals()}
+    counts = Counter(kind for kind, _ in rules)
+    if len(counts) == len(rules):
+        return form
+    integrals = with_fixed_quadrature(form).integrals()
+    return ufl.Form([_widened(i) if counts[i.integral_type()] > 1 else i for i in integrals])
+
+
+def _widened(integral: ufl.Integral) -> ufl.Integral:
+    """The point has no weight. Facets take no such rule, but an exact one may have more points."""
+    rule = integral.metadata()
+    if rule.get("quadrature_rule") == "custom" or not (
+        _has_one_point(integral) and _varies(integral)
+    ):
+        return integral
+    if integral.integral_type() != "cell":
+        degree = _rule([integral.reconstruct(metadata={})])["quadrature_degree"]
+        return (
+            integral.reconstruct(metadata={**rule, "quadrature_degree": 2})
+            if degree <= 1
+            else integral
+        )
+    (point,), weights = basix.make_quadrature(
+        integral.ufl_domain().ufl_coordinate_element().cell_type, 1
+    )
+    points, weights = np.array([point, 0.999 * point]), np.append(weights, 0.0)
+    custom = {"quadrature_points": points.tolist(), "quadrature_weights": weights.tolist()}
+    return integral.reconstruct(metadata={**rule, **custom, "quadrature_rule": "custom"})
+
+
+def _varies(integral: ufl.Integral) -> bool:
+    """Whether anything but the test and trial functions does within a cell."""
+    integrand, affine = (
+        integral.integrand(),
+        integral.ufl_domain().is_piecewise_linear_simplex_domain(),
+    )
+    return bool(
+        extract_coefficients(integrand) or extract_type(integrand, SpatialCoordinate) or not affine
+    )
+
+
 def is_misassembled(form: ufl.Form, compile_form: Callable[[ufl.Form], fem.Form]) -> bool:
     """Whether FFCx gets the form wrong at its functions' present values.
 
-    Beside a rule of one point, FFCx 0.9 to 0.11 reuse that point's values in the other rules. And
-    DOLFINx 0.9 can lose a term where several tags have several rules each.
+    `with_rules_apart` cannot help a quadrature element of one point, nor an inexact rule on facets.
     """
     if len({canonicalize_metadata(integral.metadata()) for integral in form.integrals()}) < 2:
         return False
@@ -82,9 +135,7 @@ def with_lean_quadrature(form: ufl.Form) -> ufl.Form:
 
     def lean(integral: ufl.Integral) -> ufl.Integral:
         integrand, metadata = integral.integrand(), integral.metadata()
-        varying = extract_coefficients(integrand) or extract_type(integrand, SpatialCoordinate)
-        affine = integral.ufl_domain().is_piecewise_linear_simplex_domain()
-        if varying or not affine or set(metadata) != {"quadrature_degree"}:
+        if _varies(integral) or set(metadata) != {"quadrature_degree"}:
             return integral
         degree = min(metadata["quadrature_degree"], estimate_total_polynomial_degree(integrand))
         return integral.reconstruct(metadata={"quadrature_degree": degree})

@@ -85,7 +85,7 @@ class PointData(Measured):
                 "several meshes, use Readings."
             )
         with together(mesh.comm):
-            self.y, self.points = y, np.asarray(real(points, "points"))
+            self.y, self.points = y, real(points, "points")
             if self.points.ndim == 1 and mesh.geometry.dim == 1:
                 self.points = self.points[:, None]
             m, gdim = len(np.atleast_1d(self.points)), mesh.geometry.dim

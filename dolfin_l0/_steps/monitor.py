@@ -14,6 +14,7 @@ from .._backend.arrays import Floats, Mask
 from .._backend.collective import largest
 from .._backend.matrices import release
 from .goal import Goal
+from .rules import Rules
 
 State = TypeVar("State")
 
@@ -128,15 +129,17 @@ class Monitor:
         alarms: Called then too, and within long iterations.
         view: What the observers show of an iterate.
         saver: Stores the progress, if there is a checkpoint.
+        mishaps: A sentence on each kind of output that has failed. The run goes on without it.
         timings: The seconds spent in each stage.
         stopped: Whether an observer or alarm has ended the run, and ``reason`` why.
     """
 
-    def __init__(self, comm: MPI.Comm, K: float) -> None:
+    def __init__(self, comm: MPI.Comm, K: float, mishaps: dict[str, str] | None = None) -> None:
         self.progress, self.view = Progress(), View()
         self.observers: list[Observer] = []
         self.alarms: list[Observer] = []
         self.saver: Callable[[Progress], None] | None = None
+        self.mishaps = {} if mishaps is None else mishaps
         self.timings: dict[str, float] = {}
         self.stopped, self.reason = False, ""
         self._comm, self.K = comm, K
@@ -155,9 +158,10 @@ class Monitor:
         for counts in (self.progress.repeats, self._replay):
             counts.clear() if all_stages else counts.pop(self._stage, None)
 
-    def aim_at(self, goal: Goal, size: Callable[[Floats], float]) -> None:
-        """Judge points by a target or a price. The budget in force is then their own ``size``."""
-        self._rank, self._size = lambda point: goal.rank(size(point.x), point.objective), size
+    def aim_at(self, goal: Goal, rules: Rules) -> None:
+        """Judge points by a target or a price. The budget in force is then their own support."""
+        self._rank = lambda point: goal.rank(rules.measure(point.x), point.objective)
+        self._size = rules.stated
 
     def charge(self, fees: Callable[[Floats], float]) -> None:
         """Judge points with these added to their f."""
@@ -166,7 +170,7 @@ class Monitor:
 
     def continued(self, K: float) -> "Monitor":
         """A new monitor, whose records go on with this one's numbers, clock and alarms."""
-        other = Monitor(self._comm, K)
+        other = Monitor(self._comm, K, self.mishaps)
         other.alarms = self.alarms
         other._start, other._earlier = self._start, self._earlier + len(self.progress.history)
         return other

@@ -119,6 +119,8 @@ class NewtonSystem:
         hessian = model.hessian(x)
         if self._hessian is None or not model.quadratic:
             sparse = hessian if isinstance(hessian, Matrix) else model.sparse_part(x)
+            if (sparse is None) != (self._hessian is None):  # its pattern is another one
+                self._edge_matrix = None
             self._hessian = None if sparse is None else space.restrict(sparse)
             if self._hessian is not None and self._edge_matrix is not None:
                 self._edge_matrix.rebase(self._hessian)

@@ -81,15 +81,19 @@ class Rules:
         """The owned vertices of the cells in its support, for a single budget."""
         return self.constraint.grid.around(self.support(x).astype(np.int32)) > 0
 
-    def measure(self, x: Floats, K: float | None = None) -> float:
+    def measure(self, x: Floats) -> float:
         """What x takes of all budgets together."""
+        return sum(map(self.constraint.grid.measure, self.shares(x)))
+
+    def stated(self, x: Floats, K: float | None = None) -> float:
+        """The same at the user's own costs. Rounding does not lift it above K."""
         grid, pairs = self.constraint.grid, zip(self.shares(x), self.budgets or [K], strict=True)
-        return sum(grid.measure(shares, own) for shares, own in pairs)
+        return sum(grid.stated.measure(shares, own) for shares, own in pairs)
 
     def reported(self, x: Floats, support: Mask, K: float | None = None) -> float:
-        """The same for a result, whose ``support`` need not be exact if it is that of `DCA`."""
-        plain = not (self.budgets or self.constraint.grid.tallest)
-        return self.constraint.grid.measure(support, K) if plain else self.measure(x, K)
+        """That of a result, whose ``support`` need not be exact if it is that of `DCA`."""
+        grid = self.constraint.grid.stated
+        return self.stated(x, K) if self.budgets or grid.tallest else grid.measure(support, K)
 
     def room(self, x: Floats, K: float) -> Ints:
         """What it leaves of each, in the grid's units."""

@@ -12,6 +12,7 @@ from .newton_system import NewtonSystem
 
 EXACT = 1e-10
 """The relative tolerance, in the energy norm, of a solve that counts as exact."""
+_ROUNDING = 1e-10  # of f; a state with an offset, such as a pressure in pascals, leaves that much
 _SLIGHT = 0.01  # of f
 
 
@@ -70,7 +71,7 @@ class Subproblem(NewtonSystem):
                 return x
             if length == 0:
                 # No decrease is fine if the step is lost in the rounding of x or of f.
-                self.converged = size <= 1e-10 * height or decrement < 1e-15 * abs(start)
+                self.converged = size <= 1e-10 * height or decrement < _ROUNDING * abs(start)
                 return x
             x, slope = self._reported(moved), slope + length * bend
             if not (newton and length == 1):
@@ -112,7 +113,7 @@ class Subproblem(NewtonSystem):
                 length *= 0.5 if length > 1e-2 else 0.1
                 if length * decrement < 1e-24 * abs(start) or length < 1e-30:
                     lost = largest(comm, np.abs(step)) <= 1e-10 * height
-                    self.converged = lost or decrement < 1e-15 * abs(start)
+                    self.converged = lost or decrement < _ROUNDING * abs(start)
                     return x
             if length < 1 or (change > 0.2 * linear and not model.quadratic):
                 self.damping = min(max(self.damping, 1e-5) * 2 / length, 1e3)

@@ -48,6 +48,8 @@ def read_vtk(path: Path) -> Contents:
     reader = _new(_READERS.get(suffix, "IOXML.vtkXMLGenericDataObjectReader"))
     reader.SetFileName(str(path))
     if suffix == ".vtk":
+        reader.ReadFromInputStringOn()
+        reader.SetInputArray(_without_repeated_headings(path.read_bytes()))
         reader.ReadAllScalarsOn()
         reader.ReadAllFieldsOn()
     if suffix == ".ply":
@@ -63,6 +65,18 @@ def read_vtk(path: Path) -> Contents:
     ):
         contents.notes.append("is one rank's piece of a mesh. Read the .pvd or .pvtu beside it")
     return contents
+
+
+def _without_repeated_headings(text: bytes) -> Any:
+    """As an array for VTK, which stops at a second CELL_DATA. Some codes give each field one."""
+    parts = re.split(rb"(?mi)^((?:CELL|POINT)_DATA +\d+)[ \t\r]*\n", text)
+    headings = parts[1::2]
+    parts[1::2] = [
+        (new + b"\n") * (new != old) for old, new in zip([b"", *headings], headings, strict=False)
+    ]
+    support = importlib.import_module("vtkmodules.util.numpy_support")
+    kind = _new("CommonCore.vtkCharArray").GetDataType()
+    return support.numpy_to_vtk(np.frombuffer(b"".join(parts), np.int8), deep=True, array_type=kind)
 
 
 def _declared_faces(path: Path) -> int:

@@ -26,19 +26,15 @@ def axes(columns: dict[int, Floats], names: list[str], dated: bool, worded: bool
         dated: Whether another column has dates.
         worded: Whether another has text, which may be the data in a spelling that is not known.
     """
-    found = {}
+    found, varying = {}, [c for c, values in columns.items() if _steps(values).any()]
+    first = varying[0] if len(varying) > 1 else min(columns, default=0)
     for c, values in columns.items():
         course = _course(values)
         if _CLOCK.fullmatch(names[c]):
             found[c] = f"the time axis{f', which {course}' if course else ' or a part of it'}"
         elif course and any(names) and _COUNTER.fullmatch(names[c]) and _is_axis(values, True):
             found[c] = f"the time axis, which {course}"
-        elif (
-            course
-            and c == min(columns)
-            and not dated
-            and _is_axis(values, c == 0 and len(values) > 9)
-        ):
+        elif course and c == first and not dated and _is_axis(values, c == 0 and len(values) > 9):
             found[c] = f"taken as the time axis, which {course}"
     leading = list(columns)[:-1]
     for count in range(2, min(len(leading), 6) + 1) if not (found or dated) else ():

@@ -28,6 +28,7 @@ from .state_equation.mixing import Mixing
 from .strategy import Coarser, Strategy
 from .switching import Switching
 
+_OVERSTATED = 10  # times the true noise; more than caution explains
 _SETTLED = 1e-6  # of f, that the fit of parameters and a background may leave during a search
 
 
@@ -70,7 +71,7 @@ def _run_to_goal(
     if isinstance(goal, Auto):
         check_auto(analysis)
     if isinstance(goal, Auto) or _takes(analysis, goal):
-        monitor.aim_at(goal, problem.rules.measure)
+        monitor.aim_at(goal, problem.rules)
         # A checkpoint of format 2 may hold runs at several budgets, and the best of their results.
         if (x := monitor.progress.states.pop(Budgets, Budgets()).x) is not None:
             monitor.offer(Point(x, problem.model.value(x)))
@@ -101,8 +102,16 @@ def check_auto(analysis: Analysis) -> None:
 
 def _described(outcome: Outcome, goal: Target | Price, problem: Problem) -> Outcome:
     value = outcome.objective
+    fitted = fitted_in(problem.model)
+    idle = fitted and fitted.field and fitted.response and fitted.response.taken < 1
+    if idle and isinstance(goal, Auto) and goal.variance < _OVERSTATED**-2:
+        message = (
+            f"{goal.finding} But a background is weighed against the stated noise, which leaves it "
+            "no say, so the sharp part stands in for it. State the true noise."
+        )
+        return replace(outcome, converged=False, message=message)
     if isinstance(goal, Price) or goal.is_met(value):
-        K = problem.rules.measure(outcome.x)
+        K = problem.rules.stated(outcome.x)
         return replace(outcome, message=outcome.message + goal.remark(K))
     message = (
         f"No budget was found to reach the target f = {goal.target:.6g}. u has the least f found, "
@@ -141,7 +150,7 @@ def _run(
 def _run_plain(analysis: Analysis, goal: Goal, start: Floats | None, monitor: Monitor) -> Outcome:
     """Within the strategy for constraints, on their Lagrangian."""
     if not isinstance(goal, Budget):
-        monitor.aim_at(goal, analysis.problem.rules.measure)
+        monitor.aim_at(goal, analysis.problem.rules)
     return _run(analysis, goal, start, monitor)[0]
 
 

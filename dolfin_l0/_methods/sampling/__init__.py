@@ -81,7 +81,7 @@ class Sampler:
             self._price = unit_price(problem, fees=False)[0]
         elif not goal.price:
             goal = Price(1e-9 / (problem.grid.capacity or 1))  # the search needs some
-        monitor.aim_at(goal, problem.rules.measure)
+        monitor.aim_at(goal, problem.rules)
         self._search = (Mixing if self._mixed else StateEquation)(analysis, goal, monitor)
         self._state, self._truth = monitor.progress.state(Walked), Truth(problem)
         wanted = count or np.clip(tuning.DRAWN / problem.grid.starts[-1], *tuning.DRAWS)

@@ -86,6 +86,14 @@ class Data:
         """The readings that are not missing."""
         return (~np.isnan(self.values) & ~np.isinf(self.noise)).ravel()
 
+    def range_over_noise(self, readings: Floats) -> Floats:
+        """How far the values and a model's readings reach, in units of each one's noise."""
+        if not self.present.any():
+            return np.zeros(self.values.size)
+        both = np.append(self.values.ravel()[self.present], readings[self.present])
+        sizes = 1.0 if self.covariance is None else np.sqrt(self.covariance.matrix.diagonal())
+        return np.where(self.present, np.ptp(both) / (self.noise * sizes).ravel(), 0.0)
+
     def whitened(self, columns: Any, *, transpose: bool = False) -> Any:
         """W or its transpose, times a vector or a matrix. Missing readings give zeros."""
         if self.covariance is None:

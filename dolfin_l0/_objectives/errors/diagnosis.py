@@ -3,20 +3,23 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.special import ndtri
+from scipy.special import chdtri, ndtr, ndtri
 
-from ..._backend.arrays import Floats, Ints
+from ..._backend.arrays import Floats, Ints, Mask
 from ..model import Reading
+from .fit import Fit
 from .losses import GAUSSIAN
 
 MEDIAN_SQUARE = 0.455  # of a standard normal number
 _NORMAL = ndtri((np.arange(2000) + 0.5) / 2000)
-_CHANCE = 0.02  # that clean data get a suspected outlier
+_CHANCE = 0.02  # that a clean survey gets a suspected outlier
 _SIGNIFICANT = 4.0  # standard deviations of a statistic
 _SLIGHT = 0.2  # of the variance, or of a correlation, that would do no harm
+_IDLE = 0.1  # of the best reading's precision, for one whose noise exceeds all of the data
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ class Diagnosis:
         chi2: Their mean square, χ² / N. With a robust loss it leaves the outliers out.
         correlation: That of neighbours, which are nearest sensors or next in an array.
         pattern: Whether it is too large for noise.
-        remarks: Sentences on what cannot be right, by their kind.
+        remarks: Sentences on what cannot be right, by their kind. They judge all misfits together.
     """
 
     residuals: Floats
@@ -48,48 +51,117 @@ class Diagnosis:
         return f"χ² / N = {self.chi2:.3g} for N = {count}, {outliers}, {pattern}"
 
 
-def diagnosed(reading: Reading) -> Diagnosis:
-    """That of a misfit."""
-    fit, shape, in_time, share = reading
-    present, misfit, robust = fit.data.present, fit.misfit, fit.loss is not GAUSSIAN
-    r, count = np.where(present, fit.residuals, np.nan), int(present.sum())
-    if count == 0:
-        return Diagnosis(r.reshape(shape), np.empty(0, int), math.nan, 0.0, False, {})
-    spread = math.sqrt(_robust_variance(r[present] ** 2))
-    far = np.abs(r) > -ndtri(_CHANCE / 2 / count) * max(spread, 1.0)
-    chi2 = float(np.mean(r[present & ~(far & robust)] ** 2))
-    tamed = np.clip(r, -3 * spread, 3 * spread).reshape(shape) / (spread or 1.0)
-    correlation, pairs = _correlation(tamed, misfit._places_of_readings(), int(in_time))
-    pattern = chi2 > 0.5 and correlation > max(_SLIGHT, _SIGNIFICANT / math.sqrt(pairs or 1))
+def diagnosed(readings: Sequence[Reading]) -> tuple[Diagnosis, ...]:
+    """One for each misfit. Together they are one survey, however that is split."""
+    masks = _telling(readings)
+    squares = [
+        reading.fit.residuals[mask] ** 2 for reading, mask in zip(readings, masks, strict=True)
+    ]
+    count = sum(map(len, squares))
+    spread = math.sqrt(_robust_variance(np.concatenate(squares))) if count else 0.0
+    limit = -ndtri(_CHANCE / 2 / max(count, 1)) * max(spread, 1.0)
+    parts = [_Part.of(*pair, spread, limit) for pair in zip(readings, masks, strict=True)]
+    whole = _Sums(*np.sum([part.sums for part in parts], axis=0)) if count else None
+    common = whole.remarks(1) if whole else {}
+    found = []
+    for k, (r, far, sums, robust) in enumerate(parts):
+        name, own = f"Misfit {k}: " * (len(parts) > 1), sums.remarks(len(parts))
+        remarks = {kind: name + text for kind, text in own.items()} | common
+        if len(far) and not robust:
+            claim = (
+                f"1 reading looks like an outlier{_some(far)}, and bends"
+                if len(far) == 1
+                else f"{len(far)} readings look like outliers{_some(far)}, and bend"
+            )
+            remarks["outliers"] = f'{name}{claim} the result. Use loss="student".'
+        found.append(Diagnosis(r, far, sums.chi2, sums.correlation, "pattern" in remarks, remarks))
+    return tuple(found)
 
-    remarks, slack = {}, _SLIGHT + _SIGNIFICANT * math.sqrt(2 / count)
-    stated = np.any(misfit.noise != 1) or misfit._covariance or any(misfit._columns)
-    if chi2 > 1 + slack:
-        remarks["poor"] = (
-            f"The data are not explained: χ² / N is {chi2:.3g}, where the stated noise leaves "
-            "about 1. The noise is larger, the model errs, or u needs more support."
-        )
-    elif stated and chi2 < share * fit.freedom / count / (1 + slack) ** 2:
-        remarks["good"] = (
-            f"The fit is too good: χ² / N is {chi2:.3g}, where the stated noise leaves about 1. "
-            "The noise is smaller, or u fits it, or the errors that were allowed for explain the "
-            "data themselves. Never take the data as a pattern of error: use gain= for that."
-        )
-    if far.any() and not robust:
-        which = _some(np.flatnonzero(far))
-        claim = (
-            f"1 reading looks like an outlier{which}, and bends"
-            if far.sum() == 1
-            else f"{far.sum()} readings look like outliers{which}, and bend"
-        )
-        remarks["outliers"] = f'{claim} the result. Use loss="student".'
-    if pattern:
-        remarks["pattern"] = (
-            f"The residuals have a pattern, since neighbours correlate by {correlation:.2f}. An "
-            "offset or a drift needs nuisance=, and a trend in u needs background=."
-        )
-    found = r.reshape(shape), np.flatnonzero(far), chi2, correlation, pattern
-    return Diagnosis(*found, remarks)
+
+class _Sums(NamedTuple):
+    """Over one misfit or several.
+
+    Attributes:
+        squares: Of so many ``readings``. Noise as it is stated would give at least ``expected``.
+        products: Of the ``pairs`` of neighbours, relative to their mean square.
+    """
+
+    squares: float
+    readings: float
+    expected: float
+    products: float
+    pairs: float
+
+    @property
+    def chi2(self) -> float:
+        return float(self.squares / self.readings) if self.readings else math.nan
+
+    @property
+    def correlation(self) -> float:
+        return float(self.products / (self.pairs or 1))
+
+    def remarks(self, tests: int) -> dict[str, str]:
+        """Those that chance would not raise in any of so many tests."""
+        remarks, chi2, chance = dict[str, str](), self.chi2, ndtr(-_SIGNIFICANT) / tests
+        if not self.readings:
+            return remarks
+        low, high = chdtri(self.readings, [1 - chance, chance]) / self.readings
+        if chi2 > _SLIGHT + high:
+            remarks["poor"] = (
+                f"The data are not explained: χ² / N is {chi2:.3g}, where the stated noise leaves "
+                "about 1. The noise is larger, the model errs, or u needs more support."
+            )
+        elif self.squares < self.expected * min(low, (_SLIGHT + high) ** -2):
+            remarks["good"] = (
+                f"The fit is too good: χ² / N is {chi2:.3g}, where the stated noise leaves about "
+                "1. The noise is smaller, or u fits it, or the errors that were allowed for "
+                "explain the data themselves. Never take the data as a pattern of error: use gain= "
+                "for that."
+            )
+        if chi2 > 0.5 and self.correlation > max(
+            _SLIGHT, -ndtri(chance) / math.sqrt(self.pairs or 1)
+        ):
+            remarks["pattern"] = (
+                "The residuals have a pattern, since neighbours correlate by "
+                f"{self.correlation:.2f}. An offset or a drift needs nuisance=, and a trend in u "
+                "needs background=."
+            )
+        return remarks
+
+
+class _Part(NamedTuple):
+    """A misfit's residuals, the indices of those that are ``far`` off, and its sums."""
+
+    residuals: Floats
+    far: Ints
+    sums: _Sums
+    robust: bool
+
+    @classmethod
+    def of(cls, reading: Reading, telling: Mask, spread: float, limit: float) -> "_Part":
+        fit, shape, in_time, share = reading
+        misfit, robust = fit.misfit, fit.loss is not GAUSSIAN
+        r = np.where(telling, fit.residuals, np.nan)
+        far = np.abs(r) > limit
+        counted = r[telling & ~(far & robust)]
+        stated = np.any(misfit.noise != 1) or misfit._covariance or any(misfit._columns)
+        expected = share * _freedom(fit, telling) * bool(stated)
+        tamed = np.clip(r, -3 * spread, 3 * spread).reshape(shape) / (spread or 1.0)
+        correlation, pairs = _correlation(tamed, misfit._places_of_readings(), int(in_time))
+        sums = _Sums(counted @ counted, len(counted), expected, correlation * pairs, pairs)
+        shown = np.where(fit.data.present, fit.residuals, np.nan).reshape(shape)
+        return cls(shown, np.flatnonzero(far), sums, robust)
+
+
+def _telling(readings: Sequence[Reading]) -> list[Mask]:
+    """Each misfit's readings, but for the missing ones and those that a huge noise switches off."""
+    ratios = [reading.fit.data.range_over_noise(reading.fit.readings) for reading in readings]
+    least = min(_IDLE * max((own.max(initial=0) for own in ratios), default=0), 1)
+    return [r.fit.data.present & (own >= least) for r, own in zip(readings, ratios, strict=True)]
+
+
+def _freedom(fit: Fit, telling: Mask) -> float:
+    return max(fit.freedom - float(np.sum(fit.data.present & ~telling)), 0.0)
 
 
 def _robust_variance(squares: Floats) -> float:
@@ -102,12 +174,12 @@ def _robust_variance(squares: Floats) -> float:
 
 def scatter_of(readings: Sequence[Reading]) -> Floats:
     """What `Model.scatter` is for the forms."""
-    squares = 0.0
-    for fit, *_ in readings:
-        if len(r := fit.residuals[fit.data.present]):
+    squares = freedom = 0.0
+    for (fit, *_, share), telling in zip(readings, _telling(readings), strict=True):
+        if len(r := fit.residuals[telling]):
             squares += len(r) * fit.loss.scatter(r) / fit.loss.scatter(_NORMAL)
-    freedom = max(sum(reading.share * reading.fit.freedom for reading in readings), 1.0)
-    return np.array([squares, freedom])
+        freedom += share * _freedom(fit, telling)
+    return np.array([squares, max(freedom, 1.0)])
 
 
 def _correlation(r: Floats, places: Floats | None, axis: int) -> tuple[float, int]:
@@ -118,7 +190,7 @@ def _correlation(r: Floats, places: Floats | None, axis: int) -> tuple[float, in
         pairs.append((np.take(r, ends[:, 0], axis), np.take(r, ends[:, 1], axis)))
     products = [own[np.isfinite(own)] for own in (a * b for a, b in pairs)]
     best = max(products, key=lambda own: own.sum() / math.sqrt(len(own) or 1), default=np.empty(0))
-    return float(best.sum() / (len(best) or 1) / (np.nanmean(r**2) or 1.0)), len(best)
+    return float(best.mean() / (np.nanmean(r**2) or 1.0)) if len(best) else 0.0, len(best)
 
 
 def _some(indices: Ints) -> str:

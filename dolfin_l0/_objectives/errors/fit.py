@@ -13,7 +13,7 @@ from scipy.sparse import issparse
 from ..._backend.arrays import Floats
 from ..._backend.matrices import Root
 from .data import Data, scaled_rows
-from .losses import GAUSSIAN, HUBER, STUDENT, Loss
+from .losses import GAUSSIAN, LEADER, STUDENT, Loss
 from .stated import Misfit
 
 _ROUNDING = 1e-13
@@ -40,13 +40,20 @@ class _Basis(NamedTuple):
             mixed[limited] = std[limited, None] * vectors.T
             sizes = np.sqrt(np.square(columns @ mixed).sum(axis=0) + 1)
             T = np.hstack([T[:, ~limited], mixed / sizes])
-        for _ in range(2):  # the second pass removes the rounding of the first
-            Q = columns @ T
+        # A Gram matrix resolves half of the digits, and columns such as 1 and a timestamp differ in
+        # the other half. So what is faint in one pass is magnified for the next.
+        Q = columns @ T
+        for k in range(3):
             values, vectors = np.linalg.eigh(Q.T @ Q + (T.T * precision) @ T)
-            T = T @ (vectors[:, values > _ROUNDING] / np.sqrt(values[values > _ROUNDING]))
+            kept = values > (_ROUNDING if k else -1)
+            lengths: Floats = np.sqrt(values[kept].clip(_ROUNDING))
+            mix: Floats = vectors[:, kept] / lengths
+            T, Q = T @ mix, Q @ mix
+            if values.min(initial=1) > 1e-3:
+                break
         prior, vectors = np.linalg.eigh((T.T * precision) @ T)
-        T = T @ vectors[:, prior < 1 - _ROUNDING]
-        return cls(T, columns @ T, prior[prior < 1 - _ROUNDING].clip(0))
+        mix = vectors[:, kept := prior < 1 - _ROUNDING]
+        return cls(T @ mix, Q @ mix, prior[kept].clip(0))
 
 
 class Cost:
@@ -97,7 +104,7 @@ class Fit:
         data, self.readings, self.guide = cost.data, readings, cost.misfit._guide
         self.loss = cost.misfit._loss
         if self.guide and self.guide.convex and self.loss is STUDENT:
-            self.loss = HUBER
+            self.loss = LEADER
         self.misfit, self.data = cost.misfit, data
         readings = np.where(data.present, readings, 0.0)
         r = data.whitened(readings - np.nan_to_num(data.values).ravel())
@@ -107,7 +114,8 @@ class Fit:
         self._basis = T, Q, prior = cost.basis(base)
         y = -r @ Q
         if len(y) and self.loss is not GAUSSIAN and np.isfinite(r @ r):
-            for loss in dict.fromkeys([HUBER, self.loss]):  # the convex one leads the way
+            y = -np.clip(r, -(far := LEADER.FAR * (1 + np.median(np.abs(r)))), far) @ Q
+            for loss in [LEADER, STUDENT] if self.loss is STUDENT else [self.loss]:
                 y = _minimized(loss, r, self._basis, y)
         self.residuals = r + Q @ y
         self.value = float(self.loss.value(self.residuals).sum() + prior @ y**2 / 2)

@@ -63,6 +63,22 @@ class Huber(Loss):
         return 1.0 * (np.abs(r) <= self.CORNER)
 
 
+class Leader(Huber):
+    """Huber's, to lead the way for Student's. It grows by the logarithm where a fill value lies.
+
+    Such a value would leave f no digits for the other readings.
+    """
+
+    FAR = 1e6
+
+    def value(self, r: Floats) -> Floats:
+        beyond = np.log(np.maximum(np.abs(r) / self.FAR, 1))
+        return super().value(np.clip(r, -self.FAR, self.FAR)) + self.CORNER * self.FAR * beyond
+
+    def weight(self, r: Floats) -> Floats:
+        return super().weight(r) / np.maximum(np.abs(r) / self.FAR, 1)
+
+
 class Student(Loss):
     """The negative logarithm of Student's density with four degrees of freedom."""
 
@@ -79,5 +95,5 @@ class Student(Loss):
         return self.factor * weight * (2 * weight - 1)
 
 
-GAUSSIAN, HUBER, STUDENT = Gaussian(), Huber(), Student()
+GAUSSIAN, HUBER, LEADER, STUDENT = Gaussian(), Huber(), Leader(), Student()
 LOSSES: dict[str, Loss] = {"gaussian": GAUSSIAN, "huber": HUBER, "student": STUDENT}

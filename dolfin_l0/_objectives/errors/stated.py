@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import issparse
 
-from ..._backend.arrays import Floats
+from ..._backend.arrays import Floats, unmasked
 from ..._backend.collective import together
 from .data import Covariance, Data
 from .losses import GAUSSIAN, LOSSES, Loss
@@ -37,8 +37,8 @@ class Columns:
                 f"{name} must be an array with a column for each pattern, or True for one that is "
                 f"the same in all readings; got {patterns}. Its size goes to {name}_std."
             )
-        patterns = np.ma.filled(patterns[:, None] if patterns.ndim == 1 else patterns, np.nan)
-        count, std = patterns.shape[-1], np.asarray(real(np.inf if std is None else std, "std"))
+        patterns = patterns[:, None] if patterns.ndim == 1 else patterns
+        count, std = patterns.shape[-1], real(np.inf if std is None else std, "std")
         if std.shape not in ((), (count,)) or not (std >= 0).all():
             raise ValueError(
                 f"{name}_std must be a number or one for each of the {count} columns of {name}, "
@@ -115,8 +115,7 @@ class Misfit:
         gain: tuple[Any, Any],
     ) -> None:
         """Check the arguments as far as one rank can. A frozen subclass gets them too."""
-        values = np.ma.filled(real(values, "values"), np.nan)
-        noise = np.ma.filled(real(noise, "noise"), np.nan)
+        values, noise = real(values, "values"), real(noise, "noise")
         if np.isinf(values).any():
             raise ValueError("values must be finite; mark a missing reading with NaN.")
         if not (isinstance(loss, str) and loss in LOSSES):
@@ -124,7 +123,7 @@ class Misfit:
         if covariance is not None:
             if np.any(noise != 1):
                 raise ValueError("Give noise or covariance, not both.")
-            matrix = np.asarray(real(_dense(covariance), "covariance"))
+            matrix = real(_dense(covariance), "covariance")
             covariance = Covariance(matrix, symmetric=LOSSES[loss] is not GAUSSIAN)
         columns = Columns.of("nuisance", *nuisance), Columns.of("gain", *gain)
         vars(self).update(values=values, noise=noise, _covariance=covariance)
@@ -183,8 +182,8 @@ class Misfit:
 
 
 def real(array: ArrayLike, name: str) -> Floats:
-    """As a masked array of floats."""
-    array = np.ma.asarray(array)
+    """As an array of floats, with NaN where it is masked."""
+    array = unmasked(array)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers; its dtype is {array.dtype}.")
     return array.astype(np.float64)

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -13,6 +15,7 @@ from dolfinx.mesh import Mesh
 from ..._backend.arrays import Floats
 
 _STEP = 1e-5  # of a value, for differences of second order
+_BENT = 0.01  # the second difference over the first, from which on a step may be too long
 
 
 class Parameters:
@@ -35,7 +38,7 @@ class Parameters:
         self.reach = np.abs(self.get())
         self.reach[self.reach == 0] = (self.upper - self.lower)[self.reach == 0]
         self.held = False
-        self.doubts = np.zeros(len(self.lower))
+        self.doubts, self._longest = np.zeros(len(self.lower)), np.full(len(self.lower), np.nan)
 
     def __len__(self) -> int:
         return len(self.lower)
@@ -83,24 +86,43 @@ class Parameters:
         shaped = (ufl.as_tensor(part) if isinstance(part, list) else part for part in parts)
         return function, dict(zip(self.constants, shaped, strict=True))
 
-    def differences(self, function: Callable[[], Floats], here: Floats) -> Floats:
+    def differences(self, comm: MPI.Comm, function: Callable[[], Floats], here: Floats) -> Floats:
         """A row with the derivatives by each value, of a function that is ``here`` at present."""
         values, rows = self.get(), np.zeros((len(self), len(here)))
         try:
-            for k in np.flatnonzero(self.lower < self.upper):
+            for k in np.flatnonzero(self.lower < self.upper).tolist():
                 room = values[k] - self.lower[k], self.upper[k] - values[k]
                 size = max(abs(values[k]), min(self.doubts[k], sum(room))) or min(sum(room), 1.0)
-                h = min(_STEP * size, max(room) / 2)
-                a, b = (
-                    (h, -h)
-                    if min(room) >= h
-                    else math.copysign(h, room[1] - room[0]) * np.array([1, 2])
-                )
-                for own, other in ((a, b), (b, a)):
-                    self.put(
-                        np.clip(values + own * np.eye(1, len(self), k)[0], self.lower, self.upper)
-                    )
-                    rows[k] += (function() - here) * other / (own * (other - own))
+                h = np.fmin(min(_STEP * size, max(room) / 2), self._longest[k])
+                rows[k], bent = self._difference(comm, function, here, values, k, h)
+                if np.isnan(self._longest[k]) and not np.isnan(bent):
+                    # A value with an offset, as on a map, says nothing of how far it may change.
+                    self._longest[k] = math.inf
+                    while bent > _BENT and (h := h / 30) > 1e-13 * size:
+                        row, now = self._difference(comm, function, here, values, k, h)
+                        if now < min(bent, 10 * _BENT):
+                            rows[k], bent, self._longest[k] = row, now, h
         finally:
             self.put(values)
         return rows
+
+    def _difference(
+        self,
+        comm: MPI.Comm,
+        function: Callable[[], Floats],
+        here: Floats,
+        values: Floats,
+        k: int,
+        h: float,
+    ) -> tuple[Floats, float]:
+        """The derivative by one value, and how bent the function is over the step; NaN if flat."""
+        room, slopes, steps = (values[k] - self.lower[k], self.upper[k] - values[k]), [], []
+        for step in (h, -h) if min(room) >= h else np.copysign([h, 2 * h], room[1] - room[0]):
+            self.put(
+                moved := np.clip(values + step * np.eye(1, len(self), k)[0], self.lower, self.upper)
+            )
+            steps.append(moved[k] - values[k])
+            slopes.append((function() - here) / steps[-1])
+        row = (slopes[0] * steps[1] - slopes[1] * steps[0]) / (steps[1] - steps[0])
+        spread, size = (np.nansum(np.abs(a)) for a in (slopes[0] - slopes[1], slopes))
+        return row, comm.bcast(spread / size if size else math.nan)

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 from scipy.sparse import csr_matrix
 
-from ..._backend.arrays import Floats
+from ..._backend.arrays import Floats, unmasked
 from ..._backend.collective import together, totals
 from ..._backend.matrices import Root
 from ..errors.data import Data
@@ -87,7 +87,7 @@ class ReadingsTerm:
             self._cost_of(self._data())
         else:
             transform, shape = self._transform, measured._shape
-            self._differences = Slopes(lambda r: np.asarray(transform(r.reshape(shape))))
+            self._differences = Slopes(lambda r: unmasked(transform(r.reshape(shape))))
 
     def value(self, step: int = 0) -> float:
         """Its value. The steps have to come in their order."""
@@ -173,7 +173,7 @@ class ReadingsTerm:
             return readings
         with together(self._comm), np.errstate(all="ignore"):
             given = readings.reshape(self.measured._shape).copy()
-            predicted = np.array(self._transform(given), dtype=np.float64)
+            predicted = unmasked(self._transform(given)).astype(np.float64)
         self._shape = predicted.shape
         return predicted.ravel()
 

@@ -13,14 +13,13 @@ from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_constants
 
 from ..._backend.arrays import Floats
-from ..._backend.collective import anywhere, together, totals
+from ..._backend.collective import anywhere, totals
 from ..._backend.matrices import Matrix, assemble
-from ..._backend.notice import compiled_form
 from .. import forms
 from ..aliases import is_value_of, shares_values, without_aliases
+from ..compiler import Compiler
 from ..extras.parameters import Parameters
 from ..quadrature import is_misassembled, with_fixed_quadrature, with_lean_quadrature
-from .submeshes import Submeshes
 
 _SMALL = 20_000  # rows
 
@@ -61,7 +60,8 @@ class Symbols:
         self._stand_ins |= {} if control is None else {control: u}
         self.u, self.comm, self.states = u, u.function_space.mesh.comm, list(unknowns)
         self.foreign = [f for f in foreign if f not in unknowns]
-        self._submeshes = Submeshes(u, unknowns + foreign, entity_maps)
+        self._compiler = Compiler(u, unknowns + foreign, entity_maps)
+        self.compiled = self._compiler.compiled
         self._own: list[ufl.Form] = []
         self.seen: list[Any] = []
         self._renamed: dict[fem.Function, fem.Function] = {}
@@ -109,7 +109,7 @@ class Symbols:
 
     def prepared(self, form: ufl.Form, name: str) -> tuple[ufl.Form, ufl.Form]:
         """The form as it is to be assembled, and as it is to be differentiated."""
-        own = forms.assemblable(form, self._submeshes.integration_mesh(form, name), name)
+        own = self._compiler.accepted(form, name)
         controlled = any(constant in self._stand_ins for constant in own.constants())
         plain = self.plain(with_fixed_quadrature(own) if controlled else own, name)
         if forms.depends(self._plain(own), *self._renamed):
@@ -137,14 +137,6 @@ class Symbols:
             name = "u" if function is self.u else "state"
             expression = without_aliases(expression, function, name)
         return expression
-
-    def compiled(self, form: ufl.Form) -> fem.Form:
-        """The compiled form, or an error on all ranks."""
-        options = self._submeshes.options(form)
-        with together(self.comm):
-            return compiled_form(
-                forms.with_first_tags(form, self._submeshes.mesh_of(form)), **options
-            )
 
     def block(self, form: ufl.Form, function: fem.Function) -> "Block | None":
         """The derivative of a linear form, unless that vanishes."""

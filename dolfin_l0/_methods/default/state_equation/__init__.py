@@ -8,8 +8,10 @@ import math
 from contextlib import suppress
 from functools import cached_property
 
+import numpy as np
+
 from ...._backend.arrays import Floats
-from ...._backend.collective import all_finite
+from ...._backend.collective import all_finite, dot
 from ...._backend.solvers import SolverError
 from ...._objectives.extras.fitted import fitted_in
 from ...._steps.exchange import exchanged, fill_budget, widened
@@ -26,7 +28,7 @@ from . import findings, penalty, starts, tuning, walk
 from .continuation import Path, begin, follow, learn
 from .guiding import Guide
 from .knowledge import Knowledge
-from .pricing import unit_price, variance_at
+from .pricing import unit_price, variance_at, variance_beside_regions
 from .quadratic import Quadratic
 from .regions import Pieces
 from .search import Begin, Candidate, Rounds, Search
@@ -46,10 +48,9 @@ class StateEquation(Strategy):
         if isinstance(goal, Auto):
             problem = self.problem
             fees = self._free and not (problem.effort.tiny or problem.constraint.on_values)
-            unit, goal.fee = unit_price(problem, fees=fees)
-            goal.unit = goal.unit or unit  # a coarser mesh may have set it
+            goal.unit, goal.fee = unit_price(problem, fees=fees)
             goal.learn(self._path.variance or 1.0)
-            if fees:
+            if goal.fee:
                 pieces = Pieces(problem)
                 monitor.charge(lambda x: goal.fee * goal.variance * pieces.count(x))
 
@@ -65,7 +66,13 @@ class StateEquation(Strategy):
         return self.best.x
 
     def search_after(self, coarser: Coarser) -> None:
-        self.search(self.problem.guess)
+        if not isinstance(self.goal, Auto):
+            return self.search(self.problem.guess)
+        # The coarser mesh had another price, and its specks may stand in for a body it cannot draw.
+        x = self.problem.guess
+        if point := self._feasible(x if self._free else self.problem.box.nearest_levels(x)):
+            self.monitor.offer(point)
+        self.search(None)
 
     def solve_if_trivial(self) -> bool:
         """Begin with the best constant. It may be enough, or no support be in question."""
@@ -115,7 +122,9 @@ class StateEquation(Strategy):
                 break
             support = more
         last = Point(x, problem.model.value(x))  # an exact fit leaves the solve only rounding
-        return x, solve.converged or abs(last.objective) < 1e-12 * self._scale(last)
+        exact = abs(last.objective) < 1e-12 * self._scale(last)
+        self._inexact &= not exact
+        return x, solve.converged or exact
 
     def examine(self, point: Point) -> list[object]:
         found: list[object] = [findings.InexactGradient()] * self._inexact
@@ -159,7 +168,7 @@ class StateEquation(Strategy):
                 path.size = size
                 return
         assert progress.latest is not None
-        x = progress.latest if path.x is None else path.x
+        x = self._with_slope(progress.latest) if path.x is None else path.x
         with (guide := Guide(problem.model, x)).leading():
             about = self._expand(x.copy() if guide else x, share=0.5)
             if path.price == 0:
@@ -175,6 +184,18 @@ class StateEquation(Strategy):
                 path.x = point.x.copy()
                 point = Point(path.x, problem.model.value(path.x))
             self.monitor.record(point, saved=True)
+
+    def _with_slope(self, x: Floats) -> Floats:
+        """x, unless f is flat there across all of the box, as A u² is at 0. Then a point within."""
+        problem, (value, slope) = self.problem, self.knowledge.both(x)
+        lower, upper = problem.box.lower.ravel(), problem.box.upper.ravel()
+        widths = upper - lower
+        if not all_finite(problem.comm, widths):
+            return x
+        if dot(problem.comm, np.abs(slope), widths) > tuning.NEGLIGIBLE * abs(value):
+            return x
+        inner = lower + 0.6 * widths  # not the middle, where f(u) = f(-u) has no slope either
+        return inner if math.isfinite(self.knowledge.both(inner)[0]) else x
 
     def _temper(self) -> None:
         """Shape the continuation's minimizers, and then go on from the best."""
@@ -231,10 +252,12 @@ class StateEquation(Strategy):
         if not isinstance(goal, Auto) or self._search.own_values:  # those would hide the noise
             return False
         if self._priced is None or self._priced[0] is not x:
-            self._priced = x, variance_at(self.problem, x, sharp=True)
-        before = goal.variance
-        if settled or self._priced[1] < before:
-            learn(self._path, goal, self._priced[1])
+            self._priced = x, variance_beside_regions(self.problem, x)
+        before, found = goal.variance, self._priced[1]
+        if found == math.inf:  # so many regions say nothing of the noise, but that they fit it
+            found, settled = tuning.HOPEFUL * before, True
+        if settled or found < before:
+            learn(self._path, goal, found)
         return abs(math.log(goal.variance / before)) > math.log(tuning.MISSTATED)
 
     def _free_the_values(self) -> None:

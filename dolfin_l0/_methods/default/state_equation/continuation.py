@@ -17,7 +17,7 @@ from ...._steps.monitor import Point
 from . import tuning
 from .knowledge import Knowledge
 from .penalty import Penalty, gaps, height_of
-from .pricing import variance_at
+from .pricing import variance_at, variance_beside_stage
 from .quadratic import Quadratic
 from .stages import Stage, is_direct
 
@@ -64,7 +64,7 @@ def follow(path: Path, knowledge: Knowledge, goal: Goal, about: Quadratic) -> It
         direct = is_direct(knowledge, about, final=bool(final))
         steps, before = tuning.STEPS // (1 if final or not direct else 3), about.objective
         uneven, rising = about.unevenness(), False
-        about = Stage(knowledge, penalty, path.price, steps).run(about, direct=direct)
+        about = (stage := Stage(knowledge, penalty, path.price, steps)).run(about, direct=direct)
         slope = path.price / path.height
         if free and not sharpness:
             path.height = max(reached := height_of(problem, about.x), path.height / 2)
@@ -73,7 +73,9 @@ def follow(path: Path, knowledge: Knowledge, goal: Goal, about: Quadratic) -> It
         path.x, path.size = about.x, measure(about.x).value
         # The residuals even out while a stage fits the signal, and no longer once it fits noise.
         signal = about.is_noise() or about.unevenness() <= uneven
-        found = variance_at(problem, about.x) if isinstance(goal, Auto) and not sharpness else None
+        found = None
+        if isinstance(goal, Auto) and not sharpness:
+            found = variance_beside_stage(stage, about, path.variance)
         # Has the stage left less than its own price allowed for? It may have fitted some noise, so
         # a stated one gets its turn, and gives way only to far less.
         allowed = path.variance / discount ** (2 if path.variance == 1 else 1)

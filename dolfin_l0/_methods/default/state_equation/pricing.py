@@ -4,45 +4,103 @@ Noise pays in two ways. Along an outline, the number of ways to go on outweighs 
 about 3.5 for the cells around a vertex, and the outline melts. And among n places for a new region,
 the best gains about log n. Where regions have values of their own, a fee for each value covers the
 second. The price can then stay near the first, and shrinks objects least.
+
+Neither gain depends on a cell's size, so all cells pay alike: see `surcharges.py`.
 """
 
 import math
+from dataclasses import replace
+
+import numpy as np
 
 from ...._backend.arrays import Floats
+from ...._backend.collective import dot
 from ...._backend.matrices import Matrix
 from ...._objectives.errors.diagnosis import scatter_of
 from ...._objectives.model import scatter
 from ...._steps.problem import Problem
 from . import tuning
 from .penalty import least_share
+from .quadratic import Quadratic
+from .regions import Pieces
+from .stages import Stage
 
 
 def unit_price(problem: Problem, *, fees: bool) -> tuple[float, float]:
-    """The price, and the fee if there can be ``fees``."""
-    grid = problem.grid
-    star = grid.total_units * grid.unit * grid.corners / grid.starts[-1] * least_share(problem)
-    places = math.log(grid.unknowns)
+    """The price, and a region's fee. Without ``fees``, that is only what tiny cells lack."""
+    grid, places = problem.grid, math.log(problem.grid.unknowns)
+    star, fee = max(places + tuning.MARGIN, tuning.FIRM), 0.0
     if fees:
-        return tuning.FIRM / star, max(places - 1, tuning.FEE)
-    return max(places + tuning.MARGIN, tuning.FIRM) / star, 0.0
+        star, fee = tuning.FIRM, max(places - 1, tuning.FEE)
+    return star / (grid.priced_star * least_share(problem)), fee + star * grid.shortfall
 
 
-def variance_at(problem: Problem, x: Floats, *, sharp: bool = False, unknown: float = 1.0) -> float:
-    """That of the residuals, in units of f. It is 1 if they do not speak against that.
+def variance_at(problem: Problem, x: Floats, *, unknown: float = 1.0) -> float:
+    """That of the residuals as they are, in units of f. An f that has none gives ``unknown``."""
+    squares, count = _scatter(problem, x)
+    return _beside_stated(problem, squares / count, count) if count else unknown
 
-    A ``sharp`` function has taken about a degree of freedom for each vertex's worth of outline.
-    An f that has no residuals gives the value ``unknown``.
+
+def variance_beside_regions(problem: Problem, x: Floats) -> float:
+    """The noise's, given a sharp fit. Infinite if that has used up the readings.
+
+    It has taken a degree of freedom for each free value, and about one for each vertex's worth of
+    outline.
     """
-    model, grid = problem.model, problem.grid
-    if readings := model.readings(x):
-        squares, count = scatter_of(readings)
-    elif isinstance(hessian := model.assembled and model.hessian(x), Matrix):
-        squares, count = scatter(model.gradient(x), hessian)
-    else:
-        squares, count = model.scatter(x)
+    (squares, count), grid = _scatter(problem, x), problem.grid
+    left = count - problem.constraint.measure(x) / grid.priced_star
+    if problem.box.levels is None and not problem.constraint.on_values:
+        left -= grid.m * Pieces(problem).count(x)
     if count == 0:
-        return unknown
-    taken = sharp and problem.constraint.measure(x) / grid.capacity * grid.starts[-1] / grid.corners
-    variance = squares / max(count - taken, count / 5)
-    slack = tuning.MISSTATED * math.exp(3 * math.sqrt(2 / count))
+        return 1.0
+    return _beside_stated(problem, squares / left, left) if left > count / 5 else math.inf
+
+
+def variance_beside_stage(stage: Stage, about: Quadratic, noise: float) -> float:
+    """The same for a stage's minimizer, by generalized cross-validation.
+
+    That estimates how well the fit would predict a reading that it has not seen. So it does not
+    fall when a lower price lets the fit follow the noise, whose variance is about ``noise``.
+    """
+    problem = stage.knowledge.problem
+    squares, count = _scatter(problem, about.x)
+    if count == 0:
+        return 1.0
+    left = count - _freedom_taken(stage, about, 0.3 * math.sqrt(noise))
+    if not left > min(3 * math.sqrt(count), count / 2):  # the error of that count
+        return math.inf
+    left = min(left, count)
+    return _beside_stated(problem, squares * count / left**2, left)
+
+
+def _freedom_taken(stage: Stage, about: Quadratic, size: float) -> float:
+    """The trace of the map from a true u to its fit, from one probe of this ``size`` in the data.
+
+    The probe runs on the model of f, and so takes no solves.
+    """
+    problem, H, x = stage.knowledge.problem, about.H, about.x
+    roots = np.sqrt(H.diagonal)
+    signs = np.random.default_rng([problem.seed, H.comm.rank]).choice([-1.0, 1.0], len(x))
+    change = size * signs / np.where(roots > 0, roots, np.inf)
+    pull = (
+        replace(H, sparse=None) if H.U.shape[1] else H
+    ) @ change  # beside readings, S is a prior
+    unsolved = problem.box.projected(x, about.slope + stage.price * stage.penalty(x).gradient)
+    probed = replace(about, slope=about.slope - unsolved - pull)
+    return dot(H.comm, signs * roots, stage.minimized(probed.both, probed) - x) / size
+
+
+def _scatter(problem: Problem, x: Floats) -> Floats:
+    """The residuals' squares in units of f, and their degrees of freedom."""
+    model = problem.model
+    if readings := model.readings(x):
+        return scatter_of(readings)
+    if isinstance(hessian := model.assembled and model.hessian(x), Matrix):
+        return scatter(model.gradient(x), hessian)
+    return model.scatter(x)
+
+
+def _beside_stated(problem: Problem, variance: float, freedom: float) -> float:
+    """1, unless an estimate with so many degrees of freedom speaks against that."""
+    slack = tuning.MISSTATED * math.exp(3 * math.sqrt(2 / freedom))
     return problem.comm.bcast(1.0 if 1 / slack < variance < slack else variance)

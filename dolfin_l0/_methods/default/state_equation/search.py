@@ -10,7 +10,7 @@ from enum import Enum
 import numpy as np
 
 from ...._backend.arrays import Floats
-from ...._backend.collective import dot, total, totals
+from ...._backend.collective import dot, largest, total, totals
 from ...._backend.solvers import SolverError
 from ...._steps.goal import Auto, Goal
 from ...._steps.monitor import Monitor, Point
@@ -126,7 +126,8 @@ class Search:
         if not self.merit(point) < math.inf:
             return point
         if self._guarded and (self._leads(point) or self._monitor.prefers(point)):
-            point = replace(point, values=point.values + self._spread(point) / (2 * tuning.FEE))
+            squares = self._spread(point) + self._overshoot(point)
+            point = replace(point, values=point.values + squares / (2 * tuning.FEE))
         if self._leads(point):
             self.leader, self.state.x = point, x
         if self._may_stand(point) and not known:
@@ -221,6 +222,18 @@ class Search:
             return total(problem.comm, np.square(space.means(end - x) / self.state.height))
         return 0.0
 
+    def _overshoot(self, point: Candidate) -> float:
+        """The same for values of their own that lie over a jump beyond the leader's.
+
+        They are meant for slopes. But a spike takes the least support, and so suits any price.
+        """
+        slopes = self.own_values and not self._problem.constraint.on_values
+        if not (slopes and self.leader and isinstance(self._goal, Auto)):
+            return 0.0
+        comm, known = self._problem.comm, self.leader.x
+        ends = -largest(comm, -known) - self.state.height, largest(comm, known) + self.state.height
+        return total(comm, np.square((point.x - point.x.clip(*ends)) / self.state.height))
+
     def _may_stand(self, point: Candidate) -> bool:
         """Whether it may be a result: not if it owes its f to more values than it has paid for."""
         leader = self.leader or point
@@ -234,7 +247,8 @@ class Search:
         grid, constraint = self._problem.grid, self._problem.constraint
         support = constraint.shares(x)
         fits = grid.count(support) <= grid.budget(self._goal.limit)
-        values = self._terrain.pieces.count(x) if self._free and not constraint.on_values else 0
+        counted = (self._free or self._fee) and not constraint.on_values
+        values = self._terrain.pieces.count(x) if counted else 0
         return Candidate(x, objective, grid.measure(support), fits, values)
 
     def _model(self, x: Floats, misled: bool) -> Quadratic | None:

@@ -34,7 +34,7 @@ class Stage:
     def run(self, about: Quadratic, *, direct: bool | None = None) -> Quadratic:
         """From the point of a model. If it is ``direct``, that is only a preconditioner."""
         if is_direct(self.knowledge, about) if direct is None else direct:
-            x = self._minimized(self.knowledge.both, about)
+            x = self.minimized(self.knowledge.both, about)
             return self.knowledge.expand(x, misled=True, share=0.5) or about
         return self._on_models(about)
 
@@ -45,7 +45,7 @@ class Stage:
             H = about.H  # what it lacks curves no more than its weakest mode
             tail = H.tail + (0 if H.exact else H.eigenvalues[-1:].sum()) * H.mass
             damped = about if H.exact else replace(about, H=replace(H, tail=tail))
-            x = self._minimized(damped.both, damped)
+            x = self.minimized(damped.both, damped)
             before = about.objective + price * self.penalty(about.x).value
             for length in 0.4 ** np.arange(6):
                 trial = problem.box.clip(about.x + length * (x - about.x))
@@ -61,7 +61,8 @@ class Stage:
                 break
         return about
 
-    def _minimized(self, f: Callable[[Floats], tuple[float, Floats]], about: Quadratic) -> Floats:
+    def minimized(self, f: Callable[[Floats], tuple[float, Floats]], about: Quadratic) -> Floats:
+        """The steps' end, for a function with its gradient. They begin at the model's point."""
         problem, H, price, band = self.knowledge.problem, about.H, self.price, self.band
         stiff, others = H.modes[:, : tuning.PROBES], H.modes[:, tuning.PROBES :]
         rest = H.rest + np.einsum("ik,ik->i", others, others)

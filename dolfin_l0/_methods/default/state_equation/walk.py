@@ -28,7 +28,7 @@ class Terrain:
     """The cells around the owned vertices. Its ghosts include what ``sparse`` couples to those.
 
     Attributes:
-        star: The mean cost of the cells around a vertex, which a region of one vertex takes.
+        star: What a region of one vertex costs on average.
     """
 
     def __init__(self, problem: Problem, sparse: Matrix | None) -> None:
@@ -37,8 +37,7 @@ class Terrain:
         coupled = np.empty(0, np.int64) if sparse is None else sparse.entries()[1] // grid.m
         ghosts = np.append(patch.ghosts, np.setdiff1d(coupled, patch.numbers))
         self.patch = Patch(grid.comm, grid.n, ghosts, patch.cells)
-        self.star = grid.total_units * grid.unit * grid.corners / grid.starts[-1]
-        self.star *= least_share(problem)
+        self.star = grid.star * least_share(problem)
         first, star = moves.stars(patch.cells, grid.n)
         sizes = {"n": grid.n, "m": grid.m, "count": len(patch.cells), "corners": grid.corners}
         cells = {"cells": patch.cells, "star": star, "first": first, "units": self.units}

@@ -1,4 +1,4 @@
-"""Forms that hold functions on a submesh, such as a control on part of the boundary."""
+"""The one way from a user's form to its kernel. Its functions may live on submeshes."""
 
 from typing import Any
 
@@ -8,14 +8,17 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 from ufl.algorithms import extract_arguments, extract_coefficients
 
-from ..._backend.arrays import Ints
-from ..._backend.collective import anywhere
+from .._backend.arrays import Ints
+from .._backend.collective import anywhere, together
+from .._backend.notice import compiled_form
+from . import forms
+from .quadrature import MISASSEMBLED, is_misassembled, with_rules_apart
 
 _ADVICE = "Pass entity_maps=[cells] to PDEConstrained, from `sub, cells, *_ = create_submesh(...)`."
 
 
-class Submeshes:
-    """The user's entity maps, in the form that this DOLFINx wants."""
+class Compiler:
+    """For forms of u and the states, given the user's entity ``maps``. Every call is collective."""
 
     def __init__(self, u: fem.Function, states: list[fem.Function], maps: list[Any]) -> None:
         self._meshes = {
@@ -23,7 +26,24 @@ class Submeshes:
         }
         self._maps = list({id(m): m for m in maps}.values())
 
-    def integration_mesh(self, form: ufl.Form, name: str) -> Mesh:
+    def accepted(self, form: ufl.Form, name: str) -> ufl.Form:
+        """The form as DOLFINx can assemble it. Raises, with its name, if there is no such one."""
+        return forms.assemblable(form, self._integration_mesh(form, name), name)
+
+    def compiled(self, form: ufl.Form) -> fem.Form:
+        """A form that was `accepted`, or a derivative of one."""
+        mesh = self._meshes[form.integrals()[0].ufl_domain()]
+        options = self._options(form, mesh)
+        with together(mesh.comm):  # only the ranks that lack a ghost cell would fail on dS
+            return compiled_form(forms.with_first_tags(with_rules_apart(form), mesh), **options)
+
+    def checked(self, form: ufl.Form, name: str) -> fem.Form:
+        """The same for a form that no result's checks will look at."""
+        if is_misassembled(form, self.compiled):
+            raise ValueError(f"{name}: {MISASSEMBLED}")
+        return self.compiled(form)
+
+    def _integration_mesh(self, form: ufl.Form, name: str) -> Mesh:
         """The mesh of the form's measures. Raises if a function is missing on part of one."""
         domains = {integral.ufl_domain() for integral in form.integrals()}
         if len(domains) != 1 or not (self._maps or domains <= self._meshes.keys()):
@@ -45,13 +65,8 @@ class Submeshes:
                     )
         return mesh
 
-    def mesh_of(self, form: ufl.Form) -> Mesh:
-        """The mesh of a form that `integration_mesh` has accepted, or of its derivative."""
-        return self._meshes[form.integrals()[0].ufl_domain()]
-
-    def options(self, form: ufl.Form) -> dict[str, Any]:
-        """The further arguments of `fem.form`."""
-        mesh = self.mesh_of(form)
+    def _options(self, form: ufl.Form, mesh: Mesh) -> dict[str, Any]:
+        """The further arguments of `fem.form`, as this DOLFINx wants them."""
         others = self._others(form, mesh)
         if not others:
             return {}
