@@ -49,7 +49,7 @@ class Survey:
         self._unknowns = (side + 1) ** dim * (2 if self._space is dg0 else 1) * 2
         self._domain = unit_mesh(dim, max(side // 3, 4) if self.kind == "adapted" else side)
         if self.kind == "graded":
-            x, steepness = self._domain.geometry.x, random.uniform(2, 4)
+            x, steepness = self._domain.geometry.x, random.uniform(2, 4) / (2 if dim == 3 else 1)
             x[:, :dim] = np.expm1(steepness * x[:, :dim]) / np.expm1(steepness)
 
         count = int({1: 150, 2: 600, 3: 900}[dim] * random.uniform(0.4, 1.6))

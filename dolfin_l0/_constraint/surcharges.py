@@ -1,6 +1,7 @@
 """The costs under an automatic price. Noise gains as much from a small cell as from a large one.
 
-So the price is that of a uniform mesh, and the cells of any other mesh pay what that one's do.
+So the price is that of a uniform mesh, and smaller cells pay what that one's do. Larger ones get no
+discount, or they would be bought to mend their own staircase.
 """
 
 import math
@@ -59,12 +60,12 @@ def surcharged(grid: Grid, refined: Refined | None, *, fees: bool) -> Grid:
     usual, due = grid.capacity / total(comm, sizes), np.ones_like(widths)
     if refined is not None:
         finest = min(refined.least * count / grid.volume, 1) ** (1 / tdim)
-        due = np.maximum(np.minimum(widths / finest, 1), widths) ** (tdim - 1)
-    # A cost of the user's may make up for the sizes already, or vary on purpose.
+        due = np.minimum(widths / finest, 1) ** (tdim - 1)
+    # A cost of the user's may make up for the sizes already, or be low on purpose.
     evening = usual / nearby(grid.around(grid.costs) / around)
-    factors = np.median([np.ones_like(due), due / sizes, due * evening], axis=0)
+    factors = np.maximum(due * np.minimum(1 / sizes, evening), 1)
     if not fees:  # on the boundary, a vertex has fewer
         factors *= grid.local(star / around)[grid.cells].max(axis=1, initial=1)
-    other = grid.with_costs(np.where(np.abs(factors - 1) > 1e-9, factors, 1))
+    other = grid.with_costs(np.where(factors > 1 + 1e-9, factors, 1))
     other.priced_star, other.shortfall = usual * star, round(max(largest(comm, 1 - due), 0), 9)
     return other

@@ -5,7 +5,7 @@ about 3.5 for the cells around a vertex, and the outline melts. And among n plac
 the best gains about log n. Where regions have values of their own, a fee for each value covers the
 second. The price can then stay near the first, and shrinks objects least.
 
-Neither gain depends on a cell's size, so all cells pay alike: see `surcharges.py`.
+Neither gain depends on a cell's size, so small cells pay a surcharge: see `surcharges.py`.
 """
 
 import math
@@ -57,10 +57,12 @@ def variance_beside_regions(problem: Problem, x: Floats) -> float:
 
 
 def variance_beside_stage(stage: Stage, about: Quadratic, noise: float) -> float:
-    """The same for a stage's minimizer, by generalized cross-validation.
+    """The same for a stage's minimizer, if the present estimate is ``noise``.
 
-    That estimates how well the fit would predict a reading that it has not seen. So it does not
-    fall when a lower price lets the fit follow the noise, whose variance is about ``noise``.
+    Generalized cross-validation tells how well the fit would predict a reading that it has not
+    seen. That does not fall when a lower price lets the fit follow the noise, but it includes the
+    fit's own error. So it is the evidence for going below the stated noise, and otherwise a floor
+    once half of the readings are used up.
     """
     problem = stage.knowledge.problem
     squares, count = _scatter(problem, about.x)
@@ -70,7 +72,9 @@ def variance_beside_stage(stage: Stage, about: Quadratic, noise: float) -> float
     if not left > min(3 * math.sqrt(count), count / 2):  # the error of that count
         return math.inf
     left = min(left, count)
-    return _beside_stated(problem, squares * count / left**2, left)
+    unseen = squares * count / left**2
+    variance = max(squares / left, unseen / 2, min(unseen, 1.0))
+    return _beside_stated(problem, variance, left)
 
 
 def _freedom_taken(stage: Stage, about: Quadratic, size: float) -> float:
