@@ -127,7 +127,10 @@ def step(seed, height=5.0):
     ("height", "stated"),
     [
         pytest.param(5, 4, marks=pytest.mark.parallel),
-        *(pytest.param(*own, marks=pytest.mark.slow) for own in [(5, 0.25), (300, 4), (30, 1e3)]),
+        *(
+            pytest.param(*own, marks=pytest.mark.slow)
+            for own in [(5, 0.25), (5, 0.6), (300, 4), (30, 1e3)]
+        ),
     ],
 )
 def test_a_fit_does_not_talk_the_noise_down(height, stated):

@@ -73,25 +73,19 @@ def follow(path: Path, knowledge: Knowledge, goal: Goal, about: Quadratic) -> It
         path.x, path.size = about.x, measure(about.x).value
         # The residuals even out while a stage fits the signal, and no longer once it fits noise.
         signal = about.is_noise() or about.unevenness() <= uneven
-        found = None
+        falling = False
         if isinstance(goal, Auto) and not sharpness:
             found = variance_beside_stage(stage, about, path.variance)
-        # Has the stage left less than its own price allowed for? It may have fitted some noise, so
-        # a stated one gets its turn, and gives way only to far less.
-        allowed = path.variance / discount ** (2 if path.variance == 1 else 1)
-        if path.variance != 1 and about.unevenness() > 2:  # what is left is not yet noise
-            allowed = path.variance
-        if found is not None and signal and found < allowed:
-            learn(path, goal, max(found, float(path.variance > 1)))
+            # While the estimate falls, the stages explain signal, whatever price it would ask for.
+            falling = found != 1 and found < tuning.FALLING * path.variance
+            learn(path, goal, min(found, path.variance))
         wanted = _wanted_price(path, goal, before, about.objective, signal) / discount
-        if rising := rising and isinstance(goal, Price):  # objects are only just appearing
+        if rising := falling or (rising and isinstance(goal, Price)):  # objects are only appearing
             wanted = min(wanted, slope * path.height / 2)
         path.stages, path.sharpened = path.stages + 1, path.sharpened + bool(sharpness)
         arrived = wanted > path.price / 2 and not rising
         if not sharpness and (arrived or path.stages >= tuning.STAGES):
             path.convex = about.x
-            if found is not None and path.variance != 1:
-                learn(path, goal, min(max(found, path.variance / discount), path.variance))
             wanted, path.price = goal.price_or(wanted), max(path.price, goal.price_or(0) / discount)
         path.price = min(max(wanted, tuning.PRICE_STEP * path.price), 2 * path.price)
         yield Point(about.x, about.objective)

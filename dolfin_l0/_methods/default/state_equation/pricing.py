@@ -44,16 +44,19 @@ def variance_at(problem: Problem, x: Floats, *, unknown: float = 1.0) -> float:
 def variance_beside_regions(problem: Problem, x: Floats) -> float:
     """The noise's, given a sharp fit. Infinite if that has used up the readings.
 
-    It has taken a degree of freedom for each free value, and about one for each vertex's worth of
-    outline.
+    It has taken about a degree of freedom for each vertex's worth of outline, and one for each free
+    value. The search has also chosen where the regions begin, which takes more.
     """
     (squares, count), grid = _scatter(problem, x), problem.grid
-    left = count - problem.constraint.measure(x) / grid.priced_star
-    if problem.box.levels is None and not problem.constraint.on_values:
-        left -= grid.m * Pieces(problem).count(x)
     if count == 0:
         return 1.0
-    return _beside_stated(problem, squares / left, left) if left > count / 5 else math.inf
+    regions = 1 if problem.constraint.on_values else Pieces(problem).count(x)
+    values = grid.m * regions * (problem.box.levels is None)
+    left = count - problem.constraint.measure(x) / grid.priced_star - values
+    if left < count / 5:
+        return math.inf
+    left = max(left - tuning.CHOICE * (regions - 1), count / 5)
+    return _beside_stated(problem, squares / left, left)
 
 
 def variance_beside_stage(stage: Stage, about: Quadratic, noise: float) -> float:
@@ -69,6 +72,10 @@ def variance_beside_stage(stage: Stage, about: Quadratic, noise: float) -> float
     if count == 0:
         return 1.0
     left = count - _freedom_taken(stage, about, 0.3 * math.sqrt(noise))
+    # A search can tell that its price is too low, but not that it is too high. So if the stated
+    # noise is near, and fits as well as this stage does, it gets its turn.
+    if 1 < noise < tuning.HOPEFUL and problem.comm.bcast(squares < 2 * count):
+        return 1.0
     if not left > min(3 * math.sqrt(count), count / 2):  # the error of that count
         return math.inf
     left = min(left, count)
@@ -105,6 +112,11 @@ def _scatter(problem: Problem, x: Floats) -> Floats:
 
 
 def _beside_stated(problem: Problem, variance: float, freedom: float) -> float:
-    """1, unless an estimate with so many degrees of freedom speaks against that."""
-    slack = tuning.MISSTATED * math.exp(3 * math.sqrt(2 / freedom))
-    return problem.comm.bcast(1.0 if 1 / slack < variance < slack else variance)
+    """1, unless an estimate with so many degrees of freedom speaks against that.
+
+    That takes three standard errors downwards, and one upwards: too low a price fits the noise, and
+    so confirms itself.
+    """
+    error, slack = math.sqrt(2 / freedom), math.log(tuning.MISSTATED)
+    agrees = variance > 0 and -slack - 3 * error < math.log(variance) < slack + error
+    return problem.comm.bcast(1.0 if agrees else variance)

@@ -49,6 +49,8 @@ WORK = 2000  # vertices along the outlines, times the rounds in vain that end th
 # An automatic price
 FIRM = 5.0  # for the cells around a vertex; from 8 on, spikes replace weak objects
 MARGIN = 2.0  # over log n without fees, with which noise pays for a region once in 40 runs
+FALLING = 0.75  # of the last estimate of the variance; a stage that only fits noise leaves more
+CHOICE = 2.0  # degrees of freedom for a region's place; one that fits noise has taken more
 MISSTATED = 1.2  # the factor on the variance that counts as none, beyond what chance explains
 
 # Mixtures
