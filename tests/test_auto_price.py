@@ -184,3 +184,17 @@ def test_adapted_meshes_keep_one_disc_whole():
     known = {"levels": [0, 1], "cost": "interface"}
     ground, disc = l0.adapt(build, unit_mesh(2, 6), price="auto", unknowns=1500, **known).regions()
     assert (ground.value, disc.volume) == (0, pytest.approx(0.09 * np.pi, rel=0.1))
+
+
+@pytest.mark.medium
+@pytest.mark.parallel
+def test_a_thin_body_is_not_split_into_its_vertices():
+    u = p1(unit_mesh(2, 16))
+    places = np.indices([17, 17]).reshape(2, -1).T / 16
+    wall = 8.0 * ((places[:, 0] == 0.5) & (abs(places[:, 1] - 0.5) < 0.3))
+    values = wall + np.random.default_rng(0).standard_normal(len(wall))
+    result = l0.minimize(l0.PointData(u, places, values), u, price="auto")
+    assert result.converged
+    assert [r.value for r in result.regions()] == pytest.approx(
+        [values[wall == 0].mean(), values[wall > 0].mean()]
+    )

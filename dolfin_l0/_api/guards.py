@@ -157,7 +157,7 @@ class Guards:
             if self._problem.rules:  # f may fall, or bend downwards, where they do not allow it
                 return cause, doubt
             if outcome.converged and self._exact:
-                cause = cause or self._descent(fresh, result, support, doubt)
+                cause = cause or self._descent(fresh, result, outcome, doubt)
             if outcome.converged and outcome.lower_bound is None:  # or f is proven convex
                 grid = self._problem.grid
                 unconstrained = self._slope(result) <= 1e-9 * self._start_slope
@@ -269,12 +269,12 @@ class Guards:
             return "The result violates bcs or bounds."
         return ""
 
-    def _descent(self, fresh: Model, at: _Sample, support: Mask, doubt: float) -> str:
+    def _descent(self, fresh: Model, at: _Sample, outcome: Outcome, doubt: float) -> str:
         """A cause if ∇f does not vanish on the support, and a step against it really lowers f."""
         problem, comm, x = self._problem, self._comm, at.x
         if problem.box.levels is not None:
             return ""
-        space = Subspace(problem.constraint, problem.given_box, support)
+        space = Subspace(problem.constraint, problem.given_box, outcome.support, outcome.regions)
         slope, mass = at.gradient.reshape(space.free.shape), problem.grid.mass[:, None]
         means = slope / mass
         if space.regions is not None:

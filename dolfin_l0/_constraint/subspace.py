@@ -26,6 +26,7 @@ class Subspace:
         box: The Dirichlet data and the bounds.
         support: The cells that may vary; all of them if None. It may have a column for each
             component.
+        regions: The sets of vertices that share a value, if more do than the flat cells join.
 
     Attributes:
         box: For each vertex, what its whole region allows.
@@ -34,7 +35,13 @@ class Subspace:
         columns: For each owned vertex and component, the global number of its unknown, or -1.
     """
 
-    def __init__(self, constraint: Constraint, box: Box, support: Mask | None = None) -> None:
+    def __init__(
+        self,
+        constraint: Constraint,
+        box: Box,
+        support: Mask | None = None,
+        regions: Regions | None = None,
+    ) -> None:
         self.constraint = constraint
         grid = self._grid = constraint.grid
         self.regions: Regions | RegionsByComponent | None = None
@@ -44,7 +51,8 @@ class Subspace:
             zero = np.where(np.column_stack([grid.around(c) for c in columns]) > 0, 0.0, np.nan)
             low, high = np.fmax(low, zero), np.fmin(high, zero)
         elif support is not None:
-            self.regions = (RegionsByComponent if support.ndim > 1 else Regions)(grid, ~support)
+            kind = RegionsByComponent if support.ndim > 1 else Regions
+            self.regions = regions or kind(grid, ~support)
             low, high = self.regions.reduce(low, np.maximum), self.regions.reduce(high, np.minimum)
         self.box = Box(low, high, box.bounded, box.levels)
         self.free: Mask = low < high

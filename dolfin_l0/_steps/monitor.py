@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from .._backend.arrays import Floats, Mask
 from .._backend.collective import largest
 from .._backend.matrices import release
+from .._constraint.regions import Regions
 from .goal import Goal
 from .rules import Rules
 
@@ -60,6 +61,7 @@ class Outcome:
         objective: The run's own f at x, in case the objective fails from now on.
         cut_short: Whether a stop or a failure has ended the method early.
         multipliers: One for each of the user's constraints.
+        regions: Those whose values f is minimal in, if that is less than the support allows.
     """
 
     x: Floats
@@ -70,6 +72,7 @@ class Outcome:
     lower_bound: float | None = None
     cut_short: bool = False
     multipliers: tuple[float, ...] = ()
+    regions: Regions | None = None
 
 
 @dataclass

@@ -21,6 +21,8 @@ def finish(run: Strategy) -> Outcome:
     if not math.isfinite((point := Point(x, problem.model.value(x))).objective):
         raise SolverError("The objective is NaN or infinite where the last solve has ended.")
     message = "f is minimal on the support found." + rounding_hint(problem)
+    if run.regions is not None:
+        message = "f is minimal for the regions found."
     if problem.box.levels is not None:
         message = "The search over the levels has ended."
     if not converged:
@@ -86,4 +88,6 @@ def _outcome(run: Strategy, point: Point, converged: bool, message: str) -> Outc
             bounds.append(analysis.unconstrained.bound())
     bound = max((b for b in bounds if b is not None), default=None)
     support, multipliers = problem.constraint.support(problem.box.unmixed(x)), run.multipliers()
-    return Outcome(x, point.objective, support, converged, message, bound, multipliers=multipliers)
+    return Outcome(
+        x, point.objective, support, converged, message, bound, False, multipliers, run.regions
+    )

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._backend.arrays import Floats
 from ..._backend.collective import anywhere, dot, total
+from ..._constraint.regions import Regions
 from ..._constraint.subspace import Subspace
 from ..._steps.cuts import level_cuts
 from ..._steps.exchange import exchanged, fill_budget
@@ -38,11 +39,13 @@ class Strategy(ABC):
     Attributes:
         metric: The cell energies by which cells are ranked, if f has any.
         densities: Those of a convex relaxation, once there are any.
+        regions: Those that the last solve has kept whole, if the support would let them split.
         projection: The piecewise constant fit that makes a function feasible.
     """
 
     metric: Floats | None = None
     densities: Floats | None = None
+    regions: Regions | None = None
 
     def __init__(self, analysis: Analysis, goal: Goal, monitor: Monitor) -> None:
         self.analysis, self.problem, self.monitor = analysis, analysis.problem, monitor

@@ -13,6 +13,7 @@ import numpy as np
 from ...._backend.arrays import Floats
 from ...._backend.collective import all_finite, dot
 from ...._backend.solvers import SolverError
+from ...._constraint.subspace import Subspace
 from ...._objectives.extras.fitted import fitted_in
 from ...._steps.exchange import exchanged, fill_budget, widened
 from ...._steps.goal import Auto, Budget, Goal, Target
@@ -121,10 +122,23 @@ class StateEquation(Strategy):
             if more is None or grid.count(more) > budget:
                 break
             support = more
+        if not self._pays_its_fees(x, best):
+            self.regions = Pieces(problem).regions(best.x)
+            whole = Subspace(problem.constraint, problem.box, support, self.regions)
+            x, solve = solve_exactly(problem, whole, best.x, self.propose)
+            self._inexact = solve.inexact
         last = Point(x, problem.model.value(x))  # an exact fit leaves the solve only rounding
         exact = abs(last.objective) < 1e-12 * self._scale(last)
         self._inexact &= not exact
         return x, solve.converged or exact
+
+    def _pays_its_fees(self, x: Floats, before: Point) -> bool:
+        """The last solve frees each vertex that lies in no flat cell, and so makes it a region."""
+        goal, pieces = self.goal, Pieces(self.problem)
+        if not (isinstance(goal, Auto) and goal.fee):
+            return True
+        fees = goal.fee * goal.variance * (pieces.count(x) - pieces.count(before.x))
+        return fees <= 0 or before.objective - self.problem.model.value(x) > fees
 
     def examine(self, point: Point) -> list[object]:
         found: list[object] = [findings.InexactGradient()] * self._inexact

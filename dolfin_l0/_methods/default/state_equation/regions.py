@@ -22,14 +22,14 @@ class Pieces:
 
     def count(self, x: Floats) -> int:
         """Their number."""
-        return int(total(self._grid.comm, self._regions(x).is_root))
+        return int(total(self._grid.comm, self.regions(x).is_root))
 
     def labels(self, x: Floats, most: int, smallest: int) -> tuple[Ints, int]:
         """For each owned vertex the number of its piece, or -1; and how many have a number.
 
         Only the ``most`` largest get one, and none with fewer vertices than ``smallest``.
         """
-        grid, regions = self._grid, self._regions(x)
+        grid, regions = self._grid, self.regions(x)
         roots = regions.reduce(grid.numbers[: grid.n], np.minimum)
         sizes = regions.reduce(np.ones(grid.n, dtype=np.int64))
         own = np.column_stack([-sizes, roots])[regions.is_root & (sizes >= smallest)]
@@ -38,7 +38,8 @@ class Pieces:
         labels = np.where(np.isin(roots, kept), np.searchsorted(kept, roots), -1)
         return labels.astype(np.int32), len(kept)
 
-    def _regions(self, x: Floats) -> Regions:
+    def regions(self, x: Floats) -> Regions:
+        """The pieces themselves."""
         return Regions(self._edges, constant_cells(self._edges.cells, self._grid.values(x)))
 
 
