@@ -169,6 +169,8 @@ def test_noise_gives_no_object_in_the_small_cells_of_a_graded_mesh(space):
     assert len(result.regions()) == 2
     assert result.K == result.history[-1].K
     assert pytest.approx(l0.Sparsity(u.function_space).support_measure(u)) == result.K
+    body, u.x.array[:] = 5.0 * (np.abs(places - 31).max(axis=1) < 14), 0  # in the coarsest
+    assert len(l0.minimize(l0.PointData(u, places, body + noise), u, price="auto").regions()) == 2
 
 
 @pytest.mark.slow

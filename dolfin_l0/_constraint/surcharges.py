@@ -1,7 +1,7 @@
 """The costs under an automatic price. Noise gains as much from a small cell as from a large one.
 
-So the price is that of a uniform mesh, and smaller cells pay what that one's do. Larger ones get no
-discount, or they would be bought to mend their own staircase.
+So the price is that of a uniform mesh, and smaller cells pay what that one's do. Large ones pay
+more, or they would be bought to mend their own staircase; but not so much that they hide a body.
 """
 
 import math
@@ -15,6 +15,8 @@ from .._backend.arrays import Floats
 from .._backend.collective import largest, total
 from .costs import cell_volumes
 from .grid import Grid
+
+_DEAREST = 2.0  # times the uniform mesh's cost of a cell
 
 
 @dataclass(frozen=True)
@@ -58,14 +60,17 @@ def surcharged(grid: Grid, refined: Refined | None, *, fees: bool) -> Grid:
     widths = (volumes * count / grid.volume) ** (1 / tdim)  # relative to the uniform mesh's
     sizes = widths ** (tdim - grid.by_outline)
     usual, due = grid.capacity / total(comm, sizes), np.ones_like(widths)
+    most: Floats = _DEAREST * due
     if refined is not None:
+        most = most.clip(widths ** (tdim - 1))
         finest = min(refined.least * count / grid.volume, 1) ** (1 / tdim)
         due = np.minimum(widths / finest, 1) ** (tdim - 1)
-    # A cost of the user's may make up for the sizes already, or be low on purpose.
+    # A cost of the user's may make up for the sizes already, or vary on purpose.
     evening = usual / nearby(grid.around(grid.costs) / around)
     factors = np.maximum(due * np.minimum(1 / sizes, evening), 1)
+    factors *= np.minimum(most * np.maximum(1 / sizes, evening), 1)
     if not fees:  # on the boundary, a vertex has fewer
         factors *= grid.local(star / around)[grid.cells].max(axis=1, initial=1)
-    other = grid.with_costs(np.where(factors > 1 + 1e-9, factors, 1))
+    other = grid.with_costs(np.where(np.abs(factors - 1) > 1e-9, factors, 1))
     other.priced_star, other.shortfall = usual * star, round(max(largest(comm, 1 - due), 0), 9)
     return other
