@@ -40,10 +40,13 @@ def errors(seeds: range, steps: int) -> None:
         runs = [(solved(case, price).price, case.error(case.u)) for price in prices]
         rows.append([error for _, error in runs])
         row(f"{seed}: {name}", np.log2(runs[0][0] / middle), *rows[-1])
-    own, best = np.array(rows)[:, 0], np.array(rows)[:, 1:].min(axis=1, initial=np.inf)
-    head("", "auto", "best of the others", "ratio")
+    columns = {"auto": (own := np.array(rows)[:, 0])}
+    if len(powers):
+        best = np.array(rows)[:, 1:].min(axis=1)
+        columns |= {"best of the others": best, "ratio": own / best}
+    head("", *columns)
     for name, share in (("median", 0.5), ("90 %", 0.9), ("worst", 1)):
-        row(name, *np.quantile([own, best, own / best], share, axis=1))
+        row(name, *np.quantile(list(columns.values()), share, axis=1))
 
 
 def blanks(seeds: range) -> None:
