@@ -178,7 +178,8 @@ class _Xdmf:
             self._file.write_function(_unscrambled(function), time)
 
     def close(self) -> None:
-        self._file.close()
+        with together(self._mesh.comm):
+            self._file.close()
         _on_first_rank(self._mesh, lambda: indexes.join_grids(self._path))
 
 
@@ -195,9 +196,9 @@ class _Vtk:
         self._file.write_function([_padded(f) for f in _on_nodes(fields, self._mesh)], time)
 
     def close(self) -> None:
-        self._file.close()
+        with together(self._mesh.comm):  # only rank 0 writes the index, and can fail on it
+            self._file.close()
         del self._file  # it writes once more when it is freed
-        self._mesh.comm.barrier()
         _on_first_rank(self._mesh, self._complete)
 
     def _complete(self) -> None:
