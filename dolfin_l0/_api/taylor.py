@@ -18,6 +18,8 @@ from . import spaces
 from .extras import Extras
 from .restoring import restoring
 
+_EVEN = 9  # steps that show the rounding
+
 
 @dataclass(frozen=True)
 class TaylorTest:
@@ -102,7 +104,7 @@ def taylor_test(
         squares = model if isinstance(model, SumOfSquares) else None
         residual, change = squares.linearization(x, d) if squares else (np.zeros(0), np.zeros(0))
         values, residuals = [], []
-        for t in (*steps, *steps[-1] * np.arange(3, 8)):
+        for t in (*steps, *steps[-1] * np.arange(3, 3 + _EVEN)):
             values.append([model.value(point := x + t * d)])
             residuals.append(squares.residual(point) if squares else residual)
     count = len(steps)
@@ -123,15 +125,16 @@ def taylor_test(
 
 
 def _rounding(rows: Floats) -> Floats:
-    """That of each row but the last five, as a model in single precision has it.
+    """That of each row but the last few, as a model in single precision has it.
 
-    Those are short and even steps, of whose fourth difference a smooth function leaves nothing.
+    Those are short and even steps, of whose fourth differences a smooth function leaves nothing.
     More than single precision explains is a fault, and no rounding.
     """
     sizes = np.linalg.norm(rows, axis=1)
-    scatter = float(np.linalg.norm(np.diff(rows[-5:], 4, axis=0))) / 8
-    growth: Floats = sizes[:-5] / (sizes[-3] or 1.0)
-    return np.nan_to_num(np.minimum(scatter * growth.clip(1), 1e-6 * sizes[:-5]))
+    differences: Floats = np.diff(rows[-_EVEN:], 4, axis=0)
+    scatter = float(np.linalg.norm(differences, axis=1).max()) / 8
+    growth: Floats = sizes[:-_EVEN] / (sizes[-_EVEN // 2] or 1.0)
+    return np.nan_to_num(np.minimum(scatter * growth.clip(1), 1e-6 * sizes[:-_EVEN]))
 
 
 def _order(remainders: Floats, rounding: Floats) -> float:
