@@ -81,10 +81,11 @@ class Guards:
         if self._cause and self._comm.rank == 0:
             logger.warning("%s The run goes on, but cannot count as converged.", self._cause)
 
-    def judged(self, outcome: Outcome, K: float, *, stopped: bool) -> Verdict:
+    def judged(self, outcome: Outcome, K: float | None, *, stopped: bool) -> Verdict:
         """Evaluate the objective afresh at the outcome, and test what the run says of it.
 
-        A run that was ``stopped`` has to return soon, and gets the first of these alone.
+        A run that was ``stopped`` has to return soon, and gets the first of these alone. K is
+        None if the run has chosen it.
         """
         try:
             return self._judged(outcome, K, stopped or outcome.cut_short)
@@ -94,7 +95,7 @@ class Guards:
             values = tuple(c.at(x) * (np.nan if c.row is None else 1) for c in rules.limits)
             return Verdict(doubted(outcome, cause), outcome.objective, self._problem.model, values)
 
-    def _judged(self, outcome: Outcome, K: float, stopped: bool) -> Verdict:
+    def _judged(self, outcome: Outcome, K: float | None, stopped: bool) -> Verdict:
         model, x = self._problem.model, outcome.x
         claimed, fresh = outcome.objective, model.afresh(x)
         if self._screens:
@@ -140,7 +141,7 @@ class Guards:
         return Verdict(outcome, claimed, model, trial.values)
 
     def _examined(
-        self, fresh: Model, outcome: Outcome, value: float, K: float
+        self, fresh: Model, outcome: Outcome, value: float, K: float | None
     ) -> tuple[str, float]:
         """The first cause that the derivatives give, and how far values of f can be trusted."""
         model, support = self._problem.model, outcome.support
@@ -150,10 +151,12 @@ class Guards:
             if fresh is not model:
                 cause, change = self._wrong_gradient(fresh, fresh, result, "the result")
                 doubt += 1e-4 * change
+            # A budget that is spent leaves the rest to the background on purpose.
+            if outcome.converged and (K is None or 2 * self._problem.rules.measure(result.x) < K):
+                cause = cause or self._swallowed(result.x)
+            K = self._problem.rules.measure(result.x) if K is None else K
             if outcome.converged and self._exact:
                 cause = cause or self._infeasible(outcome, K)
-            if outcome.converged:
-                cause = cause or self._swallowed(result.x)
             if self._problem.rules:  # f may fall, or bend downwards, where they do not allow it
                 return cause, doubt
             if outcome.converged and self._exact:

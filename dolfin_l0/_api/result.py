@@ -186,7 +186,7 @@ def build_result(
     Without K, the budget is the outcome's own support.
     """
     grid, model, x = problem.grid, problem.model, outcome.x
-    budget, K = (problem.rules.measure(x), problem.rules.stated(x)) if K is None else (K, K)
+    budget, K = K, problem.rules.stated(x) if K is None else K
     multiplier, states, lacking = np.full_like(x, np.nan), [], {}
     diagnoses: tuple[Diagnosis, ...] = ()
     with monitor.stage("result"):
