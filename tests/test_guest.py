@@ -1,6 +1,7 @@
 """A call leaves the user's script as it found it."""
 
 import gc
+import locale
 import logging
 import resource
 import signal
@@ -74,6 +75,20 @@ def test_an_exception_in_one_callback_ends_all_ranks(method):
     with pytest.raises(ZeroDivisionError, match="mine"):
         l0.minimize(J, u, 0.3, bcs=bcs, method=method, callback=fail)
     assert not u.x.array.any()
+
+
+@pytest.mark.medium
+def test_files_leave_the_locale_alone(tmp_path):
+    u = p1(unit_mesh(3, 3))
+    truth = p1(u.function_space.mesh, lambda x: 1.0 * (x[0] < 0.5))
+    result = l0.minimize((u - truth) ** 2 * ufl.dx, u, np.inf, levels=[0, 1])
+    before = locale.setlocale(locale.LC_ALL)
+    assert before != "C"
+    actions = dict.fromkeys(["a.vtk", "a.vtp", "a.stl"], result.outlines)
+    actions |= {"u.xdmf": result.write, "u.pvd": result.write, "u.png": result.plot}
+    for name, action in actions.items():
+        action(tmp_path / name)
+        assert locale.setlocale(locale.LC_ALL) == before, name
 
 
 def test_works_outside_the_main_thread():

@@ -10,6 +10,7 @@ A simplex mesh has long edges, whose ends both may be pure and then say little o
 with mixtures, the crossings of P1 are faired along the outline, in a way that does not shrink it.
 """
 
+import locale
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -90,7 +91,9 @@ def save(comm: MPI.Comm, outlines: Outlines, values: Floats, path: Path) -> None
             writer.WriteToOutputStringOn()
             if path.suffix == ".vtk":
                 writer.SetFileTypeToBinary()
+            before = locale.setlocale(locale.LC_ALL)
             writer.Write()
+            locale.setlocale(locale.LC_ALL, before)  # the legacy writer leaves "C", and so ASCII
             text = (
                 writer.GetOutputString() if path.suffix == ".vtp" else writer.GetOutputStdString()
             )
