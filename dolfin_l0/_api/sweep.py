@@ -1,7 +1,8 @@
 """The trade-off between the objective and the budget."""
 
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from os import PathLike
 from typing import Any, Literal
 
@@ -20,7 +21,7 @@ from .controls import Controls, Files
 from .extras import Extras
 from .goals import checked_budget
 from .guards import Guards
-from .minimize import delivered
+from .minimize import ConvergenceWarning, delivered
 from .result import Result, build_result
 from .statement import Statement, Unknown
 
@@ -133,7 +134,7 @@ def sweep(
             results[K] = delivered(build_result(problem, own, K, outcome, monitor, guards), files)
             if monitor.stopped:
                 if results[K].converged and max(budgets) > K:
-                    delivered(replace(results[K], converged=False, message=monitor.reason), Files())
+                    warnings.warn(monitor.reason, ConvergenceWarning, stacklevel=2)
                 break
             previous = Point(problem.uncentred(outcome.x), results[K].objective)
     return Sweep(tuple(results[K] for K in budgets if K in results))

@@ -181,8 +181,7 @@ class Checkpoint:
         problem, file = self._problem, Stored(self._comm, self._path)
         header = _from_format_1(file.header) if file.header["version"] == 1 else file.header
         header = _from_format_2(header) if header["version"] == 2 else header
-        header = from_format_3(header, self._identity) if header["version"] == 3 else header
-        self._check_header(header)
+        self._check_header(header := identified(header, self._identity))
         columns = np.hsplit(file.values(0, self._vertex_keys), len(header["vertices"]))
         values = [problem.uncentred(x.flatten()) for x in columns]
         if header["cells"]:
@@ -224,7 +223,6 @@ class Checkpoint:
         return not box.bounded or largest(comm, ends) <= 10 * (largest(comm, x) + largest(comm, -x))
 
     def _check_header(self, header: dict[str, Any]) -> None:
-        check_identity(header, self._identity)
         if abs(header["cost"] - self._cost) > 1e-10 * self._cost:
             raise ValueError("it belongs to another problem, with another cost")
         for then, (now, size) in zip(header.get("bounds", ()), self._bounds, strict=False):
@@ -291,8 +289,9 @@ def resuming(path: PathLike[str]) -> Iterator[None]:
         ) from None
 
 
-def check_identity(header: dict[str, Any], identity: dict[str, Any]) -> None:
-    """Raise unless a header is of this format, and of the problem with this identity."""
+def identified(header: dict[str, Any], identity: dict[str, Any]) -> dict[str, Any]:
+    """A header of format 3 or later in today's. Raises unless its problem has this identity."""
+    header = _from_format_3(header, identity) if header["version"] == 3 else header
     if header["version"] != VERSION:
         raise ValueError(
             f"its format is version {header['version']}; this release reads up to {VERSION}"
@@ -300,6 +299,7 @@ def check_identity(header: dict[str, Any], identity: dict[str, Any]) -> None:
     for name, value in identity.items():
         if header["problem"].get(name) != value:
             raise ValueError(f"it belongs to another problem, with another {name}")
+    return header
 
 
 def _sums_of_bounds(problem: Problem, vertex_keys: Ints) -> list[tuple[float, float]]:
@@ -385,7 +385,7 @@ def _from_format_2(header: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def from_format_3(header: dict[str, Any], identity: dict[str, Any]) -> dict[str, Any]:
+def _from_format_3(header: dict[str, Any], identity: dict[str, Any]) -> dict[str, Any]:
     """Format 3 has no seed, no tags and no probe, so those of this ``identity`` have to pass."""
     lacking = {name: identity.get(name) for name in ("seed", "place of the tags")}
     return header | {"version": 4, "problem": header["problem"] | lacking, "probe": None}

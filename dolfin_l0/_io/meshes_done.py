@@ -19,7 +19,7 @@ from .._backend.hashing import checksum, row_keys, scrambled
 from .._backend.links import offsets
 from .._backend.tags import as_rows
 from .._steps.carrying import Carried
-from .checkpoint import VERSION, check_identity, from_format_3, resuming
+from .checkpoint import VERSION, identified, resuming
 from .paths import writable
 from .storage import Stored, store
 
@@ -76,8 +76,7 @@ class MeshesDone:
             header = file.header
             if header["version"] < 3:  # only minimize has written those
                 raise ValueError("it belongs to another problem, with another method")
-            header = from_format_3(header, self._identity) if header["version"] == 3 else header
-            check_identity(header, self._identity)
+            header = identified(header, self._identity)
             # Format 3 has the unit of an automatic price in place of the readings.
             done = Done(**{name: value for name, value in header["done"].items() if name != "unit"})
             return done, self._carried(file) if done.count else None
