@@ -8,6 +8,7 @@ import dolfin_l0 as l0
 
 from benchmarks.problems.functions import dg0, like, owned, p1
 from benchmarks.problems.meshes import WORLD, unit_mesh
+from benchmarks.problems.misstated import Survey
 from benchmarks.problems.model_problem import model_problem
 
 
@@ -200,3 +201,24 @@ def test_a_thin_body_is_not_split_into_its_vertices():
     assert [r.value for r in result.regions()] == pytest.approx(
         [values[wall == 0].mean(), values[wall > 0].mean()]
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [13, 247, 363, 433, 496])
+def test_a_body_of_few_vertices_is_neither_lost_nor_shredded(seed):
+    result = (survey := Survey(seed)).solved()
+    assert len(result.regions()) <= 3 * survey.regions
+    assert survey.error(result.u) < 0.7
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+@pytest.mark.parametrize("noise", [0, 1e-3])
+def test_precise_data_keep_their_slopes(noise):
+    def mesa(x):
+        return np.clip(2 - 6 * np.hypot(x[0] - 0.45, x[1] - 0.55), 0, 1)
+
+    u, places = p1(unit_mesh(2, 20)), np.indices([21, 21]).reshape(2, -1) / 20
+    values = mesa(places) + noise * np.random.default_rng(0).standard_normal(21**2)
+    l0.minimize(l0.PointData(u, places.T, values, noise=1e-3), u, price="auto")
+    assert np.abs(u.x.array - like(u, mesa).x.array).max() < 5e-3

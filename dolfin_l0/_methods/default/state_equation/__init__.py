@@ -5,12 +5,13 @@ shape, add and merge them. The goal, be it a budget, a target or a price, steers
 """
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 
-from ...._backend.arrays import Floats
+from ...._backend.arrays import Floats, Mask
 from ...._backend.collective import all_finite, dot
 from ...._backend.solvers import SolverError
 from ...._constraint.subspace import Subspace
@@ -46,6 +47,8 @@ class StateEquation(Strategy):
         self._path = monitor.progress.state(Path)
         self._trivial = self._inexact = False
         self._priced: tuple[Floats, float] | None = None
+        # Single vertices would fit the mesh's staircase, and gain more by it than any fee.
+        self._sharp = isinstance(goal, Auto) and not self.problem.constraint.on_values
         if isinstance(goal, Auto):
             problem = self.problem
             fees = self._free and not (problem.effort.tiny or problem.constraint.on_values)
@@ -98,10 +101,25 @@ class StateEquation(Strategy):
         return self._trivial
 
     def complete(self) -> tuple[Floats, bool]:
-        problem, grid, best = self.problem, self.problem.grid, self.best
+        problem, best = self.problem, self.best
         if not self._free:
             return best.x, True
-        x, support, budget = best.x, problem.constraint.support(best.x), self.budget
+        support = problem.constraint.support(best.x)
+        if self._sharp:  # each vertex that lies in no flat cell would become a region
+            self.regions = Pieces(problem).regions(best.x)
+            whole = Subspace(problem.constraint, problem.box, support, self.regions)
+            x, solve = solve_exactly(problem, whole, best.x, self.propose)
+        else:
+            x, solve = self._solve_on(support)
+        last = Point(x, problem.model.value(x))  # an exact fit leaves the solve only rounding
+        exact = abs(last.objective) < 1e-12 * self._scale(last)
+        self._inexact = solve.inexact and not exact
+        return x, solve.converged or exact
+
+    def _solve_on(self, support: Mask) -> tuple[Floats, Subproblem]:
+        """Solve exactly on this support, and on as much more as the goal allows or needs."""
+        problem, grid, best = self.problem, self.problem.grid, self.best
+        x, budget = best.x, self.budget
         if not isinstance(self.goal, Budget):
             budget = grid.count(support)
         elif budget < grid.total_units and not self._trivial:
@@ -112,7 +130,7 @@ class StateEquation(Strategy):
         support |= budget == grid.total_units
         for attempt in range(20):  # regions that meet at a bound free some of the budget again
             x, solve = solve_exactly(problem, problem.flat_off(support), x, self.propose)
-            slack, self._inexact = budget - grid.count(problem.constraint.support(x)), solve.inexact
+            slack = budget - grid.count(problem.constraint.support(x))
             more = widened(problem, x, slack) if solve.converged and not solve.inexact else None
             if not self.goal.is_met(problem.model.value(x)) and budget < grid.total_units:
                 # In the end, the whole mesh shows whether anything can reach the target.
@@ -122,23 +140,7 @@ class StateEquation(Strategy):
             if more is None or grid.count(more) > budget:
                 break
             support = more
-        if not self._pays_its_fees(x, best):
-            self.regions = Pieces(problem).regions(best.x)
-            whole = Subspace(problem.constraint, problem.box, support, self.regions)
-            x, solve = solve_exactly(problem, whole, best.x, self.propose)
-            self._inexact = solve.inexact
-        last = Point(x, problem.model.value(x))  # an exact fit leaves the solve only rounding
-        exact = abs(last.objective) < 1e-12 * self._scale(last)
-        self._inexact &= not exact
-        return x, solve.converged or exact
-
-    def _pays_its_fees(self, x: Floats, before: Point) -> bool:
-        """The last solve frees each vertex that lies in no flat cell, and so makes it a region."""
-        goal, pieces = self.goal, Pieces(self.problem)
-        if not (isinstance(goal, Auto) and goal.fee):
-            return True
-        fees = goal.fee * goal.variance * (pieces.count(x) - pieces.count(before.x))
-        return fees <= 0 or before.objective - self.problem.model.value(x) > fees
+        return x, solve
 
     def examine(self, point: Point) -> list[object]:
         found: list[object] = [findings.InexactGradient()] * self._inexact
@@ -276,27 +278,45 @@ class StateEquation(Strategy):
 
     def _free_the_values(self) -> None:
         """Try slopes and single vertices in place of jumps, and go on with them if they pay."""
-        problem, search, x = self.problem, self._search, self._path.x
+        problem, search = self.problem, self._search
         if not self._free or (leader := search.leader) is None:
             return
         search.own_values = True
         if search.state.count > 0:
             return self._rounds()
         about = self._expand(leader.x)
-        explained = about.is_noise() and not problem.effort.tiny
-        size = 0.0 if x is None or explained else self._slopes(x)
-        if x is not None and 10 * size > problem.grid.capacity:
-            local, budget = problem.with_model(about), problem.grid.budget(size)
-            with suppress(SolverError):  # the model may have no minimum on so many unknowns
-                for start in (x, leader.x):
-                    if point := round_off(local, start, budget):
-                        point = exchanged(local, point, budget, None, 6, self.monitor.poll)
-                        search.consider(point.x)
+        if self._sharp:
+            return self._price_slopes(about)
+        if problem.effort.tiny or not about.is_noise():
+            for x in self._with_slopes(about):
+                search.consider(x)
         if search.leader is not leader or search.is_cheap(leader.x):
             search.trial((search.leader or leader).x, Begin.COOL)
         pays = problem.effort.tiny or self._gain_over(leader) > tuning.SLIGHT
         if pays or not self.goal.is_met(self.best.objective):
             self._rounds()
+
+    def _price_slopes(self, about: Quadratic) -> None:
+        """Take slopes if they explain most of what an automatic price has taken for noise."""
+        path, goal = self._path, self.goal
+        assert isinstance(goal, Auto)
+        if path.x is None or about.value(path.x) > about.objective / tuning.HOPEFUL:
+            return
+        for x in self._with_slopes(about):
+            if (found := variance_beside_regions(self.problem, x)) < goal.variance / tuning.HOPEFUL:
+                learn(path, goal, found)
+                self._search.consider(x)
+
+    def _with_slopes(self, about: Quadratic) -> Iterator[Floats]:
+        """Roundings on the model that keep the continuation's slopes, if those are wide."""
+        problem, x = self.problem, self._path.x
+        if x is None or 10 * (size := self._slopes(x)) <= problem.grid.capacity:
+            return
+        local, budget = problem.with_model(about), problem.grid.budget(size)
+        with suppress(SolverError):  # the model may have no minimum on so many unknowns
+            for start in (x, about.x):
+                if point := round_off(local, start, budget):
+                    yield exchanged(local, point, budget, None, 6, self.monitor.poll).x
 
     @cached_property
     def _search(self) -> Search:

@@ -10,7 +10,7 @@ from enum import Enum
 import numpy as np
 
 from ...._backend.arrays import Floats
-from ...._backend.collective import dot, largest, total, totals
+from ...._backend.collective import dot, total, totals
 from ...._backend.solvers import SolverError
 from ...._steps.goal import Auto, Goal
 from ...._steps.monitor import Monitor, Point
@@ -86,6 +86,7 @@ class Search:
         self._models: list[Quadratic] = []  # about the leader, and about the last point
         self.passes = 0
         self._variance = self._doubt = 0.0
+        self._firmness = 1.0
 
     def merit(self, point: Candidate | None) -> float:
         """Less is better."""
@@ -126,8 +127,7 @@ class Search:
         if not self.merit(point) < math.inf:
             return point
         if self._guarded and (self._leads(point) or self._monitor.prefers(point)):
-            squares = self._spread(point) + self._overshoot(point)
-            point = replace(point, values=point.values + squares / (2 * tuning.FEE))
+            point = replace(point, values=point.values + self._spread(point) / (2 * tuning.FEE))
         if self._leads(point):
             self.leader, self.state.x = point, x
         if self._may_stand(point) and not known:
@@ -137,8 +137,14 @@ class Search:
     def trial(self, x: Floats, begin: Begin) -> None:
         """Temper from x, and mend the result on new models for as long as it may come to lead."""
         leads = self.leader is not None and self.leader.x is x
-        here = self.leader if leads else self.consider(x)
-        here, misled = None if begin is Begin.AFRESH else here, not leads
+        # A first guess has a region for each shade of a blur. Those fit the mesh's staircase, and
+        # gain more by that than any fee. So under an automatic price, it does not compete.
+        shaded = not leads and self._free and isinstance(self._goal, Auto)
+        if shaded:
+            start = self._candidate(x, self._problem.model.value(x))
+        else:
+            start = self.leader if self.leader and leads else self.consider(x)
+        here, misled = None if begin is Begin.AFRESH or shaded else start, not leads
         self._doubt = 0.0
         for step in range(tuning.REPAIRS):
             if (about := self._model(x, misled)) is None:
@@ -152,6 +158,9 @@ class Search:
             floor = self._noise / self._terrain.star
             self.state.price = self._goal.price_or(max(self.state.price, floor))
             end, heat = self._tempered(about, begin if step == 0 else None)
+            while step == 0 and begin is Begin.COOL and self._has_faded(start, end):
+                self._firmness *= tuning.JITTER
+                end, heat = self._tempered(about, begin)
             promise = self.merit(here) - self.merit(end)
             met = here is None or self._goal.is_met(here.objective)  # or any gain may decide
             unseen = max(1e-9 * abs(end.objective), tuning.TRUST * self._noise * met)
@@ -222,23 +231,17 @@ class Search:
             return total(problem.comm, np.square(space.means(end - x) / self.state.height))
         return 0.0
 
-    def _overshoot(self, point: Candidate) -> float:
-        """The same for values of their own that lie over a jump beyond the leader's.
-
-        They are meant for slopes. But a spike takes the least support, and so suits any price.
-        """
-        slopes = self.own_values and not self._problem.constraint.on_values
-        if not (slopes and self.leader and isinstance(self._goal, Auto)):
-            return 0.0
-        comm, known = self._problem.comm, self.leader.x
-        ends = -largest(comm, -known) - self.state.height, largest(comm, known) + self.state.height
-        return total(comm, np.square((point.x - point.x.clip(*ends)) / self.state.height))
-
     def _may_stand(self, point: Candidate) -> bool:
         """Whether it may be a result: not if it owes its f to more values than it has paid for."""
         leader = self.leader or point
         paid = point.values < leader.values + 1 or not self._guarded
         return point.fits and (paid or not self._goal.is_met(leader.objective))
+
+    def _has_faded(self, start: Candidate, end: Candidate) -> bool:
+        """Whether chains have lost objects that pay. A softened f cannot hold a small one."""
+        if self._firmness > tuning.FIRMEST:
+            return False
+        return end.size < 0.8 * start.size and self.merit(end) > self.merit(start)
 
     def _lags(self, point: Candidate, gain: float) -> bool:
         return self.merit(point) - self.merit(self.leader) > tuning.HOPE * gain
@@ -307,6 +310,7 @@ class Search:
         temperature = heat * self._terrain.star / tuning.ORDER
         softest = {Begin.AFRESH: -2, Begin.HOT: -1}.get(begin or Begin.COOL, 0)
         stiffness = tuning.STIFFNESS * tuning.JITTER ** random.uniform(softest, min(softest + 2, 1))
+        stiffness *= self._firmness
         # Softening does harm where the data leave no doubt, or where own values can give way.
         sure = begin is None or (begin is Begin.COOL and not self._free)
         if not second and (sure or self.own_values):

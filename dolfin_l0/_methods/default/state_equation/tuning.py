@@ -32,6 +32,7 @@ PAIRS = 0.6  # of the moves have a second vertex, whose change can cancel in the
 ORDER = 9.0  # price of a region of one vertex over the temperature; outlines melt at about 3.5
 COOLING = 0.1  # the last temperature, over the first or over a typical move's cost
 STIFFNESS = 2.0  # that cost over the temperature, at first; below 0.5, objects fade away
+FIRMEST = 50.0  # times that, for objects that do; beyond, no outline moves
 SPREAD = 1.5  # between the price and those on either side of the budget
 STEERING = 1.2  # the most that the price changes in a turn
 REGIONS = 256  # whose values are fitted; their dense problem then costs about a turn
