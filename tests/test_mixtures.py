@@ -135,7 +135,7 @@ def test_a_level_between_the_two_sides_limits_their_mixtures():
 @pytest.mark.parametrize(("operator", "space"), [("source", "P1"), ("rays", "DG0")])
 def test_outlines_are_twice_as_near_as_without(operator, space):
     scene = shapes.Scene(operator, 2, 16, 1, 0)
-    (plain, _), (mixed, volume) = (scene.errors(space, mixtures) for mixtures in (False, True))
+    (_, plain, _), (_, mixed, volume) = (scene.solved(space, on) for on in (False, True))
     assert mixed < min(plain / 2, 0.25) and volume < 0.02
 
 

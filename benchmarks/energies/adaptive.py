@@ -23,6 +23,7 @@ import dolfin_l0 as l0
 from dolfin_l0._backend.compat import ghosting_partitioner
 
 from benchmarks.common import head, row
+from benchmarks.problems.energies import random_energy
 from benchmarks.problems.functions import integral, zero_on_boundary
 from benchmarks.problems.meshes import gmsh_square
 from benchmarks.problems.model_problem import model_problem
@@ -97,27 +98,6 @@ def graded(**options: object) -> None:
 def balanced() -> None:
     """The same, but each mesh is distributed anew. By default, cells stay on their rank."""
     graded(partitioner=ghosting_partitioner())
-
-
-def random_energy(seed: int) -> tuple[Callable, float]:
-    """Three bumps as the load, a varying coefficient, perhaps reaction; and a budget."""
-    random = np.random.default_rng(seed)
-    bumps = random.uniform([0.1, 0.1, 10, -1], [0.9, 0.9, 100, 1], (3, 4))
-    others = [*random.uniform(-1.5, 1.5, 2), random.choice([0, 20])]
-
-    def build(domain: mesh.Mesh) -> tuple:
-        u, x = (
-            fem.Function(fem.functionspace(domain, ("Lagrange", 1))),
-            ufl.SpatialCoordinate(domain),
-        )
-        b, c = fem.Constant(domain, bumps), fem.Constant(domain, np.array(others))
-        squares = [(x[0] - b[k, 0]) ** 2 + (x[1] - b[k, 1]) ** 2 for k in range(3)]
-        g = sum(b[k, 3] * ufl.exp(-b[k, 2] * square) for k, square in enumerate(squares))
-        energy = ufl.exp(c[0] * x[0] + c[1] * x[1]) * ufl.grad(u) ** 2 + c[2] * u**2
-        dx = ufl.dx(metadata={"quadrature_degree": 4})
-        return (energy / 2 - g * u) * dx, u, [zero_on_boundary(u.function_space)]
-
-    return build, float(0.02 * 20 ** random.random())
 
 
 def varied() -> None:

@@ -8,14 +8,12 @@ between the start and the finish would.
 
 import argparse
 import warnings
-from collections.abc import Iterator
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
-from ufl import dx, grad, inner
+from dolfinx import fem
 
 import dolfin_l0 as l0
 from dolfin_l0._api import spaces
@@ -23,62 +21,9 @@ from dolfin_l0._api.statement import Statement, Unknown
 from dolfin_l0._steps.rounding import round_off
 
 from benchmarks.common import head, row
-from benchmarks.problems.functions import zero_on_boundary
-from benchmarks.problems.meshes import gmsh_square, sphere
-from benchmarks.problems.model_problem import energy
+from benchmarks.problems.energies import cases
 
 comm = MPI.COMM_WORLD
-Case = tuple[str, ufl.Form, fem.Function, list[fem.DirichletBC], float, float]
-
-
-def unknown(
-    domain: mesh.Mesh, shape: tuple[int, ...] = ()
-) -> tuple[fem.Function, ufl.SpatialCoordinate]:
-    """A P1 function and the coordinates."""
-    V = fem.functionspace(domain, ("Lagrange", 1, shape))
-    return fem.Function(V), ufl.SpatialCoordinate(domain)
-
-
-def cases() -> Iterator[Case]:
-    """Name, objective, unknown, conditions, K, and a rho that DCA can work with."""
-    u, x = unknown(gmsh_square(comm, 48))
-    V = u.function_space
-    zero = [zero_on_boundary(V)]
-    g = 10 * x[0] * ufl.sin(5 * x[0]) * ufl.sin(7 * x[1])
-    slope = inner(grad(u), grad(u))
-    yield "model problem", energy(u), u, zero, 0.1, 1e18
-    yield "model problem, K = 0.5", energy(u), u, zero, 0.5, 1e18
-    a = ufl.as_matrix([[5.5, 4.5], [4.5, 5.5]])
-    yield "anisotropic", (0.5 * inner(a * grad(u), grad(u)) - g * u) * dx, u, zero, 0.15, 1e18
-    a = ufl.conditional(ufl.lt((x[0] - 0.6) ** 2 + (x[1] - 0.5) ** 2, 0.08), 100.0, 1.0)
-    yield "inclusion, contrast 100", (0.5 * a * slope - g * u) * dx, u, zero, 0.15, 1e18
-    yield "reaction, no condition", energy(u) + 25 * u**2 * dx, u, [], 0.15, 1e12
-    yield "Robin", energy(u) + (5 * u**2 - x[0] * u) * ufl.ds, u, [], 0.15, 1e12
-    load = ufl.cos(ufl.pi * x[0]) * (1 + 3 * x[1])
-    yield "pure Neumann", (0.5 * slope - load * u) * dx, u, [], 0.15, 1e18
-    yield "4-Laplacian", (slope**2 / 4 - g * u) * dx, u, zero, 0.15, 1e18
-    yield "minimal surface", (ufl.sqrt(1 + slope) - 0.5 * g * u) * dx, u, zero, 0.2, 1e18
-    yield "cosh reaction", energy(u) + ufl.cosh(20 * u) * dx, u, zero, 0.15, 1e18
-    ramp = fem.Function(V)
-    ramp.interpolate(lambda p: 0.1 * p[0])
-    ends = fem.locate_dofs_geometrical(V, lambda p: np.isclose(np.abs(p[0] - 0.5), 0.5))
-    yield "two Dirichlet values", energy(u), u, [fem.dirichletbc(ramp, ends)], 0.2, 1e18
-    dofs = zero[0].dof_indices()[0].copy()
-    yield "varying Dirichlet data", energy(u), u, [fem.dirichletbc(ramp, dofs)], 0.25, 1e18
-
-    graded = mesh.create_unit_square(comm, 56, 56)
-    graded.geometry.x[:] **= 2
-    u, _ = unknown(graded)
-    yield "graded mesh", energy(u), u, [zero_on_boundary(u.function_space)], 0.15, 1e18
-    u, _ = unknown(mesh.create_unit_cube(comm, 18, 18, 18))
-    yield "cube", energy(u), u, [zero_on_boundary(u.function_space)], 0.3, 1e18
-    u, x = unknown(sphere(comm, 4))
-    J = (0.5 * inner(grad(u), grad(u)) + 0.5 * u**2 - (x[0] * x[1] + x[2]) * u) * dx
-    yield "sphere", J, u, [], 2.0, 1e10
-    u, x = unknown(mesh.create_unit_square(comm, 40, 40), (2,))
-    J = inner(ufl.sym(grad(u)), ufl.sym(grad(u))) + 0.5 * ufl.div(u) ** 2
-    J = (J - inner(ufl.as_vector([ufl.sin(6 * x[1]), x[0]]), u)) * dx
-    yield "elastic energy", J, u, [zero_on_boundary(u.function_space)], 0.2, 1e18
 
 
 def finished(J: ufl.Form, u: fem.Function, bcs: list[fem.DirichletBC], K: float) -> float:

@@ -134,10 +134,11 @@ class Scene:
         self._noise = 0.005 * np.abs(exact).max()
         self._values = np.random.default_rng([seed, 2]).normal(exact, self._noise)
 
-    def errors(self, space: str, mixtures: bool) -> tuple[float, float]:
-        """Those of a run with the automatic price, with the distance in cells."""
+    def solved(self, space: str, mixtures: bool) -> tuple[l0.Result, float, float]:
+        """A run with the automatic price, its outline's distance in cells, its volume's error."""
         u = unknown(self._dim, self._n, space)
         objective = self._build(u, self._values, self._noise, self._seed)[0]
         options = {"levels": [0, 1], "cost": "interface", "mixtures": mixtures}
-        distance, volume = self.truth.errors(l0.minimize(objective, u, price="auto", **options))
-        return self._n * distance, volume
+        result = l0.minimize(objective, u, price="auto", **options)
+        distance, volume = self.truth.errors(result)
+        return result, self._n * distance, volume

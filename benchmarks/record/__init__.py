@@ -1,0 +1,1 @@
+"""The record: seeded runs of every kind of problem, kept as data."""
