@@ -13,7 +13,6 @@ from dolfinx import fem
 from .._backend.arrays import Floats
 from .._backend.collective import together
 from .._backend.matrices import Matrix, assemble
-from .._backend.notice import compiled_form
 from .._backend.solvers import JACOBI, Solver, SolverError
 from .._constraint.box import Box
 from .._constraint.edge_matrix import EdgeMatrix
@@ -263,7 +262,7 @@ def _mass_matrix(space: Subspace) -> Matrix:
         weights = constraint.D2_transposed(grid.volumes / (grid.corners * (grid.corners + 1)))
         return EdgeMatrix(space).matrix(-weights, space.mass)
     form = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
-    return space.restrict(assemble(compiled_form(form)))
+    return space.restrict(assemble(fem.form(form)))
 
 
 def _multiplier(problem: Problem, x: Floats) -> Floats:

@@ -9,14 +9,13 @@ from dolfinx import fem
 
 from .._backend.arrays import Floats
 from .._backend.compat import owned_cells
-from .._backend.notice import compiled_form
 
 
 def cell_integrals(DG0: fem.FunctionSpace, density: Any = 1) -> Floats:
     """The integral of a UFL expression over each owned cell."""
     mesh = DG0.mesh
     count = mesh.topology.index_map(mesh.topology.dim).size_local
-    form = compiled_form(density * ufl.TestFunction(DG0) * ufl.dx(domain=mesh))
+    form = fem.form(density * ufl.TestFunction(DG0) * ufl.dx(domain=mesh))
     return fem.assemble_vector(form).array[DG0.dofmap.list[:count].ravel()]
 
 

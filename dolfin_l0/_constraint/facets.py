@@ -10,7 +10,6 @@ from dolfinx import fem
 from .._backend.arrays import Floats, Ints
 from .._backend.collective import anywhere
 from .._backend.links import Link, offsets
-from .._backend.notice import compiled_form
 
 
 class Facets:
@@ -55,7 +54,7 @@ class Facets:
         for side in range(self._shape[1]):
             entities = np.column_stack([cells, np.full_like(cells, side)]).ravel()
             ds = ufl.ds(1, domain=DG0.mesh, subdomain_data=[(1, entities)])
-            form = compiled_form(density * ufl.TestFunction(DG0) * ds)
+            form = fem.form(density * ufl.TestFunction(DG0) * ds)
             columns.append(fem.assemble_vector(form).array[DG0.dofmap.list[cells].ravel()])
         return self.sums(np.column_stack(columns)) / 2
 

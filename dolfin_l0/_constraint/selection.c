@@ -11,7 +11,7 @@ void histogram(const int64_t *keys, const int64_t *weights, int64_t count, int64
 }
 
 // Mark the keys above the bin `crossing`, and list those in it. Returns their number.
-int64_t split(const int64_t *keys, int64_t count, int64_t shift, int64_t crossing, bool *above,
+int64_t sift(const int64_t *keys, int64_t count, int64_t shift, int64_t crossing, bool *above,
               int64_t *inside) {
     int64_t found = 0;
     EACH(i, count) {

@@ -53,4 +53,4 @@ def _histogram(keys: Ints, weights: Ints, shift: int) -> Ints:
 def _split(keys: Ints, shift: int, crossing: int, above: Mask) -> Ints:
     """Mark the keys above the bin ``crossing``, and list those in it."""
     inside = np.empty(len(keys) + 1, dtype=np.int64)
-    return inside[: _C.split(keys, len(keys), shift, crossing, above, inside)]
+    return inside[: _C.sift(keys, len(keys), shift, crossing, above, inside)]

@@ -5,7 +5,6 @@ import ufl
 from dolfinx import fem
 
 from .._backend.compat import interpolation_points
-from .._backend.notice import compiled_form
 from .._objectives import forms
 
 
@@ -17,7 +16,7 @@ def p1_copy(y: fem.Function, name: str) -> fem.Function:
     if V.ufl_element().is_quadrature:  # no values at the vertices, so take weighted means
         v, dx = ufl.TestFunction(P1), ufl.dx(V.mesh)
         total = sum(v[index] for index in np.ndindex(v.ufl_shape))
-        sums, weights = (forms.vector(compiled_form(e * dx)) for e in (ufl.inner(y, v), total))
+        sums, weights = (forms.vector(fem.form(e * dx)) for e in (ufl.inner(y, v), total))
         copy.x.array[: len(sums)] = sums / weights
     elif y.ufl_shape and y.ufl_shape != (V.dofmap.index_map_bs,):  # mapped, or a symmetric tensor
         copy.interpolate(fem.Expression(y, interpolation_points(P1), V.mesh.comm))

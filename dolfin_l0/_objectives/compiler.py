@@ -10,7 +10,6 @@ from ufl.algorithms import extract_arguments, extract_coefficients
 
 from .._backend.arrays import Ints
 from .._backend.collective import anywhere, together
-from .._backend.notice import compiled_form
 from . import forms
 from .quadrature import MISASSEMBLED, is_misassembled, with_rules_apart
 
@@ -35,7 +34,7 @@ class Compiler:
         mesh = self._meshes[form.integrals()[0].ufl_domain()]
         options = self._options(form, mesh)
         with together(mesh.comm):  # only the ranks that lack a ghost cell would fail on dS
-            return compiled_form(forms.with_first_tags(with_rules_apart(form), mesh), **options)
+            return fem.form(forms.with_first_tags(with_rules_apart(form), mesh), **options)
 
     def checked(self, form: ufl.Form, name: str) -> fem.Form:
         """The same for a form that no result's checks will look at."""

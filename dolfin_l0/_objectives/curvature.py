@@ -11,7 +11,6 @@ from dolfinx import fem
 
 from .._backend.collective import anywhere
 from .._backend.kernels import Kernels
-from .._backend.notice import compiled_form
 from .._constraint.differences import Constraint
 from .model import Curvature
 
@@ -29,7 +28,7 @@ def cell_curvature(d2J: ufl.Form, constraint: Constraint) -> Curvature | None:
     broken = fem.functionspace(grid.V.mesh, ("DG", degree, shape))
     basis = fem.Function(broken)
     test, trial = d2J.arguments()
-    product = compiled_form(ufl.replace(d2J, {test: ufl.TestFunction(broken), trial: basis}))
+    product = fem.form(ufl.replace(d2J, {test: ufl.TestFunction(broken), trial: basis}))
     count = grid.V.mesh.topology.index_map(grid.tdim).size_local
     dofs = broken.dofmap.list[:count].reshape(count, 1 if grid.cellwise else grid.corners)
     size = dofs.shape[1] * grid.m

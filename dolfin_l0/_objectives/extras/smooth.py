@@ -20,7 +20,6 @@ from ..._backend.collective import total, totals
 from ..._backend.hashing import noise
 from ..._backend.low_rank import nystrom
 from ..._backend.matrices import Matrix, assemble
-from ..._backend.notice import compiled_form
 from ..._constraint.grid import Grid
 from ..._constraint.keys import keys_of
 from .. import forms
@@ -74,14 +73,14 @@ class Field:
             + ufl.inner(trial, test) * dx
             + _BEYOND[0] * across * ufl.inner(trial, test) * ds
         )
-        A = assemble(compiled_form(forms.assemblable(a, mesh, "background")))
+        A = assemble(fem.form(forms.assemblable(a, mesh, "background")))
         each = sum(test[k] for k in range(grid.m)) if test.ufl_shape else test
-        self._mass = forms.vector(compiled_form(each * dx + _BEYOND[1] * across * each * ds))
+        self._mass = forms.vector(fem.form(each * dx + _BEYOND[1] * across * each * ds))
 
         mass, free = np.repeat(grid.mass, grid.m), ~prescribed.ravel()
         self._means: Matrix | None = None
         if grid.cellwise:  # each cell takes the mean of a continuous field
-            self._means = assemble(compiled_form(ufl.inner(trial, ufl.TestFunction(V)) * dx))
+            self._means = assemble(fem.form(ufl.inner(trial, ufl.TestFunction(V)) * dx))
             self._scale = free / mass
         else:
             self._mass, self._scale = self._mass * free, 1.0 * free

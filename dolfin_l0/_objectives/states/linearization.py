@@ -14,7 +14,6 @@ from ..._backend.accuracy import Residuals
 from ..._backend.arrays import Floats, Mask
 from ..._backend.collective import all_finite, anywhere, dot
 from ..._backend.matrices import Matrix, from_blocks, release
-from ..._backend.notice import compiled_form
 from ..._backend.solvers import Solver, SolverError
 from .. import forms
 from ..model import StartError
@@ -203,5 +202,5 @@ class Linearization:
         for y in self._states:
             v = ufl.TestFunction(y.function_space)
             total = sum(v[index] for index in np.ndindex(v.ufl_shape))
-            parts.append(forms.vector(compiled_form(total * ufl.dx(y.function_space.mesh))))
+            parts.append(forms.vector(fem.form(total * ufl.dx(y.function_space.mesh))))
         return np.concatenate(parts)
