@@ -18,7 +18,8 @@ dependencies:
   - python-gmsh
   - tqdm
   - pillow
-  - pypng
+  - imagecodecs
+  - beautifulsoup4
   - tifffile
   - pytest
   - pytest-xdist

@@ -32,6 +32,11 @@ def read(tmp_path, content, note=lambda _: None, **options):
         "Run 12, March\n\n" + TIMED,
         "2024 export\n" + PLAIN,
         "sep=;\n" + GERMAN,
+        "2024 export\ny\n" + PLAIN,
+        "y\n" + PLAIN.replace("\n", " mV\n"),
+        GERMAN.replace(";", " "),
+        TIMED.encode("utf-16-le"),
+        ("время,y" + TIMED[3:]).encode("cp1251"),
         "rate,100\n" + TIMED.replace("y\n", "y\n-,-\n"),
         "y,time\n1.5,0\n-0.25,1\n3,2\n2.75,3\n",
         GERMAN.replace("\n", "\r\n"),
@@ -78,7 +83,9 @@ def test_channels_and_gaps(tmp_path):
         ("1,5\n2,25\n0,5\n", "two columns or one number"),
         ("t;y\n0;1,25\n1;2.5\n", "mixes decimal marks"),
         ('"1,234"\n"2,500"\n', "thousands"),
-        ("1.0 2\n3.0 4\n5.0\n7.0 8\n9.0 1\n", "line 3 has 1 columns"),
+        ("1.0 2\n3.0 4\n5.0\n7.0 8\n9.0 1\n", "Give the --separator"),
+        ("4 890.5\n5 026.5\n5 090.1\n", "--separator space or --separator none"),
+        ('t,y\n0,1.5\n1,"2\n2,3\n', 'a " is out of place'),
         ("", "no rows"),
         ("net price\n3.350,25\n7.750,25\n", "two columns or one number"),
         ("300\n1.7k\n1.2k\n", "end in 'k'"),
@@ -134,6 +141,13 @@ def test_random_tables_as_spreadsheets_save_them(tmp_path, seed):
 def test_the_decimal_mark_settles_the_doubt(tmp_path):
     assert read(tmp_path, "1,5\n2,25\n0,5\n", decimal=",").tolist() == [[1.5], [2.25], [0.5]]
     assert read(tmp_path, "1,5\n2,25\n0,5\n", decimal=".").shape == (3, 2)
+
+
+def test_the_separator_settles_the_doubt(tmp_path):
+    assert read(tmp_path, "4 890.5\n5 026.5\n5 090\n", separator="none").ravel()[1] == 5026.5
+    assert read(tmp_path, "4 890.5\n5 026.5\n5 090\n", separator="space").shape == (3, 2)
+    with pytest.raises(ValueError, match="line 3 has 1 columns"):
+        read(tmp_path, "1.0 2\n3.0 4\n5.0\n7.0 8\n9.0 1\n", separator="space")
 
 
 def test_pictures(tmp_path):
@@ -193,6 +207,26 @@ def test_deep_pictures_keep_their_meaning(tmp_path):
     assert read_picture(path).values == pytest.approx(1 - deep[..., 0] / 65535)
     tifffile.imwrite(path, deep, photometric="minisblack", planarconfig="contig")  # four bands
     assert np.array_equal(read_picture(path).values, deep / 65535)
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.tif"])
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_pictures_stand_as_pillow_shows_them(tmp_path, name, orientation):
+    Image, ImageOps = pytest.importorskip("PIL.Image"), pytest.importorskip("PIL.ImageOps")
+    image = Image.fromarray(np.random.default_rng(0).integers(0, 256, (3, 5, 3), dtype=np.uint8))
+    image.getexif()[274] = orientation
+    image.save(tmp_path / name, exif=image.getexif())
+    shown = np.asarray(ImageOps.exif_transpose(image))
+    assert np.array_equal(read_picture(tmp_path / name).values, shown / 255)
+
+
+@pytest.mark.parametrize("mode", ["1", "L", "P", "CMYK", "RGB"])
+@pytest.mark.parametrize("compression", ["raw", "tiff_lzw", "packbits"])
+def test_tiffs_of_each_kind(tmp_path, mode, compression):
+    picture = np.kron(np.eye(2), np.ones((4, 4)))
+    image = pytest.importorskip("PIL.Image").fromarray(np.uint8(255 * picture))
+    image.convert(mode).save(tmp_path / "a.tif", compression=compression)
+    assert (np.atleast_3d(read_picture(tmp_path / "a.tif").values) == picture[..., None]).all()
 
 
 def test_tiff_stacks(tmp_path):

@@ -12,6 +12,7 @@ from .._backend.arrays import Floats
 from .._io.images import Samples, read_samples
 from .._io.paths import writable
 from .._io.plotting import plot_fit
+from .._io.tables.rows import SEPARATORS
 from .._methods.arrays.noise import channel_noise
 from .denoise import denoise, estimated_noise
 from .installation import check
@@ -36,6 +37,7 @@ def main() -> None:
     add("--min-length", type=int, help="for a signal: the fewest samples between two jumps")
     add("--columns", type=int, nargs="+", help="for a signal: the columns to read, from 1")
     add("--decimal", choices=[".", ","], help="for a signal: the decimal mark, if it is ambiguous")
+    add("--separator", choices=SEPARATORS, help="for a signal: that of the columns, likewise")
     add("--transpose", action="store_true", help="for a signal: each row of the table is a channel")
     add("--channel-axis", type=int, help="for .npy: the axis of the channels")
     commands.add_parser("check", help="test the installation", description=check.__doc__)
@@ -55,7 +57,7 @@ def _numbers(text: str) -> list[float]:
 
 def _denoise(args: argparse.Namespace) -> None:
     file, K = args.file, args.K
-    options = args.columns, args.decimal, args.channel_axis, args.transpose
+    options = args.columns, args.decimal, args.channel_axis, args.transpose, args.separator
     samples = read_samples(file, *options) if file else _demo()
     values, axis = samples.values, samples.channel_axis
     data = values[..., None] if axis is None else np.moveaxis(values, axis, -1)

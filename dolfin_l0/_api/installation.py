@@ -26,8 +26,8 @@ from .minimize import minimize
 
 _EXTRAS = {
     "plot": "pyvista matplotlib",
-    "mesh": "meshio h5py gmsh vtkmodules",
-    "images": "PIL png tifffile matplotlib",
+    "mesh": "meshio h5py gmsh vtkmodules bs4",
+    "images": "PIL imagecodecs tifffile bs4 matplotlib",
     "progress": "tqdm",
 }
 

@@ -1,6 +1,5 @@
 """Pictures, volumes and arrays as people have them."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,6 +22,7 @@ class Samples:
     weights: np.ndarray | None = None
 
 
+_ORIENTATION = 274  # the number of that tag
 _TABLES = (".csv", ".tsv", ".txt", ".dat")
 _FORMATS = (
     f"The command reads pictures, TIFF stacks, .npy arrays, and tables as {', '.join(_TABLES)}. "
@@ -36,12 +36,13 @@ def read_samples(
     decimal: str | None,
     channel_axis: int | None,
     transpose: bool = False,
+    separator: str | None = None,
 ) -> Samples:
     """Read a table, an array or a picture, by suffix."""
     if not path.is_file():
         raise ValueError(f"There is no file '{path}'.")
     if path.suffix.lower() in _TABLES:
-        return Samples(read_signal(path, columns, decimal, transpose=transpose), -1)
+        return Samples(read_signal(path, columns, decimal, print, transpose, separator), -1)
     samples = _read_array(path, channel_axis)
     shape = list(samples.values.shape)
     if samples.channel_axis is not None:
@@ -101,13 +102,10 @@ def _read_frames(path: Path) -> tuple[np.ndarray, bool, bool]:
     from PIL import Image, ImageOps, ImageSequence
 
     with Image.open(path) as image:
-        still = image.format == "PNG" and not getattr(image, "is_animated", False)
-        if still and _needs_pypng(raw := path.read_bytes()):
-            places = Image.fromarray(
-                np.arange(np.prod(image.size), dtype=np.int32).reshape(-1, image.width)
-            )
-            places.info["exif"] = image.getexif().tobytes()
-            return _png_pixels(raw)[np.asarray(ImageOps.exif_transpose(places))], True, True
+        if image.format == "PNG" and not getattr(image, "is_animated", False):
+            # Pillow would halve 16 bits of colour, and miss a colour key at all depths but 8.
+            pixels = require("imagecodecs", "images").png_decode(path.read_bytes())
+            return _upright(pixels, image.getexif().get(_ORIENTATION, 1)), pixels.ndim == 3, True
         frames = []
         # The further frames of a camera's JPEG are previews.
         for frame in [image] if image.format == "MPO" else ImageSequence.Iterator(image):
@@ -124,41 +122,24 @@ def _read_frames(path: Path) -> tuple[np.ndarray, bool, bool]:
     return frames[0] if len(frames) == 1 else np.stack(frames), frames[0].ndim == 3, True
 
 
-def _needs_pypng(raw: bytes) -> bool:
-    """Pillow halves 16 bits in several channels, and misses a colour key at all depths but 8."""
-    depth, colours = raw[24:26]
-    return depth != 8 and colours != 3 and (colours != 0 or b"tRNS" in raw.partition(b"IDAT")[0])
-
-
-def _png_pixels(raw: bytes) -> np.ndarray:
-    """A row for each pixel, scaled to [0, 1]."""
-    width, height, rows, info = require("png", "images").Reader(bytes=raw).read()
-    pixels, top = np.array(list(rows)).reshape(height * width, -1), 2 ** info["bitdepth"] - 1
-    if info.get("transparent") is None:
-        return pixels / top
-    return np.column_stack([pixels / top, (pixels != info["transparent"]).any(axis=1)])
+def _upright(pixels: np.ndarray, orientation: int, rows: int = 0) -> np.ndarray:
+    """By the tag of TIFF and EXIF. The columns follow the axis of the ``rows``."""
+    flipped = {2: [1], 3: [0, 1], 4: [0], 6: [0], 7: [0, 1], 8: [1]}.get(orientation, [])
+    pixels = np.flip(pixels, [rows + axis for axis in flipped])
+    return pixels.swapaxes(rows, rows + 1) if 5 <= orientation <= 8 else pixels
 
 
 def _read_tiff(path: Path) -> tuple[np.ndarray, bool, bool]:
-    tifffile = require("tifffile", "images")
-    with tifffile.TiffFile(path) as file:
-        page, series = file.pages[0], file.series[0]
-        upright = getattr(page.tags.get("Orientation"), "value", 1) == 1
-        array, axes = None, series.axes
-        inverted = page.photometric == 0 and page.bitspersample == 16  # Pillow inverts fewer only
-        if (page.photometric in (1, 2) or inverted) and upright:
-            with suppress(ImportError, ValueError, KeyError):  # a codec may be missing
-                array = series.asarray()
-        if array is None:
-            if (page.samplesperpixel > 1 and page.bitspersample > 8) or len(axes.strip("S")) > 3:
-                raise _Refused(
-                    "has deep colour or many axes, and is rotated, compressed or damaged. Install "
-                    "imagecodecs, or save it plainly."
-                )
+    """The same. Palettes, inks and the like need Pillow's conversion of colours."""
+    with require("tifffile", "images").TiffFile(path) as file:
+        page, series = file.pages[0], file.series
+        if page.photometric > 2 or page.bitspersample < 8:
             return _read_frames(path)
-        if len(file.series) > 1 and len({s.shape for s in file.series}) == 1:  # saved page by page
-            array, axes = np.stack([s.asarray() for s in file.series]), "Z" + axes
-    if inverted and array.dtype.kind == "u":
+        array, axes = series[0].asarray(), series[0].axes
+        if len(series) > 1 and len({s.shape for s in series}) == 1:  # saved page by page
+            array, axes = np.stack([s.asarray() for s in series]), "Z" + axes
+        array = _upright(array, page.tags.valueof(_ORIENTATION, 1), axes.index("Y"))
+    if page.photometric == 0 and array.dtype.kind == "u":  # 0 is white
         array = ~array
     if "S" in axes:
         return np.moveaxis(array, axes.index("S"), -1), True, any(page.extrasamples)

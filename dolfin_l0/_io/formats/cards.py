@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from .contents import UnusableError, plain_text
+from ..text import decoded
+from .contents import UnusableError
 
 Card = tuple[str, dict[str, str], list[list[str]]]
 _LISTS = ("NODE", "ELEMENT", "NSET", "ELSET")
@@ -53,7 +54,7 @@ def _whole(word: str, known: tuple[str, ...]) -> str:
 
 def _lines(path: Path, depth: int = 0) -> Iterator[str]:
     lines: list[str] = []
-    for line in map(str.strip, plain_text(path.read_bytes()).splitlines()):
+    for line in map(str.strip, decoded(path.read_bytes(), "mesh").splitlines()):
         if not line or line.startswith("**"):
             continue
         unfinished = lines and lines[-1].startswith("*") and lines[-1].endswith(",")

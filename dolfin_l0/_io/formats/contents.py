@@ -1,6 +1,5 @@
 """What a mesh file holds, as plain arrays."""
 
-import codecs
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -67,16 +66,6 @@ class Contents:
         """Append its points and cells."""
         self.blocks += [replace(b, nodes=b.nodes + len(self.points)) for b in other.blocks]
         self.points, self.in_pieces = np.vstack([self.points, other.points]), True
-
-
-def plain_text(raw: bytes) -> str:
-    """A text file in any usual encoding, with plain line ends."""
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = raw.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
-    return "\n".join(text.replace("\r\n", "\n").split("\r"))
 
 
 def positions(numbers: np.ndarray, wanted: np.ndarray) -> np.ndarray:

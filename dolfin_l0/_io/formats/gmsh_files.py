@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..._backend.optional import require
-from .contents import SHAPES, Block, Contents, UnusableError, plain_text, positions
+from ..text import decoded
+from .contents import SHAPES, Block, Contents, UnusableError, positions
 from .meshio_files import read_in_place_of, read_msh2
 
 _BY_VERTICES = {key: shape for shape, key in SHAPES.items()}
@@ -18,7 +19,7 @@ def read_msh(path: Path) -> Contents:
     """Any version. Gmsh would run a file with another beginning as a script."""
     text = path.read_bytes()
     if not re.search(rb"\$MeshFormat\s+\S+\s+1", text):  # not binary
-        text = plain_text(text).encode()
+        text = decoded(text, "mesh").encode()
     text = text.strip()
     if text.startswith(b"("):
         raise UnusableError("it is a mesh of ANSYS Fluent, not of Gmsh. Export it as .inp or .vtu")
@@ -33,7 +34,7 @@ def read_msh(path: Path) -> Contents:
     # Both libraries drop a name that two groups share.
     section = re.search(rb"\$PhysicalNames(.*?)\$EndPhysicalNames", text, re.S)
     for dim, tag, name in re.findall(rb'(\d) +-?(\d+) +"(.+)"', section[1] if section else b""):
-        contents.names[int(dim), int(tag)] = plain_text(name).strip()
+        contents.names[int(dim), int(tag)] = decoded(name, "mesh").strip()
     return contents
 
 

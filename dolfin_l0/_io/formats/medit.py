@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from ..._backend.optional import require
-from .contents import SHAPES, Block, Contents, UnusableError, plain_text
+from ..text import decoded
+from .contents import SHAPES, Block, Contents, UnusableError
 from .meshio_files import read_with
 
 _SHAPES = {"Edges": "interval", "Triangles": "triangle", "Quadrilaterals": "quadrilateral"}
@@ -25,7 +26,7 @@ def read_medit(path: Path) -> Contents:
         )
     if path.suffix.lower() == ".meshb":
         return read_with(require("meshio", "mesh").medit.read, path)
-    parts = re.split(r"(?<!\S)([A-Za-z\"]\S*)", re.sub(r"#.*", "", plain_text(raw)))
+    parts = re.split(r"(?<!\S)([A-Za-z\"]\S*)", re.sub(r"#.*", "", decoded(raw, "mesh")))
     sections = dict(listed := list(zip(parts[1::2], parts[2::2], strict=True)))
     if not {"Dimension", "Vertices"} <= sections.keys():
         raise ValueError("it lacks Dimension or Vertices")

@@ -1,19 +1,19 @@
 """Signals in CSV files, as spreadsheets and loggers save them.
 
 Whatever is skipped or assumed is reported. What could be read in two ways is refused. The csv
-module splits the text; the libraries that go further guess in silence.
+module splits the text; the libraries that go further guess wrongly, and in silence.
 """
 
-import csv
 from pathlib import Path
 
 import numpy as np
 
 from ..._backend.arrays import Floats
+from ..text import decoded
 from .axes import axes
 from .layout import Note, Table, listed, table_of, transposed
-from .rows import Row, are_comma_numbers, decoded, split
-from .spellings import Number, kind, numbers
+from .rows import SEPARATORS, Row, plain_lines, separator_of, split
+from .spellings import Number, kind, number, numbers
 
 _REASONS = {"date": "dates or times", "text": "text", "missing": "empty"}
 
@@ -24,6 +24,7 @@ def read_signal(
     decimal: str | None = None,
     note: Note = print,
     transpose: bool = False,
+    separator: str | None = None,
 ) -> np.ndarray:
     """An array with a row for each sample and a column for each channel; NaN where one is missing.
 
@@ -33,19 +34,24 @@ def read_signal(
         decimal: ``"."`` or ``","``, where the file leaves it open.
         note: Receives what was read, skipped or assumed.
         transpose: Whether each signal runs along a row.
+        separator: The name of one of the `SEPARATORS`, where the file leaves it open.
     """
     try:
-        rows, delimiter, empty = split(decoded(path.read_bytes()), decimal)
+        if (raw := path.read_bytes()).startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+            raise ValueError("it is a workbook or an archive. Save the sheet as CSV")
+        lines = plain_lines(decoded(raw, "images"))
+        delimiter = SEPARATORS[separator] if separator else separator_of(lines, decimal)
+        rows, empty = split(lines, delimiter)
         if rows and (transpose or (not columns and _runs_along_rows(rows))):
             note("the signal runs along a row, so lines and columns are those of the transpose")
             rows, delimiter, empty = transposed(rows), "", []
         table = table_of(rows, delimiter == " ", note)
         if empty := [line for line in empty if table.rows[0].line < line < table.rows[-1].line]:
             note(f"skipped {listed(empty)}, with nothing on it. Write NA for a missing sample")
-        if delimiter == "," and decimal is None:
-            _check_commas(table)
+        if not separator and (delimiter == " " or (delimiter == "," and decimal is None)):
+            _check_split(table, delimiter)
         values = _chosen(table, columns, decimal, delimiter, note)
-    except (ValueError, csv.Error) as reason:
+    except ValueError as reason:
         raise ValueError(f"'{path}' cannot be read as a signal: {reason}.") from None
     if values.shape[1] > max(len(values), 3) and not transpose:
         note("there are more channels than samples. If each row is a signal, give --transpose")
@@ -63,13 +69,19 @@ def _runs_along_rows(rows: list[Row]) -> bool:
     )
 
 
-def _check_commas(table: Table) -> None:
-    lines = [",".join(row.cells) for row in table.rows]
-    if len(table.kinds) == 2 and not all(table.names) and are_comma_numbers(lines):
+def _check_split(table: Table, delimiter: str) -> None:
+    """Raise if two columns may just as well be the two halves of one number."""
+    lines = [delimiter.join(row.cells) for row in table.rows]
+    if len(table.kinds) != 2 or all(table.names) or not all(map(number, lines)):
+        return
+    doubt = f"line {table.rows[0].line}, '{lines[0]}', may be two columns or one number with a"
+    if delimiter == ",":
         raise ValueError(
-            f"line {table.rows[0].line}, '{lines[0]}', may be two columns or one number with a "
-            "decimal comma. Say which with --decimal . or --decimal ,"
+            f"{doubt} comma. Say which with --separator comma or --separator none, or give the "
+            "mark as --decimal ,"
         )
+    if len({row.cells[0] for row in table.rows}) < len(lines):  # a counter is no thousands
+        raise ValueError(f"{doubt} gap. Say which with --separator space or --separator none")
 
 
 def _chosen(

@@ -57,7 +57,8 @@ def table_of(rows: list[Row], aligned: bool, note: Note) -> Table:
         raise ValueError("it has no column of numbers")
 
     first = _first_sample(rows, kinds)
-    first += _is_worded(rows[first], rows[first + 1 :][:2000])
+    if _is_worded(rows[first], rows[first + 1 :][:2000]):
+        first += 1 + _first_sample(rows[first + 1 :], kinds)
     if first:
         line, cells = rows[first - 1]
         note(f"skipped the heading up to line {line}" + f", '{cells[0]}'" * (width == 1))

@@ -1,17 +1,15 @@
-"""From the bytes of a file to rows of cells."""
+"""From the text of a table to rows of cells."""
 
-import codecs
 import csv
 import re
 import unicodedata
-from itertools import pairwise
 from typing import NamedTuple
 
 from .spellings import kind, number
 
+# In the order of preference, since commas and spaces also occur within numbers
+SEPARATORS = {"semicolon": ";", "tab": "\t", "bar": "|", "comma": ",", "space": " ", "none": "\x1f"}
 _COMMENT = re.compile(r"#(?!N/?[AV]\b|[A-Z/0]+[!?]|#+(\W|$))")  # but not a spreadsheet's #N/A
-_PAIR = r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?"
-_QUOTED = re.compile(r'(?<![^,;\t| \n=])"(?:[^"]|"")*"(?![^,;\t| \n])')
 
 
 class Row(NamedTuple):
@@ -21,91 +19,70 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def decoded(raw: bytes) -> str:
-    """With plain digits, signs and line ends."""
-    if raw.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
-        raise ValueError("it is a workbook or an archive. Save the sheet as CSV")
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:  # another code page than this one garbles only words
-        text = raw.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
+def plain_lines(text: str) -> list[str]:
+    """With plain digits, signs and spaces, and without invisible characters."""
 
     def plain(found: re.Match[str]) -> str:
         category = unicodedata.category(character := found[0])
-        if category == "Cf" or character in "\0\x1a":
+        if category in ("Cf", "Cc"):
             return ""
         if category == "Pd" or character == "\u2212":
             return "-"
         # Not all of NFKC: it would turn 10² into 102, and a space within a number into a separator.
         return unicodedata.normalize("NFKC", character) if character > "\uff00" else character
 
-    return re.sub(r"\r*\n|\r", "\n", re.sub(r"[^\t-\r -~]", plain, text))
+    text = re.sub(" +", " ", re.sub(r"[^\t\n -~]", plain, text))
+    return [line.strip(" ") for line in text.split("\n")]
 
 
-def split(text: str, decimal: str | None) -> tuple[list[Row], str, list[int]]:
-    """The rows, the separator, and the lines that are empty. A comment is a row of text."""
-    declared = re.match(r'"?sep=(.)"?\n', text)
-    delimiter = declared[1] if declared else _delimiter(text, decimal)
-    lines = [line.strip(" ") + "\n" for line in text.split("\n")]
-    lines = [line.replace("\t", " ") for line in lines] if delimiter == " " else lines
-    comments = {k for k, line in enumerate(lines, 1) if _COMMENT.match(line)}
+def separator_of(lines: list[str], decimal: str | None) -> str:
+    """The one that most samples have equally often, unless it is a part of their numbers."""
+    lines = [line for line in lines if line and not _COMMENT.match(line)]
+    quoted = any(re.search(r'",|,"', line) for line in lines)
+    lines = [re.sub(r'"[^"]*"', "0", line) for line in lines]
+    samples = [line for line in lines if re.search(r"\d", line)]
+    samples = samples[len(samples) // 3 : -1][:1000] or samples
+    marks = decimal == "," if decimal else _commas_are_in_numbers(samples, lines)
+    units = all(number(line) and not line[-1].isdigit() for line in samples)
+    within = {",": marks and not quoted, " ": units}
+    sniffer = csv.Sniffer()
+    sniffer.preferred = [mark for mark in SEPARATORS.values() if not within.get(mark)]
     try:
-        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+        text = re.sub("['\"]", "", "\n".join(samples))
+        return sniffer.sniff(text, "".join(sniffer.preferred)).delimiter
+    except csv.Error:
+        if any(kind(line) == "text" and len(re.findall(r"[\d.]+", line)) > 1 for line in samples):
+            raise ValueError("its lines differ in their cells. Give the --separator") from None
+        return SEPARATORS["none"]
+
+
+def _commas_are_in_numbers(samples: list[str], lines: list[str]) -> bool:
+    """If they can be, and either spaces set those apart or the heading is a single word."""
+    words = [word for line in samples for word in line.split() if "," in word]
+    headings = [line for line in lines[:20] if kind(line) == "text" and not line[0].isdigit()]
+    if any(re.search(r"[^\W\d]\w*,\S", heading) for heading in headings):
+        return False
+    apart = all(" " in line for line in samples) or any(re.fullmatch("[^, ]+", h) for h in headings)
+    return apart and all(number(word) and re.search(r"\d,\d", word) for word in words)
+
+
+def split(lines: list[str], separator: str) -> tuple[list[Row], list[int]]:
+    """The rows, and the lines that are empty. A comment is a row of text."""
+    ended = map("{}\n".format, lines)
+    reader = csv.reader(ended, delimiter=separator, skipinitialspace=True, strict=True)
+    try:
         records = [(reader.line_num, cells) for cells in reader]
-    except csv.Error:  # a stray quote must not swallow the lines after it
-        each = (csv.reader([line], delimiter=delimiter, skipinitialspace=True) for line in lines)
-        records = [(k, next(reader)) for k, reader in enumerate(each, 1)]
+    except csv.Error:
+        raise ValueError(f'a " is out of place, on or before line {reader.line_num}') from None
     rows, empty = [], []
     for line, cells in records:
         cells = [re.sub(r"""^=?(["'])(.*?)\1?$""", r"\2", cell.strip()) for cell in cells]
-        if line in comments:  # the last one may be the heading
+        if _COMMENT.match(lines[line - 1]):  # the last one may be the heading
             cells = [f"{cell} #" for cell in " \0".join(cells).lstrip("# \0").split(" \0")]
         if any(cells):
             rows.append(Row(line, cells))
-        elif lines[line - 1] == '""\n':  # how pandas leaves out a value of a single column
+        elif lines[line - 1] == '""':  # how pandas leaves out a value of a single column
             rows.append(Row(line, ["NA"]))
         else:
             empty.append(line)
-    return rows, delimiter, empty
-
-
-def are_comma_numbers(lines: list[str]) -> bool:
-    """Whether each line may be one number with a decimal comma."""
-    return all((found := number(line)) and found.value(",") is not None for line in lines)
-
-
-def _delimiter(text: str, decimal: str | None) -> str:
-    lines = [line.strip(" ") for line in _QUOTED.sub("0", text).split("\n")]
-    lines = [line for line in lines if line.strip("\t,;|") and not _COMMENT.match(line)]
-    body = [line for line in lines[len(lines) // 2 :][:1000] if re.search(r"\d", line)]
-    for mark in ";\t|":
-        if 2 * sum(mark in line for line in body) > len(body):
-            return mark
-    if body and all(number(line) or kind(line) == "missing" for line in body):
-        # Columns would have their separator on every line, and no leading zeros.
-        gaps = [re.findall(r"[, ](?=(\d+))", line) for line in body]
-        alone = not all(gaps) or any(re.match(r"0\d", run) for runs in gaps for run in runs)
-        titled = kind(lines[0]) == "text" and not re.search("[, ]", lines[0])
-        paired = re.search(r"[^\d ],\S", lines[0]) and all("," in line for line in body)
-        leading = [line.partition(" ")[0] for line in lines[1:9]]
-        if all(map(str.isdigit, leading)):  # a counter is no thousands
-            steps = {int(b) - int(a) for a, b in pairwise(leading)}
-            titled &= len(steps) != 1 or steps == {0}
-        if (alone and not paired) or (
-            titled and not all(re.fullmatch(_PAIR, line) for line in body)
-        ):
-            return ";"
-    if any("," in line for line in body) and (decimal != "," or re.search(r'",|,"', text)):
-        spaced = r"[-+\d.:/eE]+(,[-+\deE]+)?( +[-+\d:eE]+(,[-+\deE]+)?)+"
-        both = all(re.fullmatch(spaced, ln) and not re.search(r":\d+,\S*$", ln) for ln in body)
-        return " " if both and not re.search(r"[^\W\d],", lines[0]) else ","
-    spread = [line for line in body if re.search("[ \t]", line) and kind(line) != "number"]
-    return " " if 2 * len(spread) > len(body) or all(" " in line for line in body) else ";"
+    return rows, empty
