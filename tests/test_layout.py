@@ -45,6 +45,10 @@ def test_no_strategy_imports_another():
             assert parts[2] == own or (DEFAULT / f"{parts[2]}.py").exists(), path
 
 
+def test_files_know_no_method():
+    assert [path for path, parts in imports(PACKAGE / "_io") if parts[0] == "_methods"] == []
+
+
 def test_benchmarks_need_nothing_of_the_tests():
     tests = {path.stem for path in (ROOT / "tests").glob("*.py")}
     for path in (ROOT / "benchmarks").rglob("*.py"):

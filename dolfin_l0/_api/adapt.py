@@ -18,25 +18,23 @@ from .._backend.arrays import Floats
 from .._backend.collective import largest, together
 from .._backend.solvers import SolverError
 from .._backend.tags import Kind, from_rows
-from .._backend.threads import one_blas_thread
 from .._constraint.grid import Grid
 from .._constraint.surcharges import Refined
-from .._io.checkpoint import Checkpoint
 from .._io.meshes_done import Done, MeshesDone
 from .._io.paths import survived
-from .._methods.default import run_adaptive_step
+from .._methods.default import run_default
 from .._methods.default.analysis import Analysis
+from .._methods.default.choice import Method
 from .._methods.default.strategy import Coarser, Strategy
 from .._objectives.extras.smooth import Smooth
 from .._objectives.model import StartError
 from .._steps.carrying import Carried, carried
 from .._steps.goal import Budget, Goal, Price
 from .._steps.marking import Refiner, cell_errors
-from .._steps.monitor import Monitor, Observer, Record, Stopped
+from .._steps.monitor import Record, Stopped
 from .._steps.problem import Problem
 from .._steps.rounding import InfeasibleError
-from . import checks, goals, observers, signals
-from .allowance import Allowance
+from . import checks, goals, signals
 from .bounds import listed_levels
 from .conditions import Conditions
 from .controls import Controls, Files
@@ -45,6 +43,7 @@ from .guards import Guards
 from .minimize import delivered
 from .restoring import restoring
 from .result import Result, build_result
+from .run import Call, calling
 from .statement import Statement, Unknown
 
 
@@ -56,6 +55,7 @@ def adapt(
     target: float | None = None,
     price: float | Literal["auto"] | None = None,
     unknowns: int = 100_000,
+    method: Method | None = None,
     tags: MeshTags | Iterable[MeshTags] = (),
     sparse: Literal["gradient", "value"] = "gradient",
     bounds: tuple[Any, Any] | None = None,
@@ -102,8 +102,10 @@ def adapt(
     levels = listed_levels(levels)
     given = {"bounds": bounds, "levels": levels, "cost": cost, "constraints": (), "l1": None}
     given |= {"parameters": (), "background": background}
-    controls = Controls(petsc_options, callback, progress, time_limit, max_evaluations, seed)
-    settings = _Settings(build, goal, unknowns, sparse, given, controls.checked(comm), files)
+    controls = Controls(
+        petsc_options, callback, progress, time_limit, max_evaluations, seed, method
+    )
+    controls, settings = controls.checked(comm), _Settings(build, goal, unknowns, sparse, given)
     file = None
     if checkpoint is not None:
         sizes = {
@@ -113,12 +115,12 @@ def adapt(
         own = {
             "goal": sizes,
             "number of unknowns": int(unknowns),
-            "seed": settings.controls.seed,
+            "seed": controls.seed,
+            "method on each mesh": method,
         }
         file = MeshesDone(checkpoint, domain, tags, own)
-    with ExitStack() as stack:
-        stack.enter_context(one_blas_thread(comm))
-        run = _Run(settings, domain, tags, file, observers.alarms(stack, comm, time_limit))
+    with calling(comm, controls, files) as call:
+        run = _Run(call, settings, domain, tags, file)
         while run.step():
             pass
     return delivered(run.combined(largest(comm, time.perf_counter() - began)), files)
@@ -133,8 +135,6 @@ class _Settings:
     unknowns: int
     sparse: str
     given: dict[str, Any]
-    controls: Controls
-    files: Files
 
 
 class _Run:
@@ -142,11 +142,11 @@ class _Run:
 
     def __init__(
         self,
+        call: Call,
         settings: _Settings,
         domain: Mesh,
         tags: list[MeshTags],
         file: MeshesDone | None,
-        alarms: list[Observer],
     ) -> None:
         self._settings, self._domain, self._tags, self._file = settings, domain, tags, file
         self._first = Refined.of(domain)
@@ -155,10 +155,8 @@ class _Run:
         self._done, resumed = file.load() if file else (Done(), None)
         self._refiner, self._timings = Refiner(settings.unknowns), Counter[str]()
         self._refiner.growth = self._done.growth
-        self._monitor = Monitor(domain.comm, 0.0, settings.files.mishaps)
-        self._monitor.progress.history = [Record(**record) for record in self._done.history]
-        self._allowance = Allowance(settings.controls.max_evaluations)
-        self._monitor.alarms = [*alarms, self._allowance]
+        call.monitor.progress.history = [Record(**record) for record in self._done.history]
+        self._call = call
         if resumed is not None:
             self._move_to(resumed)
 
@@ -192,9 +190,9 @@ class _Run:
         if not (finer := self._refiner.refined(grid, errors)):
             return False
         with suppress(Stopped):
-            self._monitor.poll()
-        if self._monitor.stopped:
-            return self._cut_short(self._monitor.reason)
+            self._call.monitor.poll()
+        if self._call.monitor.stopped:
+            return self._cut_short(self._call.monitor.reason)
         sharp = unknown.levels is not None or isinstance(unknown.cost, str)
         densities = strategy.densities if strategy else None
         return self._go_on(carried(finer, grid, self._tags, x, densities, sharp=sharp))
@@ -216,7 +214,7 @@ class _Run:
     def _go_on(self, new: Carried) -> bool:
         self._done.count, self._done.growth = self._done.count + 1, self._refiner.growth
         if self._file is not None:
-            with survived(self._monitor.mishaps, "The checkpoint of the meshes"):
+            with survived(self._call.monitor.mishaps, "The checkpoint of the meshes"):
                 self._file.save(self._done, new)
         self._move_to(new)
         return True
@@ -238,28 +236,29 @@ class _Run:
         """Find the next result. Returns its vector, and what has found it."""
         u, grid = statement.unknown.u, statement.unknown.grid
         settings, old, goal = self._settings, self._carried, self._goal(grid)
-        monitor = self._monitor = self._monitor.continued(
-            goal.K if isinstance(goal, Budget) else 0.0
-        )
+        checkpoint = self._file and self._file.beside(self._done.count)
         with ExitStack() as stack:
-            observers.attach(monitor, stack, grid, u, settings.controls)
-            with monitor.stage("setup"):
-                try:
-                    start = old.vector(grid) if old else None
-                    problem = statement.set_up(start, settings.controls, goal)
-                except StartError as error:
-                    raise SolverError(str(error)) if self._result else error from None
-                if self._file is not None:
-                    path = self._file.beside(self._done.count)
-                    Checkpoint(path, settings.files.interval, problem, goal, None).attach(monitor)
+            try:
+                start, method = old.vector(grid) if old else None, self._call.controls.method
+                run = stack.enter_context(
+                    self._call.set_up(statement, goal, start, checkpoint, method)
+                )
+            except StartError as error:
+                raise SolverError(str(error)) if self._result else error from None
+            problem, monitor = run.problem, run.monitor
+            call = self._call = replace(self._call, monitor=monitor)
+            with monitor.stage("guards"):
                 guards = Guards(problem, exact=True)
-            last, earlier = self._refiner.is_last(grid.unknowns), len(monitor.progress.history)
+            last = self._refiner.is_last(grid.unknowns)
             if not last:
                 problem.effort.among_meshes()
             coarser = Coarser(old.densities, last) if old else None
-            with self._allowance.watching(problem, monitor):
-                outcome, strategy = run_adaptive_step(Analysis(problem), goal, coarser, monitor)
-            outcome = replace(outcome, message=outcome.message + monitor.close(earlier))
+            bound = bool(old and last) or not isinstance(goal, Budget)
+            with call.counting(run):
+                outcome, strategy = run_default(
+                    Analysis(problem), goal, coarser, monitor, bound=bound
+                )
+            outcome = replace(outcome, message=outcome.message + monitor.close(run.earlier))
             failed = outcome.cut_short and not monitor.stopped
             if self._result and (
                 (monitor.progress.best is None and outcome.cut_short)
@@ -281,7 +280,7 @@ class _Run:
         done.evaluations += result.evaluations
         done.readings = sum(int(np.isfinite(own.residuals).sum()) for own in result.residuals)
         self._timings.update(result.timings)
-        self._allowance.elsewhere += result.pde_solves + result.evaluations
+        self._call.allowance.elsewhere += result.pde_solves + result.evaluations
 
     def _cut_short(self, reason: str) -> bool:
         if self._result is not None and self._result.converged:

@@ -9,6 +9,7 @@ from typing import Any
 from mpi4py import MPI
 
 from .._io.paraview import check_output
+from .._methods.default.choice import METHODS
 from .._steps.monitor import Record
 from .checks import check_seconds, whole_number
 
@@ -23,6 +24,7 @@ class Controls:
     time_limit: float | None = None
     max_evaluations: int | None = None
     seed: int = 0
+    method: str | None = None
 
     def checked(self, comm: MPI.Comm) -> "Controls":
         """With plain integers that are the same on all ranks. Collective."""
@@ -33,11 +35,19 @@ class Controls:
             raise TypeError(f"callback must be callable; got {callback!r}.")
         if self.time_limit is not None:
             check_seconds(self.time_limit, "time_limit")
+        if len(set(comm.allgather(repr(self.method)))) > 1:
+            raise ValueError("method differs between the ranks. Give all the same.")
+        if not (self.method is None or (isinstance(self.method, str) and self.method in METHODS)):
+            kind = ValueError if isinstance(self.method, str) else TypeError
+            raise kind(
+                f"method must be None, one of {', '.join(map(repr, METHODS))}, or for minimize an "
+                f"instance such as l0.DCA(); got {self.method!r}."
+            )
         most = None if most is None else whole_number(most, "max_evaluations", comm)
         seed = whole_number(self.seed, "seed", comm) % 2**48
         # Any rank's wish counts, since `progress=comm.rank == 0` is a natural thing to write.
         progress = any(comm.allgather(bool(self.progress)))
-        return Controls(options, callback, progress, self.time_limit, most, seed)
+        return Controls(options, callback, progress, self.time_limit, most, seed, self.method)
 
 
 @dataclass(frozen=True)

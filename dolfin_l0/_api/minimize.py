@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import ExitStack
 from dataclasses import replace
 from os import PathLike
 from typing import Any, Literal, TypeVar
@@ -10,22 +9,23 @@ from typing import Any, Literal, TypeVar
 from dolfinx import fem
 
 from .._backend.arrays import Floats
-from .._io.checkpoint import Checkpoint
 from .._io.paths import survived
 from .._methods.dca import DCA, run_dca
-from .._methods.default import run_default, run_to_goal
+from .._methods.default import run_default
 from .._methods.default.analysis import Analysis
+from .._methods.default.choice import Method
 from .._objectives.extras.smooth import Smooth
 from .._objectives.limits import Constraint
-from .._steps.goal import Budget, Price, Target
-from .._steps.monitor import Monitor, Record
-from . import goals, observers, signals
+from .._steps.goal import Goal, Price
+from .._steps.monitor import Record
+from . import goals, signals
 from .conditions import Conditions
 from .controls import Controls, Files
 from .extras import Extras
 from .guards import Guards
 from .posterior import Posterior
 from .result import Result, build_result
+from .run import Call, calling
 from .statement import Statement, Unknown
 
 Answer = TypeVar("Answer", Result, Posterior)
@@ -43,7 +43,7 @@ def minimize(
     target: float | None = None,
     price: float | Literal["auto"] | None = None,
     bcs: Iterable[fem.DirichletBC] = (),
-    method: DCA | None = None,
+    method: Method | DCA | None = None,
     initial: fem.Function | None = None,
     sparse: Literal["gradient", "value"] = "gradient",
     bounds: tuple[Any, Any] | None = None,
@@ -80,7 +80,9 @@ def minimize(
         price: In place of K, minimize f + price · support. ``Result.K`` is the budget found.
             For measurements, ``"auto"`` chooses one that their noise alone would not pay.
         bcs: Dirichlet conditions on u.
-        method: None for the default method, or `DCA` for the published one.
+        method: None picks one that suits the problem, and `Result.summary` says why. A name
+            overrules that: ``"energy"``, ``"fit"``, ``"inverse"``, ``"design"`` or ``"switches"``.
+            `DCA` is the published method.
         initial: A function to start from, in place of the method's own start.
         sparse: ``"gradient"`` bounds the support of ∇u, ``"value"`` that of u.
         bounds: A pair (lower, upper), each None, a number, one for each component, or a function
@@ -127,15 +129,16 @@ def minimize(
     goal = goals.budget_or_goal(K, target, price, grid)
     conditions = Conditions(constraints, l1, min_length, goals.separate_budgets(K, grid))
     extras = Extras.of(parameters, background, objective, grid)
-    statement = Statement(objective, unknown, conditions, extras, exact_zeros=method is None)
-    if method is not None:
-        _check_dca(method, statement, target=target, price=price)
-    controls = Controls(petsc_options, callback, progress, time_limit, max_evaluations, seed)
+    dca, named = (method, None) if isinstance(method, DCA) else (None, method)
+    statement = Statement(objective, unknown, conditions, extras, exact_zeros=dca is None)
+    if dca is not None:
+        _check_dca(statement, target=target, price=price)
+    controls = Controls(petsc_options, callback, progress, time_limit, max_evaluations, seed, named)
     controls, start = controls.checked(comm), unknown.start_at(initial)
     files = Files.of(comm, checkpoint, checkpoint_interval, output, iterates)
 
-    with statement.restoring(keep=True):
-        result = _solve(statement, goal, method, start, controls, files, finds_K=K is None)
+    with statement.restoring(keep=True), calling(comm, controls, files) as call:
+        result = _solve(call, statement, goal, dca, start, finds_K=K is None)
     if isinstance(goal, Price):
         result = replace(result, price=goal.price)
     elif price is not None:  # a price of 0 has run as a budget that buys every cell
@@ -144,45 +147,34 @@ def minimize(
 
 
 def _solve(
+    call: Call,
     statement: Statement,
-    goal: Budget | Target | Price,
-    method: DCA | None,
+    goal: Goal,
+    dca: DCA | None,
     start: Floats | None,
-    controls: Controls,
-    files: Files,
     *,
     finds_K: bool,
 ) -> Result:
     """The run itself. Its PETSc objects are freed as it returns."""
-    u, grid = statement.unknown.u, statement.unknown.grid
-    monitor = Monitor(grid.comm, goal.K if isinstance(goal, Budget) else 0.0, files.mishaps)
-    with observers.watching(monitor, grid, u, controls) as allowance, ExitStack() as stack:
-        with monitor.stage("setup"):
-            problem = statement.set_up(start, controls, goal)
-            if files.checkpoint is not None:
-                Checkpoint(files.checkpoint, files.interval, problem, goal, method).attach(monitor)
+    method: Any = call.controls.method
+    if dca is not None:
+        method = ["DCA", float(dca.rho), dca.beta and float(dca.beta)]
+    with call.set_up(statement, goal, start, call.files.checkpoint, method) as run:
+        problem, monitor = run.problem, run.monitor
         with monitor.stage("guards"):
-            guards = Guards(problem, exact=method is None)
-        earlier = len(monitor.progress.history)
-        if files.iterates is not None:
-            series = observers.time_series(files.iterates, grid, monitor)
-            monitor.observers.append(stack.enter_context(series))
-        start = None if start is None else problem.guess
-        with allowance.watching(problem, monitor):
-            if not isinstance(goal, Budget):
-                outcome = run_to_goal(Analysis(problem), goal, start, monitor)
-            elif method is None:
-                outcome = run_default(Analysis(problem), goal.K, start, monitor)
+            guards = Guards(problem, exact=dca is None)
+        with call.counting(run):
+            if dca is None:
+                outcome = run_default(Analysis(problem), goal, run.start, monitor)[0]
             else:
-                outcome = run_dca(problem, goal.K, method, start, monitor)
-        outcome = replace(outcome, message=outcome.message + monitor.close(earlier))
-        return build_result(problem, u, None if finds_K else monitor.K, outcome, monitor, guards)
+                outcome = run_dca(problem, goal.limit, dca, run.start, monitor)
+        outcome = replace(outcome, message=outcome.message + monitor.close(run.earlier))
+        K = None if finds_K else monitor.K
+        return build_result(problem, statement.unknown.u, K, outcome, monitor, guards)
 
 
-def _check_dca(method: Any, statement: Statement, **goal: Any) -> None:
-    """Raise unless this is `DCA`, on a problem of the kind that it was published for."""
-    if not isinstance(method, DCA):
-        raise TypeError(f"method must be None or an instance such as l0.DCA(); got {method!r}.")
+def _check_dca(statement: Statement, **goal: Any) -> None:
+    """Raise unless the problem is of the kind that `DCA` was published for."""
     unknown, conditions, extras = statement.unknown, statement.conditions, statement.extras
     if unknown.grid.cellwise:
         raise ValueError(

@@ -14,45 +14,12 @@ from dolfinx import fem
 
 from .._backend.collective import anywhere, together
 from .._backend.optional import require
-from .._backend.threads import one_blas_thread
 from .._constraint.grid import Grid
 from .._io.paraview import open_series
 from .._io.paths import survived
 from .._steps.monitor import Monitor, Observer, Progress, Record, View
-from .allowance import Allowance
-from .controls import Controls
-from .signals import interruptions
 
 logger = logging.getLogger("dolfin_l0")
-
-
-@contextmanager
-def watching(
-    monitor: Monitor, grid: Grid, u: fem.Function, controls: Controls
-) -> Iterator[Allowance]:
-    """Attach all observers and alarms that ``controls`` asks for, and hold BLAS to one thread."""
-    with one_blas_thread(grid.comm), ExitStack() as stack:
-        attach(monitor, stack, grid, u, controls)
-        allowance = Allowance(controls.max_evaluations)
-        monitor.alarms += [*alarms(stack, grid.comm, controls.time_limit), allowance]
-        yield allowance
-
-
-def attach(
-    monitor: Monitor, stack: ExitStack, grid: Grid, u: fem.Function, controls: Controls
-) -> None:
-    """Attach the observers alone, until ``stack`` closes."""
-    monitor.observers.append(log(grid.comm))
-    if controls.callback is not None:
-        monitor.observers.append(user_callback(controls.callback, grid, u, monitor.view))
-    if controls.progress:
-        monitor.observers.append(stack.enter_context(progress_bar(grid.comm)))
-
-
-def alarms(stack: ExitStack, comm: MPI.Comm, time_limit: float | None) -> list[Observer]:
-    """The clock, and the signals until ``stack`` closes."""
-    clock = [] if time_limit is None else [deadline(comm, time_limit)]
-    return [*clock, stack.enter_context(interruptions(comm))]
 
 
 def log(comm: MPI.Comm) -> Observer:

@@ -47,7 +47,10 @@ class Result(Parts):
             passed the checks against the objective itself.
         message: Why it ended.
         history: A record for each iteration.
-        solver: The KSPs that solved the subproblems, such as ``"cg+hypre"``.
+        method: The one that ran: ``"energy"``, ``"fit"``, ``"inverse"``, ``"design"``,
+            ``"switches"`` or ``"DCA"``. It is ``"none"`` if the run ended before that was chosen.
+        solver: The KSPs that solved the subproblems and the states, such as
+            ``"cg+hypre, preonly+lu for the states"``.
         pde_solves: The number of linear state and adjoint solves, or of products with a
             Jacobian that is a ``LinearOperator``.
         timings: The seconds spent in each stage, on the slowest rank.
@@ -83,6 +86,8 @@ class Result(Parts):
     residuals: tuple[Diagnosis, ...] = ()
     _levels: Floats | None = None
     _mixtures: bool = False
+    method: str = "none"
+    _reason: str = ""
 
     @property
     def iterations(self) -> int:
@@ -114,6 +119,7 @@ class Result(Parts):
                 for c in self.constraints
             )
             + summary_lines(self.residuals, self.parameters)
+            + f"method       {self.method}, since {self._reason}\n"
             + f"work         {self.iterations} iterations{solves}, "
             f"{sum(self.timings.values()):.2f} s{solver}\n"
             f"{'converged' if self.converged else 'STOPPED':<13}{self.message}"
@@ -225,6 +231,8 @@ def build_result(
     if lapses := model.lapses + guards.lapses:
         remark = f"{lapses} of the objective's evaluations failed, and worked when repeated."
         outcome = replace(outcome, message=f"{outcome.message} {remark}")
+    of_states = [f"{name} for the states" for name in model.solvers() if name]
+    method, reason = problem.report.choice or ("none", "no search was begun")
     return Result(
         u=u,
         objective=verdict.objective - excess,
@@ -236,7 +244,9 @@ def build_result(
         converged=outcome.converged,
         message=outcome.message,
         history=tuple(monitor.progress.history),
-        solver=", ".join(problem.solvers_used) or "none",
+        solver=", ".join(dict.fromkeys(problem.report.solvers + of_states)) or "none",
+        method=method,
+        _reason=reason,
         pde_solves=model.pde_solves + guards.pde_solves,
         timings=monitor.slowest(),
         _fields=fields,

@@ -11,14 +11,13 @@ from dolfinx import fem
 
 from .._backend.arrays import Floats, unmasked
 from .._backend.collective import together
-from .._io.checkpoint import Checkpoint
 from .._methods.sampling import Sampler
 from .._methods.sampling.materials import MOST, Prior
 from .._methods.sampling.tuning import MIXED
 from .._objectives.extras.smooth import Smooth
 from .._steps.goal import Price
-from .._steps.monitor import Monitor, Record
-from . import observers, signals
+from .._steps.monitor import Record
+from . import signals
 from .bounds import level_rows
 from .checks import whole_number
 from .controls import Controls, Files
@@ -26,6 +25,7 @@ from .extras import Extras
 from .goals import price_of
 from .minimize import delivered
 from .posterior import Posterior, build_posterior
+from .run import Call, calling
 from .statement import Statement, Unknown
 
 _MOST_DRAWS = 10**6
@@ -99,36 +99,28 @@ def sample(
     controls, start = controls.checked(comm), unknown.start_at(initial)
     files = Files.of(comm, checkpoint, checkpoint_interval, output)
 
-    with statement.restoring(keep=True):
-        posterior = _draw(statement, goal, prior, draws, start, controls, files)
+    with statement.restoring(keep=True), calling(comm, controls, files) as call:
+        posterior = _draw(call, statement, goal, prior, draws, start)
     return delivered(posterior, files)
 
 
 def _draw(
+    call: Call,
     statement: Statement,
     goal: Price,
     prior: Prior,
     draws: int | None,
     start: Floats | None,
-    controls: Controls,
-    files: Files,
 ) -> Posterior:
     """The run itself. Its PETSc objects are freed as it returns."""
-    u, grid = statement.unknown.u, statement.unknown.grid
-    monitor = Monitor(grid.comm, 0.0, files.mishaps)
-    with observers.watching(monitor, grid, u, controls) as allowance:
-        with monitor.stage("setup"):
-            problem = statement.set_up(start, controls, goal)
-            if files.checkpoint is not None:
-                method = ["sample", *astuple(prior)]
-                Checkpoint(files.checkpoint, files.interval, problem, goal, method).attach(monitor)
-        earlier = len(monitor.progress.history)
-        with allowance.watching(problem, monitor):
-            sampler = Sampler(problem, goal, prior, draws, monitor)
-            verdict = sampler.run(None if start is None else problem.guess)
-        if remark := monitor.close(earlier):
+    method = ["sample", *astuple(prior)]
+    with call.set_up(statement, goal, start, call.files.checkpoint, method) as run:
+        with call.counting(run):
+            verdict = Sampler(run.problem, goal, prior, draws, run.monitor).run(run.start)
+        if remark := run.monitor.close(run.earlier):
             verdict = replace(verdict, stop=verdict.stop + remark)
-        return build_posterior(verdict, u, statement.objective, monitor, goal)
+        u, objective = statement.unknown.u, statement.objective
+        return build_posterior(verdict, u, objective, run.monitor, goal)
 
 
 def _checked(prior: Any, unknown: Unknown) -> Prior:

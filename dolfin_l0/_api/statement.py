@@ -99,7 +99,7 @@ class Statement:
         if start is None:
             start = np.zeros_like(held) if model.quadratic else held
         options, seed = controls.petsc_options, controls.seed
-        problem = Problem(model, support, fixed, box, start, options, seed, rules)
+        problem = Problem(model, support, fixed, box, start, options, seed, rules, controls.method)
         scale_limits(problem)
         return problem
 

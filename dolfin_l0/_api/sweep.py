@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any, Literal
 
@@ -12,10 +12,12 @@ from dolfinx import fem
 from .._io import plotting
 from .._methods.default import run_default
 from .._methods.default.analysis import Analysis
+from .._methods.default.choice import Method
 from .._objectives.extras.smooth import Smooth
 from .._objectives.limits import Constraint
-from .._steps.monitor import Monitor, Point, Record
-from . import observers, signals
+from .._steps.goal import Budget
+from .._steps.monitor import Point, Record
+from . import signals
 from .conditions import Conditions
 from .controls import Controls, Files
 from .extras import Extras
@@ -23,6 +25,7 @@ from .goals import checked_budget
 from .guards import Guards
 from .minimize import ConvergenceWarning, delivered
 from .result import Result, build_result
+from .run import calling
 from .statement import Statement, Unknown
 
 
@@ -78,6 +81,7 @@ def sweep(
     Ks: Iterable[float],
     *,
     bcs: Iterable[fem.DirichletBC] = (),
+    method: Method | None = None,
     sparse: Literal["gradient", "value"] = "gradient",
     bounds: tuple[Any, Any] | None = None,
     levels: Iterable[Any] | None = None,
@@ -110,28 +114,29 @@ def sweep(
     budgets = [checked_budget(K, grid) for K in Ks]
     if not budgets:
         raise ValueError("Ks is empty. Give at least one budget.")
-    controls = Controls(petsc_options, callback, progress, time_limit, max_evaluations, seed)
+    controls = Controls(
+        petsc_options, callback, progress, time_limit, max_evaluations, seed, method
+    )
     controls = controls.checked(grid.comm)
     extras = Extras.of(parameters, background, objective, grid)
     statement = Statement(objective, unknown, Conditions(constraints, l1, min_length), extras)
     results: dict[float, Result] = {}
-    watched = Monitor(grid.comm, 0.0)
     with (
         statement.restoring(keep=False),
-        observers.watching(watched, grid, u, controls) as allowance,
+        calling(grid.comm, controls, Files()) as call,
+        call.set_up(statement, Budget(0.0), None, None, None) as first,
     ):
-        problem = statement.set_up(None, controls)
+        problem = first.problem
         analysis, guards, previous = Analysis(problem), Guards(problem, exact=True), None
         for K in sorted(set(budgets)):
-            monitor = Monitor(grid.comm, K, (files := Files()).mishaps)
-            monitor.observers, monitor.alarms = watched.observers, watched.alarms
-            monitor.view = watched.view
+            monitor = first.monitor.beside(K)
             monitor.progress.best = previous
-            allowance.elsewhere = guards.pde_solves + guards.evaluations
-            with allowance.watching(problem, monitor):
-                outcome = run_default(analysis, K, None, monitor)
+            call.allowance.elsewhere = guards.pde_solves + guards.evaluations
+            with call.counting(replace(first, monitor=monitor)):
+                outcome = run_default(analysis, Budget(K), None, monitor)[0]
             own = fem.Function(grid.V, name=u.name)
-            results[K] = delivered(build_result(problem, own, K, outcome, monitor, guards), files)
+            result = build_result(problem, own, K, outcome, monitor, guards)
+            results[K] = delivered(result, Files(mishaps=monitor.mishaps))
             if monitor.stopped:
                 if results[K].converged and max(budgets) > K:
                     warnings.warn(monitor.reason, ConvergenceWarning, stacklevel=2)

@@ -1,5 +1,6 @@
 """Arrays. Their types tell the reader what they hold; widths vary with the PETSc build."""
 
+import zlib
 from typing import Any
 
 import numpy as np
@@ -15,3 +16,13 @@ def unmasked(given: Any, fill: float = np.nan) -> NDArray[Any]:
     """A user's numbers as a plain array. NumPy's own conversions let out what a mask hides."""
     array = np.ma.asarray(given)
     return np.where(array.mask, fill, array.data) if np.ma.is_masked(array) else np.asarray(array)
+
+
+def packed(labels: Labels) -> bytes:
+    """About a tenth of a byte for each."""
+    return zlib.compress(labels.tobytes(), 1)
+
+
+def unpacked(data: bytes) -> Labels:
+    """The reverse."""
+    return np.frombuffer(zlib.decompress(data), np.uint8)

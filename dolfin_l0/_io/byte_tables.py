@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import Floats
-from .._methods.sampling.draws import packed, unpacked
+from .._backend.arrays import Floats, packed, unpacked
 
 
 def as_table(parts: dict[str, Any]) -> tuple[list[tuple[str, str, int]], Floats]:

@@ -15,19 +15,9 @@ from .._backend.collective import anywhere, dot, largest, total
 from .._backend.hashing import checksum, noise
 from .._backend.matrices import Matrix
 from .._constraint.keys import keys_of
-from .._methods.dca import DCA
-from .._methods.default.budgets import Budgets
-from .._methods.default.design.layout import Drawing
-from .._methods.default.energy.relaxation import RelaxationState
-from .._methods.default.general.reweighting import WeightSearch
-from .._methods.default.ruled import Duals
-from .._methods.default.state_equation.continuation import Path
-from .._methods.default.state_equation.search import Rounds
-from .._methods.sampling import Walked
 from .._objectives.extras.fitted import fitted_in
-from .._steps.flips import Walk
 from .._steps.goal import Auto, Goal
-from .._steps.monitor import Monitor, Point, Progress, Record
+from .._steps.monitor import STATES, Monitor, Point, Progress, Record
 from .._steps.problem import Problem
 from .byte_tables import as_table, from_table
 from .paths import survived, writable
@@ -35,22 +25,10 @@ from .probes import Probe, scatter
 from .storage import Stored, store
 
 VERSION = 4
-# The names of these classes' fields are part of the format.
-_STATES: dict[str, Any] = {
-    "relaxation": RelaxationState,
-    "reweighting": WeightSearch,
-    "path": Path,
-    "rounds": Rounds,
-    "budgets": Budgets,
-    "duals": Duals,
-    "drawing": Drawing,
-    "flips": Walk,
-    "sampler": Walked,
-}
 
 
 class Checkpoint:
-    """The file at ``path``, for one problem, budget and method. A list describes a sampler."""
+    """The file at ``path``, for one problem, goal and method. A list has a method's settings."""
 
     def __init__(
         self,
@@ -58,7 +36,7 @@ class Checkpoint:
         interval: float,
         problem: Problem,
         goal: Goal,
-        method: DCA | list[Any] | None,
+        method: list[Any] | str | None,
     ) -> None:
         self._problem, self._interval = problem, interval
         self._goal: dict[str, Any] = {"target": None, "price": None} | vars(goal)
@@ -69,8 +47,6 @@ class Checkpoint:
         self._path = writable(comm, path, "checkpoint")
         self._vertex_keys, self._cell_keys = keys_of(problem.grid)
         dirichlet = np.column_stack([self._vertex_keys, problem.prescribed])
-        if isinstance(method, DCA):
-            method = ["DCA", float(method.rho), method.beta and float(method.beta)]
         self._identity: dict[str, Any] = {
             "mesh": checksum(comm, self._cell_keys[:, None]),
             "number of components": problem.grid.m,
@@ -124,7 +100,7 @@ class Checkpoint:
             arrays["vertices"]["best"] = progress.best.x
         states: dict[str, dict[str, Any]] = {}
         wide: dict[str, Any] = {}
-        for name, kind in _STATES.items():
+        for name, kind in STATES.items():
             for field in dataclasses.fields(kind) if kind in progress.states else ():
                 value = getattr(progress.states[kind], field.name)
                 if field.metadata.get("on") == "table" and (isinstance(value, np.ndarray) or value):
@@ -209,7 +185,10 @@ class Checkpoint:
             name, field = key.split(".")
             states.setdefault(name, {})[field] = array
         point = None if best is None else Point(best, problem.model.value(best))
-        typed = {_STATES[name]: _STATES[name](**fields) for name, fields in states.items()}
+        # The state of a stage that is gone has nothing to resume.
+        typed = {
+            STATES[name]: STATES[name](**own) for name, own in states.items() if name in STATES
+        }
         progress = Progress(history, latest, point, None, header["finished"], typed)
         progress.repeats, progress.stalled = header.get("repeats", {}), header.get("stalled", False)
         if "bounds" in header or self._resolves_bounds(latest):
@@ -371,7 +350,7 @@ def _from_format_1(header: dict[str, Any]) -> dict[str, Any]:
         "finished": notes.get("begun", [])[:-1],
         "lower_bound": None,
         "fingerprint": None,
-        "states": {"relaxation": relaxation, "reweighting": notes.get("weights", {})},
+        "states": {"relaxation": relaxation},
     }
 
 

@@ -11,7 +11,7 @@ from .._backend.arrays import Floats, Mask
 from .._backend.collective import anywhere, dot, largest
 from .._backend.solvers import SolverError
 from .._steps.monitor import Monitor, Outcome, Point, Record, Stopped
-from .._steps.problem import Problem
+from .._steps.problem import Choice, Problem
 from .._steps.subproblem import EXACT, Subproblem
 
 _TOLERANCE = 1e-15  # on ψ and on the change in f
@@ -61,6 +61,7 @@ def run_dca(
     """Run Algorithm 1 from ``initial``, a checkpoint, or the unconstrained minimizer."""
     progress, grid, constraint = monitor.progress, problem.grid, problem.constraint
     _check_rho(problem, options.rho)
+    problem.report.choice = Choice("DCA", "you asked for it")
     with monitor.stage("start"):
         u = initial if progress.latest is None else progress.latest
         if u is None:

@@ -181,6 +181,10 @@ class Model(ABC):
         """Bring the user's states up to date, and return each equation's states."""
         return []
 
+    def solvers(self) -> list[str]:
+        """The names of the states' KSPs."""
+        return []
+
     @property
     def work(self) -> int:
         """The solves and the calls to the user so far."""

@@ -35,6 +35,9 @@ class Sum(Model):
         for part in self.parts:
             part.keep_to(box)
 
+    def solvers(self) -> list[str]:
+        return [name for part in self.parts for name in part.solvers()]
+
     def announce_to(self, listener: Callable[[int], None] | None) -> None:
         for part in self.parts:
             part.announce_to(listener)

@@ -65,6 +65,9 @@ class Wrapper(Model):
     def announce_to(self, listener: Callable[[int], None] | None) -> None:
         self.inner.announce_to(listener)
 
+    def solvers(self) -> list[str]:
+        return self.inner.solvers()
+
     def is_convex(self) -> bool:
         return self.inner.is_convex()
 

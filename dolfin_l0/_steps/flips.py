@@ -21,6 +21,7 @@ from .._objectives.limits import Limit
 from .._objectives.retrying import NoDerivativeError
 from .goal import Goal
 from .knapsack import choose
+from .monitor import saved_as
 from .offers import offered
 from .problem import Problem
 from .settling import lagrangian, slopes_at, updated
@@ -31,6 +32,7 @@ Rows = list[tuple[Limit, Floats]]
 """Limits of one value each, with that value."""
 
 
+@saved_as("flips")
 @dataclass
 class Walk:
     """For a resumed run: the point, and the offers in all, from feasible points, and in vain."""

@@ -18,6 +18,12 @@ from .goal import Goal
 from .rules import Rules
 
 State = TypeVar("State")
+STATES: dict[str, Any] = {}
+
+
+def saved_as(name: str) -> Callable[[type[State]], type[State]]:
+    """Let checkpoints hold a stage's dataclass. The format has this name, and its fields'."""
+    return lambda kind: STATES.setdefault(name, kind)
 
 
 @dataclass(frozen=True)
@@ -176,6 +182,12 @@ class Monitor:
         other = Monitor(self._comm, K, self.mishaps)
         other.alarms = self.alarms
         other._start, other._earlier = self._start, self._earlier + len(self.progress.history)
+        return other
+
+    def beside(self, K: float) -> "Monitor":
+        """A new monitor with this one's observers and alarms, whose records begin anew."""
+        other = Monitor(self._comm, K)
+        other.observers, other.alarms, other.view = self.observers, self.alarms, self.view
         return other
 
     @contextmanager

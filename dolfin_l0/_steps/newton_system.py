@@ -177,8 +177,8 @@ class NewtonSystem:
             solver.set_operator(matrix, action)
         else:
             self._solver = self._new_solver(matrix, action, None if solver else self._like)
-            if not (self._borrows or self._solver.name in problem.solvers_used):
-                problem.solvers_used.append(self._solver.name)
+            if not (self._borrows or self._solver.name in problem.report.solvers):
+                problem.report.solvers.append(self._solver.name)
 
     def _new_solver(
         self, matrix: Matrix, action: Action | None = None, like: "NewtonSystem | None" = None

@@ -3,8 +3,9 @@
 import copy
 import math
 from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,21 @@ from .null_space import Shifts
 from .rules import Rules
 
 
+class Choice(NamedTuple):
+    """A method's name, and why it runs."""
+
+    method: str
+    reason: str
+
+
+@dataclass
+class Report:
+    """What has run on a problem, or on those derived from it: the method, and the KSPs' names."""
+
+    choice: Choice | None = None
+    solvers: list[str] = field(default_factory=list)
+
+
 class Problem:
     """Minimize ``model`` subject to ``constraint``, the Dirichlet values ``fixed`` and ``box``.
 
@@ -37,7 +53,7 @@ class Problem:
         without_bcs: The owned values in parts that have no Dirichlet data.
         has_null_space: Whether f ignores a constant added to u on some part.
         singular: Whether the Hessian may ignore one, although no vertex can be held.
-        solvers_used: The names of the KSPs that ran.
+        method: The one that the user has asked for, if any.
         gradient_work: The solves and calls that the first value and gradient took, with checks.
         seed: That of the methods' random choices.
         rules: The budget's kind, and any further conditions.
@@ -53,13 +69,14 @@ class Problem:
         petsc_options: solvers.Options | None,
         seed: int = 0,
         rules: Rules | None = None,
+        method: str | None = None,
     ) -> None:
         self.seed, self.rules = seed, Rules(constraint) if rules is None else rules
         self.model, self.constraint, self.fixed = model, constraint, fixed
         grid = self.grid = constraint.grid
         self.comm = grid.comm
         self.petsc_options = dict(petsc_options or {})
-        self.solvers_used: list[str] = []
+        self.method, self.report = method, Report()
         graded = largest(self.comm, grid.volumes) * grid.cell_count > 3 * grid.volume
         self.effort = Effort(grid.cell_count, grid.tdim, model.quadratic, graded)
         self._jacobi = False
@@ -101,9 +118,9 @@ class Problem:
     def plain(
         self, model: Model, constraint: Constraint, fixed: Floats, box: Box, guess: Floats
     ) -> "Problem":
-        """A new problem without rules, and with this one's solvers."""
+        """A new problem without rules, and with this one's method and report."""
         other = Problem(model, constraint, fixed, box, guess, self.petsc_options, self.seed)
-        other.solvers_used = self.solvers_used
+        other.method, other.report = self.method, self.report
         return other
 
     @cached_property

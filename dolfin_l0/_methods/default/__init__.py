@@ -1,9 +1,7 @@
 """The default method: the search of a strategy that suits the objective, and an exact finish."""
 
-from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from ..._backend.arrays import Floats
@@ -14,63 +12,49 @@ from ..._steps.goal import Auto, Budget, Goal, Price, Target
 from ..._steps.monitor import Monitor, Outcome, Point, Stopped
 from ..._steps.problem import Problem
 from ..._steps.rounding import check_forced_cells
+from . import choice
 from .analysis import Analysis
 from .budgets import Budgets, BudgetSearch
 from .data_fit import DataFit
 from .design import Design
 from .energy import Energy, EnergyWithFit
 from .finish import best_so_far, finish, with_relaxed_bound
-from .general import General
 from .multipliers import Multipliers
 from .ruled import Ruled
 from .state_equation import StateEquation
 from .state_equation.mixing import Mixing
 from .strategy import Coarser, Strategy
 from .switching import Switching
+from .thresholding import Thresholding
 
 _OVERSTATED = 10  # times the true noise; more than caution explains
 _SETTLED = 1e-6  # of f, that the fit of parameters and a background may leave during a search
 
 
-def run_default(analysis: Analysis, K: float, initial: Floats | None, monitor: Monitor) -> Outcome:
-    """Solve for one K. A feasible point that the monitor holds already is a candidate."""
-    outcome, strategy = _run(analysis, Budget(K), initial, monitor)
-    return with_relaxed_bound(strategy, outcome)
-
-
-def run_adaptive_step(
-    analysis: Analysis, goal: Goal, coarser: Coarser | None, monitor: Monitor
+def run_default(
+    analysis: Analysis,
+    goal: Goal,
+    start: Floats | Coarser | None,
+    monitor: Monitor,
+    *,
+    bound: bool = True,
 ) -> tuple[Outcome, Strategy | None]:
-    """Any goal on one of a sequence of meshes. The strategy has what the next one starts from."""
-    if isinstance(goal, Target | Price):
-        return _run_to_goal(analysis, goal, coarser, monitor)
-    outcome, strategy = _run(analysis, goal, coarser, monitor)
-    last = coarser is not None and coarser.last
-    return with_relaxed_bound(strategy, outcome) if last else outcome, strategy
+    """Solve for any goal. A feasible point that the monitor holds already is a candidate.
 
-
-def run_to_goal(
-    analysis: Analysis, goal: Target | Price, initial: Floats | None, monitor: Monitor
-) -> Outcome:
-    """Solve for a target or a price. The budget found is the outcome's own support."""
-    return _run_to_goal(analysis, goal, initial, monitor)[0]
-
-
-def _run_to_goal(
-    analysis: Analysis, goal: Target | Price, start: Floats | Coarser | None, monitor: Monitor
-) -> tuple[Outcome, Strategy | None]:
-    """Also gives the last strategy that has run, if any had to."""
+    The strategy is the last that has run, if any had to. A ``bound`` may take further solves.
+    """
     problem, last = analysis.problem, list[Strategy]()
 
     def solve(goal: Goal) -> Outcome:
         last.clear()  # first, to free its memory
         outcome, strategy = _run(analysis, goal, start, monitor)
         last.append(strategy)
-        return with_relaxed_bound(strategy, outcome)
+        return with_relaxed_bound(strategy, outcome) if bound else outcome
 
-    if isinstance(goal, Auto):
-        check_auto(analysis)
-    if isinstance(goal, Auto) or _takes(analysis, goal):
+    choice.check(analysis, goal)
+    if not isinstance(goal, Target | Price):
+        return solve(goal), last[0]
+    if _steers(analysis, goal):
         monitor.aim_at(goal, problem.rules)
         # A checkpoint of format 2 may hold runs at several budgets, and the best of their results.
         if (x := monitor.progress.states.pop(Budgets, Budgets()).x) is not None:
@@ -84,20 +68,6 @@ def _run_to_goal(
     if not (monitor.stopped or outcome.cut_short):
         outcome = _described(outcome, goal, problem)
     return outcome, next(iter(last), None)
-
-
-def check_auto(analysis: Analysis) -> None:
-    """Raise unless f has a noise that a price can be chosen for."""
-    problem = analysis.problem
-    if (
-        _switches(problem)
-        or analysis.is_design
-        or (problem.model.assembled and not _fits_data(analysis))
-    ):
-        raise ValueError(
-            'price="auto" suits the noise of measurements, and is not for an energy, a design, or '
-            "the switches of a control. Give K or a number as the price."
-        )
 
 
 def _described(outcome: Outcome, goal: Target | Price, problem: Problem) -> Outcome:
@@ -127,12 +97,12 @@ def _run(
     problem = analysis.problem
     check_forced_cells(problem, goal.limit)
     # This one serves a run that stops before the choice.
-    strategy: Strategy = (Ruled if problem.rules else General)(analysis, goal, monitor)
+    strategy: Strategy = (Ruled if problem.rules else Thresholding)(analysis, goal, monitor)
     if not monitor.progress.history:
         analysis.report = lambda x: monitor.record(Point(x, problem.model.value(x)))
     try:
         with monitor.stage("start"):
-            strategy = _choose(analysis, goal)(analysis, goal, monitor)
+            strategy = _strategy(analysis, goal, monitor)
             trivial = strategy.solve_if_trivial()
         fitted = None if isinstance(strategy, StateEquation) else fitted_in(problem.model)
         with fitted.settling(_SETTLED) if fitted else nullcontext():  # that one knows when to
@@ -154,57 +124,31 @@ def _run_plain(analysis: Analysis, goal: Goal, start: Floats | None, monitor: Mo
     return _run(analysis, goal, start, monitor)[0]
 
 
-def _takes(analysis: Analysis, goal: Target | Price) -> bool:
+def _steers(analysis: Analysis, goal: Target | Price) -> bool:
     """Whether the strategy steers by this goal itself. Otherwise it is run for several budgets."""
-    problem = analysis.problem
-    if problem.box.mixtures:
-        return True
-    if _switches(problem):
-        return isinstance(goal, Price)
-    return (
-        _is_inverse(problem)
-        and not analysis.is_design
-        and not (problem.rules and isinstance(goal, Target))
-    )
+    chosen = choice.by_statement(analysis, goal)
+    if chosen is None or chosen.method not in ("inverse", "switches"):
+        return False
+    return isinstance(goal, Price) or not (chosen.method == "switches" or analysis.problem.rules)
 
 
-def _switches(problem: Problem) -> bool:
-    rules = problem.rules
-    wanted = problem.model.stepwise or rules.min_length or rules.budgets or problem.grid.tallest
-    return bool(wanted or (rules and problem.box.levels is not None)) and rules.line is not None
-
-
-def _is_inverse(problem: Problem) -> bool:
-    return problem.box.levels is not None or not problem.model.assembled
-
-
-def _fits_data(analysis: Analysis) -> bool:
-    """Whether a functional's gradient energy, if it has one, is weak nearly everywhere."""
-    grid, curvature = analysis.problem.grid, analysis.curvature
-    return (
-        curvature is None
-        or dot(grid.comm, grid.volumes, curvature.stiffness > 1) <= 0.05 * grid.volume
-    )
-
-
-def _choose(analysis: Analysis, goal: Goal) -> Callable[[Analysis, Goal, Monitor], Strategy]:
-    """Pick by the kind of f, and by how much of the domain the Hessian's gradient energy rules."""
+def _strategy(analysis: Analysis, goal: Goal, monitor: Monitor) -> Strategy:
+    """That of the chosen method. With constraints, one for a form is chosen on their Lagrangian."""
     problem, grid = analysis.problem, analysis.problem.grid
-    if problem.box.mixtures:
-        return Mixing
-    if _switches(problem):
-        return Switching
-    if analysis.is_design:
-        return Design
+    chosen = choice.by_statement(analysis, goal)
+    problem.report.choice = chosen = chosen or (
+        None if problem.rules else choice.by_hessian(analysis)
+    )
+    method = chosen and chosen.method
+    if method in ("switches", "design"):
+        return (Switching if method == "switches" else Design)(analysis, goal, monitor)
     if problem.rules:
-        return partial(Multipliers, _run_plain)
-    if _is_inverse(problem) or isinstance(goal, Auto):
-        return StateEquation
-    if not analysis.local:
-        return General
-    if _fits_data(analysis):
-        return DataFit
+        return Multipliers(_run_plain, analysis, goal, monitor)
+    if method == "inverse":
+        return (Mixing if problem.box.mixtures else StateEquation)(analysis, goal, monitor)
+    if method == "fit":
+        return (DataFit if analysis.local else Thresholding)(analysis, goal, monitor)
     assert analysis.curvature is not None
     stiffness = analysis.curvature.stiffness  # (diffusion length / h)²
     mild = dot(grid.comm, grid.volumes, stiffness < 100) > 0.5 * grid.volume
-    return EnergyWithFit if mild else Energy
+    return (EnergyWithFit if mild else Energy)(analysis, goal, monitor)

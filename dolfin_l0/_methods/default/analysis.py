@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._backend.arrays import Floats
-from ..._backend.collective import dot, largest, total
+from ..._backend.collective import dot, total
 from ..._backend.solvers import SolverError
 from ..._objectives.model import Curvature
 from ..._steps.monitor import Point
@@ -77,14 +77,9 @@ class Analysis:
         return relaxation(problem, max(done // 2, 100) if self.noisy else most, self.sketch)
 
     @cached_property
-    def is_design(self) -> bool:
-        """Whether f is a compliance or an energy or, under constraints, is monotone like those."""
+    def monotone(self) -> bool:
+        """Whether f slopes one way nearly everywhere, at both ends of a finite box."""
         problem, model, box = self.problem, self.problem.model, self.problem.box
-        width = largest(problem.comm, box.upper - box.lower)
-        if problem.grid.m > 1 or not 0 < width < np.inf or model.assembled or model.quadratic:
-            return False
-        if model.designed or not problem.rules.limits or model.is_convex():
-            return model.designed
         signs = set()
         for share in (1e-3, 1 - 1e-3):  # a misfit's slope turns on the way past the truth
             x = box.clip((box.lower + share * (box.upper - box.lower)).ravel())

@@ -9,7 +9,7 @@ import numpy as np
 from ..._backend.arrays import Floats
 from ..._backend.collective import largest
 from ..._steps.goal import Price, Target
-from ..._steps.monitor import Monitor, Outcome, Point
+from ..._steps.monitor import Monitor, Outcome, Point, saved_as
 from ..._steps.problem import Problem
 from ..._steps.rounding import InfeasibleError
 from .ruled import Duals
@@ -20,6 +20,7 @@ _CLOSE = 0.01  # of the support, for a target
 _GAIN = 0.003  # of f + price · support, that is not worth another run
 
 
+@saved_as("budgets")
 @dataclass
 class Budgets:
     """What a resumed search needs: each run's K, support and f, the present K, and the best run."""

@@ -15,13 +15,14 @@ from ..._objectives.limits import Weight
 from ..._steps.exchange import widened
 from ..._steps.flips import Flips, Walk
 from ..._steps.goal import Budget, Goal
-from ..._steps.monitor import Monitor, Point
+from ..._steps.monitor import Monitor, Point, saved_as
 from ..._steps.rounding import InfeasibleError, density, none_found, select
 from ..._steps.settling import Settled, first_prices, lagrangian, onto_limits, settle, slopes_at
 from .analysis import Analysis
 from .strategy import Strategy
 
 
+@saved_as("duals")
 @dataclass
 class Duals:
     """What a resumed run needs.

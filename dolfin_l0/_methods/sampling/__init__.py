@@ -10,12 +10,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._backend.arrays import Floats
+from ..._backend.arrays import Floats, packed, unpacked
 from ..._backend.solvers import SolverError
 from ..._steps.goal import Auto, Price
-from ..._steps.monitor import Monitor, Point, Stopped
+from ..._steps.monitor import Monitor, Point, Stopped, saved_as
 from ..._steps.problem import Problem
-from ..default import check_auto
+from ..default import choice
 from ..default.analysis import Analysis
 from ..default.finish import best_so_far
 from ..default.state_equation import StateEquation
@@ -24,7 +24,7 @@ from ..default.state_equation.mixing import Mixing
 from ..default.state_equation.pricing import unit_price
 from ..default.state_equation.walk import Terrain
 from . import slides, tuning
-from .draws import Draws, packed, unpacked
+from .draws import Draws
 from .findings import Finding, Joined
 from .ladder import Ladder, advance
 from .materials import HELD, Materials, Prior, materials_of
@@ -34,6 +34,7 @@ from .truth import Truth, corrected
 from .verdict import Verdict
 
 
+@saved_as("sampler")
 @dataclass
 class Walked:
     """What a resumed run needs. Chains go by ladder and rung, and draws by time before that.
@@ -77,7 +78,7 @@ class Sampler:
         self._problem, self._price, self._prior, self._monitor = problem, goal.price, prior, monitor
         analysis, self._auto = Analysis(problem), goal if isinstance(goal, Auto) else None
         if self._auto:
-            check_auto(analysis)
+            choice.check(analysis, goal)
             self._price = unit_price(problem, fees=False)[0]
         elif not goal.price:
             goal = Price(1e-9 / (problem.grid.capacity or 1))  # the search needs some

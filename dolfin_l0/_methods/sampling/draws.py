@@ -1,25 +1,14 @@
 """The draws, stored as compressed labels, and what is computed from all of them."""
 
-import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..._backend.arrays import Floats, Ints, Labels
+from ..._backend.arrays import Floats, Ints, Labels, unpacked
 from .materials import HELD
 
 _CHUNK = 2**22  # values at a time
-
-
-def packed(labels: Labels) -> bytes:
-    """About a tenth of a byte for each."""
-    return zlib.compress(labels.tobytes(), 1)
-
-
-def unpacked(data: bytes) -> Labels:
-    """The reverse."""
-    return np.frombuffer(zlib.decompress(data), np.uint8)
 
 
 def rows_of(labels: Labels, values: Floats, held: Floats) -> Floats:

@@ -109,6 +109,9 @@ class Evolution(Model):
     def pde_solves(self) -> int:
         return sum(e.matrix.solves for e in self._counted)
 
+    def solvers(self) -> list[str]:
+        return [e.matrix.solver for e in self._counted]
+
     def announce_to(self, listener: Callable[[int], None] | None) -> None:
         for equation in self._counted:
             equation.matrix.listener = listener

@@ -78,6 +78,11 @@ class Linearization:
         self.solves = self.version = 0
         self.listener: Callable[[int], None] | None = None
 
+    @property
+    def solver(self) -> str:
+        """The name of the KSP that was chosen, if any was."""
+        return "{ksp_type}+{pc_type}".format_map(self._choice) if self._choice else ""
+
     def equals(self, other: "Linearization", *, for_good: bool = True) -> bool:
         """Whether both have the same matrix for every u, and the same solver. Collective.
 

@@ -106,6 +106,9 @@ class Steady(Model):
     def pde_solves(self) -> int:
         return sum(group[0].matrix.solves for group in self._groups)
 
+    def solvers(self) -> list[str]:
+        return [group[0].matrix.solver for group in self._groups]
+
     def announce_to(self, listener: Callable[[int], None] | None) -> None:
         for group in self._groups:
             group[0].matrix.listener = listener

@@ -15,6 +15,7 @@ from ...._constraint.subspace import Subspace
 from ...._objectives.lagrangian import Prices, Trial
 from ...._objectives.limits import Weight
 from ...._objectives.retrying import NoDerivativeError
+from ...._steps.monitor import saved_as
 from ...._steps.problem import Problem
 from ...._steps.settling import lagrangian, slopes_at, updated
 from . import tuning
@@ -25,6 +26,7 @@ Row = tuple[float, Floats]
 """A condition's excess, and its derivative by u."""
 
 
+@saved_as("drawing")
 @dataclass
 class Drawing:
     """What a resumed run needs.

@@ -14,7 +14,7 @@ import numpy as np
 from ...._backend.arrays import Floats
 from ...._backend.collective import anywhere, dot, largest, total
 from ...._backend.hashing import noise
-from ...._steps.monitor import Monitor, Point
+from ...._steps.monitor import Monitor, Point, saved_as
 from ...._steps.problem import Problem
 from ...._steps.rounding import density, forced_cells
 from ...._steps.subproblem import Subproblem
@@ -27,6 +27,7 @@ _MOMENTUM = 0.7  # the share of the last change of log θ that a pushed step rep
 _MOST_CONVEX_STEPS = 60
 
 
+@saved_as("relaxation")
 @dataclass
 class RelaxationState:
     """What a resumed run needs: the last iterate's θ, the dual values, and the steps done."""

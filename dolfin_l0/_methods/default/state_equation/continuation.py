@@ -13,7 +13,7 @@ import numpy as np
 from ...._backend.arrays import Floats
 from ...._backend.collective import dot, largest
 from ...._steps.goal import Auto, Goal, Price
-from ...._steps.monitor import Point
+from ...._steps.monitor import Point, saved_as
 from . import tuning
 from .knowledge import Knowledge
 from .penalty import Penalty, gaps, height_of
@@ -22,6 +22,7 @@ from .quadratic import Quadratic
 from .stages import Stage, is_direct
 
 
+@saved_as("path")
 @dataclass
 class Path:
     """Where the continuation stands, which is what a resumed run needs.

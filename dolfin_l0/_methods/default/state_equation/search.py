@@ -13,7 +13,7 @@ from ...._backend.arrays import Floats
 from ...._backend.collective import dot, total, totals
 from ...._backend.solvers import SolverError
 from ...._steps.goal import Auto, Goal
-from ...._steps.monitor import Monitor, Point
+from ...._steps.monitor import Monitor, Point, saved_as
 from ...._steps.quasi_newton import DENSE, solve_exactly
 from ...._steps.subproblem import Subproblem
 from . import starts, tuning
@@ -25,6 +25,7 @@ from .tempering import Course, Plan, temper
 from .walk import Landscape, Terrain
 
 
+@saved_as("rounds")
 @dataclass
 class Rounds:
     """What a resumed run needs.
