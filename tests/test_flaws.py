@@ -15,7 +15,7 @@ from ufl import dx
 import dolfin_l0 as l0
 from dolfin_l0._api.statement import Statement, Unknown
 from dolfin_l0._methods.default.state_equation import tuning
-from dolfin_l0._methods.default.state_equation.knowledge import Knowledge
+from dolfin_l0._methods.default.state_equation.hessian_cache import Knowledge
 
 from benchmarks.problems.functions import dg0, owned, p1
 from benchmarks.problems.meshes import WORLD, unit_mesh

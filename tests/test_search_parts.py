@@ -11,12 +11,12 @@ from ufl import dx, grad, inner
 import dolfin_l0 as l0
 from dolfin_l0._api.statement import Statement, Unknown
 from dolfin_l0._methods.default.state_equation import penalty, tuning, walk, waves
-from dolfin_l0._methods.default.state_equation.chain import Chain, Climate, Prior
+from dolfin_l0._methods.default.state_equation.chain import Chain, SweepSettings, ValueCosts
 from dolfin_l0._methods.default.state_equation.descent import descend
-from dolfin_l0._methods.default.state_equation.knowledge import Knowledge
+from dolfin_l0._methods.default.state_equation.hessian_cache import HessianCache
 from dolfin_l0._methods.default.state_equation.regions import Pieces, Values
 from dolfin_l0._methods.default.state_equation.secants import with_secants
-from dolfin_l0._methods.default.state_equation.tempering import Course, Plan, temper
+from dolfin_l0._methods.default.state_equation.tempering import Annealing, Plan, temper
 from dolfin_l0._steps.goal import Budget, Price, Target
 
 from benchmarks.problems.functions import dg0, like, p1
@@ -66,7 +66,10 @@ def blurred(u, count, width, kind=np.asarray, inner_map=lambda x: x, slope=np.on
 def test_the_model_is_exact_if_it_can_be(count, kind):
     u = p1(with_empty_rank(2, 9))
     problem = problem_of(blurred(u, count, 0.15, kind)[1], u)
-    about, x = Knowledge(problem).expand(problem.guess), owned(u, lambda x: np.sin(9 * x[0] * x[1]))
+    about, x = (
+        HessianCache(problem).expand(problem.guess),
+        owned(u, lambda x: np.sin(9 * x[0] * x[1])),
+    )
     assert about.H.exact and sparse.issparse(about.H.U) == (count > tuning.MODES)
     assert about.value(x) == pytest.approx(problem.model.value(x), rel=1e-7)
     assert about.gradient(x) == pytest.approx(problem.model.gradient(x), abs=1e-5)
@@ -77,8 +80,8 @@ def test_the_model_is_exact_if_it_can_be(count, kind):
 def test_a_sketch_lies_below_the_hessian_and_knows_what_it_lacks():
     u = p1(unit_mesh(2, 24))
     A, objective = blurred(u, 600, 0.07, aslinearoperator)
-    knowledge = Knowledge(problem := problem_of(objective, u))
-    about, true = knowledge.expand(problem.guess), whole(A).T @ whole(A)
+    hessians = HessianCache(problem := problem_of(objective, u))
+    about, true = hessians.expand(problem.guess), whole(A).T @ whole(A)
     lacking = true - whole(about.H.U.T).T @ whole(about.H.U.T)
     assert np.linalg.eigvalsh(lacking)[0] > -1e-9 * true.max() and not about.H.exact
     mass = whole(about.H.mass)
@@ -86,7 +89,7 @@ def test_a_sketch_lies_below_the_hessian_and_knows_what_it_lacks():
         lacking.diagonal() @ (1 / mass), rel=0.3
     )
     band = owned(u, lambda x: abs(x[0] - 0.5) < 0.05) > 0
-    U = whole(knowledge.focused(about, band).H.U.T)
+    U = whole(hessians.focused(about, band).H.U.T)
     assert np.abs(true - U.T @ U)[whole(band)].max() < 1e-2 * np.abs(lacking[whole(band)]).max()
 
 
@@ -94,25 +97,25 @@ def test_a_sketch_that_takes_no_solves_is_renewed_once_it_has_misled(monkeypatch
     monkeypatch.setattr(tuning, "MODES", 128)
     u = p1(unit_mesh(2, 16))
     objective = blurred(u, 300, 0.1, np.asarray, np.exp, np.exp)[1]
-    knowledge = Knowledge(problem := problem_of(objective, u))
-    first = knowledge.expand(problem.guess).H
-    assert not first.exact and knowledge.expand(problem.guess + 0.01).H is first
-    values = knowledge.expand(problem.guess + 0.04, misled=True).H.eigenvalues
+    hessians = HessianCache(problem := problem_of(objective, u))
+    first = hessians.expand(problem.guess).H
+    assert not first.exact and hessians.expand(problem.guess + 0.01).H is first
+    values = hessians.expand(problem.guess + 0.04, misled=True).H.eigenvalues
     assert values[:32] == pytest.approx(np.exp(0.08) * first.eigenvalues[:32], rel=0.03)
 
 
 def test_the_residuals_show_the_noise():
     u = p1(unit_mesh(2, 16))
-    knowledge = Knowledge(problem := problem_of(blurred(u, 150, 0.1)[1], u))
-    about = knowledge.expand(owned(u, disk))
+    hessians = HessianCache(problem := problem_of(blurred(u, 150, 0.1)[1], u))
+    about = hessians.expand(owned(u, disk))
     assert about.variance() == pytest.approx(0.05**2, rel=0.4) and about.is_noise()
-    assert not knowledge.expand(problem.guess).is_noise()
+    assert not hessians.expand(problem.guess).is_noise()
 
 
 def test_secants_predict_a_jump_better_than_tangents():
     u = p1(unit_mesh(2, 16))
     problem = problem_of(blurred(u, 80, 0.3, inner_map=np.exp, slope=np.exp)[1], u)
-    tangents = Knowledge(problem).expand(inside := owned(u, disk))
+    tangents = HessianCache(problem).expand(inside := owned(u, disk))
     secants = with_secants(tangents, problem, Pieces(problem))
     grown = owned(u, lambda x: np.maximum(disk(x), disk(x - 0.05)))
     errors = [abs(m.value(grown) / problem.model.value(grown) - 1) for m in (secants, tangents)]
@@ -177,18 +180,18 @@ def test_values_are_fitted_within_bounds_and_merge_where_that_pays():
 
 
 def landscape_of(problem, x):
-    about = Knowledge(problem).expand(x)
-    return walk.Landscape(walk.Terrain(problem, about.H.sparse), about, 0 * x)
+    about = HessianCache(problem).expand(x)
+    return walk.SoftenedModel(walk.VertexGraph(problem, about.H.sparse), about, 0 * x)
 
 
 def test_softening_is_the_moreau_envelope():
     u = p1(unit_mesh(2, 5))
     A, objective = blurred(u, 20, 0.3)
-    landscape = landscape_of(problem := problem_of(objective, u), problem.guess)
-    x, mass = owned(u, lambda x: x[0] > 0.5), whole(landscape.about.H.mass)
+    softened = landscape_of(problem := problem_of(objective, u), problem.guess)
+    x, mass = owned(u, lambda x: x[0] > 0.5), whole(softened.about.H.mass)
     slope, H = whole(problem.model.gradient(x)), whole(A).T @ whole(A)
     envelope = problem.model.value(x) - slope @ np.linalg.solve(H + 7 * np.diag(mass), slope) / 2
-    chain = Chain(landscape, x, Prior(0, 0, np.zeros(1), False))
+    chain = Chain(softened, x, ValueCosts(0, 0, np.zeros(1), False))
     assert chain.objective(7.0) == pytest.approx(envelope)
 
 
@@ -203,16 +206,16 @@ def test_a_chain_keeps_its_books(kind):
         objective = (1e-2 * inner(grad(u), grad(u)) + 50 * (u - like(u, disk)) ** 2) * dx
     problem, m = problem_of(objective, u, bounds=(-1, 2)), u.function_space.dofmap.index_map_bs
     x = owned(u, lambda x: np.tile(np.floor(3 * x[0]) / 2, (m, 1)))
-    chain = Chain(landscape_of(problem, x), x, Prior(0, 0, np.zeros(m), True, loose=True))
+    chain = Chain(landscape_of(problem, x), x, ValueCosts(0, 0, np.zeros(m), True, loose=True))
     price = 20 * problem.grid.unit
-    climate = Climate(1e3, 0.2, 0, price, price, None)
+    settings = SweepSettings(1e3, 0.2, 0, price, price, None)
     for turn in range(3 * WORLD.size):
-        chain.merge(climate)
-        chain.loosen(climate)
+        chain.merge(settings)
+        chain.loosen(settings)
         if turn % WORLD.size == WORLD.rank:
-            chain.walk(climate, 5, turn)
+            chain.walk(settings, 5, turn)
         chain.exchange()
-        chain.fit(climate)
+        chain.fit(settings)
         assert chain.support == problem.grid.count(problem.constraint.support(chain.x))
         assert chain.objective() == pytest.approx(problem.model.value(chain.x), rel=1e-7)
     assert chain.objective() < problem.model.value(x)
@@ -230,11 +233,13 @@ def test_tempering_finds_what_enumeration_does(goal):
         return goal.rank(size, problem.model.value(x)) if size <= goal.limit else (np.inf,)
 
     every = (np.array(x[first : first + grid.n]) for x in itertools.product([0.0, 1.0], repeat=9))
-    landscape, prior = landscape_of(problem, problem.guess), Prior(0, 0, np.zeros(1), False)
+    softened, prior = landscape_of(problem, problem.guess), ValueCosts(0, 0, np.zeros(1), False)
     plan = Plan(getattr(goal, "price", 1.0), 1.0, 1.0, 1.0)
-    courses = [Course(Chain(landscape, problem.guess, prior), goal, plan) for _ in range(3)]
-    temper(courses, 24, 12, np.random.default_rng(0), lambda: None)
-    assert min(rank(course.best) for course in courses) == pytest.approx(min(map(rank, every)))
+    annealings = [Annealing(Chain(softened, problem.guess, prior), goal, plan) for _ in range(3)]
+    temper(annealings, 24, 12, np.random.default_rng(0), lambda: None)
+    assert min(rank(annealing.best) for annealing in annealings) == pytest.approx(
+        min(map(rank, every))
+    )
 
 
 def test_loose_values_let_a_chain_reach_what_no_single_move_can():
@@ -247,16 +252,16 @@ def test_loose_values_let_a_chain_reach_what_no_single_move_can():
         lambda u: WORLD.allreduce(A @ u.x.array[: len(x)]) - data, lambda u: A
     )
     problem, ends = problem_of(objective, u, bounds=(0, 3)), []
-    climate = Climate(np.inf, 0.0, 0, 1e6 * problem.grid.unit, 1e6 * problem.grid.unit, None)
+    settings = SweepSettings(np.inf, 0.0, 0, 1e6 * problem.grid.unit, 1e6 * problem.grid.unit, None)
     for loose in (False, True):
-        chain = Chain(landscape_of(problem, x), x, Prior(0, 0, np.zeros(1), False, loose))
+        chain = Chain(landscape_of(problem, x), x, ValueCosts(0, 0, np.zeros(1), False, loose))
         chain._label((x > 0).astype(np.int32) - 1, 1)  # the ground stays at zero
         for turn in range(20 * WORLD.size):
-            chain.loosen(climate)
+            chain.loosen(settings)
             if turn % WORLD.size == WORLD.rank:
-                chain.walk(climate, 1, turn)
+                chain.walk(settings, 1, turn)
             chain.exchange()
-            chain.fit(climate)
+            chain.fit(settings)
         ends.append(whole(chain.x))
     assert np.count_nonzero(ends[0]) == 5 and ends[1] == pytest.approx(whole(truth))
 
@@ -264,12 +269,12 @@ def test_loose_values_let_a_chain_reach_what_no_single_move_can():
 def test_held_values_stay_while_the_model_is_soft_and_are_fitted_later():
     u = p1(unit_mesh(2, 16))
     problem = problem_of(blurred(u, 40, 0.1)[1], u)
-    landscape, seen = landscape_of(problem, x := 1.2 * owned(u, disk)), []
-    chain = Chain(landscape, x, Prior(0, 0, np.zeros(1), False))
-    course = Course(chain, Price(1.0), Plan(1.0, 1e-3, 10.0, 1.0, palette=np.empty((0, 1))))
-    temper([course], 24, 12, np.random.default_rng(0), lambda: seen.append(set(whole(chain.x))))
+    softened, seen = landscape_of(problem, x := 1.2 * owned(u, disk)), []
+    chain = Chain(softened, x, ValueCosts(0, 0, np.zeros(1), False))
+    annealing = Annealing(chain, Price(1.0), Plan(1.0, 1e-3, 10.0, 1.0, palette=np.empty((0, 1))))
+    temper([annealing], 24, 12, np.random.default_rng(0), lambda: seen.append(set(whole(chain.x))))
     assert seen[:12] == [{0, 1.2}] * 12 and not seen[-1] & {0, 1.2}
-    assert problem.model.value(course.best) < 0.1 * problem.model.value(x)
+    assert problem.model.value(annealing.best) < 0.1 * problem.model.value(x)
 
 
 def test_short_wells_have_their_gradient_and_leave_a_long_wave_alone():

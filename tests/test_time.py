@@ -10,7 +10,7 @@ from ufl import dx, grad, inner
 
 import dolfin_l0 as l0
 from dolfin_l0._objectives.states.linearization import Linearization
-from dolfin_l0._objectives.states.sweeps import Sweep
+from dolfin_l0._objectives.states.sweeps import Trajectory
 
 from benchmarks.problems.functions import dirichlet, like, owned, p1
 from benchmarks.problems.meshes import WORLD, unit_mesh
@@ -86,7 +86,9 @@ def test_few_snapshots_change_nothing(role):
 def test_a_sweep_keeps_to_its_snapshots(steps, snapshots):
     pytest.importorskip("checkpoint_schedules")
     held = []
-    sweep = Sweep(steps, snapshots, 0, lambda k, state: held.append(len(sweep.kept)) or state + k)
+    sweep = Trajectory(
+        steps, snapshots, 0, lambda k, state: held.append(len(sweep.kept)) or state + k
+    )
     expected = [(k, k * (k - 1) // 2, k * (k + 1) // 2) for k in range(1, steps + 1)]
     assert list(sweep.forwards()) == expected and list(sweep.backwards()) == expected[::-1]
     assert max(held) <= snapshots and len(held) <= 3 * steps

@@ -23,13 +23,13 @@ from dolfinx import mesh
 import dolfin_l0 as l0
 from dolfin_l0._methods.default import state_equation
 from dolfin_l0._methods.default.state_equation import (
-    knowledge,
+    hessian_cache,
     search,
     stages,
     tempering,
     tuning,
 )
-from dolfin_l0._methods.default.state_equation.chain import Prior
+from dolfin_l0._methods.default.state_equation.chain import ValueCosts
 
 from benchmarks.common import head, row
 from benchmarks.problems import gravity, objects
@@ -114,12 +114,12 @@ WITHOUT = {
     "softening": patch.object(tuning, "STIFFNESS", 1e30),
     "moves in pairs": patch.object(tuning, "PAIRS", 0.0),
     "secants": patch.object(search, "with_secants", lambda about, *_: about),
-    "stiff modes that follow": patch.object(knowledge, "followed", lambda known, *_: known),
+    "stiff modes that follow": patch.object(hessian_cache, "followed", lambda known, *_: known),
     "rounds": patch.object(search.Search, "patience", lambda *_: 0),
     "starts from the ground": patch.object(
         search.starts, "afresh", lambda _, x, *a, **k: (x, np.zeros((1, 1)))
     ),
-    "values that follow": patch.object(search, "Prior", lambda *terms: Prior(*terms[:4])),
+    "values that follow": patch.object(search, "ValueCosts", lambda *terms: ValueCosts(*terms[:4])),
     "held values": patch.object(search, "Plan", unheld),
     "values of their own": patch.object(
         state_equation.StateEquation, "_free_the_values", lambda _: None

@@ -38,7 +38,7 @@ from . import checks, goals, signals
 from .bounds import listed_levels
 from .conditions import Conditions
 from .controls import Controls, Files
-from .extras import Extras
+from .extras import ExtraUnknowns
 from .guards import Guards
 from .minimize import delivered
 from .restoring import restoring
@@ -340,5 +340,5 @@ def _built(settings: _Settings, domain: Mesh, tags: list[MeshTags]) -> Statement
             )
     given = {**given, **own}
     unknown = Unknown(u, bcs, settings.sparse, given["bounds"], given["levels"], given["cost"])
-    extras = Extras.of(given["parameters"], given["background"], objective, unknown.grid)
+    extras = ExtraUnknowns.of(given["parameters"], given["background"], objective, unknown.grid)
     return Statement(objective, unknown, Conditions(given["constraints"], given["l1"]), extras)

@@ -12,7 +12,7 @@ from dolfinx import fem
 from .._backend.arrays import Floats, unmasked
 from .._backend.collective import anywhere, largest, together, total
 from .._constraint.box import Box
-from .._constraint.differences import Constraint
+from .._constraint.differences import SupportConstraint
 from .._constraint.grid import Grid
 
 _MOST_LEVELS = 4096
@@ -43,7 +43,7 @@ def box_of(bounds: Any, levels: Any, fixed: Floats, grid: Grid) -> Box:
     return box if levels is None else _with_levels(box, levels, fixed, grid)
 
 
-def with_mixtures(box: Box, mixtures: Any, constraint: Constraint) -> Box:
+def with_mixtures(box: Box, mixtures: Any, constraint: SupportConstraint) -> Box:
     """The box that allows them, if they are asked for."""
     comm = constraint.grid.comm
     with together(comm):

@@ -21,10 +21,10 @@ from .._objectives.compiler import Compiler
 from .._objectives.limits import Constraint, Limit
 from .._objectives.quadrature import with_fixed_quadrature
 from .._objectives.states.symbols import owned_size
+from .._steps.polishing import reach
 from .._steps.problem import Problem
 from .._steps.rounding import InfeasibleError
 from .._steps.rules import Rules
-from .._steps.settling import reach
 
 
 @dataclass

@@ -16,19 +16,19 @@ from .._objectives.build import states_of
 from .._objectives.errors.stated import check_same
 from .._objectives.extras.fitted import Fitted
 from .._objectives.extras.parameters import Parameters
-from .._objectives.extras.smooth import Field, Smooth
+from .._objectives.extras.smooth import Covariance, Smooth
 from .._objectives.model import Model
 
 
 @dataclass(frozen=True)
-class Extras:
+class ExtraUnknowns:
     """What is fitted beside the sharp part. False if nothing is."""
 
     parameters: Parameters
     background: Smooth | None
 
     @classmethod
-    def of(cls, parameters: Any, background: Any, objective: Any, grid: Grid) -> "Extras":
+    def of(cls, parameters: Any, background: Any, objective: Any, grid: Grid) -> "ExtraUnknowns":
         """From the user's arguments, which have to be the same on all ranks."""
         with together(grid.comm):
             own = _parameters(parameters, states_of(objective, "control"))
@@ -42,7 +42,7 @@ class Extras:
 
     def fitted(self, model: Model, grid: Grid, fixed: Floats, ends: Box) -> Fitted:
         """The model of the sharp part, given the Dirichlet values and the bounds of the sum."""
-        field = Field(self.background, grid, ~np.isnan(fixed)) if self.background else None
+        field = Covariance(self.background, grid, ~np.isnan(fixed)) if self.background else None
         return Fitted(model, grid, self.parameters, field, ends)
 
 

@@ -36,7 +36,7 @@ class _Sample:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class CheckedOutcome:
     """An outcome as it may be reported, its f, the model that gave it, and the limits' values."""
 
     outcome: Outcome
@@ -81,7 +81,7 @@ class Guards:
         if self._cause and self._comm.rank == 0:
             logger.warning("%s The run goes on, but cannot count as converged.", self._cause)
 
-    def judged(self, outcome: Outcome, K: float | None, *, stopped: bool) -> Verdict:
+    def judged(self, outcome: Outcome, K: float | None, *, stopped: bool) -> CheckedOutcome:
         """Evaluate the objective afresh at the outcome, and test what the run says of it.
 
         A run that was ``stopped`` has to return soon, and gets the first of these alone. K is
@@ -93,9 +93,11 @@ class Guards:
             cause = f"The result could not be checked, and its f is the run's own. {error}"
             rules, x = self._problem.rules, outcome.x
             values = tuple(c.at(x) * (np.nan if c.row is None else 1) for c in rules.limits)
-            return Verdict(doubted(outcome, cause), outcome.objective, self._problem.model, values)
+            return CheckedOutcome(
+                doubted(outcome, cause), outcome.objective, self._problem.model, values
+            )
 
-    def _judged(self, outcome: Outcome, K: float | None, stopped: bool) -> Verdict:
+    def _judged(self, outcome: Outcome, K: float | None, stopped: bool) -> CheckedOutcome:
         model, x = self._problem.model, outcome.x
         claimed, fresh = outcome.objective, model.afresh(x)
         if self._screens:
@@ -138,7 +140,7 @@ class Guards:
             outcome = doubted(outcome, cause)
         elif bound is not None:
             outcome = replace(outcome, lower_bound=min(bound, claimed))
-        return Verdict(outcome, claimed, model, trial.values)
+        return CheckedOutcome(outcome, claimed, model, trial.values)
 
     def _examined(
         self, fresh: Model, outcome: Outcome, value: float, K: float | None

@@ -21,7 +21,7 @@ from .._steps.monitor import Record
 from . import goals, signals
 from .conditions import Conditions
 from .controls import Controls, Files
-from .extras import Extras
+from .extras import ExtraUnknowns
 from .guards import Guards
 from .posterior import Posterior
 from .result import Result, build_result
@@ -128,7 +128,7 @@ def minimize(
     signals.pass_on(comm)
     goal = goals.budget_or_goal(K, target, price, grid)
     conditions = Conditions(constraints, l1, min_length, goals.separate_budgets(K, grid))
-    extras = Extras.of(parameters, background, objective, grid)
+    extras = ExtraUnknowns.of(parameters, background, objective, grid)
     dca, named = (method, None) if isinstance(method, DCA) else (None, method)
     statement = Statement(objective, unknown, conditions, extras, exact_zeros=dca is None)
     if dca is not None:

@@ -7,13 +7,13 @@ from dolfinx import fem
 
 from .._backend.arrays import Floats
 from .._backend.collective import together
-from .._constraint.differences import Constraint
+from .._constraint.differences import SupportConstraint
 from .._constraint.division import Division
 from .._constraint.grid import Grid
 from .._io.outlines import Outlines, checked_path, outlines_of, save
 from .._objectives.extras.fitted import fitted_in
 from .._objectives.model import Model
-from .regions import Region, Table
+from .regions import Region, RegionTable
 
 
 class Parts:
@@ -38,7 +38,7 @@ class Parts:
 
         They print as a table. The call is collective, and gives all ranks the same.
         """
-        return Table.of(self._division())
+        return RegionTable.of(self._division())
 
     def outlines(self, path: str | PathLike[str] | None = None) -> Any:
         """The points, lines or surfaces between the `regions`, as a ``pyvista.PolyData``.
@@ -64,7 +64,7 @@ class Parts:
 
     def _division(self) -> Division:
         grid = Grid(self.sharp.function_space)
-        return Division(Constraint(grid, "gradient"), grid.read(self.sharp), self._levels)
+        return Division(SupportConstraint(grid, "gradient"), grid.read(self.sharp), self._levels)
 
 
 def parts_of(model: Model, x: Floats) -> dict[str, Floats]:

@@ -261,7 +261,7 @@ def build_posterior(
         x, fitted, draws = verdict.consensus.ravel(), fitted_in(model), verdict.draws
         if fitted is not None:
             if not verdict.stop:
-                model.settle(x, tuning.SETTLED)
+                model.fit_extras(x, tuning.EXTRAS)
             spread = np.sqrt(verdict.variance)
             draws = with_extras(grid.comm, draws, fitted, x, spread, verdict.problem.seed)
         mean, variance = draws.moments() if fitted else verdict.moments

@@ -25,13 +25,13 @@ class Region:
     flat: bool
 
 
-class Table(tuple[Region, ...]):
+class RegionTable(tuple[Region, ...]):
     """Regions, which print with a line for each."""
 
     __slots__ = ()
 
     @classmethod
-    def of(cls, division: Division) -> "Table":
+    def of(cls, division: Division) -> "RegionTable":
         """The largest comes first."""
         values = division.values if division.grid.V.value_shape else division.values[:, 0].tolist()
         columns = values, division.volumes.tolist(), division.centres, division.flat.tolist()

@@ -21,7 +21,7 @@ from . import signals
 from .bounds import level_rows
 from .checks import whole_number
 from .controls import Controls, Files
-from .extras import Extras
+from .extras import ExtraUnknowns
 from .goals import price_of
 from .minimize import delivered
 from .posterior import Posterior, build_posterior
@@ -91,7 +91,7 @@ def sample(
     grid, comm = unknown.grid, unknown.grid.comm
     signals.pass_on(comm)
     goal, prior = price_of(price, grid), _checked(prior, unknown)
-    extras = Extras.of(parameters, background, objective, grid)
+    extras = ExtraUnknowns.of(parameters, background, objective, grid)
     statement = Statement(objective, unknown, extras=extras, exact_zeros=False)
     if draws is not None and not 0 < (draws := whole_number(draws, "draws", comm)) <= _MOST_DRAWS:
         raise ValueError(f"draws must be 1 or more, up to {_MOST_DRAWS:,}, or None; got {draws}.")

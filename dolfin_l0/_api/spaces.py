@@ -18,7 +18,7 @@ from ufl.domain import extract_domains
 from .._backend.arrays import Floats
 from .._backend.collective import all_finite, together
 from .._backend.compat import contains
-from .._constraint.differences import Constraint
+from .._constraint.differences import SupportConstraint
 from .._constraint.grid import Grid
 from .._objectives.aliases import shares_values
 from .bounds import level_rows
@@ -73,11 +73,11 @@ def grid_of_space(
     return Grid(V, cost, sparse == "value", tallest)
 
 
-def constraint_on(grid: Grid, sparse: str) -> Constraint:
+def constraint_on(grid: Grid, sparse: str) -> SupportConstraint:
     """The constraint that ``sparse`` names."""
     if sparse not in ("gradient", "value"):
         raise ValueError(f"sparse must be 'gradient' or 'value'; got {sparse!r}.")
-    return Constraint(grid, sparse)
+    return SupportConstraint(grid, sparse)
 
 
 def vector_of(function: fem.Function, grid: Grid, name: str) -> Floats:

@@ -11,7 +11,7 @@ from dolfinx import fem
 from .._backend.arrays import Floats
 from .._backend.collective import anywhere, dot
 from .._constraint.box import Box
-from .._constraint.differences import Constraint
+from .._constraint.differences import SupportConstraint
 from .._constraint.grid import Grid
 from .._constraint.surcharges import Refined, surcharged
 from .._objectives import forms
@@ -26,7 +26,7 @@ from . import spaces
 from .bounds import box_of, listed_levels, with_mixtures
 from .conditions import Conditions, check_line, scale_limits
 from .controls import Controls
-from .extras import Extras
+from .extras import ExtraUnknowns
 from .restoring import restoring
 
 
@@ -66,7 +66,7 @@ class Statement:
     objective: Any
     unknown: Unknown
     conditions: Conditions = field(default_factory=Conditions)
-    extras: Extras | None = None
+    extras: ExtraUnknowns | None = None
     exact_zeros: bool = True
     refined: Refined | None = None
 
@@ -111,7 +111,7 @@ class Statement:
         box = box_of(bounds, levels, fixed, grid)
         return box, box
 
-    def _rules(self, support: Constraint, box: Box) -> tuple[Any, Rules]:
+    def _rules(self, support: SupportConstraint, box: Box) -> tuple[Any, Rules]:
         """The objective without its L¹ terms, and the rules, which hold those."""
         u, grid, conditions = self.unknown.u, self.unknown.grid, self.conditions
         compiler = compiler_of(self.objective, u)

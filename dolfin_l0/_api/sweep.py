@@ -20,7 +20,7 @@ from .._steps.monitor import Point, Record
 from . import signals
 from .conditions import Conditions
 from .controls import Controls, Files
-from .extras import Extras
+from .extras import ExtraUnknowns
 from .goals import checked_budget
 from .guards import Guards
 from .minimize import ConvergenceWarning, delivered
@@ -118,7 +118,7 @@ def sweep(
         petsc_options, callback, progress, time_limit, max_evaluations, seed, method
     )
     controls = controls.checked(grid.comm)
-    extras = Extras.of(parameters, background, objective, grid)
+    extras = ExtraUnknowns.of(parameters, background, objective, grid)
     statement = Statement(objective, unknown, Conditions(constraints, l1, min_length), extras)
     results: dict[float, Result] = {}
     with (

@@ -15,7 +15,7 @@ from .._objectives.build import build_model
 from .._objectives.extras.smooth import Smooth
 from .._objectives.least_squares import SumOfSquares
 from . import spaces
-from .extras import Extras
+from .extras import ExtraUnknowns
 from .restoring import restoring
 
 _EVEN = 9  # steps that show the rounding
@@ -88,14 +88,16 @@ def taylor_test(
     else:
         d = spaces.vector_of(direction, grid, "direction")
     steps = 0.1 * 0.5 ** np.arange(14)
-    extras = Extras.of(parameters, background, objective, grid)
+    extras = ExtraUnknowns.of(parameters, background, objective, grid)
     with restoring(u, objective, keep=False), extras.parameters.restoring(keep=False):
         model = build_model(objective, u, grid, parameters=extras.parameters if extras else None)
         if extras:
             everything = Box.everything(grid.n, grid.m)
             model = extras.fitted(model, grid, np.nan * everything.lower, everything)
         model.check(x)
-        model.settle(x + 0.1 * d, 1e-6)  # at their optimum, the slopes by the extras would not show
+        model.fit_extras(
+            x + 0.1 * d, 1e-6
+        )  # at their optimum, the slopes by the extras would not show
         start, slope = model.value(x), dot(comm, model.gradient(x), d)
         if not math.isfinite(start + slope):
             raise ValueError("objective or its derivative is NaN or infinite at u.")

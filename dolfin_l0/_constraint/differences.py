@@ -12,7 +12,7 @@ from .selection import largest_set
 _C = Kernels(__file__, basic=True)
 
 
-class Constraint:
+class SupportConstraint:
     """A budget on the cells where some difference of u along an *edge* is not zero.
 
     With ``sparse="gradient"`` an edge joins any two vertices of a cell, so that a quadrilateral has

@@ -9,7 +9,7 @@ from dolfinx import fem
 from .._backend.arrays import Floats, Ints, Mask
 from .._backend.collective import largest, totals
 from .costs import cell_integrals
-from .differences import Constraint
+from .differences import SupportConstraint
 from .grid import Grid
 from .mixtures import partners, shares
 from .patch import Patch
@@ -54,7 +54,7 @@ class Division:
         centres: Their centres of mass.
     """
 
-    def __init__(self, constraint: Constraint, x: Floats, base: Floats | None) -> None:
+    def __init__(self, constraint: SupportConstraint, x: Floats, base: Floats | None) -> None:
         grid = self.grid = constraint.grid
         self._constraint, self.x = constraint, x
         self._edges = Patch(grid.comm, grid.n, grid.ghosts, constraint.ends)

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._backend.arrays import Floats, Ints
 from .box import Box
-from .differences import Constraint
+from .differences import SupportConstraint
 
 _SHORT = 0.998  # of the way to where another level is as near, so that rounding is never in doubt
 
@@ -26,7 +26,7 @@ def shares(values: Floats, base: Floats, other: Floats) -> Floats:
     return (((values - base) * way).sum(axis=-1) / np.where(squares > 0, squares, 1)).clip(0, 0.5)
 
 
-def partners(constraint: Constraint, x: Floats, base: Floats) -> tuple[Ints, Ints]:
+def partners(constraint: SupportConstraint, x: Floats, base: Floats) -> tuple[Ints, Ints]:
     """The edges from each vertex to those neighbours whose ``base`` x leans to. Collective.
 
     Among several in the same direction, they are the nearest in value.
@@ -55,7 +55,7 @@ class Band:
         box: The intervals of the shares.
     """
 
-    def __init__(self, constraint: Constraint, box: Box, base: Floats, x: Floats) -> None:
+    def __init__(self, constraint: SupportConstraint, box: Box, base: Floats, x: Floats) -> None:
         assert box.levels is not None
         grid, self._base = constraint.grid, base.reshape(box.lower.shape)
         own, other = partners(constraint, x, base)

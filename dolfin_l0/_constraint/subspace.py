@@ -12,7 +12,7 @@ from .._backend.links import offsets
 from .._backend.matrices import Matrix
 from .._backend.pattern import Pattern, renumbered
 from .box import Box
-from .differences import Constraint
+from .differences import SupportConstraint
 from .regions import Regions, RegionsByComponent
 
 
@@ -37,7 +37,7 @@ class Subspace:
 
     def __init__(
         self,
-        constraint: Constraint,
+        constraint: SupportConstraint,
         box: Box,
         support: Mask | None = None,
         regions: Regions | None = None,

@@ -11,8 +11,8 @@ import numpy as np
 from .._backend.arrays import Floats, Ints
 from .._backend.hashing import noise
 from .._objectives.extras.fitted import fitted_in
+from .._steps.polishing import reach
 from .._steps.problem import Problem
-from .._steps.settling import reach
 
 
 @dataclass(frozen=True)

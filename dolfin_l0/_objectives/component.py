@@ -7,7 +7,7 @@ import numpy as np
 from .._backend.arrays import Floats
 from .._backend.matrices import Action, Matrix, Root
 from .._constraint.box import Box
-from .._constraint.differences import Constraint
+from .._constraint.differences import SupportConstraint
 from .model import Curvature, Model, Reading
 from .wrapper import Wrapper
 
@@ -15,7 +15,7 @@ from .wrapper import Wrapper
 class Component(Wrapper):
     """Component k of the vectors of ``constraint`` varies, and the others are those of x."""
 
-    def __init__(self, inner: Model, constraint: Constraint, x: Floats, k: int) -> None:
+    def __init__(self, inner: Model, constraint: SupportConstraint, x: Floats, k: int) -> None:
         super().__init__(inner)
         self._constraint, self._part = constraint, np.s_[..., k :: constraint.grid.m]
         self.k, self.start = k, x[self._part].copy()
@@ -57,7 +57,7 @@ class Component(Wrapper):
         own = self.inner.sparse_part(self.whole(x))
         return None if own is None else self._block(own)
 
-    def curvature(self, x: Floats, constraint: Constraint) -> Curvature | None:
+    def curvature(self, x: Floats, constraint: SupportConstraint) -> Curvature | None:
         return self.inner.curvature(self.whole(x), self._constraint)
 
     def readings(self, x: Floats) -> list[Reading]:

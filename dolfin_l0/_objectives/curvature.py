@@ -11,13 +11,13 @@ from dolfinx import fem
 
 from .._backend.collective import anywhere
 from .._backend.kernels import Kernels
-from .._constraint.differences import Constraint
+from .._constraint.differences import SupportConstraint
 from .model import Curvature
 
 _C = Kernels(__file__, basic=True)
 
 
-def cell_curvature(d2J: ufl.Form, constraint: Constraint) -> Curvature | None:
+def cell_curvature(d2J: ufl.Form, constraint: SupportConstraint) -> Curvature | None:
     """Split the bilinear form ``d2J``; None if it couples cells across facets."""
     if any(i.integral_type() not in ("cell", "exterior_facet") for i in d2J.integrals()):
         return None

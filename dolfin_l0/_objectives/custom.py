@@ -20,10 +20,10 @@ class Objective(Protocol):
     The function that they receive has current ghost values and must not be changed. Two more
     members are optional:
 
-    * ``hessian(u, direction)``, the Hessian at u applied to a `fem.Function`, in the form of
+    - ``hessian(u, direction)``, the Hessian at u applied to a `fem.Function`, in the form of
       `gradient`. A positive semidefinite stand-in will do. Without it, differences of gradients
       are used.
-    * ``quadratic = True`` promises that the Hessian is constant, which saves work.
+    - ``quadratic = True`` promises that the Hessian is constant, which saves work.
     """
 
     def value(self, u: fem.Function) -> float:

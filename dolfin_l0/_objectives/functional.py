@@ -8,7 +8,7 @@ from .._backend.arrays import Floats
 from .._backend.collective import all_finite, dot, largest
 from .._backend.hashing import noise
 from .._backend.matrices import Matrix, assemble
-from .._constraint.differences import Constraint
+from .._constraint.differences import SupportConstraint
 from .._constraint.grid import Grid
 from . import forms
 from .aliases import without_aliases
@@ -62,7 +62,7 @@ class Functional(Model):
             matrix = assemble(self._forms[2])
         return matrix
 
-    def curvature(self, x: Floats, constraint: Constraint) -> Curvature | None:
+    def curvature(self, x: Floats, constraint: SupportConstraint) -> Curvature | None:
         self._grid.write(self._nudged(x), self._u)
         curvature = cell_curvature(self._symbols[2], constraint)
         finite = curvature is not None and all_finite(self._grid.comm, curvature.metric)
@@ -78,7 +78,7 @@ class Functional(Model):
         return self.box.clip(np.where(self.box.clip(x + shift) == x, x - shift, x + shift))
 
 
-class Quadratic(Functional):
+class QuadraticFunctional(Functional):
     """Assembles once, and evaluates the Taylor expansion about that point from then on."""
 
     quadratic = True
@@ -137,4 +137,4 @@ def functional(J: ufl.Form, u: fem.Function, grid: Grid) -> Functional:
     general = forms.depends(d2J, u) or forms.has_kinks(J, u)
     symbols = [own, dJ, d2J]
     compiled = list(map(compiler.compiled, symbols))
-    return (Functional if general else Quadratic)(symbols, compiled, u, grid)
+    return (Functional if general else QuadraticFunctional)(symbols, compiled, u, grid)

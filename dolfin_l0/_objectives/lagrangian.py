@@ -14,7 +14,7 @@ from .._backend.matrices import Action, Matrix, Root, diagonal_matrix, summed
 from .._constraint.box import Box
 from .._constraint.grid import Grid
 from .absolute import Absolute
-from .limits import Limit, Weight
+from .limits import Limit, Multiplier
 from .model import Model
 from .wrapper import Wrapper
 
@@ -35,7 +35,7 @@ def trial_of(model: Model, limits: Sequence[Limit], x: Floats, own: Floats | Non
 
 
 @dataclass(frozen=True)
-class Prices:
+class Duals:
     """The terms of a Lagrangian.
 
     Attributes:
@@ -44,7 +44,7 @@ class Prices:
             ``signs + u / width``, cut off at ±1.
     """
 
-    weights: tuple[Weight, ...]
+    weights: tuple[Multiplier, ...]
     signs: Floats | float = 0.0
     width: float = math.inf
 
@@ -52,31 +52,31 @@ class Prices:
         """Of that function."""
         return np.clip(self.signs + x / self.width, -1, 1)
 
-    def without(self, numbers: Container[int]) -> "Prices":
+    def without(self, numbers: Container[int]) -> "Duals":
         """With no part for the limits of these numbers, nor for |u|."""
-        nothing = (Weight(np.zeros_like(weight.multipliers), 0.0) for weight in self.weights)
+        nothing = (Multiplier(np.zeros_like(weight.multipliers), 0.0) for weight in self.weights)
         pairs = enumerate(zip(self.weights, nothing, strict=True))
-        return Prices(tuple(none if k in numbers else own for k, (own, none) in pairs))
+        return Duals(tuple(none if k in numbers else own for k, (own, none) in pairs))
 
-    def nothing(self) -> "Prices":
+    def nothing(self) -> "Duals":
         """Those at which the Lagrangian is f without |u|."""
         return self.without(range(len(self.weights)))
 
-    def tilted(self) -> "Prices":
+    def tilted(self) -> "Duals":
         """The multipliers alone."""
-        return Prices(tuple(replace(weight, rho=0.0) for weight in self.weights), self.signs)
+        return Duals(tuple(replace(weight, rho=0.0) for weight in self.weights), self.signs)
 
 
 class Lagrangian(Wrapper):
     """It is no more than f wherever the limits hold. If it only tilts f, it has the same traits."""
 
-    def __init__(self, model: Model, grid: Grid, limits: Sequence[Limit], prices: Prices) -> None:
+    def __init__(self, model: Model, grid: Grid, limits: Sequence[Limit], duals: Duals) -> None:
         self._l1 = model.weights if isinstance(model, Absolute) else None
         super().__init__(model.inner if isinstance(model, Absolute) else model)
-        self._f, self._grid, self._comm, self.prices = model, grid, grid.comm, prices
-        self._pairs = list(zip(limits, prices.weights, strict=True))
+        self._f, self._grid, self._comm, self.duals = model, grid, grid.comm, duals
+        self._pairs = list(zip(limits, duals.weights, strict=True))
         self._on_states = [pair for pair in self._pairs if pair[0].row is None]
-        self._bent = any(weight.rho for weight in prices.weights) or prices.width < math.inf
+        self._bent = any(weight.rho for weight in duals.weights) or duals.width < math.inf
         self.has_cost = True
         self.quadratic &= not self._bent
         self.assembled &= not self._bent
@@ -107,11 +107,9 @@ class Lagrangian(Wrapper):
             return math.inf
         value = self.merit(trial)
         if self._l1 is not None:
-            prices, slopes = self.prices, self.prices.slopes(x)
+            duals, slopes = self.duals, self.duals.slopes(x)
             lost = np.abs(x) - slopes * x
-            lost += (
-                0 if math.isinf(prices.width) else prices.width * (slopes - prices.signs) ** 2 / 2
-            )
+            lost += 0 if math.isinf(duals.width) else duals.width * (slopes - duals.signs) ** 2 / 2
             value -= dot(self._comm, self._l1, lost)
         return value
 
@@ -121,7 +119,7 @@ class Lagrangian(Wrapper):
         for limit, weight in self._pairs:
             if limit.row is not None:
                 gradient = gradient + limit.pull(limit.at(x), weight).item() * limit.row
-        return gradient if self._l1 is None else gradient + self._l1 * self.prices.slopes(x)
+        return gradient if self._l1 is None else gradient + self._l1 * self.duals.slopes(x)
 
     def hessian(self, x: Floats) -> Matrix | Action:
         with self._weighted():
@@ -169,10 +167,10 @@ class Lagrangian(Wrapper):
     def _diagonal(self, x: Floats) -> Floats:
         if self._l1 is None:
             return np.zeros_like(x)
-        return self._l1 / self.prices.width * (np.abs(self.prices.slopes(x)) < 1)
+        return self._l1 / self.duals.width * (np.abs(self.duals.slopes(x)) < 1)
 
     def _own(self, x: Floats) -> Floats:
-        """Models keep their derivatives for the last array, and these depend on the prices."""
+        """Models keep their derivatives for the last array, and these depend on the duals."""
         if not self._on_states:
             return x
         if self._last is None or self._last[0] is not x:

@@ -76,7 +76,7 @@ class ConstraintResult:
 
 
 @dataclass(frozen=True)
-class Weight:
+class Multiplier:
     """Up to a constant, a limit adds ½ ρ dist(value + multipliers / ρ, bounds)² to f.
 
     The multipliers are positive at an upper bound. They have a row for each time step.
@@ -109,7 +109,7 @@ class Limit:
     row: Floats | None = None
     offset: float = 0.0
     values: Any = None
-    weight: Weight | None = None
+    weight: Multiplier | None = None
     widened: float = 0.0
 
     @property
@@ -136,7 +136,7 @@ class Limit:
         sizes = 0.0 if self.row is None else dot(self.comm, np.abs(self.row), np.abs(x))
         return self.tolerance + 1e-13 * (sizes + abs(self.offset))
 
-    def pull(self, values: Floats, weight: Weight, step: Any = ...) -> Floats:
+    def pull(self, values: Floats, weight: Multiplier, step: Any = ...) -> Floats:
         """The Lagrangian's derivative by the values, which are also the next multipliers."""
         old = weight.multipliers[step]
         if weight.rho == 0:
@@ -144,11 +144,11 @@ class Limit:
         above, below = (old + weight.rho * (values - end) for end in (self.upper, self.lower))
         return np.maximum(above, 0) + np.minimum(below, 0)
 
-    def is_active(self, values: Floats, weight: Weight, step: Any = ...) -> Mask:
+    def is_active(self, values: Floats, weight: Multiplier, step: Any = ...) -> Mask:
         """Where the Lagrangian bends with the values."""
         return (self.pull(values, weight, step) != 0) | (self.lower == self.upper)
 
-    def charge(self, values: Floats, weight: Weight) -> float:
+    def charge(self, values: Floats, weight: Multiplier) -> float:
         """Its part of the Lagrangian."""
         pull = self.pull(values, weight)
         beyond = values - np.where(pull > 0, self.upper, np.where(pull < 0, self.lower, values))

@@ -12,7 +12,7 @@ from .._backend.arrays import Floats
 from .._backend.collective import totals
 from .._backend.matrices import Action, Matrix
 from .._constraint.box import Box
-from .._constraint.differences import Constraint
+from .._constraint.differences import SupportConstraint
 from .errors.fit import Fit
 
 
@@ -125,7 +125,7 @@ class Model(ABC):
         """The part of a Hessian action that has a sparse matrix, for preconditioning."""
         return None
 
-    def curvature(self, x: Floats, constraint: Constraint) -> Curvature | None:
+    def curvature(self, x: Floats, constraint: SupportConstraint) -> Curvature | None:
         """The Hessian cell by cell, if it is a sum over cells."""
         return None
 
@@ -141,7 +141,7 @@ class Model(ABC):
         """For the misfits in the forms: the residuals' squares in units of f, and their number."""
         return np.zeros(2)
 
-    def settle(self, x: Floats, tolerance: float) -> None:
+    def fit_extras(self, x: Floats, tolerance: float) -> None:
         """Fit any further unknowns to x, up to this share of f. Those of new points follow it."""
         return None
 

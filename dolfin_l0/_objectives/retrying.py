@@ -77,8 +77,8 @@ class Retrying(Wrapper):
     def has_linear_readings(self) -> bool:
         return self.inner.has_linear_readings()
 
-    def settle(self, x: Floats, tolerance: float) -> None:
-        self.inner.settle(x, tolerance)
+    def fit_extras(self, x: Floats, tolerance: float) -> None:
+        self.inner.fit_extras(x, tolerance)
 
     def shown(self, x: Floats) -> Floats:
         return self.inner.shown(x)

@@ -7,7 +7,7 @@ from typing import Any
 from .._backend.arrays import Floats
 from .._backend.matrices import Action, Matrix
 from .._constraint.box import Box
-from .._constraint.differences import Constraint
+from .._constraint.differences import SupportConstraint
 from .model import Curvature, Model, Reading
 
 _TRAITS: tuple[str, ...] = ("quadratic", "assembled", "sees_values", "kinked", "from_forms")
@@ -44,7 +44,7 @@ class Wrapper(Model):
     def sparse_part(self, x: Floats) -> Matrix | None:
         return self.inner.sparse_part(x)
 
-    def curvature(self, x: Floats, constraint: Constraint) -> Curvature | None:
+    def curvature(self, x: Floats, constraint: SupportConstraint) -> Curvature | None:
         return self.inner.curvature(x, constraint)
 
     def readings(self, x: Floats) -> list[Reading]:

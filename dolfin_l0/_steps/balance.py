@@ -5,10 +5,10 @@ import numpy as np
 from .._backend.arrays import Floats
 from .._backend.collective import anywhere, totals
 from .._constraint.subspace import Subspace
-from .._objectives.lagrangian import Prices, Trial
-from .._objectives.limits import Weight
+from .._objectives.lagrangian import Duals, Trial
+from .._objectives.limits import Multiplier
+from .polishing import lagrangian, slope_of
 from .problem import Problem
-from .settling import lagrangian, slope_of
 
 MOST = 1000  # active conditions, each of which may take a gradient
 
@@ -20,8 +20,8 @@ def balanced(problem: Problem, space: Subspace, trial: Trial) -> Floats | None:
     """
     from scipy.optimize import lsq_linear  # slow to import, and seldom needed
 
-    x, zeros = trial.x, tuple(Weight(np.zeros_like(values), 0.0) for values in trial.values)
-    slope, active = lagrangian(problem, Prices(zeros)).gradient(x), _active(problem, trial)
+    x, zeros = trial.x, tuple(Multiplier(np.zeros_like(values), 0.0) for values in trial.values)
+    slope, active = lagrangian(problem, Duals(zeros)).gradient(x), _active(problem, trial)
     if len(active) > MOST:
         return None
     if not active or space.size == 0:
@@ -31,7 +31,7 @@ def balanced(problem: Problem, space: Subspace, trial: Trial) -> Floats | None:
         unit = np.zeros_like(trial.values[k])
         if rank in (-1, problem.comm.rank):
             unit.flat[entry] = 1
-        rows.append(slope_of(problem, Prices(zeros), k, unit, x, slope))
+        rows.append(slope_of(problem, Duals(zeros), k, unit, x, slope))
     A, g = space.P.times_rows(np.array(rows), transpose=True), space.P.transposed_times(slope)
     l1 = 0 * x if problem.rules.l1 is None else problem.rules.l1
     kinks, g = (
@@ -43,19 +43,19 @@ def balanced(problem: Problem, space: Subspace, trial: Trial) -> Floats | None:
     inside = (
         (space.room(x, np.ones_like(g)) > 0) & (space.room(x, -np.ones_like(g)) > 0) & (kinks == 0)
     )
-    counted, shift, prices = inside, np.zeros_like(g), np.zeros(len(A))
+    counted, shift, duals = inside, np.zeros_like(g), np.zeros(len(A))
     for _ in range(20):  # values at a bound or a kink count only while they are pushed off it
         both = np.vstack([A, g - shift]) * counted
         root = np.vstack(problem.comm.allgather(_triangle(both.T)))
         top = np.abs(root[:, -1]).max() or 1.0
         fit = lsq_linear(root[:, :-1], -root[:, -1] / top, ends, method="bvls", tol=1e-14)
-        prices = problem.comm.bcast(top * fit.x)
-        left = g + prices @ A
+        duals = problem.comm.bcast(top * fit.x)
+        left = g + duals @ A
         shift = np.clip(left, -kinks, kinks)
         counted, before = inside | ((left != shift) & (space.room(x, left) > 0)), counted
         if not anywhere(problem.comm, counted != before):
             break
-    return slope + (prices / sizes) @ np.array(rows)
+    return slope + (duals / sizes) @ np.array(rows)
 
 
 def _triangle(columns: Floats) -> Floats:

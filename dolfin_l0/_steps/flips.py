@@ -16,15 +16,15 @@ import numpy as np
 from .._backend.arrays import Floats, Mask
 from .._backend.collective import anywhere, total
 from .._constraint.regions import Regions
-from .._objectives.lagrangian import Prices, Trial
+from .._objectives.lagrangian import Duals, Trial
 from .._objectives.limits import Limit
 from .._objectives.retrying import NoDerivativeError
 from .goal import Goal
 from .knapsack import choose
 from .monitor import saved_as
 from .offers import offered
+from .polishing import lagrangian, slopes_at, updated
 from .problem import Problem
-from .settling import lagrangian, slopes_at, updated
 
 _PATIENCE = 7  # offers
 
@@ -71,8 +71,8 @@ class Flips:
         return x
 
     def improve(
-        self, walk: Walk, prices: Prices, steps: int, report: Callable[[Trial], None]
-    ) -> Prices:
+        self, walk: Walk, duals: Duals, steps: int, report: Callable[[Trial], None]
+    ) -> Duals:
         """Make so many offers once all is met, and ``report`` each point that the walk takes.
 
         Limits with many values count by their part of the Lagrangian, whose multipliers follow.
@@ -80,7 +80,7 @@ class Flips:
         problem, rules, share = self._problem, self._problem.rules, 0.25
         assert walk.x is not None
         self._random = np.random.default_rng([int(self._random.integers(2**62)), walk.step])
-        f = lagrangian(problem, prices.without(rules.single))
+        f = lagrangian(problem, duals.without(rules.single))
         here = f.trial(walk.x)
         miss = self._breach(here.x, self._rows(here))
         if walk.step == 0:
@@ -90,7 +90,7 @@ class Flips:
             if walk.idle >= max(steps // 5, 10) * (4 if unmet else 1):
                 break
             # A penalty would answer to the whole offer, and not to the part that is taken.
-            tilted, new = lagrangian(problem, updated(problem, f.prices, here).tilted()), here.x
+            tilted, new = lagrangian(problem, updated(problem, f.duals, here).tilted()), here.x
             with suppress(NoDerivativeError):
                 slopes = partial(slopes_at, problem, tilted)
                 new = self._changed(here.x, self._rows(here), slopes, 0.6 if miss else share)
@@ -109,9 +109,9 @@ class Flips:
                     report(here := trial)
             share = min(share * 1.2, 0.5) if taken else max(share * 0.8, 0.02)
             if len(rules.single) < len(rules.limits) and walk.step % 3 == 0:
-                prices = updated(problem, prices, here, 1.5)
-                f = lagrangian(problem, prices.without(rules.single))
-        return prices
+                duals = updated(problem, duals, here, 1.5)
+                f = lagrangian(problem, duals.without(rules.single))
+        return duals
 
     def _rows(self, trial: Trial) -> Rows:
         rules = self._problem.rules

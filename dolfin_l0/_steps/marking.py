@@ -7,7 +7,7 @@ from .._backend.arrays import Floats, Ints
 from .._backend.collective import dot, largest, total
 from .._backend.compat import owned_cells
 from .._backend.refinement import Refinement
-from .._constraint.differences import Constraint
+from .._constraint.differences import SupportConstraint
 from .._constraint.grid import Grid
 from .._constraint.selection import largest_set
 from .problem import Problem
@@ -26,7 +26,7 @@ def cell_errors(problem: Problem, x: Floats, metric: Floats | None) -> Floats:
     grid, geometry = problem.grid, problem.grid.V.mesh.geometry
     if grid.cellwise:
         grid = grid if grid.on_facets else Grid(grid.V)
-        jumps = (facets := Constraint(grid, "gradient")).w(facets.D1(x))
+        jumps = (facets := SupportConstraint(grid, "gradient")).w(facets.D1(x))
         return (grid.around(jumps) * grid.mass)[grid.dofs.ravel()]
     nodes, values = owned_cells(grid.V.mesh), grid.values(x)[grid.cells]
     edges = (geometry.x[nodes[:, 1:]] - geometry.x[nodes[:, :1]])[..., : geometry.dim]

@@ -162,7 +162,7 @@ class Monitor:
         """Go on with an earlier call's run."""
         self.progress, self._replay = progress, dict(progress.repeats)
 
-    def settle(self, *, all_stages: bool = False) -> None:
+    def mark_saved(self, *, all_stages: bool = False) -> None:
         """Note that the stage's state covers its records so far, so that they will not recur."""
         for counts in (self.progress.repeats, self._replay):
             counts.clear() if all_stages else counts.pop(self._stage, None)
@@ -233,7 +233,7 @@ class Monitor:
         if feasible:
             self.offer(point)
         if saved:
-            self.settle()
+            self.mark_saved()
         elif self._replay.get(self._stage):
             self._replay[self._stage] -= 1
             return self.poll()

@@ -14,7 +14,7 @@ from .._backend.arrays import Floats, Mask
 from .._backend.collective import anywhere, dot, largest, total
 from .._backend.matrices import Matrix
 from .._constraint.box import Box
-from .._constraint.differences import Constraint
+from .._constraint.differences import SupportConstraint
 from .._constraint.regions import Regions
 from .._constraint.subspace import Subspace
 from .._objectives.model import Model, StartError
@@ -62,7 +62,7 @@ class Problem:
     def __init__(
         self,
         model: Model,
-        constraint: Constraint,
+        constraint: SupportConstraint,
         fixed: Floats,
         box: Box,
         guess: Floats,
@@ -116,7 +116,7 @@ class Problem:
         return other
 
     def plain(
-        self, model: Model, constraint: Constraint, fixed: Floats, box: Box, guess: Floats
+        self, model: Model, constraint: SupportConstraint, fixed: Floats, box: Box, guess: Floats
     ) -> "Problem":
         """A new problem without rules, and with this one's method and report."""
         other = Problem(model, constraint, fixed, box, guess, self.petsc_options, self.seed)

@@ -11,7 +11,7 @@ from .._constraint.patch import Patch
 from .exchange import gradient_sizes
 from .monitor import Monitor, Point
 from .potts.partition import Partition
-from .potts.search import Fit, adjust, search
+from .potts.search import PottsFit, adjust, search
 from .problem import Problem
 from .rounding import minimize_on
 
@@ -86,7 +86,7 @@ class Projection:
         start, seed = start.reshape(fixed.shape), self._problem.seed
         return Partition(*self._patch, data, weights, start, self._budget, seed, self.patience)
 
-    def _minimized(self, fit: Fit | None) -> Point | None:
+    def _minimized(self, fit: PottsFit | None) -> Point | None:
         if fit is None:
             return None
         problem, x = self._problem, fit.values.ravel()

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .._backend.arrays import Floats, Ints, Mask
-from .._constraint.differences import Constraint
+from .._constraint.differences import SupportConstraint
 from .._constraint.line import Line
 from .._objectives.lagrangian import Trial
 from .._objectives.limits import Limit
@@ -26,7 +26,7 @@ class Rules:
         unmixed: Gives the function whose support counts.
     """
 
-    constraint: Constraint
+    constraint: SupportConstraint
     limits: tuple[Limit, ...] = ()
     l1: Floats | None = None
     budgets: tuple[float, ...] = ()

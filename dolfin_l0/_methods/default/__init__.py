@@ -28,7 +28,7 @@ from .switching import Switching
 from .thresholding import Thresholding
 
 _OVERSTATED = 10  # times the true noise; more than caution explains
-_SETTLED = 1e-6  # of f, that the fit of parameters and a background may leave during a search
+_EXTRAS = 1e-6  # of f, that the fit of parameters and a background may leave during a search
 
 
 def run_default(
@@ -105,7 +105,7 @@ def _run(
             strategy = _strategy(analysis, goal, monitor)
             trivial = strategy.solve_if_trivial()
         fitted = None if isinstance(strategy, StateEquation) else fitted_in(problem.model)
-        with fitted.settling(_SETTLED) if fitted else nullcontext():  # that one knows when to
+        with fitted.fitting_each(_EXTRAS) if fitted else nullcontext():  # that one knows when to
             search: Any = strategy.search_after if isinstance(start, Coarser) else strategy.search
             if not trivial:
                 search(start)

@@ -12,7 +12,7 @@ from ..._objectives.model import Curvature
 from ..._steps.monitor import Point
 from ..._steps.problem import Problem
 from ..._steps.subproblem import Subproblem
-from .relaxation import Relaxation, Sketch, relaxation
+from .relaxation import RelaxedMinimum, Sketch, relaxation
 
 
 class Unconstrained:
@@ -66,7 +66,7 @@ class Analysis:
         return Unconstrained(self.problem, self.report)
 
     @cached_property
-    def relaxation(self) -> Relaxation:
+    def relaxation(self) -> RelaxedMinimum:
         """The same for a convex f with a state equation, for about the work of a search.
 
         If it can only fit noise, it is worth less, and it is harder to find.

@@ -12,7 +12,7 @@ from ..._steps.goal import Price, Target
 from ..._steps.monitor import Monitor, Outcome, Point, saved_as
 from ..._steps.problem import Problem
 from ..._steps.rounding import InfeasibleError
-from .ruled import Duals
+from .ruled import MultiplierRounds
 
 _MOST_RUNS = 24
 _STEP = 3.0  # between budgets, while little is known
@@ -110,11 +110,11 @@ class BudgetSearch:
         state.K = float(K)
         progress.best, progress.lower_bound = None, None
         progress.finished, progress.states = [], {Budgets: state}
-        self._monitor.settle(all_stages=True)
+        self._monitor.mark_saved(all_stages=True)
         if state.x is not None and problem.rules.measure(state.x) <= state.K:
             progress.best = Point(state.x, problem.model.value(state.x))
             if state.multipliers:
-                progress.state(Duals).multipliers = list(state.multipliers)
+                progress.state(MultiplierRounds).multipliers = list(state.multipliers)
         return True
 
     def _next_budget(self) -> float | None:

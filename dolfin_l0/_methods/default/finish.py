@@ -38,12 +38,12 @@ def _completed(run: Strategy) -> tuple[Floats, bool]:
     model, progress = run.problem.model, run.monitor.progress
     if (fitted := fitted_in(model)) is None:
         return run.complete()
-    with fitted.settling(_TIGHT):
+    with fitted.fitting_each(_TIGHT):
         progress.best = Point(run.best.x, model.value(run.best.x))
         x, converged = run.complete()
         if (f := model.value(x)) <= progress.best.objective:
             progress.best = Point(x, f)
-    return x, converged and fitted.is_settled(x)
+    return x, converged and fitted.is_fitted(x)
 
 
 def with_relaxed_bound(run: Strategy, outcome: Outcome) -> Outcome:

@@ -13,9 +13,9 @@ from ..._backend.arrays import Floats
 from ..._backend.collective import anywhere, dot, largest, total, totals
 from ..._backend.low_rank import inverse_with, nystrom
 from ..._backend.matrices import Action
-from ..._objectives.lagrangian import Lagrangian, Prices
+from ..._objectives.lagrangian import Duals, Lagrangian
+from ..._steps.polishing import first_duals, lagrangian, reach, updated
 from ..._steps.problem import Problem
-from ..._steps.settling import first_prices, lagrangian, reach, updated
 
 _PROBES = 128  # for a preconditioner; up to three times as many unknowns, the whole Hessian
 _GAP = 1e-9  # of f
@@ -24,12 +24,12 @@ _KINKS = np.array([[0.0], [0.0], [1.0], [1.0]])  # and with t
 
 
 @dataclass(frozen=True)
-class Relaxation:
+class RelaxedMinimum:
     """A point near the minimum, a proven bound if there is one, and the multipliers."""
 
     x: Floats
     bound: float | None
-    prices: Prices
+    duals: Duals
 
 
 @dataclass(frozen=True)
@@ -41,10 +41,10 @@ class Sketch:
     exact: Action | None = None
 
 
-def relaxation(problem: Problem, products: int, known: Sketch | None) -> Relaxation:
+def relaxation(problem: Problem, products: int, known: Sketch | None) -> RelaxedMinimum:
     """With about so many products with the Hessian at most."""
-    prices, best = first_prices(problem, problem.guess), -math.inf
-    path = _Path(problem, f := lagrangian(problem, prices), products, known)
+    duals, best = first_duals(problem, problem.guess), -math.inf
+    path = _Path(problem, f := lagrangian(problem, duals), products, known)
     for _ in range(80):
         if not path.step(f):
             break
@@ -55,8 +55,8 @@ def relaxation(problem: Problem, products: int, known: Sketch | None) -> Relaxat
         if gap <= _GAP * max(abs(value), 1e-6 * path.size):
             break
         if problem.rules.limits and path.centred:
-            f = lagrangian(problem, prices := updated(problem, prices, trial, 1.2))
-    return Relaxation(path.snapped(), best if math.isfinite(best) else None, prices)
+            f = lagrangian(problem, duals := updated(problem, duals, trial, 1.2))
+    return RelaxedMinimum(path.snapped(), best if math.isfinite(best) else None, duals)
 
 
 class _Path:

@@ -10,21 +10,21 @@ import numpy as np
 from ..._backend.arrays import Floats, Mask
 from ..._backend.collective import anywhere, dot, largest
 from ..._constraint.subspace import Subspace
-from ..._objectives.lagrangian import Prices, Trial, trial_of
-from ..._objectives.limits import Weight
+from ..._objectives.lagrangian import Duals, Trial, trial_of
+from ..._objectives.limits import Multiplier
 from ..._steps.exchange import widened
 from ..._steps.flips import Flips, Walk
 from ..._steps.goal import Budget, Goal
 from ..._steps.monitor import Monitor, Point, saved_as
+from ..._steps.polishing import Polished, first_duals, lagrangian, onto_limits, polish, slopes_at
 from ..._steps.rounding import InfeasibleError, density, none_found, select
-from ..._steps.settling import Settled, first_prices, lagrangian, onto_limits, settle, slopes_at
 from .analysis import Analysis
 from .strategy import Strategy
 
 
 @saved_as("duals")
 @dataclass
-class Duals:
+class MultiplierRounds:
     """What a resumed run needs.
 
     Attributes:
@@ -50,20 +50,20 @@ class Ruled(Strategy):
     def __init__(self, analysis: Analysis, goal: Goal, monitor: Monitor) -> None:
         super().__init__(analysis, goal, monitor)
         self.rules, self.free = self.problem.rules, self.problem.box.levels is None
-        self.state = monitor.progress.state(Duals)
+        self.state = monitor.progress.state(MultiplierRounds)
         self._nearest: tuple[float, list[str]] = (math.inf, [])
 
     @cached_property
-    def prices(self) -> Prices:
+    def duals(self) -> Duals:
         """The present ones."""
         x = self.problem.guess if self.state.x is None else self.state.x
-        weights = list(first_prices(self.problem, x).weights)
+        weights = list(first_duals(self.problem, x).weights)
         for k, multiplier in enumerate(self.state.multipliers):
             if k in self.rules.single:
                 weights[k] = replace(weights[k], multipliers=np.array([[multiplier]]))
         for k, (multiplier, rho) in zip(self.rules.single, self.state.prices, strict=False):
-            weights[k] = Weight(np.array([[multiplier]]), rho)
-        return Prices(tuple(weights))
+            weights[k] = Multiplier(np.array([[multiplier]]), rho)
+        return Duals(tuple(weights))
 
     @property
     def unlimited(self) -> bool:
@@ -108,7 +108,7 @@ class Ruled(Strategy):
     def relax(self) -> None:
         """Minimize without the budget."""
         x = self.analysis.relaxation.x if self.problem.model.is_convex() else None
-        self.settled(self.problem.guess if x is None else x, None)
+        self.polished(self.problem.guess if x is None else x, None)
 
     def propose_guess(self) -> None:
         with self.monitor.stage("initial"):
@@ -146,11 +146,11 @@ class Ruled(Strategy):
             self._nearest = min(self._nearest, (miss, missed))
         return not missed
 
-    def settled(self, x: Floats, support: Mask | None) -> Settled:
+    def polished(self, x: Floats, support: Mask | None) -> Polished:
         """Minimize on a support. If the limits can be met there, take over the multipliers."""
-        end = settle(self.problem, support, x, self.prices, self.consider)
+        end = polish(self.problem, support, x, self.duals, self.consider)
         if not self.rules.missed(end.trial):
-            self.prices = end.prices
+            self.duals = end.duals
         self.consider(end.trial)
         return end
 
@@ -162,13 +162,13 @@ class Ruled(Strategy):
 
     def flip(
         self, start: Callable[[], Floats], steps: int, levels: Floats | None = None
-    ) -> tuple[Floats, Prices]:
-        """A walk of `flips` and its last prices. If a stop has interrupted one, that goes on."""
+    ) -> tuple[Floats, Duals]:
+        """A walk of `flips` and its last duals. If a stop has interrupted one, that goes on."""
         states = self.monitor.progress.states
         walk = states[Walk] = states.get(Walk) or Walk(start())
         report = partial(self.consider, saved=True)
-        prices = self.flips(levels).improve(walk, self.prices, steps, report)
-        return states.pop(Walk).x, prices
+        duals = self.flips(levels).improve(walk, self.duals, steps, report)
+        return states.pop(Walk).x, duals
 
     def complete(self) -> tuple[Floats, bool]:
         problem, rules, x = self.problem, self.rules, self.best.x
@@ -176,14 +176,14 @@ class Ruled(Strategy):
             return x, True
         support, converged = None if self.unlimited else rules.support(x), False
         for _ in range(12):
-            end = self.settled(x, support)
+            end = self.polished(x, support)
             if not self.is_feasible(end.trial):
                 break
             x, converged, self.state.multipliers = end.trial.x, end.converged, self._sums()
             single = isinstance(self.goal, Budget) and not (rules.budgets or rules.min_length)
             if support is None or not single:
                 break
-            tilted = lagrangian(problem, replace(self.prices.tilted(), signs=self._signs(x)))
+            tilted = lagrangian(problem, replace(self.duals.tilted(), signs=self._signs(x)))
             room = int(rules.room(x, self.K)[0])
             if (support := widened(problem.with_model(tilted), x, room)) is None:
                 break
@@ -202,7 +202,7 @@ class Ruled(Strategy):
             return []
         outline = grid.around(problem.constraint.support(x).astype(np.int32)) > 0
         weights = np.repeat(outline / grid.mass, grid.m)
-        f = lagrangian(problem, self.prices.without(rules.single))
+        f = lagrangian(problem, self.duals.without(rules.single))
         values, (slope, *rows) = f.trial(x).values, slopes_at(problem, f, x)
         self.state.multipliers = list(self.multipliers())
         for k, row in zip(rules.single, rows, strict=True):
@@ -234,12 +234,12 @@ class Ruled(Strategy):
         return Point(x, trial.objective) if self.is_feasible(trial) else None
 
     def _sums(self) -> list[float]:
-        pairs = zip(self.rules.limits, self.prices.weights, strict=True)
+        pairs = zip(self.rules.limits, self.duals.weights, strict=True)
         return [limit.sum(weight.multipliers) for limit, weight in pairs]
 
     def _signs(self, x: Floats) -> Floats | float:
         """The slopes of |u| that leave each vertex the least to gain."""
         if self.rules.l1 is None:
             return 0.0
-        slope = lagrangian(self.problem, replace(self.prices.tilted(), signs=0.0)).gradient(x)
+        slope = lagrangian(self.problem, replace(self.duals.tilted(), signs=0.0)).gradient(x)
         return self.rules.signs(x, slope)

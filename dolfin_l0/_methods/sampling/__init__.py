@@ -22,7 +22,7 @@ from ..default.state_equation import StateEquation
 from ..default.state_equation.continuation import Path
 from ..default.state_equation.mixing import Mixing
 from ..default.state_equation.pricing import unit_price
-from ..default.state_equation.walk import Terrain
+from ..default.state_equation.walk import VertexGraph
 from . import slides, tuning
 from .draws import Draws
 from .findings import Finding, Joined
@@ -30,7 +30,7 @@ from .ladder import Ladder, advance
 from .materials import HELD, Materials, Prior, materials_of
 from .model import damped, felt_part, recentred, shortfall
 from .moves import KERNELS, Chains, Ground
-from .truth import Truth, corrected
+from .truth import ExactValues, corrected
 from .verdict import Verdict
 
 
@@ -84,7 +84,7 @@ class Sampler:
             goal = Price(1e-9 / (problem.grid.capacity or 1))  # the search needs some
         monitor.aim_at(goal, problem.rules)
         self._search = (Mixing if self._mixed else StateEquation)(analysis, goal, monitor)
-        self._state, self._truth = monitor.progress.state(Walked), Truth(problem)
+        self._state, self._exact = monitor.progress.state(Walked), ExactValues(problem)
         wanted = count or np.clip(tuning.DRAWN / problem.grid.starts[-1], *tuning.DRAWS)
         self._each = math.ceil(wanted / tuning.CHAINS)
         self._ladders: list[Ladder] = []
@@ -119,13 +119,15 @@ class Sampler:
         """Set up the ladders, from the state if it has any."""
         state, problem, count = self._state, self._problem, tuning.CHAINS * tuning.RUNGS
         assert state.start is not None
-        knowledge, materials = self._search.knowledge, self._materials
-        problem.model.settle(state.start, tuning.SETTLED)
-        if (about := knowledge.expand(state.start)) is None:
+        hessians, materials = self._search.hessians, self._materials
+        problem.model.fit_extras(state.start, tuning.EXTRAS)
+        if (about := hessians.expand(state.start)) is None:
             raise SolverError("The objective or its gradient is no longer finite at the best u.")
-        self._ground = Ground(terrain := Terrain(problem, about.H.sparse), materials, state.start)
-        self._truth.factor = 1 / (self._auto.variance if self._auto else 1.0)
-        about = knowledge.focused(about, terrain.outline(state.start)).scaled(self._truth.factor)
+        self._ground = Ground(
+            vertices := VertexGraph(problem, about.H.sparse), materials, state.start
+        )
+        self._exact.factor = 1 / (self._auto.variance if self._auto else 1.0)
+        about = hessians.focused(about, vertices.outline(state.start)).scaled(self._exact.factor)
         about = felt_part(about, materials.height)
         if state.slope is None:
             state.labels = [packed(materials.labels(problem, state.start))] * count
@@ -165,8 +167,8 @@ class Sampler:
             self._monitor.poll()
             for ladder in ladders:
                 pilots.append(x := ladder.chains.vector(ladder.cold))
-                errors.append(ladder.errors(0, self._truth)[0])
-                energies.append(self._truth.value(x) + self._price * problem.rules.measure(x))
+                errors.append(ladder.errors(0, self._exact)[0])
+                energies.append(self._exact.value(x) + self._price * problem.rules.measure(x))
         errors, energies = problem.comm.bcast((errors, energies))
         works = [k for k, error in enumerate(errors) if math.isfinite(error)]
         known = np.array(errors)[works]
@@ -186,7 +188,7 @@ class Sampler:
         state, about = self._state, self._ladders[0].chains.about
         share = shortfall(about, draws, errors) / 2 if errors.std() > tuning.LOST else 0.0
         about = damped(
-            recentred(about, self._search.knowledge, self._truth.factor, draws, errors), share
+            recentred(about, self._search.hessians, self._exact.factor, draws, errors), share
         )
         self._ladders[:] = [ladder.on(about) for ladder in self._ladders]
         state.damping = (1 + state.damping) * (1 + share) - 1
@@ -210,7 +212,7 @@ class Sampler:
             self._monitor.poll()
             if not state.exact:
                 state.errors += [
-                    ladder.errors(k, self._truth)[: self._rungs] for ladder, k in rungs
+                    ladder.errors(k, self._exact)[: self._rungs] for ladder, k in rungs
                 ]
             picks = [(ladder.chains, ladder.order[k]) for ladder, k in rungs]
             state.draws += [packed(chains.owned(k)) for chains, k in picks]
@@ -235,10 +237,10 @@ class Sampler:
             errors = np.reshape(state.errors, (-1, tuning.CHAINS, self._rungs, self._rungs))
             numbers, correction = problem.comm.bcast(corrected(errors, damped=state.damping > 0))
             draws, remarks = draws.chosen(numbers), [correction]
-        remarks += [self._truth.failures(), Joined(state.joined) if state.joined else None]
+        remarks += [self._exact.failures(), Joined(state.joined) if state.joined else None]
         found = tuple(filter(None, remarks))
         return Verdict(
-            problem, materials, draws, self._price, found, variance=1 / self._truth.factor
+            problem, materials, draws, self._price, found, variance=1 / self._exact.factor
         )
 
     def _best_alone(self, reason: Exception) -> Verdict:
@@ -253,8 +255,8 @@ class Sampler:
     @property
     def _is_quadratic(self) -> bool:
         """Whether f is known to be, or its Hessian has been watched and has never changed."""
-        knowledge, problem = self._search.knowledge, self._problem
-        return problem.model.quadratic or (knowledge.rooted and not knowledge.changing)
+        hessians, problem = self._search.hessians, self._problem
+        return problem.model.quadratic or (hessians.rooted and not hessians.changing)
 
     @property
     def _rungs(self) -> int:
@@ -266,7 +268,7 @@ class Sampler:
         """As many as make a walk worth its call. A region of one vertex has some six neighbours."""
         chains = [ladder.chains for ladder in self._ladders]
         vertices = self._problem.grid.starts[-1]
-        outline = 6 * np.mean([own.supports for own in chains]) / self._ground.terrain.star
+        outline = 6 * np.mean([own.supports for own in chains]) / self._ground.vertices.star
         work = (min(outline, vertices) + 16) * (chains[0].about.H.modes.shape[1] + 64)
         sweeps = np.clip(min(tuning.WORK / work, vertices / 2), 1, tuning.SWEEPS)
         self._state.sweeps = self._problem.comm.bcast(round(sweeps))
@@ -289,7 +291,7 @@ class Sampler:
         state.heats = [ladder.heats.tolist() for ladder in ladders]
         state.slope = ladders[0].chains.about.slope.reshape(shape)
         x = ladders[0].chains.vector(ladders[0].cold)
-        if not math.isfinite(f := self._truth.value(x)):
+        if not math.isfinite(f := self._exact.value(x)):
             assert state.start is not None
-            x, f = state.start, self._truth.value(state.start)
-        self._monitor.record(Point(x, f / self._truth.factor), feasible=True, saved=True)
+            x, f = state.start, self._exact.value(state.start)
+        self._monitor.record(Point(x, f / self._exact.factor), feasible=True, saved=True)

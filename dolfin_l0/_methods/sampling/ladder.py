@@ -14,7 +14,7 @@ from ..._backend.collective import total
 from ..default.state_equation.quadratic import Quadratic
 from . import tuning
 from .moves import Chains
-from .truth import Truth
+from .truth import ExactValues
 
 
 class Rungs(NamedTuple):
@@ -36,7 +36,7 @@ class Ladder:
     def __init__(self, chains: Chains, price: float, heats: Floats) -> None:
         self.chains, self._price, self.order = chains, price, list(range(len(heats)))
         self._comm, ground, grid = chains.about.H.comm, chains.ground, chains.ground.problem.grid
-        caps, costs = chains.landscape.move_costs
+        caps, costs = chains.softened.move_costs
         H, height = chains.about.H, ground.materials.height
         self._top = max(H.eigenvalues.max(initial=0), total(grid.comm, H.rest) / grid.volume) or 1.0
         easy = np.interp(tuning.EASY / height**2, costs, caps)
@@ -45,14 +45,14 @@ class Ladder:
         self.hottest, self._easy, self._top = self._comm.bcast(
             (self.hottest, self._easy, self._top)
         )
-        self._least = min(price, tuning.MELT * ground.materials.melting / ground.terrain.star)
+        self._least = min(price, tuning.MELT * ground.materials.melting / ground.vertices.star)
         self.heat(heats)
 
     def heat(self, heats: Floats) -> None:
         """Move the rungs."""
         self.heats, self._steps = heats, list[tuple[Floats, Floats]]()
         caps = [self._top / math.expm1(heat) if heat else math.inf for heat in heats]
-        scales, weights = zip(*map(self.chains.landscape.softening, caps), strict=True)
+        scales, weights = zip(*map(self.chains.softened.softening, caps), strict=True)
         share = np.minimum(heats / self._easy, 1)
         prices = self._price ** (1 - share) * self._least**share
         self.rungs = Rungs(np.array(weights), np.array(scales), prices)
@@ -75,7 +75,7 @@ class Ladder:
             if movers[chain] == self._comm.rank:
                 self.chains.walk(chain, weights, scale, price, sweeps, seeds[chain])
 
-    def errors(self, rung: int, truth: Truth) -> list[float]:
+    def errors(self, rung: int, truth: ExactValues) -> list[float]:
         """At a rung's state: f less the model, and each further rung's energy less the first's."""
         chains, chain = self.chains, self.order[rung]
         first, *others = chains.energies(*self.rungs)[chain]

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._backend.arrays import Floats
 from ..._backend.collective import dot, largest
-from ..default.state_equation.knowledge import Knowledge
+from ..default.state_equation.hessian_cache import HessianCache
 from ..default.state_equation.quadratic import Quadratic
 from ..default.state_equation.tuning import STIFF
 from . import tuning
@@ -23,7 +23,7 @@ def felt_part(about: Quadratic, height: float) -> Quadratic:
 
 
 def recentred(
-    about: Quadratic, knowledge: Knowledge, factor: float, draws: list[Floats], errors: Floats
+    about: Quadratic, hessians: HessianCache, factor: float, draws: list[Floats], errors: Floats
 ) -> Quadratic:
     """The model with the slope that ``factor`` f has at the last few draws, in the stiff modes.
 
@@ -36,7 +36,7 @@ def recentred(
     gaps = [
         H.coordinates((factor * both[1] - about.gradient(x)) / H.mass)[:STIFF]
         for x in draws[-tuning.CHAINS :]
-        if (both := knowledge.both(x))[0] < math.inf
+        if (both := hessians.both(x))[0] < math.inf
     ]
     if not gaps:
         return about

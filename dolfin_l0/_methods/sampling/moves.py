@@ -15,7 +15,7 @@ from ..._backend.arrays import Floats, Labels
 from ..._backend.collective import anywhere, dot, total, totals
 from ..._backend.kernels import Kernels
 from ..default.state_equation.quadratic import Quadratic
-from ..default.state_equation.walk import Landscape, Terrain
+from ..default.state_equation.walk import SoftenedModel, VertexGraph
 from . import tuning
 from .draws import rows_of
 from .materials import HELD, Materials
@@ -31,11 +31,11 @@ class Ground:
         even: Whether all vertices have the same bounds.
     """
 
-    def __init__(self, terrain: Terrain, materials: Materials, x: Floats) -> None:
-        self.terrain, self.materials, self.problem = terrain, materials, terrain.problem
+    def __init__(self, vertices: VertexGraph, materials: Materials, x: Floats) -> None:
+        self.vertices, self.materials, self.problem = vertices, materials, vertices.problem
         problem, grid, values = self.problem, self.problem.grid, materials.values
-        box, patch, count = problem.given_box, terrain.patch, int(grid.starts[-1])
-        self.outline = total(grid.comm, terrain.outline(x))
+        box, patch, count = problem.given_box, vertices.patch, int(grid.starts[-1])
+        self.outline = total(grid.comm, vertices.outline(x))
         # Row i of these is for a vertex of a cell, and they are sorted by that vertex.
         order = np.argsort(patch.cells.ravel(), kind="stable")[: (patch.cells < grid.n).sum()]
         cells, corners = np.divmod(order, grid.corners)
@@ -53,7 +53,7 @@ class Ground:
             n=grid.n, m=grid.m, others=grid.corners - 1, materials=len(values),
             zero=zero[0] if len(zero) else HELD - 1, pairs=tuning.PAIRS, partners=partners,
             neighbours=near.indices, first_neighbour=near.indptr, corners=others, first_cell=first,
-            costs=terrain.units[cells] * grid.unit, lower=box.lower, upper=box.upper,
+            costs=vertices.units[cells] * grid.unit, lower=box.lower, upper=box.upper,
             shares=np.abs(values[:, None] - values).sum(axis=2) / (grid.tallest or 1.0),
             anyhow=min(anyhow, 0.5), on_values=problem.constraint.on_values,
             jumps=bool(grid.tallest),
@@ -88,10 +88,10 @@ class Chains:
         self.ground, self.about, self._comm = ground, about, about.H.comm
         H, problem, size = about.H, ground.problem, ground.size
         rest = replace(about, slope=about.slope - H.U @ about.residuals)
-        self.landscape = Landscape(ground.terrain, rest, 0 * about.x)
-        self._structs = ground.struct, self.landscape.model, ground.prior
+        self.softened = SoftenedModel(ground.vertices, rest, 0 * about.x)
+        self._structs = ground.struct, self.softened.model, ground.prior
         self._n, k = problem.grid.n, len(about.residuals)
-        self.labels = np.zeros((len(labels), ground.terrain.patch.n_local), np.uint8)
+        self.labels = np.zeros((len(labels), ground.vertices.patch.n_local), np.uint8)
         self.labels[:, : self._n] = labels
         self._fetch_ghosts()
         self._values = slice(2 + k, 2 + k + values[0].size)
@@ -156,7 +156,7 @@ class Chains:
         if self._comm.size > 1:  # eight chains travel as one integer
             packed = np.zeros((self._n, -(-len(self.labels) // 8) * 8), np.uint8)
             packed[:, : len(self.labels)] = self.labels[:, : self._n].T
-            ghosts = self.ground.terrain.patch.local(packed.view(np.int64))[self._n : -1]
+            ghosts = self.ground.vertices.patch.local(packed.view(np.int64))[self._n : -1]
             self.labels[:, self._n :] = ghosts.view(np.uint8)[:, : len(self.labels)].T
 
     def _confine(self) -> None:

@@ -78,7 +78,7 @@ class MixedChains(Chains):
 
     def _fetch_ghosts(self) -> None:
         super()._fetch_ghosts()
-        materials, patch = self.ground.materials, self.ground.terrain.patch
+        materials, patch = self.ground.materials, self.ground.vertices.patch
         assert isinstance(materials, Mixtures)
         self._struct = materials.struct
         self._near = np.zeros((*self.labels.shape, materials.kinds.max() + 1), np.int32)

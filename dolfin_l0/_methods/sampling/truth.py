@@ -12,7 +12,7 @@ from . import tuning
 from .findings import Correction, Failures
 
 
-class Truth:
+class ExactValues:
     """Evaluates f once for each function: on a small mesh, many draws are the same.
 
     Attributes:

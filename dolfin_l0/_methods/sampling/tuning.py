@@ -24,7 +24,7 @@ EASY = 0.3  # what f charges for a typical move at the heat where the price has 
 MELT = 1.25  # that price, over the one at which outlines melt
 
 # The course of a run
-SETTLED = 1e-10  # of f, that a background and parameters may lack; they are then no longer damped
+EXTRAS = 1e-10  # of f, that a background and parameters may lack; they are then no longer damped
 COOLING = 2  # stages, and then
 WARMING = 4  # more, of which each has
 STEPS = 16  # pairs of rounds, and evaluates f at

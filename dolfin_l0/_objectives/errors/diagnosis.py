@@ -60,7 +60,7 @@ def diagnosed(readings: Sequence[Reading]) -> tuple[Diagnosis, ...]:
     count = sum(map(len, squares))
     spread = math.sqrt(_robust_variance(np.concatenate(squares))) if count else 0.0
     limit = -ndtri(_CHANCE / 2 / max(count, 1)) * max(spread, 1.0)
-    parts = [_Part.of(*pair, spread, limit) for pair in zip(readings, masks, strict=True)]
+    parts = [_Residuals.of(*pair, spread, limit) for pair in zip(readings, masks, strict=True)]
     whole = _Sums(*np.sum([part.sums for part in parts], axis=0)) if count else None
     common = whole.remarks(1) if whole else {}
     found = []
@@ -129,7 +129,7 @@ class _Sums(NamedTuple):
         return remarks
 
 
-class _Part(NamedTuple):
+class _Residuals(NamedTuple):
     """A misfit's residuals, the indices of those that are ``far`` off, and its sums."""
 
     residuals: Floats
@@ -138,7 +138,7 @@ class _Part(NamedTuple):
     robust: bool
 
     @classmethod
-    def of(cls, reading: Reading, telling: Mask, spread: float, limit: float) -> "_Part":
+    def of(cls, reading: Reading, telling: Mask, spread: float, limit: float) -> "_Residuals":
         fit, shape, in_time, share = reading
         misfit, robust = fit.misfit, fit.loss is not GAUSSIAN
         r = np.where(telling, fit.residuals, np.nan)

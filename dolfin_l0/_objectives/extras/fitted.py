@@ -2,8 +2,8 @@
 
 To minimize the whole objective over the extras at every x would multiply the cost of a search. So a
 new x gets the extras that a linear `Response` predicts from the last one, and keeps them. Its value
-is then one that the whole objective attains, and the gradient is exact for that rule. `settle` does
-the true minimization at the few points from which a search goes on.
+is then one that the whole objective attains, and the gradient is exact for that rule. `fit_extras`
+does the true minimization at the few points from which a search goes on.
 """
 
 import copy
@@ -27,15 +27,15 @@ from .ends import Ends
 from .joint import Joint, Visit
 from .parameters import Parameters
 from .response import Extras, Response
-from .settler import Settler
-from .smooth import Field
+from .smooth import Covariance
+from .solver import ExtrasSolver
 
 
 class Fitted(Wrapper):
     """``inner`` is F. ``ends`` bounds the sum, if there is a ``field``."""
 
     def __init__(
-        self, inner: Model, grid: Grid, parameters: Parameters, field: Field | None, ends: Box
+        self, inner: Model, grid: Grid, parameters: Parameters, field: Covariance | None, ends: Box
     ) -> None:
         super().__init__(inner)
         self._comm, self.parameters, self.field = grid.comm, parameters, field
@@ -46,13 +46,13 @@ class Fitted(Wrapper):
         self._anchor = Visit(zero, Extras(zero, zero, parameters.get()), zero, zero)
         self._visits: dict[int, Visit] = {}
         self._joint = Joint(grid.comm, inner, parameters, self.ends)
-        self._settler = Settler(self._joint, field, quadratic=self.quadratic)
+        self._solver = ExtrasSolver(self._joint, field, quadratic=self.quadratic)
         self._eager: float | None = None
 
     @property
     def response(self) -> Response | None:
-        """The latest, if there has been a `settle`."""
-        return self._settler.response
+        """The latest, if the extras have been fitted."""
+        return self._solver.response
 
     def extras(self, x: Floats) -> Extras:
         """Those that x has."""
@@ -62,7 +62,7 @@ class Fitted(Wrapper):
         """The value of each constant."""
         return self.parameters.split(self.extras(x).parameters)
 
-    def is_settled(self, x: Floats) -> bool:
+    def is_fitted(self, x: Floats) -> bool:
         """Whether the steps for its extras have come to their end."""
         return not self._visit(x).tired
 
@@ -80,12 +80,12 @@ class Fitted(Wrapper):
 
     def value(self, x: Floats) -> float:
         if self._eager is not None:
-            self.settle(x, self._eager)
+            self.fit_extras(x, self._eager)
         return self._joint.value(self._visit(x))
 
     def gradient(self, x: Floats) -> Floats:
         if self._eager is not None:
-            self.settle(x, self._eager)
+            self.fit_extras(x, self._eager)
         visit = self._visit(x)
         by_sum, by_parameters = self._joint.slopes(visit)
         if not all_finite(self._comm, np.append(by_sum, by_parameters)):
@@ -176,10 +176,10 @@ class Fitted(Wrapper):
         self._anchor = anchor
 
     @contextmanager
-    def settling(self, tolerance: float) -> Iterator[None]:
-        """In this block each point settles. A last solve then need not follow a bent valley."""
+    def fitting_each(self, tolerance: float) -> Iterator[None]:
+        """Fit the extras at each point in this block. A last solve then follows no bent valley."""
         self._eager = tolerance
-        self._settler.hope()
+        self._solver.hope()
         try:
             yield
         finally:
@@ -190,30 +190,30 @@ class Fitted(Wrapper):
 
         Together, they would bend the parameters to let the background stand in for the objects.
         """
-        settler = self._settler
+        solver = self._solver
         try:
             if self.field is not None and self.parameters:
-                settler.field = None
-                self.settle(x, tolerance)
-                settler.field, self.parameters.held = self.field, True
-                self._visit(x).settled, settler.response = math.inf, None
-            self.settle(x, tolerance)
+                solver.field = None
+                self.fit_extras(x, tolerance)
+                solver.field, self.parameters.held = self.field, True
+                self._visit(x).accuracy, solver.response = math.inf, None
+            self.fit_extras(x, tolerance)
         finally:
-            settler.field, self.parameters.held = self.field, False
+            solver.field, self.parameters.held = self.field, False
 
-    def settle(self, x: Floats, tolerance: float) -> None:
+    def fit_extras(self, x: Floats, tolerance: float) -> None:
         """Fit the extras, up to this share of f."""
         visit = self._visit(x)
-        if visit.settled <= tolerance:  # the next points are to follow from this one
-            self._anchor, self._settler.response = visit, visit.response or self.response
+        if visit.accuracy <= tolerance:  # the next points are to follow from this one
+            self._anchor, self._solver.response = visit, visit.response or self.response
             return
         if not math.isfinite(self.known_value(x)):
             return
-        self._anchor, steps = visit, self._settler.steps(visit, tolerance, alike=bool(self._eager))
+        self._anchor, steps = visit, self._solver.steps(visit, tolerance, alike=bool(self._eager))
         with suppress(SolverError):  # the search finds that out for itself
             for better in steps:
                 visit = self._anchor = self._remember(x, better)
-        visit.settled, visit.response = tolerance, self.response
+        visit.accuracy, visit.response = tolerance, self.response
 
     def _visit(self, x: Floats) -> Visit:
         if (known := self._visits.get(id(x))) is not None:

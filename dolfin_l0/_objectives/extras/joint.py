@@ -25,7 +25,7 @@ class Visit:
     Attributes:
         slopes: F's by the sum and by the parameters, once they are known. So are the parameters'
             ``rows`` of the Hessian, and the ``value``.
-        settled: The tolerance to which the extras are optimal, unless the steps got ``tired``.
+        accuracy: The tolerance to which the extras are optimal, unless the steps got ``tired``.
         response: The one that they have ended with.
     """
 
@@ -36,7 +36,7 @@ class Visit:
     slopes: tuple[Floats, Floats] | None = None
     rows: Floats | None = None
     value: float | None = None
-    settled: float = math.inf
+    accuracy: float = math.inf
     tired: bool = False
     response: Response | None = None
 

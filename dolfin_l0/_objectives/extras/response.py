@@ -17,7 +17,7 @@ from ..._backend.arrays import Floats, Mask
 from ..._backend.collective import dot, total, totals
 from ..._backend.low_rank import eigenpairs
 from ..._backend.matrices import Action
-from .smooth import Field
+from .smooth import Covariance
 
 _BLOCK = 32
 _ITERATIONS = 40  # of CG in a step, for what the modes leave
@@ -45,7 +45,9 @@ class Modes:
     duals: Floats
 
 
-def informed(comm: MPI.Comm, field: Field, H: Callable[[Floats], Floats]) -> tuple[Modes, Floats]:
+def informed(
+    comm: MPI.Comm, field: Covariance, H: Callable[[Floats], Floats]
+) -> tuple[Modes, Floats]:
     """The modes in which H outweighs the prior most, and H times each; by block Lanczos steps."""
     block = field.noise(_BLOCK) / field.std
     most = np.clip(_ENTRIES / total(comm, block.shape[1]), *_MODES)
@@ -108,7 +110,7 @@ class Response:
 
     def step(
         self,
-        field: Field | None,
+        field: Covariance | None,
         H: Action,
         rows: Floats,
         negligible: float,
@@ -143,7 +145,7 @@ class Response:
         return self._split(random.standard_normal((count, len(self.root))) @ self.root)
 
     def _preconditioned(
-        self, field: Field | None, by_field: Floats, by_parameters: Floats
+        self, field: Covariance | None, by_field: Floats, by_parameters: Floats
     ) -> Extras:
         """Beside the modes, the prior stands for the Hessian."""
         fields, duals = self.modes.fields, self.modes.duals

@@ -53,7 +53,7 @@ class Smooth:
                 raise ValueError(f"Smooth: {name} must be positive and finite; got {given!r}.")
 
 
-class Field:
+class Covariance:
     """The covariance C of a `Smooth` on the dofs of u. Every method is collective.
 
     The field is zero where u is ``prescribed``. Its mean variance over the domain is std² on any

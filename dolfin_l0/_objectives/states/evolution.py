@@ -26,7 +26,7 @@ from .inputs import Stepwise, Whole
 from .limited import LimitTerm
 from .measured import ReadingsTerm
 from .steady import UNSOLVED
-from .sweeps import Sweep, schedules
+from .sweeps import Trajectory, schedules
 from .symbols import Rows, Symbols, add_to, owned_size
 from .terms import FormTerm, term_of
 from .updates import check_update, undone
@@ -95,7 +95,7 @@ class Evolution(Model):
         self._data += [] if control is None else [control.value]
         self._x: Floats | None = None
         self._gradient: Floats | None = None
-        self._sweep: Sweep[History] | None = None
+        self._sweep: Trajectory[History] | None = None
 
     def share_matrix(self, other: "Evolution") -> bool:
         """Use the factorization of another experiment, if it is one of the same matrix."""
@@ -325,7 +325,9 @@ class Evolution(Model):
             this = weakref.proxy(self)  # a cycle would keep the solvers alive
             with suppress(SolverError):
                 start, snapshots = self._start(), self._objective.snapshots
-                sweep = Sweep(self._steps, snapshots, start, lambda *step: this._advance(*step))
+                sweep = Trajectory(
+                    self._steps, snapshots, start, lambda *step: this._advance(*step)
+                )
                 with self._stepping():
                     for k, _, _ in sweep.forwards():
                         self._value += sum(term.value(n) for term, n in self._terms.get(k, ()))
@@ -414,7 +416,7 @@ class Evolution(Model):
                 if function in first.couplings:
                     tangent -= first.matrix.solve(first.couplings[function].frozen().times(rows))
         snapshots = self._objective.snapshots
-        sweep = Sweep(self._steps, snapshots, (start, (tangent,) * len(start)), advance)
+        sweep = Trajectory(self._steps, snapshots, (start, (tangent,) * len(start)), advance)
         pending: Rows = {}
         sums = np.zeros_like(spread)
         with self._stepping():

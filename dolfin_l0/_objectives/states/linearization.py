@@ -18,7 +18,7 @@ from ..._backend.solvers import Solver, SolverError
 from .. import forms
 from ..model import StartError
 from .null_space import OpenConstants, component_labels, ignored_constants
-from .symbols import Block, Symbols, Watch, owned_size
+from .symbols import MatrixBlock, Symbols, Watch, owned_size
 
 _RTOL = 1e-12
 _SMALL = 10_000  # unknowns; up to here, a parallel factorization does not pay
@@ -62,7 +62,7 @@ class Linearization:
     def __init__(
         self,
         symbols: Symbols,
-        blocks: list[list[Block | None]],
+        blocks: list[list[MatrixBlock | None]],
         states: list[fem.Function],
         free: Mask,
         options: solvers.Options,

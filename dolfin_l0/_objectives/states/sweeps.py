@@ -18,7 +18,7 @@ def schedules() -> Any:
     return checkpoint_schedules
 
 
-class Sweep(Generic[State]):
+class Trajectory(Generic[State]):
     """The states s₀ = ``start`` and sₖ = advance(k, sₖ₋₁).
 
     Attributes:

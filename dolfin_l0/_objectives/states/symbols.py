@@ -138,10 +138,10 @@ class Symbols:
             expression = without_aliases(expression, function, name)
         return expression
 
-    def block(self, form: ufl.Form, function: fem.Function) -> "Block | None":
+    def block(self, form: ufl.Form, function: fem.Function) -> "MatrixBlock | None":
         """The derivative of a linear form, unless that vanishes."""
         derivative = forms.derivative(form, function)
-        return None if derivative.empty() else Block(self, derivative)
+        return None if derivative.empty() else MatrixBlock(self, derivative)
 
     def data(self, seen: list[Any], bcs: Iterable[fem.DirichletBC] = ()) -> list[Floats]:
         """The arrays of the known functions, constants and meshes in some of those, and in bcs."""
@@ -179,7 +179,7 @@ class Watch:
         return True
 
 
-class Block:
+class MatrixBlock:
     """A bilinear form, whose matrix is assembled again only when its inputs change.
 
     Attributes:

@@ -22,7 +22,7 @@ _RANGE = 1e60  # of gamma; only pinned regions that must differ resist that much
 
 
 @dataclass(frozen=True)
-class Fit:
+class PottsFit:
     """A piecewise constant fit within the budget, and the price at which it was found."""
 
     values: Floats
@@ -55,10 +55,10 @@ class Movable(Protocol):
 
 def search(
     partition: Partition, attempts: int, report: Callable[[], None] = lambda: None
-) -> Fit | None:
+) -> PottsFit | None:
     """The best of several attempts, or None if pinned values keep the support above budget."""
     if partition.support <= partition.budget:
-        return Fit(partition.values, partition.misfit, 0.0)
+        return PottsFit(partition.values, partition.misfit, 0.0)
     start, finest, best = first_price(partition), partition.values, None
     for k in range(attempts):
         gamma = start
@@ -83,7 +83,7 @@ def first_price(partition: Movable) -> float:
 
 def attempt(
     partition: Movable, gamma: float, limit: float, report: Callable[[], None] = lambda: None
-) -> Fit | None:
+) -> PottsFit | None:
     """Go from the price gamma to the budget; None if that takes a price above ``limit``."""
     budget = partition.budget
     gamma = _coarsen(partition, _FINE * budget, gamma, limit, report, careful=False)
@@ -151,7 +151,7 @@ def _anneal(partition: Movable, gamma: float, report: Callable[[], None]) -> flo
     return gamma
 
 
-def _meet(partition: Movable, gamma: float, limit: float) -> Fit | None:
+def _meet(partition: Movable, gamma: float, limit: float) -> PottsFit | None:
     """Raise the price until the support fits, then lower it to spend what is left."""
     budget, growth = partition.budget, 1.03
     while partition.support > budget:
@@ -163,20 +163,20 @@ def _meet(partition: Movable, gamma: float, limit: float) -> Fit | None:
             partition.merge(gamma, float(growth > 1.5), slack=budget - partition.support)
             partition.regroup()
             gamma, growth = gamma * growth, min(growth**1.3, 1e3)
-    best, price = Fit(partition.values, partition.misfit, gamma), gamma
+    best, price = PottsFit(partition.values, partition.misfit, gamma), gamma
     for k in range(9):
         slack = max(budget - partition.support, 0)
         partition.sweep(price, slack=slack, sweeps=3, everywhere=True)
         partition.regroup()
         if partition.support <= budget and (misfit := partition.misfit) < best.misfit:
-            best = Fit(partition.values, misfit, gamma)
+            best = PottsFit(partition.values, misfit, gamma)
         if partition.support >= budget and k > 0:
             break
         price *= 0.95 ** (1.8**k)
     return best
 
 
-def adjust(partition: Partition, gamma: float) -> Fit | None:
+def adjust(partition: Partition, gamma: float) -> PottsFit | None:
     """Adapt a partition that fits to slightly changed data, starting at the price gamma."""
     gamma = gamma or partition.price(0.1)
     for temperature in (0.3, 0.2, 0.1):

@@ -13,13 +13,13 @@ from ...._backend.collective import dot, total
 from ...._steps.flips import Walk
 from ...._steps.goal import Goal
 from ...._steps.monitor import Monitor, Point
+from ...._steps.polishing import Polished, lagrangian, onto_limits
 from ...._steps.quasi_newton import DENSE
 from ...._steps.rounding import density
-from ...._steps.settling import Settled, lagrangian, onto_limits
 from ..analysis import Analysis
 from ..ruled import Ruled
 from . import tuning
-from .layout import Drawing, Layout
+from .layout import Layout, LayoutState
 from .shapes import Shapes
 
 
@@ -28,7 +28,7 @@ class Design(Ruled):
 
     def __init__(self, analysis: Analysis, goal: Goal, monitor: Monitor) -> None:
         super().__init__(analysis, goal, monitor)
-        self._shapes, self._drawing = Shapes(self.problem), monitor.progress.state(Drawing)
+        self._shapes, self._drawing = Shapes(self.problem), monitor.progress.state(LayoutState)
 
     def search(self, initial: Floats | None) -> None:
         monitor = self.monitor
@@ -50,19 +50,19 @@ class Design(Ruled):
         self.begin()
         return False
 
-    def settled(self, x: Floats, support: Mask | None) -> Settled:
+    def polished(self, x: Floats, support: Mask | None) -> Polished:
         """Moving asymptotes come near. Newton's method ends it where it can learn the Hessian."""
         problem = self.problem
         space = problem.space if support is None else problem.flat_off(support)
-        layout = Layout(problem, self._shapes, self.K, self.prices)
+        layout = Layout(problem, self._shapes, self.K, self.duals)
         trial = self.trial(x := space.project(x))
         for trial in layout.within(space, x):
             self.consider(trial)
-        self.prices = layout.prices
+        self.duals = layout.duals
         if space.size <= DENSE:
-            return super().settled(trial.x, support)
+            return super().polished(trial.x, support)
         self.consider(trial := self.trial(onto_limits(problem, space, trial.x)))
-        return Settled(trial, self.prices, layout.converged)
+        return Polished(trial, self.duals, layout.converged)
 
     def salvage(self, x: Floats) -> Point | None:
         trial = self.trial(self.flips(self._shapes.levels).repaired(self._shapes.rounded(x), x))
@@ -80,7 +80,7 @@ class Design(Ruled):
     def _full(self) -> Floats:
         """The end of the box that f prefers."""
         problem = self.problem
-        f = lagrangian(problem, self.prices.without(self.rules.straight))
+        f = lagrangian(problem, self.duals.without(self.rules.straight))
         rises = total(problem.comm, f.gradient(self._grey())) > 0
         return self._shapes.rounded((problem.box.lower if rises else problem.box.upper).ravel())
 
@@ -104,17 +104,15 @@ class Design(Ruled):
         if drawing.x is None:
             drawing.x = self.state.x = grey if initial is None else initial
         share = dot(grid.comm, grid.mass, shapes.scaled(grey)) / grid.volume
-        layout = Layout(self.problem, shapes, self.K, self.prices)
+        layout = Layout(self.problem, shapes, self.K, self.duals)
         for trial in layout.sharpening(drawing, shapes.thickness(share, self.K)):
-            self.prices, self.state.x = layout.prices, trial.x
+            self.duals, self.state.x = layout.duals, trial.x
             self.consider(trial, saved=True)
         drawing.x = drawing.widths = None
 
     def _shape(self, start: Callable[[], Floats]) -> None:
         steps = int(tuning.FLIPS * min(max(tuning.FINE / self.problem.grid.unknowns, 0.25), 1))
-        self.prices = self.flip(lambda: self._shapes.rounded(start()), steps, self._shapes.levels)[
-            1
-        ]
+        self.duals = self.flip(lambda: self._shapes.rounded(start()), steps, self._shapes.levels)[1]
 
     def _shrink(self) -> None:
         """Go on from the half-way design if it was better. Sharpening may have broken a member."""
@@ -128,7 +126,7 @@ class Design(Ruled):
     def _free_the_values(self) -> None:
         """Regions of other values than the bounds may do better, if f does not punish them."""
         problem = self.problem
-        layout, trial = Layout(problem, self._shapes, self.K, self.prices), None
+        layout, trial = Layout(problem, self._shapes, self.K, self.duals), None
         for trial in layout.within(problem.space, self._grey(), 1e-4):
             self.consider(trial)
         if trial is None:
@@ -139,4 +137,4 @@ class Design(Ruled):
             fit = self.projection.fit(trial.x, self.monitor)
             support = support if fit is None else problem.constraint.support(fit)
         if problem.flat_off(support).consistent:
-            self.settled(trial.x, support)
+            self.polished(trial.x, support)

@@ -12,12 +12,12 @@ from ...._backend.arrays import Floats
 from ...._backend.collective import total
 from ...._constraint.box import Box
 from ...._constraint.subspace import Subspace
-from ...._objectives.lagrangian import Prices, Trial
-from ...._objectives.limits import Weight
+from ...._objectives.lagrangian import Duals, Trial
+from ...._objectives.limits import Multiplier
 from ...._objectives.retrying import NoDerivativeError
 from ...._steps.monitor import saved_as
+from ...._steps.polishing import lagrangian, slopes_at, updated
 from ...._steps.problem import Problem
-from ...._steps.settling import lagrangian, slopes_at, updated
 from . import tuning
 from .asymptotes import Asymptotes
 from .shapes import Shapes
@@ -28,7 +28,7 @@ Row = tuple[float, Floats]
 
 @saved_as("drawing")
 @dataclass
-class Drawing:
+class LayoutState:
     """What a resumed run needs.
 
     Attributes:
@@ -49,19 +49,19 @@ class Layout:
     """One series of steps with moving asymptotes.
 
     Attributes:
-        prices: It updates them as it goes.
+        duals: It updates them as it goes.
         converged: Whether the steps `within` a space have come to rest.
     """
 
-    def __init__(self, problem: Problem, shapes: Shapes, K: float, prices: Prices) -> None:
-        self._problem, self._shapes, self._K, self.prices = problem, shapes, K, prices
+    def __init__(self, problem: Problem, shapes: Shapes, K: float, duals: Duals) -> None:
+        self._problem, self._shapes, self._K, self.duals = problem, shapes, K, duals
         # The method is for inequalities, so each limit of one value has a side that counts.
         limits = problem.rules.limits
         self._sides = {k: 1.0 if limits[k].upper < math.inf else -1.0 for k in problem.rules.single}
         self._limited, self.converged = problem.grid.budget(K) < problem.grid.total_units, False
         self._good: Floats | None = None
 
-    def sharpening(self, state: Drawing, thickness: float) -> Iterator[Trial]:
+    def sharpening(self, state: LayoutState, thickness: float) -> Iterator[Trial]:
         """Take the steps that are left, and give each design once ``state`` covers it."""
         shapes = self._shapes
         assert state.x is not None
@@ -151,21 +151,21 @@ class Layout:
         z = mma.step(
             z, np.array(slopes), np.array([excess for excess, _ in rows]), min(widest, 0.5)
         )
-        weights = list(self.prices.weights)
-        for k, new in enumerate(updated(problem, self.prices, trial, 1.2).weights):
+        weights = list(self.duals.weights)
+        for k, new in enumerate(updated(problem, self.duals, trial, 1.2).weights):
             weights[k] = new if count % 4 == 0 and k not in self._sides else weights[k]
         for (k, side), multiplier in zip(list(self._sides.items()), mma.multipliers, strict=False):
             limit, value = problem.rules.limits[k], trial.values[k]
-            weights[k] = Weight(np.array([[side * multiplier]]), weights[k].rho)
+            weights[k] = Multiplier(np.array([[side * multiplier]]), weights[k].rho)
             if multiplier == 0 and limit.excess(value) > 0:
                 self._sides[k] = 1.0 if value > limit.upper else -1.0
-        self.prices = Prices(tuple(weights))
+        self.duals = Duals(tuple(weights))
         return z, trial
 
     def _evaluated(self, x: Floats) -> tuple[Trial, Floats, list[Row]]:
         """The gradient has the penalties of limits with many values, and the others have rows."""
         problem, rules, rows = self._problem, self._problem.rules, []
-        f = lagrangian(problem, self.prices.without(rules.single))
+        f = lagrangian(problem, self.duals.without(rules.single))
         if not math.isfinite((trial := f.trial(x)).objective):
             raise NoDerivativeError("The objective is NaN or infinite between the levels.")
         gradient, *slopes = slopes_at(problem, f, x)
@@ -174,7 +174,9 @@ class Layout:
             rows.append((side * (trial.values[k] - end).item(), side * slope))
         return trial, gradient + (0 if rules.l1 is None else rules.l1 * np.sign(x)), rows
 
-    def _budget(self, x: Floats, between: Floats, progress: float, state: Drawing) -> Iterator[Row]:
+    def _budget(
+        self, x: Floats, between: Floats, progress: float, state: LayoutState
+    ) -> Iterator[Row]:
         """The total variation stands for the support, as it may once little is grey."""
         grid, shapes = self._problem.grid, self._shapes
         if self._limited:

@@ -15,17 +15,17 @@ from dolfinx import fem
 from ...._backend.arrays import Floats
 from ...._backend.collective import anywhere, largest
 from ...._constraint.box import Box
-from ...._constraint.differences import Constraint
+from ...._constraint.differences import SupportConstraint
 from ...._objectives.component import Component
-from ...._objectives.lagrangian import Lagrangian, Prices, Trial
-from ...._objectives.limits import Weight
+from ...._objectives.lagrangian import Duals, Lagrangian, Trial
+from ...._objectives.limits import Multiplier
 from ...._objectives.model import StartError
 from ...._objectives.retrying import ModelError
 from ...._steps.goal import Budget, Goal
 from ...._steps.monitor import Monitor, Outcome, Point
+from ...._steps.polishing import lagrangian, reach, updated
 from ...._steps.problem import Problem
 from ...._steps.rounding import InfeasibleError
-from ...._steps.settling import lagrangian, reach, updated
 from ..analysis import Analysis
 from ..ruled import Ruled
 from .relay import Relay
@@ -50,7 +50,7 @@ class Multipliers(Ruled):
     def search(self, initial: Floats | None) -> None:
         if self._tilts and (self.rules.limits or self.rules.l1 is not None):
             with self.monitor.stage("relaxation"):
-                if self.rules.missed(self.settled(self.problem.guess, None).trial):
+                if self.rules.missed(self.polished(self.problem.guess, None).trial):
                     return
         elif (
             0 < len(self.rules.single) == len(self.rules.limits)
@@ -58,16 +58,14 @@ class Multipliers(Ruled):
             and self.problem.model.is_convex()
         ):
             with self.monitor.stage("relaxation"):  # the bound is going to need it anyway
-                pairs = zip(
-                    self.analysis.relaxation.prices.weights, self.prices.weights, strict=True
-                )
-                self.prices = Prices(tuple(replace(best, rho=own.rho) for best, own in pairs))
+                pairs = zip(self.analysis.relaxation.duals.weights, self.duals.weights, strict=True)
+                self.duals = Duals(tuple(replace(best, rho=own.rho) for best, own in pairs))
         self.monitor.once("multipliers", lambda: self._rounds(initial))
 
     def relax(self) -> None:
         super().relax()
         if self._tilts and self.monitor.progress.best is not None:  # this run gives a bound
-            self._run(lagrangian(self.problem, self.prices.tilted()), Budget(self.K), None)
+            self._run(lagrangian(self.problem, self.duals.tilted()), Budget(self.K), None)
 
     def _rounds(self, initial: Floats | None) -> None:
         state, progress, cuts = self.state, self.monitor.progress, list[Trial]()
@@ -76,7 +74,7 @@ class Multipliers(Ruled):
         while state.idle < (6 if afresh else 2):
             if state.count >= _ROUNDS * (2 if afresh or progress.best is None else 1):
                 break
-            before, old, bound = progress.best, self.prices, progress.lower_bound
+            before, old, bound = progress.best, self.duals, progress.lower_bound
             last = None if self._tilts or afresh else state.x
             single = (old.weights[k] for k in self.rules.single)
             state.prices = [[weight.multipliers.item(), float(weight.rho)] for weight in single]
@@ -86,43 +84,43 @@ class Multipliers(Ruled):
             cuts.append(self.trial(x := state.inner))
             if not self._tilts:
                 new = updated(self.problem, self._scaled(old, _SOFT), cuts[-1], 4.0)
-                self.prices = self._scaled(new, 1 / _SOFT)
+                self.duals = self._scaled(new, 1 / _SOFT)
             state.x = self._restored(x)
             if self._tilts:
-                self.prices = self._damped(old, cuts)
+                self.duals = self._damped(old, cuts)
             state.count, state.finished, state.inner, state.prices = state.count + 1, [], None, []
             state.idle = state.idle + 1 if self._in_vain(before, bound) else 0
             if progress.best and not (self.rules.budgets or afresh) and self._alike(old):
                 own = self.total(Point(x, cuts[-1].objective))  # if that was mended much, it failed
                 state.idle += 2 * (own - self.total(progress.best) <= 0.01 * abs(own))
-            self.monitor.settle()
+            self.monitor.mark_saved()
 
-    def _damped(self, old: Prices, cuts: list[Trial]) -> Prices:
+    def _damped(self, old: Duals, cuts: list[Trial]) -> Duals:
         """On the way from the old multipliers to the new, the best by Kelley's cutting planes.
 
         Those of one support overshoot, if another support suits the constraints better.
         """
 
-        def partway(share: float) -> Prices:
-            pairs = zip(old.weights, self.prices.weights, strict=True)
+        def partway(share: float) -> Duals:
+            pairs = zip(old.weights, self.duals.weights, strict=True)
             weights = (
-                Weight(a.multipliers + share * (b.multipliers - a.multipliers), b.rho)
+                Multiplier(a.multipliers + share * (b.multipliers - a.multipliers), b.rho)
                 for a, b in pairs
             )
-            return replace(self.prices, weights=tuple(weights))
+            return replace(self.duals, weights=tuple(weights))
 
-        def dual(prices: Prices) -> float:
-            return min(map(lagrangian(self.problem, prices.tilted()).merit, cuts))
+        def dual(duals: Duals) -> float:
+            return min(map(lagrangian(self.problem, duals.tilted()).merit, cuts))
 
         if not self.rules.limits or self.rules.budgets:
-            return self.prices
+            return self.duals
         return max(map(partway, np.linspace(1, 0, 41)), key=dual)
 
     def _supported(self, start: Floats | None) -> Floats:
         """The other strategies' result on the Lagrangian."""
         x = self.problem.guess if self.state.x is None else self.state.x
         budgets, levels = self.rules.budgets, self.problem.box.levels
-        f = lagrangian(self.problem, self._inner_prices(x))
+        f = lagrangian(self.problem, self._inner_duals(x))
         if not budgets:
             return self._run(f, self.goal, start)
         if levels is not None and math.prod(len(set(c)) for c in levels.T) > len(levels):
@@ -137,23 +135,23 @@ class Multipliers(Ruled):
             x = self._run(f, Budget(K), own, part)
         return x
 
-    def _scaled(self, prices: Prices, factor: float) -> Prices:
+    def _scaled(self, duals: Duals, factor: float) -> Duals:
         """With this factor on the penalties of the limits on one value."""
-        weights = list(prices.weights)
+        weights = list(duals.weights)
         for k in self.rules.single:
             weights[k] = replace(weights[k], rho=factor * weights[k].rho)
-        return replace(prices, weights=tuple(weights))
+        return replace(duals, weights=tuple(weights))
 
-    def _inner_prices(self, x: Floats) -> Prices:
+    def _inner_duals(self, x: Floats) -> Duals:
         if self._tilts:
-            return self.prices.tilted()
-        prices = self._scaled(self.prices, _SOFT)
+            return self.duals.tilted()
+        duals = self._scaled(self.duals, _SOFT)
         if self.rules.l1 is None:
-            return prices
+            return duals
         if (levels := self.problem.box.levels) is not None:
-            return replace(prices, width=float(np.abs(levels[levels != 0]).min(initial=1e300)))
+            return replace(duals, width=float(np.abs(levels[levels != 0]).min(initial=1e300)))
         height = largest(self.problem.comm, np.abs(x) if self.state.count else 0.0)
-        return replace(prices, width=0.05 * (height or reach(self.problem, x)))
+        return replace(duals, width=0.05 * (height or reach(self.problem, x)))
 
     def _run(
         self, f: Lagrangian, goal: Goal, start: Floats | None, part: Component | None = None
@@ -201,21 +199,21 @@ class Multipliers(Ruled):
         return outer.plain(part, self._one_component, outer.fixed[column].copy(), own, part.start)
 
     @cached_property
-    def _one_component(self) -> Constraint:
+    def _one_component(self) -> SupportConstraint:
         grid, on_values = self.problem.grid, self.problem.constraint.on_values
         V = fem.functionspace(grid.V.mesh, ("DG", 0) if grid.cellwise else ("Lagrange", 1))
-        return Constraint(grid.for_space(V), "value" if on_values else "gradient")
+        return SupportConstraint(grid.for_space(V), "value" if on_values else "gradient")
 
     def _restored(self, x: Floats) -> Floats:
         """A point near x that meets the limits, if there is one."""
         if self.free:
-            trial = self.settled(x, self.rules.support(x)).trial
+            trial = self.polished(x, self.rules.support(x)).trial
             return x if self.rules.missed(trial) else trial.x
         steps = 100 if self.problem.effort.tiny else 40
-        end, prices = self.flip(lambda: x, steps)
+        end, duals = self.flip(lambda: x, steps)
         if self.rules.on_states and not self.rules.missed(self.trial(end)):
-            pairs = zip(prices.weights, self.prices.weights, strict=True)
-            self.prices = Prices(tuple(replace(new, rho=old.rho) for new, old in pairs))
+            pairs = zip(duals.weights, self.duals.weights, strict=True)
+            self.duals = Duals(tuple(replace(new, rho=old.rho) for new, old in pairs))
         return end
 
     def _in_vain(self, before: Point | None, bound: float | None) -> bool:
@@ -229,11 +227,11 @@ class Multipliers(Ruled):
         wide = bound is not None and progress.best.objective - bound > 0.1 * scale
         return old - new <= _SLIGHT * scale and not (wide and self._tilts and self.rules.limits)
 
-    def _alike(self, old: Prices) -> bool:
+    def _alike(self, old: Duals) -> bool:
         """Whether another round would search on much the same Lagrangian."""
-        for limit, a, b in zip(self.rules.limits, old.weights, self.prices.weights, strict=True):
+        for limit, a, b in zip(self.rules.limits, old.weights, self.duals.weights, strict=True):
             change = limit.sum(np.abs(a.multipliers - b.multipliers))
             if change > 0.01 * limit.sum(np.abs(b.multipliers)):
                 return False
-        turned = anywhere(self.problem.comm, np.not_equal(old.signs, self.prices.signs))
+        turned = anywhere(self.problem.comm, np.not_equal(old.signs, self.duals.signs))
         return self.rules.l1 is None or not turned

@@ -7,7 +7,7 @@ from mpi4py import MPI
 from ...._backend.arrays import Floats
 from ...._steps.monitor import Monitor, Point, Progress, Stopped
 from ..budgets import Budgets
-from ..ruled import Duals
+from ..ruled import MultiplierRounds
 
 
 class Relay:
@@ -17,7 +17,7 @@ class Relay:
         self, outer: Monitor, K: float, comm: MPI.Comm, record: Callable[[Floats, bool], None]
     ) -> None:
         self.monitor, self._outer = Monitor(comm, K), outer
-        self._kept: list[Duals] = []
+        self._kept: list[MultiplierRounds] = []
         kept, seen = (
             self._kept,
             list[str](),
@@ -31,13 +31,13 @@ class Relay:
             for state in kept:
                 state.inner = progress.best.x if progress.best else None
                 if unsaved == 1 and seen:  # the search has saved all that came before
-                    outer.settle()
+                    outer.mark_saved()
             seen.append(stage)
             record(progress.latest, bool(kept) and not unsaved)
 
         self.monitor.observers, self.monitor.alarms = [relay], [lambda _: outer.poll()]
 
-    def keep_in(self, state: Duals, value: Callable[[Floats], float]) -> None:
+    def keep_in(self, state: MultiplierRounds, value: Callable[[Floats], float]) -> None:
         """Let the run's checkpoint hold the search's progress, and take up what it has."""
         self._kept.append(state)
         self.monitor.progress.states = self._outer.progress.states
@@ -50,7 +50,7 @@ class Relay:
         outer = self._outer
         if outer.stopped:
             raise Stopped(outer.reason)
-        for kind in set(outer.progress.states) - {Duals, Budgets}:
+        for kind in set(outer.progress.states) - {MultiplierRounds, Budgets}:
             del outer.progress.states[kind]
         if self._kept:
-            outer.settle()
+            outer.mark_saved()

@@ -29,7 +29,7 @@ from ..strategy import Coarser, Strategy
 from . import findings, penalty, starts, tuning, walk
 from .continuation import Path, begin, follow, learn
 from .guiding import Guide
-from .knowledge import Knowledge
+from .hessian_cache import HessianCache
 from .pricing import unit_price, variance_at, variance_beside_regions
 from .quadratic import Quadratic
 from .regions import Pieces
@@ -43,7 +43,7 @@ class StateEquation(Strategy):
         super().__init__(analysis, goal, monitor)
         for kernels in (penalty.KERNELS, walk.KERNELS, moves.KERNELS):
             kernels.load(self.problem.comm)
-        self.knowledge, self._free = Knowledge(self.problem), self.problem.box.levels is None
+        self.hessians, self._free = HessianCache(self.problem), self.problem.box.levels is None
         self._path = monitor.progress.state(Path)
         self._trivial = self._inexact = False
         self._priced: tuple[Floats, float] | None = None
@@ -188,8 +188,8 @@ class StateEquation(Strategy):
         with (guide := Guide(problem.model, x)).leading():
             about = self._expand(x.copy() if guide else x, share=0.5)
             if path.price == 0:
-                begin(path, self.knowledge, self.goal, about)
-        stages = follow(path, self.knowledge, self.goal, about)
+                begin(path, self.hessians, self.goal, about)
+        stages = follow(path, self.hessians, self.goal, about)
         while True:
             with guide.leading():
                 if (point := next(stages, None)) is None:
@@ -203,7 +203,7 @@ class StateEquation(Strategy):
 
     def _with_slope(self, x: Floats) -> Floats:
         """x, unless f is flat there across all of the box, as A u² is at 0. Then a point within."""
-        problem, (value, slope) = self.problem, self.knowledge.both(x)
+        problem, (value, slope) = self.problem, self.hessians.both(x)
         lower, upper = problem.box.lower.ravel(), problem.box.upper.ravel()
         widths = upper - lower
         if not all_finite(problem.comm, widths):
@@ -211,14 +211,14 @@ class StateEquation(Strategy):
         if dot(problem.comm, np.abs(slope), widths) > tuning.NEGLIGIBLE * abs(value):
             return x
         inner = lower + 0.6 * widths  # not the middle, where f(u) = f(-u) has no slope either
-        return inner if math.isfinite(self.knowledge.both(inner)[0]) else x
+        return inner if math.isfinite(self.hessians.both(inner)[0]) else x
 
     def _temper(self) -> None:
         """Shape the continuation's minimizers, and then go on from the best."""
         path, search = self._path, self._search
         if not self._free and path.x is not None:
             rounded = self.problem.box.nearest_levels(path.x)
-            if not self.knowledge.can_resolve(search.outline(rounded)):
+            if not self.hessians.can_resolve(search.outline(rounded)):
                 point = search.consider(rounded)
                 if point.fits and self.goal.is_met(point.objective):
                     return  # chains would only find the model's errors
@@ -236,9 +236,9 @@ class StateEquation(Strategy):
         """Trials from the leader, until several in a row gain nothing."""
         search, state = self._search, self._search.state
         kinds = [Begin.HOT]
-        knowledge = self.knowledge
+        hessians = self.hessians
         # The continuation may be far off. But only a quadratic f has a model that reaches so far.
-        if knowledge.ill_posed and not (knowledge.nonlinear or search.own_values):
+        if hessians.ill_posed and not (hessians.nonlinear or search.own_values):
             kinds.insert(0, Begin.AFRESH)
         if search.leader is None:
             self.ensure_feasible()
@@ -256,7 +256,7 @@ class StateEquation(Strategy):
             finally:  # a gain counts even if the round is stopped, and has to begin again
                 state.idle = -1 if self._gain_over(leader) > tuning.NEGLIGIBLE else state.idle
             state.count, state.idle = state.count + 1, state.idle + 1
-            self.monitor.settle()
+            self.monitor.mark_saved()
         state.count = state.idle = 0
 
     def _repriced(self, x: Floats, *, settled: bool) -> bool:
@@ -324,9 +324,9 @@ class StateEquation(Strategy):
         assert progress.latest is not None
         about = self._expand(progress.latest if path.x is None else path.x)
         state = progress.state(Rounds)
-        search = Search(self.knowledge, about, self.goal, state, self.monitor)
+        search = Search(self.hessians, about, self.goal, state, self.monitor)
         if path.price == 0:
-            begin(path, self.knowledge, self.goal, about)
+            begin(path, self.hessians, self.goal, about)
         if state.price == 0:
             state.price, state.height = self._first_price(about), path.height
         for x in (state.x, None if progress.best is None else progress.best.x):
@@ -348,7 +348,7 @@ class StateEquation(Strategy):
         return (search.merit(earlier) - search.merit(search.leader)) / (self._scale(earlier) or 1.0)
 
     def _expand(self, x: Floats, share: float = 1.0) -> Quadratic:
-        if (about := self.knowledge.expand(x, share=share)) is None:
+        if (about := self.hessians.expand(x, share=share)) is None:
             raise SolverError("The objective or its gradient is not finite at an earlier iterate.")
         return about
 

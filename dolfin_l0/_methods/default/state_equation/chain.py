@@ -14,11 +14,11 @@ from ...._backend.arrays import Floats, Ints
 from ...._backend.collective import dot, totals
 from . import tuning
 from .regions import Values
-from .walk import KERNELS, Landscape
+from .walk import KERNELS, SoftenedModel
 
 
 @dataclass(frozen=True)
-class Prior:
+class ValueCosts:
     """Each value costs a ``fee``, and ½ ``ridge`` times its squared distance from ``centre``.
 
     Only with ``own_values`` may a vertex take one that none of its neighbours has. Values are
@@ -33,7 +33,7 @@ class Prior:
 
 
 @dataclass(frozen=True)
-class Climate:
+class SweepSettings:
     """The terms of a turn. A unit of support has one price ``above`` the budget, and one ``below``.
 
     With ``levels``, a vertex may take any of them, and the regions' values stay as they are.
@@ -54,9 +54,9 @@ class Chain:
         support: In the grid's units, as of the last `exchange`.
     """
 
-    def __init__(self, landscape: Landscape, x: Floats, prior: Prior) -> None:
-        self.landscape, self._prior, self._about = landscape, prior, landscape.about
-        self._patch, self._graph = landscape.terrain.patch, landscape.terrain.graph
+    def __init__(self, softened: SoftenedModel, x: Floats, prior: ValueCosts) -> None:
+        self.softened, self._prior, self._about = softened, prior, softened.about
+        self._patch, self._graph = softened.vertices.patch, softened.vertices.struct
         self._x = self._patch.local(x.reshape(-1, self._graph.m))
         self._labels = np.full(len(self._x), -1, dtype=np.int32)
         rows, step = self._about.H.rows, x - self._about.x
@@ -72,12 +72,12 @@ class Chain:
     def objective(self, cap: float = np.inf) -> float:
         """f there by the model, with its modes softened by the cap."""
         about, comm, step = self._about, self._patch.comm, self.x - self._about.x
-        bend = about.H.rest_times(step) + self.landscape.damping * step
-        lost = (1 - self.landscape.softening(cap)[1]) @ (about.residuals + self._whole) ** 2
+        bend = about.H.rest_times(step) + self.softened.damping * step
+        lost = (1 - self.softened.softening(cap)[1]) @ (about.residuals + self._whole) ** 2
         modes = comm.bcast(self._whole @ self._whole - lost)
         return about.objective + dot(comm, step, about.slope + bend / 2) + modes / 2
 
-    def loosen(self, climate: Climate) -> None:
+    def loosen(self, settings: SweepSettings) -> None:
         """Let the next moves count on the regions' values following them, if those are few.
 
         A body with a loose value can neither grow nor shrink while that is held. Eliminating the
@@ -85,37 +85,37 @@ class Chain:
         """
         self._B, self._give = np.zeros((0, len(self._part))), np.zeros(0)
         few = 0 < len(self._W) <= tuning.SWEEPS  # each costs about a sweep
-        if self._prior.loose and few and climate.levels is None:
-            values, (scale, weights) = self._values(climate), self.landscape.softening(climate.cap)
+        if self._prior.loose and few and settings.levels is None:
+            values, (scale, weights) = self._values(settings), self.softened.softening(settings.cap)
             root = values.inverse_root() * np.sqrt(scale)
             self._B = root @ (totals(self._patch.comm, self._W) * weights)
             self._give = root @ values.slope.ravel() / scale - self._B @ self._whole
         self._Z = self._about.H.U @ self._B.T if len(self._B) else np.zeros(0)
 
-    def walk(self, climate: Climate, sweeps: int, seed: int) -> None:
+    def walk(self, settings: SweepSettings, sweeps: int, seed: int) -> None:
         """Move this rank's vertices. It takes a `loosen` before, and an `exchange` after."""
-        scale, weights = self.landscape.softening(climate.cap)
-        levels = np.empty(0) if climate.levels is None else climate.levels
+        scale, weights = self.softened.softening(settings.cap)
+        levels = np.empty(0) if settings.levels is None else settings.levels
         turn = KERNELS.Turn(
             weights=weights,
             levels=levels,
-            pull=self.landscape.pull(self._whole, weights),
+            pull=self.softened.pull(self._whole, weights),
             Z=self._Z,
             give=self._give + self._B @ self._whole,
             values=len(self._B),
             scale=scale,
-            above=climate.above,
-            below=climate.below,
+            above=settings.above,
+            below=settings.below,
             fee=self._prior.fee * self._prior.own_values,
-            temperature=climate.temperature,
+            temperature=settings.temperature,
             pairs=tuning.PAIRS,
             level_count=len(levels),
-            excess=self.support - climate.budget,
+            excess=self.support - settings.budget,
             sweeps=sweeps,
             seed=seed,
             own_values=self._prior.own_values,
         )
-        KERNELS.walk(self._graph, self.landscape.model, self._state, turn)
+        KERNELS.walk(self._graph, self.softened.model, self._state, turn)
 
     def exchange(self) -> None:
         """Let every rank know what has changed."""
@@ -126,27 +126,31 @@ class Chain:
         self.support = int(totals(comm, np.array([KERNELS.survey(self._graph, self._state)]))[0])
         self._whole = totals(comm, self._part)
 
-    def fit(self, climate: Climate) -> None:
+    def fit(self, settings: SweepSettings) -> None:
         """Give the regions their best values."""
-        if len(self._W) and climate.levels is None:
-            values = self._values(climate)
+        if len(self._W) and settings.levels is None:
+            values = self._values(settings)
             self._shift(values, self._patch.comm.bcast(values.fitted()))
 
-    def merge(self, climate: Climate) -> None:
+    def merge(self, settings: SweepSettings) -> None:
         """Find the regions anew, and join neighbours for as long as the energy falls."""
-        comm, free, pieces = self._patch.comm, climate.levels is None, self.landscape.terrain.pieces
+        comm, free, pieces = (
+            self._patch.comm,
+            settings.levels is None,
+            self.softened.vertices.pieces,
+        )
         rows = min(tuning.REGIONS, int(tuning.ENTRIES / 10 / (len(self._part) + 1)))  # of W
         most, smallest = max(rows // self._graph.m, 2), 1 + self._prior.own_values
         while not self._graph.on_values:
             labels, count = pieces.labels(self.x, most, smallest)
             self._label(labels, count)
-            self.fit(climate)
-            values, shared = self._values(climate), np.zeros((count, count))
+            self.fit(settings)
+            values, shared = self._values(settings), np.zeros((count, count))
             KERNELS.borders(self._graph, self._state, count, shared)
             # What is freed below a budget gains nothing, or an object that has to shrink would go.
-            needed = self.support - climate.budget if climate.above > climate.below else np.inf
+            needed = self.support - settings.budget if settings.above > settings.below else np.inf
             merged = values.merged(
-                totals(comm, shared), climate.above, needed, self._prior.fee, free
+                totals(comm, shared), settings.above, needed, self._prior.fee, free
             )
             if (merged := comm.bcast(merged)) is None:
                 break
@@ -166,18 +170,18 @@ class Chain:
         varies, active = np.zeros(self._graph.count, bool), np.zeros(len(self._x), bool)
         books = {"coordinates": self._part, "W": W, "varies": varies, "active": active}
         self._state = KERNELS.State(x=self._x, labels=self._labels, **books)
-        KERNELS.relabel(self._graph, self.landscape.model, self._state, labels)
+        KERNELS.relabel(self._graph, self.softened.model, self._state, labels)
         self.exchange()
 
-    def _values(self, climate: Climate) -> Values:
+    def _values(self, settings: SweepSettings) -> Values:
         comm, size, prior = self._patch.comm, len(self._W), self._prior
         sums, m = np.zeros((size, size + 1)), self._graph.m
         least = np.full((3, size // m, m), np.inf)
-        KERNELS.moments(self._graph, self.landscape.model, self._state, size, sums, least)
+        KERNELS.moments(self._graph, self.softened.model, self._state, size, sums, least)
         sums, W, least = totals(comm, sums), totals(comm, self._W), totals(comm, least, MPI.MIN)
         lower, upper, c = np.where(np.isinf(least[2]), 0.0, least)  # a region may be empty by now
-        scale, weights = self.landscape.softening(climate.cap)
-        slope = scale * (sums[:, -1] + W @ self.landscape.pull(self._whole, weights))
+        scale, weights = self.softened.softening(settings.cap)
+        slope = scale * (sums[:, -1] + W @ self.softened.pull(self._whole, weights))
         share = np.array_split(W, comm.size, axis=1)[comm.rank]
         weights = np.array_split(weights, comm.size)[comm.rank]
         share = share * np.sqrt(np.abs(weights))

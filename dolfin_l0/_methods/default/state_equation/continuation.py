@@ -15,7 +15,7 @@ from ...._backend.collective import dot, largest
 from ...._steps.goal import Auto, Goal, Price
 from ...._steps.monitor import Point, saved_as
 from . import tuning
-from .knowledge import Knowledge
+from .hessian_cache import HessianCache
 from .penalty import Penalty, gaps, height_of
 from .pricing import variance_at, variance_beside_stage
 from .quadratic import Quadratic
@@ -53,19 +53,19 @@ class Path:
     cycles: int = 0
 
 
-def follow(path: Path, knowledge: Knowledge, goal: Goal, about: Quadratic) -> Iterator[Point]:
+def follow(path: Path, hessians: HessianCache, goal: Goal, about: Quadratic) -> Iterator[Point]:
     """Go on from the point of ``about``, and yield each stage's minimizer."""
-    problem, free = knowledge.problem, knowledge.problem.box.levels is None
+    problem, free = hessians.problem, hessians.problem.box.levels is None
     while path.convex is None or path.sharpened < len(tuning.SHARPNESS):
         sharpness = 0.0 if path.convex is None else tuning.SHARPNESS[path.sharpened]
         penalty = Penalty(problem, path.height, sharpness * free, sharpness)
         discount = 1.0 if sharpness else _discount(goal, free)
         aim = goal.steer(path.size, about.objective, path.price) / discount
         final = sharpness or aim >= path.price
-        direct = is_direct(knowledge, about, final=bool(final))
+        direct = is_direct(hessians, about, final=bool(final))
         steps, before = tuning.STEPS // (1 if final or not direct else 3), about.objective
         uneven, rising = about.unevenness(), False
-        about = (stage := Stage(knowledge, penalty, path.price, steps)).run(about, direct=direct)
+        about = (stage := Stage(hessians, penalty, path.price, steps)).run(about, direct=direct)
         slope = path.price / path.height
         if free and not sharpness:
             path.height = max(reached := height_of(problem, about.x), path.height / 2)
@@ -92,9 +92,9 @@ def follow(path: Path, knowledge: Knowledge, goal: Goal, about: Quadratic) -> It
         yield Point(about.x, about.objective)
 
 
-def begin(path: Path, knowledge: Knowledge, goal: Goal, about: Quadratic) -> None:
+def begin(path: Path, hessians: HessianCache, goal: Goal, about: Quadratic) -> None:
     """Set the price to what a step of steepest descent gains for a unit of its outline."""
-    problem, comm, levels = knowledge.problem, knowledge.problem.comm, knowledge.problem.box.levels
+    problem, comm, levels = hessians.problem, hessians.problem.comm, hessians.problem.box.levels
     direction = -problem.box.projected(about.x, about.slope) / about.H.mass
     slope, bend = dot(comm, direction, about.slope), dot(comm, direction, about.H @ direction)
     length = -slope / bend if bend > 0 else 1 / (largest(comm, np.abs(direction)) or 1.0)

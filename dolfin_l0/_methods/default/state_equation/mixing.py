@@ -42,8 +42,8 @@ class Mixing(StateEquation):
         assert path.x is not None
         about = self._expand(path.x, share=0.5)  # a resumed run has no model yet
         if path.price == 0:  # a start has taken the continuation's place
-            begin(path, self.knowledge, self.goal, about)
-        if self.knowledge.ill_posed or problem.model.assembled or problem.effort.tiny:
+            begin(path, self.hessians, self.goal, about)
+        if self.hessians.ill_posed or problem.model.assembled or problem.effort.tiny:
             super()._shape_regions()
         elif path.convex is not None:
             monitor.once("wells", self._cycle)
@@ -62,7 +62,7 @@ class Mixing(StateEquation):
             hats = coarse_hats(problem, np.random.default_rng([problem.seed, path.cycles]))
             for depth in tuning.DEPTHS:
                 penalty = ShortWells(problem, Penalty(problem, path.height, depth=depth), hats)
-                about = Stage(self.knowledge, penalty, path.price, tuning.STEPS).run(about)
+                about = Stage(self.hessians, penalty, path.price, tuning.STEPS).run(about)
                 self.monitor.poll()
             moved = total(problem.comm, box.nearest_kinds(path.x) != box.nearest_kinds(about.x))
             settled = moved <= tuning.MOVED * total(problem.comm, problem.rules.beside(about.x))
@@ -79,7 +79,7 @@ class Mixing(StateEquation):
 
         def relaxed(about: Quadratic, penalty: Penalty) -> Quadratic:
             self.monitor.poll()
-            return Stage(self.knowledge, penalty, price, tuning.FINE_STEPS).run(about)
+            return Stage(self.hessians, penalty, price, tuning.FINE_STEPS).run(about)
 
         assert path.x is not None
         found = [path.x, self.best.x] if "regions" in self.monitor.progress.finished else [path.x]
@@ -120,7 +120,7 @@ class Mixing(StateEquation):
         price = unit * variance_at(problem, x, unknown=path.price / unit)
         about, point = self._focused(band.vector(band.shares(x))), None
         for attempt in range(_TRIES):
-            about = Stage(self.knowledge, penalty, price, tuning.FINE_STEPS, band).run(about)
+            about = Stage(self.hessians, penalty, price, tuning.FINE_STEPS, band).run(about)
             point = Point(band.vector(band.shares(about.x)), about.objective)
             wanted = (
                 1e-3 * price if exact else unit * variance_at(problem, about.x, unknown=math.inf)
@@ -137,7 +137,7 @@ class Mixing(StateEquation):
         return self.best is point
 
     def _focused(self, x: Floats) -> Quadratic:
-        about, knowledge = self._expand(x), self.knowledge
+        about, hessians = self._expand(x), self.hessians
         return (
-            knowledge.focused(about, self.problem.rules.beside(x)) if knowledge.ill_posed else about
+            hessians.focused(about, self.problem.rules.beside(x)) if hessians.ill_posed else about
         )

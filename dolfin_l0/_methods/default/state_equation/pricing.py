@@ -67,7 +67,7 @@ def variance_beside_stage(stage: Stage, about: Quadratic, noise: float) -> float
     fit's own error. So it is the evidence for going below the stated noise, and otherwise a floor
     once half of the readings are used up.
     """
-    problem = stage.knowledge.problem
+    problem = stage.hessians.problem
     squares, count = _scatter(problem, about.x)
     if count == 0:
         return 1.0
@@ -89,7 +89,7 @@ def _freedom_taken(stage: Stage, about: Quadratic, size: float) -> float:
 
     The probe runs on the model of f, and so takes no solves.
     """
-    problem, H, x = stage.knowledge.problem, about.H, about.x
+    problem, H, x = stage.hessians.problem, about.H, about.x
     roots = np.sqrt(H.diagonal)
     signs = np.random.default_rng([problem.seed, H.comm.rank]).choice([-1.0, 1.0], len(x))
     change = size * signs / np.where(roots > 0, roots, np.inf)

@@ -17,12 +17,12 @@ from ...._steps.monitor import Monitor, Point, saved_as
 from ...._steps.quasi_newton import DENSE, solve_exactly
 from ...._steps.subproblem import Subproblem
 from . import starts, tuning
-from .chain import Chain, Prior
-from .knowledge import Knowledge
+from .chain import Chain, ValueCosts
+from .hessian_cache import HessianCache
 from .quadratic import Quadratic
 from .secants import with_secants
-from .tempering import Course, Plan, temper
-from .walk import Landscape, Terrain
+from .tempering import Annealing, Plan, temper
+from .walk import SoftenedModel, VertexGraph
 
 
 @saved_as("rounds")
@@ -71,16 +71,19 @@ class Search:
     """
 
     def __init__(
-        self, knowledge: Knowledge, about: Quadratic, goal: Goal, state: Rounds, monitor: Monitor
+        self, hessians: HessianCache, about: Quadratic, goal: Goal, state: Rounds, monitor: Monitor
     ) -> None:
-        problem = self._problem = knowledge.problem
-        self._knowledge, self._goal, self.state = knowledge, goal, state
+        problem = self._problem = hessians.problem
+        self._hessians, self._goal, self.state = hessians, goal, state
         self._monitor = monitor
         self._record: Callable[[Point], None] = monitor.propose
         self._random = np.random.default_rng(
             [problem.seed, len(monitor.progress.history), state.count]
         )
-        self._terrain, self._free = Terrain(problem, about.H.sparse), problem.box.levels is None
+        self._vertices, self._free = (
+            VertexGraph(problem, about.H.sparse),
+            problem.box.levels is None,
+        )
         self.own_values = self._free and problem.constraint.on_values
         self._guarded = self._free and not problem.effort.tiny  # against values that fit noise
         self.leader: Candidate | None = None
@@ -98,7 +101,7 @@ class Search:
 
     def outline(self, x: Floats) -> float:
         """The number of vertices along the outlines, with which a sweep's cost grows."""
-        return total(self._problem.comm, self._terrain.outline(x)) + 1
+        return total(self._problem.comm, self._vertices.outline(x)) + 1
 
     def is_cheap(self, x: Floats) -> bool:
         """Whether the search can afford trials at x that seldom pay."""
@@ -151,12 +154,12 @@ class Search:
             if (about := self._model(x, misled)) is None:
                 return
             # The posterior's temperature is the variance, and outlines need no more than that.
-            least = self._variance * tuning.ORDER / 2 / self._terrain.star
+            least = self._variance * tuning.ORDER / 2 / self._vertices.star
             telling = self.leader and self.leader.x is x and not self._problem.effort.tiny
             if telling and least > 1e-12 * self.state.price and about.is_noise():  # not rounding
                 self._draw_price_to(least)
             # Far below that, the fees would outweigh a softened f, and all regions would merge.
-            floor = self._noise / self._terrain.star
+            floor = self._noise / self._vertices.star
             self.state.price = self._goal.price_or(max(self.state.price, floor))
             end, heat = self._tempered(about, begin if step == 0 else None)
             while step == 0 and begin is Begin.COOL and self._has_faded(start, end):
@@ -225,7 +228,7 @@ class Search:
         problem, x = self._problem, point.x
         space = problem.flat_off(problem.constraint.support(x))
         pieces = 0 if self.own_values else point.values * problem.grid.m
-        if not pieces < space.size <= DENSE or not (about := self._knowledge.expand(x)):
+        if not pieces < space.size <= DENSE or not (about := self._hessians.expand(x)):
             return 0.0
         with suppress(SolverError):
             end = solve_exactly(problem.with_model(about), space, x)[0]
@@ -252,63 +255,63 @@ class Search:
         support = constraint.shares(x)
         fits = grid.count(support) <= grid.budget(self._goal.limit)
         counted = (self._free or self._fee) and not constraint.on_values
-        values = self._terrain.pieces.count(x) if counted else 0
+        values = self._vertices.pieces.count(x) if counted else 0
         return Candidate(x, objective, grid.measure(support), fits, values)
 
     def _model(self, x: Floats, misled: bool) -> Quadratic | None:
         """The quadratic model about x, at its best along the outlines."""
-        knowledge = self._knowledge
-        self._problem.model.settle(x, tuning.NEGLIGIBLE)
+        hessians = self._hessians
+        self._problem.model.fit_extras(x, tuning.NEGLIGIBLE)
         leader = self.leader.x if self.leader else None
         self._models = [m for m in self._models if m.x is x or m.x is leader]
         for known in self._models:
             if known.x is x and known.H.missing <= 3 * tuning.FINE:
                 return known
-        self._models = [m for m in self._models if m.x is not x and knowledge.nonlinear]
-        if (about := knowledge.expand(x, misled=misled)) is None:
+        self._models = [m for m in self._models if m.x is not x and hessians.nonlinear]
+        if (about := hessians.expand(x, misled=misled)) is None:
             return None
-        about = knowledge.focused(about, self._terrain.outline(x))
+        about = hessians.focused(about, self._vertices.outline(x))
         if not (self.own_values and self._noise):  # they would fit the noise, and so hide it
             self._variance = min(self._variance or math.inf, about.variance())
-        if knowledge.nonlinear:
-            about = with_secants(about, self._problem, self._terrain.pieces)
+        if hessians.nonlinear:
+            about = with_secants(about, self._problem, self._vertices.pieces)
         self._models.append(about)
         return about
 
     def _tempered(self, about: Quadratic, begin: Begin | None) -> tuple[Candidate, float]:
         """The best end of two chains by the model, and the price that set its temperature."""
         problem, grid = self._problem, self._problem.grid
-        landscape = Landscape(self._terrain, about, self._doubt * about.H.diagonal)
+        softened = SoftenedModel(self._vertices, about, self._doubt * about.H.diagonal)
         centre = totals(grid.comm, grid.mass @ about.x.reshape(-1, grid.m)) / grid.volume
         fee = self._fee * (not problem.constraint.on_values)
         ridge = self._noise / self.state.height**2
-        prior = Prior(fee, ridge, centre, self.own_values, self._knowledge.ill_posed)
-        courses = [self._course(landscape, prior, begin, second) for second in (False, True)]
+        prior = ValueCosts(fee, ridge, centre, self.own_values, self._hessians.ill_posed)
+        annealings = [self._annealing(softened, prior, begin, second) for second in (False, True)]
         turns = tuning.TURNS // (2 if begin is None else 1)
         sweeps = int(np.clip(5 * tuning.WORK / self.outline(about.x), 3, tuning.SWEEPS))
-        self.passes += self._knowledge.nonlinear
-        temper(courses, turns, sweeps, self._random, self._monitor.poll)
+        self.passes += self._hessians.nonlinear
+        temper(annealings, turns, sweeps, self._random, self._monitor.poll)
         ends = []
-        for course in courses:
-            x = course.chain.x if course.best is None else course.best
+        for annealing in annealings:
+            x = annealing.chain.x if annealing.best is None else annealing.best
             if self.own_values:  # moves alone are slow to settle them
                 space = problem.flat_off(problem.constraint.support(x))
                 with suppress(SolverError):
                     x = Subproblem(problem.with_model(about), space).solve(x, 1e-3, steps=3)
-            heat = course.plan.temperature * tuning.ORDER / self._terrain.star
-            risk = dot(grid.comm, landscape.damping, (x - about.x) ** 2) / 2
+            heat = annealing.plan.temperature * tuning.ORDER / self._vertices.star
+            risk = dot(grid.comm, softened.damping, (x - about.x) ** 2) / 2
             end = self._candidate(x, about.value(x))
             if problem.effort.tiny:  # no noise sets the temperature there, so the goal has to
-                self._draw_price_to(course.price / 2)
+                self._draw_price_to(annealing.price / 2)
             ends.append((self.merit(end) + risk, end, heat))
         return min(ends, key=lambda end: end[0])[1:]
 
-    def _course(
-        self, landscape: Landscape, prior: Prior, begin: Begin | None, second: bool
-    ) -> Course:
-        problem, random, state, x = self._problem, self._random, self.state, landscape.about.x
+    def _annealing(
+        self, softened: SoftenedModel, prior: ValueCosts, begin: Begin | None, second: bool
+    ) -> Annealing:
+        problem, random, state, x = self._problem, self._random, self.state, softened.about.x
         heat = state.price * tuning.JITTER ** random.uniform(-1, 1)
-        temperature = heat * self._terrain.star / tuning.ORDER
+        temperature = heat * self._vertices.star / tuning.ORDER
         softest = {Begin.AFRESH: -2, Begin.HOT: -1}.get(begin or Begin.COOL, 0)
         stiffness = tuning.STIFFNESS * tuning.JITTER ** random.uniform(softest, min(softest + 2, 1))
         stiffness *= self._firmness
@@ -322,15 +325,17 @@ class Search:
         palette = None
         if begin is Begin.AFRESH and self._free:
             reach = state.height * tuning.REACH ** random.random()
-            x, palette = starts.afresh(self._terrain, x, reach, to_bounds=not second)
+            x, palette = starts.afresh(self._vertices, x, reach, to_bounds=not second)
             jump = float(np.abs(palette - palette[0]).max()) or jump
         elif begin is Begin.AFRESH and second:
-            x = problem.box.nearest_levels(starts.afresh(self._terrain, x, 0.0, to_bounds=False)[0])
+            x = problem.box.nearest_levels(
+                starts.afresh(self._vertices, x, 0.0, to_bounds=False)[0]
+            )
         elif second and self._free and not self.own_values:
             # A softened f lets objects shrink while their values rise, and they do not grow back.
             palette = np.empty((0, problem.grid.m))
         plan = Plan(self._goal.price_or(heat), temperature, stiffness, jump, palette)
-        return Course(Chain(landscape, x, prior), self._goal, plan)
+        return Annealing(Chain(softened, x, prior), self._goal, plan)
 
     def _learn(self, about: Quadratic, true: Point, failed: bool) -> None:
         """Charge every move a part of what the model has lacked on the way to a point."""

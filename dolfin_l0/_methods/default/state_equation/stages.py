@@ -9,15 +9,15 @@ from ...._backend.arrays import Floats
 from ...._constraint.mixtures import Band
 from . import tuning
 from .descent import descend
-from .knowledge import Knowledge
+from .hessian_cache import HessianCache
 from .penalty import Terms
 from .quadratic import Quadratic
 
 
-def is_direct(knowledge: Knowledge, about: Quadratic, *, final: bool = True) -> bool:
+def is_direct(hessians: HessianCache, about: Quadratic, *, final: bool = True) -> bool:
     """Whether steps have to be on f itself, since no model can stand for it."""
     return not about.H.exact and (
-        not knowledge.ill_posed or (final and about.H.free and knowledge.nonlinear)
+        not hessians.ill_posed or (final and about.H.free and hessians.nonlinear)
     )
 
 
@@ -25,7 +25,7 @@ def is_direct(knowledge: Knowledge, about: Quadratic, *, final: bool = True) -> 
 class Stage:
     """So many ``steps`` within the bounds, or within a ``band`` of mixtures."""
 
-    knowledge: Knowledge
+    hessians: HessianCache
     penalty: Callable[[Floats], Terms]
     price: float
     steps: int
@@ -33,14 +33,14 @@ class Stage:
 
     def run(self, about: Quadratic, *, direct: bool | None = None) -> Quadratic:
         """From the point of a model. If it is ``direct``, that is only a preconditioner."""
-        if is_direct(self.knowledge, about) if direct is None else direct:
-            x = self.minimized(self.knowledge.both, about)
-            return self.knowledge.expand(x, misled=True, share=0.5) or about
+        if is_direct(self.hessians, about) if direct is None else direct:
+            x = self.minimized(self.hessians.both, about)
+            return self.hessians.expand(x, misled=True, share=0.5) or about
         return self._on_models(about)
 
     def _on_models(self, about: Quadratic) -> Quadratic:
         """Gauss-Newton steps, each shortened until f bears it out."""
-        knowledge, problem, price = self.knowledge, self.knowledge.problem, self.price
+        hessians, problem, price = self.hessians, self.hessians.problem, self.price
         for _ in range(tuning.NEWTON):
             H = about.H  # what it lacks curves no more than its weakest mode
             tail = H.tail + (0 if H.exact else H.eigenvalues[-1:].sum()) * H.mass
@@ -56,14 +56,14 @@ class Stage:
             else:
                 break
             misled = bool(length < 1 or abs(error) > slack + tuning.TRUST * abs(gain))
-            about = knowledge.expand(trial, misled=misled, share=0.5) or about
+            about = hessians.expand(trial, misled=misled, share=0.5) or about
             if length == 1 and abs(error) <= slack:
                 break
         return about
 
     def minimized(self, f: Callable[[Floats], tuple[float, Floats]], about: Quadratic) -> Floats:
         """The steps' end, for a function with its gradient. They begin at the model's point."""
-        problem, H, price, band = self.knowledge.problem, about.H, self.price, self.band
+        problem, H, price, band = self.hessians.problem, about.H, self.price, self.band
         stiff, others = H.modes[:, : tuning.PROBES], H.modes[:, tuning.PROBES :]
         rest = H.rest + np.einsum("ik,ik->i", others, others)
 

@@ -8,7 +8,7 @@ from ...._steps.monitor import Monitor
 from ...._steps.problem import Problem
 from ...._steps.projection import Projection
 from ...._steps.rounding import density, select
-from .walk import Terrain
+from .walk import VertexGraph
 
 
 def segmented(problem: Problem, x: Floats, size: float, monitor: Monitor) -> Floats | None:
@@ -29,15 +29,17 @@ def flattened(problem: Problem, x: Floats, size: float) -> Floats | None:
     return None if space is None else space.project(x)
 
 
-def afresh(terrain: Terrain, x: Floats, reach: float, *, to_bounds: bool) -> tuple[Floats, Floats]:
+def afresh(
+    vertices: VertexGraph, x: Floats, reach: float, *, to_bounds: bool
+) -> tuple[Floats, Floats]:
     """The value of x's largest region everywhere, and levels at that ``reach`` around it.
 
     A free value has no way to begin a region, while a level has. The levels may also go all the
     way ``to_bounds``, where there are any. They then start from the mean of x, in case its largest
     region is a faint stand-in for something small and strong.
     """
-    box, grid = terrain.problem.box, terrain.problem.grid
-    inside = (terrain.pieces.labels(x, 1, 1)[0] == 0) | to_bounds
+    box, grid = vertices.problem.box, vertices.problem.grid
+    inside = (vertices.pieces.labels(x, 1, 1)[0] == 0) | to_bounds
     ground = totals(grid.comm, x.reshape(-1, grid.m)[inside].sum(axis=0)) / total(grid.comm, inside)
     low = [-largest(grid.comm, -column) for column in box.lower.T]
     high = [largest(grid.comm, column) for column in box.upper.T]

@@ -13,12 +13,12 @@ import numpy as np
 from ...._backend.arrays import Floats
 from ...._steps.goal import Goal
 from . import tuning
-from .chain import Chain, Climate
+from .chain import Chain, SweepSettings
 
 
 @dataclass(frozen=True)
 class Plan:
-    """How a course begins.
+    """How an annealing begins.
 
     Attributes:
         price: Of a unit of K.
@@ -34,7 +34,7 @@ class Plan:
     palette: Floats | None = None
 
 
-class Course:
+class Annealing:
     """A chain's way from hot to cold.
 
     Attributes:
@@ -46,14 +46,14 @@ class Course:
         self.chain, self.plan, self._goal, self.price = chain, plan, goal, plan.price
         self.best: Floats | None = None
         self._rank: tuple[float, ...] = (math.inf,)
-        self._terrain, grid = chain.landscape.terrain, chain.landscape.terrain.problem.grid
+        self._vertices, grid = chain.softened.vertices, chain.softened.vertices.problem.grid
         self._budget, self._unit = grid.budget(goal.limit), grid.unit
-        self._caps, costs = chain.landscape.move_costs
+        self._caps, costs = chain.softened.move_costs
         self._costs = costs * plan.jump**2
 
-    def climate(self, progress: float) -> Climate:
+    def settings(self, progress: float) -> SweepSettings:
         """The terms at this share of the way. From 1 on, nothing is soft and nothing is warm."""
-        plan, hard, levels = self.plan, self._costs[-1], self._terrain.problem.box.levels
+        plan, hard, levels = self.plan, self._costs[-1], self._vertices.problem.box.levels
         cap, temperature, spread = math.inf, 0.0, tuning.SPREAD**6
         if progress < 1:
             last = tuning.COOLING * min(plan.temperature, hard or math.inf)
@@ -62,13 +62,13 @@ class Course:
                 cost = math.log(_between(first, hard, progress))
                 cap = math.exp(np.interp(cost, np.log(self._costs), np.log(self._caps)))
         if self._excess() > (progress < 1):  # an outline can shrink only by way of rougher ones
-            temperature = max(temperature, self.price * self._terrain.star / (2 * tuning.ORDER))
+            temperature = max(temperature, self.price * self._vertices.star / (2 * tuning.ORDER))
         if plan.palette is not None and progress < 0.5:
             levels = plan.palette
         price, spread = self.price * self._unit, spread if self._goal.limit < math.inf else 1.0
-        return Climate(cap, temperature, self._budget, price * spread, price / spread, levels)
+        return SweepSettings(cap, temperature, self._budget, price * spread, price / spread, levels)
 
-    def update(self, progress: float, climate: Climate) -> None:
+    def update(self, progress: float, settings: SweepSettings) -> None:
         """After a turn, keep the chain's state if it is the best, and steer the price."""
         size, excess = self.chain.support * self._unit, self._excess()
         counts = excess <= 0 and progress > 0.5
@@ -79,43 +79,43 @@ class Course:
         elif self._goal.limit < math.inf:
             self.price *= tuning.STEERING ** min(max(excess, -1), 1)
         else:
-            wanted = self._goal.steer(size, self.chain.objective(climate.cap), self.price)
+            wanted = self._goal.steer(size, self.chain.objective(settings.cap), self.price)
             self.price *= min(max((wanted / self.price) ** 3, 1 / tuning.STEERING), tuning.STEERING)
 
     def _excess(self) -> float:
         """The support less the budget, in regions of one vertex."""
-        return (self.chain.support - self._budget) * self._unit / self._terrain.star
+        return (self.chain.support - self._budget) * self._unit / self._vertices.star
 
 
 def temper(
-    courses: list[Course],
+    annealings: list[Annealing],
     turns: int,
     sweeps: int,
     random: np.random.Generator,
     poll: Callable[[], None],
 ) -> None:
     """Take each chain to its end. ``random`` must give the same draws on all ranks."""
-    comm = courses[0].chain.landscape.about.H.comm
+    comm = annealings[0].chain.softened.about.H.comm
     for turn in range(turns + tuning.TURNS):
         if turn >= turns:  # those that have never fitted go on, at ever higher prices
-            courses = [course for course in courses if course.best is None]
+            annealings = [annealing for annealing in annealings if annealing.best is None]
         poll()
         progress = turn / (turns - 2)
-        climates = {course: course.climate(progress) for course in courses}
-        for course, climate in climates.items():
+        schedule = {annealing: annealing.settings(progress) for annealing in annealings}
+        for annealing, settings in schedule.items():
             if turn % (tuning.TURNS // 4) == 0 or turn >= turns - 1:
-                course.chain.merge(climate)
-            course.chain.loosen(climate)
-        for step in range(comm.size if courses else 0):
-            for k, (course, climate) in enumerate(climates.items()):
+                annealing.chain.merge(settings)
+            annealing.chain.loosen(settings)
+        for step in range(comm.size if annealings else 0):
+            for k, (annealing, settings) in enumerate(schedule.items()):
                 seed = int(random.integers(2**62))
                 if (k + step) % comm.size == comm.rank:
-                    course.chain.walk(climate, sweeps, seed)
-            for course in courses:
-                course.chain.exchange()
-        for course, climate in climates.items():
-            course.chain.fit(climate)
-            course.update(progress, climate)
+                    annealing.chain.walk(settings, sweeps, seed)
+            for annealing in annealings:
+                annealing.chain.exchange()
+        for annealing, settings in schedule.items():
+            annealing.chain.fit(settings)
+            annealing.update(progress, settings)
 
 
 def _between(first: float, last: float, share: float) -> float:

@@ -25,7 +25,7 @@ NEWTON = 3  # quadratic models in a stage, at most
 TRUST = 0.3  # of a gain, by which a model may err; and of the noise's variance, that is no gain
 NEGLIGIBLE = 1e-3  # of f or of the penalty, as the gain of several steps or of a round
 
-# A chain's course
+# A chain's annealing
 TURNS = 24  # from hot to cold, with merges in four; half as many if it only mends a result
 SWEEPS = 12  # in a turn at most, which outweigh its overhead; as many values may follow its moves
 PAIRS = 0.6  # of the moves have a second vertex, whose change can cancel in the stiff modes

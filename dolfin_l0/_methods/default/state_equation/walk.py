@@ -1,4 +1,4 @@
-"""The ground for the compiled moves: a rank's vertices with their neighbours, and a model on them.
+"""What the compiled moves work on: a rank's vertices with their neighbours, and a model on them.
 
 The few stiffest modes of an ill-posed f make every small change of an outline dear. So the model
 can be *softened*: a cap Λ replaces f by its Moreau envelope, the minimum over v of
@@ -24,7 +24,7 @@ from .regions import Pieces
 KERNELS = Kernels(__file__)
 
 
-class Terrain:
+class VertexGraph:
     """The cells around the owned vertices. Its ghosts include what ``sparse`` couples to those.
 
     Attributes:
@@ -42,19 +42,26 @@ class Terrain:
         sizes = {"n": grid.n, "m": grid.m, "count": len(patch.cells), "corners": grid.corners}
         cells = {"cells": patch.cells, "star": star, "first": first, "units": self.units}
         ends = {"lower": problem.box.lower, "upper": problem.box.upper, "tallest": grid.tallest}
-        self.graph = KERNELS.Graph(**sizes, **cells, **ends, on_values=problem.constraint.on_values)
+        self.struct = KERNELS.Graph(
+            **sizes, **cells, **ends, on_values=problem.constraint.on_values
+        )
 
     def outline(self, x: Floats) -> Mask:
         """The owned vertices of the cells in the support."""
         return self.problem.rules.beside(x)
 
 
-class Landscape:
-    """A quadratic model on a terrain, with ``damping`` added to its diagonal."""
+class SoftenedModel:
+    """A quadratic model on a vertex graph, with ``damping`` added to its diagonal."""
 
-    def __init__(self, terrain: Terrain, about: Quadratic, damping: Floats) -> None:
-        self.terrain, self.about, self.damping = terrain, about, damping
-        H, patch, m, dofs = about.H, terrain.patch, terrain.problem.grid.m, np.arange(len(about.x))
+    def __init__(self, vertices: VertexGraph, about: Quadratic, damping: Floats) -> None:
+        self.vertices, self.about, self.damping = vertices, about, damping
+        H, patch, m, dofs = (
+            about.H,
+            vertices.patch,
+            vertices.problem.grid.m,
+            np.arange(len(about.x)),
+        )
         shape = len(dofs), patch.n_local * m
         rest = csr_matrix((H.tail + damping, (dofs, dofs)), shape)
         if H.sparse is not None:
@@ -82,9 +89,9 @@ class Landscape:
     @cached_property
     def move_costs(self) -> tuple[Floats, Floats]:
         """Rising caps, and for each the mean cost of a change by 1 at a vertex of the outlines."""
-        H, outline = self.about.H, self.terrain.outline(self.about.x)
+        H, outline = self.about.H, self.vertices.outline(self.about.x)
         dofs = np.flatnonzero(
-            np.repeat(outline | (total(H.comm, outline) == 0), self.terrain.graph.m)
+            np.repeat(outline | (total(H.comm, outline) == 0), self.vertices.struct.m)
         )
         dofs = dofs[:: 1 + len(dofs) // 1000]
         modes = np.zeros_like(H.eigenvalues)

@@ -16,12 +16,12 @@ from ...._objectives.lagrangian import Lagrangian, Trial
 from ...._objectives.retrying import NoDerivativeError
 from ...._steps.goal import Goal
 from ...._steps.monitor import Monitor, Point
+from ...._steps.polishing import lagrangian, reach, slope_of, updated
 from ...._steps.quasi_newton import DENSE
-from ...._steps.settling import lagrangian, reach, slope_of, updated
 from ..analysis import Analysis
 from ..ruled import Ruled
-from .model import Hessian, distributed, flat
-from .pieces import KERNELS, Pieces
+from .model import LineHessian, distributed, flat
+from .pieces import KERNELS, LineMoves
 
 _PROBES = 192  # of the Hessian; they go through the time steps together
 _SLIGHT = 3e-5  # of f, as the gain of a round that counts as in vain
@@ -55,7 +55,7 @@ class Switching(Ruled):
             return super().relax()
         self._approach(1e-4)
         if self.rules:
-            self.settled(self.problem.guess if self.state.x is None else self.state.x, None)
+            self.polished(self.problem.guess if self.state.x is None else self.state.x, None)
 
     def complete(self) -> tuple[Floats, bool]:
         problem = self.problem
@@ -68,7 +68,7 @@ class Switching(Ruled):
     def _f(self) -> Lagrangian:
         """Without what the chains know exactly."""
         known = () if self.free else self.rules.straight
-        return lagrangian(self.problem, self.prices.without(known))
+        return lagrangian(self.problem, self.duals.without(known))
 
     def _approach(self, tolerance: float = 2e-3) -> bool:
         """Gauss-Newton steps without a budget, until one gains less than this share of f."""
@@ -77,15 +77,15 @@ class Switching(Ruled):
         width = math.inf if self.rules.l1 is None else 0.05 * reach(problem, x)
         probes = _PROBES // 4 if tolerance > 1e-3 else _PROBES
         for _ in range(int(-6 * math.log10(tolerance))):
-            f = lagrangian(problem, replace(self.prices, width=width))
+            f = lagrangian(problem, replace(self.duals, width=width))
             value, slope = f.value(x), flat(line, f.gradient(x))
-            H = H if H and f.quadratic else Hessian.at(f, line, x, probes)
+            H = H if H and f.quadratic else LineHessian.at(f, line, x, probes)
             ends = (flat(line, end.ravel() - x) for end in (problem.box.lower, problem.box.upper))
             step = distributed(line, problem.comm.bcast(H.minimizer(slope, *ends)))
             for length in 0.4 ** np.arange(6):
                 if (gain := value - f.value(point := problem.box.clip(x + length * step))) > 0:
                     x = state.x = point
-                    self.prices = updated(problem, self.prices, trial := f.trial(x), 3.0)
+                    self.duals = updated(problem, self.duals, trial := f.trial(x), 3.0)
                     self.consider(trial, saved=True)
                     break
             if not gain > tolerance * abs(value):
@@ -93,7 +93,12 @@ class Switching(Ruled):
         return False
 
     def _rounds(self) -> None:
-        problem, state, line, hessians = self.problem, self.state, self._line, dict[bool, Hessian]()
+        problem, state, line, hessians = (
+            self.problem,
+            self.state,
+            self._line,
+            dict[bool, LineHessian](),
+        )
         centre = problem.guess if state.x is None else state.x
         if (best := self.monitor.progress.best) is not None:
             self._leader = self.trial(best.x)
@@ -102,23 +107,23 @@ class Switching(Ruled):
             random = np.random.default_rng([problem.seed, state.count])
             # Under levels, every other round keeps to the limits on the states by their cuts alone.
             pure = bool(self.rules.on_states and not self.free and state.count % 2)
-            f = lagrangian(problem, self.prices.nothing()) if pure else self._f()
+            f = lagrangian(problem, self.duals.nothing()) if pure else self._f()
             if pure not in hessians or not (f.quadratic or (state.idle and not self.rules.limits)):
-                hessians[pure] = Hessian.at(f, line, centre, _PROBES)
+                hessians[pure] = LineHessian.at(f, line, centre, _PROBES)
             H = hessians[pure].times(1.0 if f.quadratic else _STIFFER[state.idle % len(_STIFFER)])
             start = self._start(centre)
             step, slope = start - flat(line, centre), flat(line, f.gradient(centre))
-            pieces = Pieces(problem, self.goal, H, start, slope + H @ step, [*self._cuts])
+            pieces = LineMoves(problem, self.goal, H, start, slope + H @ step, [*self._cuts])
             gain = 0.0 if self._leader is None else abs(self._leader.objective) + abs(step @ slope)
             gain += self.goal.price_or(0.0) * problem.grid.capacity / problem.grid.cell_count
             self._judge(pieces.ends(_CHAINS, gain, random))
             centre = centre if self._leader is None else self._leader.x
             if self.rules.on_states and not (self.free or pure) and self._leader is not None:
-                self.prices = updated(problem, self.prices, self._leader, 3.0)
+                self.duals = updated(problem, self.duals, self._leader, 3.0)
             state.x, state.count = centre, state.count + 1
             learnt = pure and bool(self._cuts) and self._cuts[-1] is not newest
             state.idle = 0 if self._has_gained(before) else state.idle + (-1 if learnt else 1)
-            self.monitor.settle()
+            self.monitor.mark_saved()
 
     def _cut_off(self, trial: Trial) -> None:
         """Keep later chains to the tangents of the limits on the states that a point misses."""
@@ -127,9 +132,9 @@ class Switching(Ruled):
             if limit.row is None and (excess := limit.excess(values)) > limit.tolerance:
                 entry = 1.0 * (values - limit.upper == excess) - (limit.lower - values == excess)
                 if slope is None:
-                    slope = lagrangian(problem, self.prices.nothing()).gradient(trial.x)
+                    slope = lagrangian(problem, self.duals.nothing()).gradient(trial.x)
                 entry /= limit.sum(np.abs(entry))
-                row = flat(line, slope_of(problem, self.prices, k, entry, trial.x, slope))
+                row = flat(line, slope_of(problem, self.duals, k, entry, trial.x, slope))
                 self._cuts.append((row, row @ flat(line, trial.x) - excess + limit.tolerance / 2))
 
     def _has_gained(self, before: Point | None) -> bool:
@@ -162,7 +167,7 @@ class Switching(Ruled):
             if key not in self._seen and fresh < _TRIED and self.rules.fits(x, self.goal.limit):
                 fresh += 1
                 if self.free:
-                    self._seen[key] = self.settled(x, self.rules.support(x)).trial
+                    self._seen[key] = self.polished(x, self.rules.support(x)).trial
                 else:
                     self.consider(trial := self._seen.setdefault(key, f.trial(x)))
                     if math.isfinite(trial.objective):

@@ -43,7 +43,7 @@ def even_edges(line: Line, unknowns: int) -> Ints:
 
 
 @dataclass(frozen=True)
-class Hessian:
+class LineHessian:
     """``sparse`` + UᵀU - VᵀV."""
 
     sparse: Any
@@ -51,7 +51,7 @@ class Hessian:
     V: Any
 
     @classmethod
-    def at(cls, f: Model, line: Line, x: Floats, count: int) -> "Hessian":
+    def at(cls, f: Model, line: Line, x: Floats, count: int) -> "LineHessian":
         """From products with about so many stretches, and with a wave that alternates in them."""
         own, size, m = f.hessian(x), line.size * line.grid.m, line.grid.m
         matrix = own if isinstance(own, Matrix) else f.sparse_part(x)
@@ -78,9 +78,9 @@ class Hessian:
     def __matmul__(self, v: Floats) -> Floats:
         return self.sparse @ v + (self.U @ v) @ self.U - self.V.T @ (self.V @ v)
 
-    def times(self, factor: float) -> "Hessian":
+    def times(self, factor: float) -> "LineHessian":
         """A multiple."""
-        return Hessian(factor * self.sparse, np.sqrt(factor) * self.U, np.sqrt(factor) * self.V)
+        return LineHessian(factor * self.sparse, np.sqrt(factor) * self.U, np.sqrt(factor) * self.V)
 
     def minimizer(self, slope: Floats, lower: Floats, upper: Floats) -> Floats:
         """Of slope · v + ½ vᵀHv between these ends, as far as L-BFGS gets."""

@@ -12,7 +12,7 @@ from ...._backend.arrays import Floats, Ints
 from ...._backend.kernels import Kernels
 from ...._steps.goal import Goal
 from ...._steps.problem import Problem
-from .model import MOST, Hessian, even_edges, flat, stretches
+from .model import MOST, LineHessian, even_edges, flat, stretches
 
 KERNELS = Kernels(__file__)
 _MOVES = 400  # in a chain, for each unknown
@@ -21,11 +21,11 @@ Cuts = list[tuple[Floats, float]]
 """Further conditions under levels: a row, and the most that its product with x may be."""
 
 
-class Pieces:
+class LineMoves:
     """The moves from ``start``, a vector of the whole line, at which f has this ``slope``."""
 
     def __init__(
-        self, problem: Problem, goal: Goal, H: Hessian, start: Floats, slope: Floats, cuts: Cuts
+        self, problem: Problem, goal: Goal, H: LineHessian, start: Floats, slope: Floats, cuts: Cuts
     ) -> None:
         grid, rules, box, line = problem.grid, problem.rules, problem.box, problem.rules.line
         assert line is not None

@@ -13,7 +13,7 @@ from ..errors.fit import RELUCTANCE
 from .joint import Joint, Visit
 from .response import Extras, Modes, Response, informed
 from .secants import Secants, Slopes
-from .smooth import Field
+from .smooth import Covariance
 
 _DRIFT = 0.2  # of the Hessian, after which the modes are found anew
 _STEPS = 60  # of Newton's method at most
@@ -25,14 +25,14 @@ _FUTILE = 0.3  # of f, the most that steps may promise in vain because a Jacobia
 _FORCING = 10  # times the tolerance: the share of its gain so far at which a fit ends
 
 
-class Settler:
+class ExtrasSolver:
     """If the objective is ``quadratic``, its first response serves for good.
 
     Attributes:
         response: The latest, if there has been a step.
     """
 
-    def __init__(self, joint: Joint, field: Field | None, *, quadratic: bool) -> None:
+    def __init__(self, joint: Joint, field: Covariance | None, *, quadratic: bool) -> None:
         self._joint, self.field, self.quadratic = joint, field, quadratic
         self._comm, self.parameters = joint.comm, joint.parameters
         self.response: Response | None = None

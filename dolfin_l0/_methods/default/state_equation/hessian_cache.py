@@ -18,7 +18,7 @@ from .quadratic import Quadratic
 _ROUNDING = 1e-6  # of a product, which may come from iterative solves
 
 
-class Knowledge:
+class HessianCache:
     """Gives quadratic models of f, and renews their Hessian where that is worth its cost.
 
     Attributes:
@@ -53,7 +53,7 @@ class Knowledge:
         the model is an early one, for which any extras are fitted roughly.
         """
         model = self.problem.model
-        model.settle(x, tuning.NEGLIGIBLE if share == 1 else tuning.SLIGHT)
+        model.fit_extras(x, tuning.NEGLIGIBLE if share == 1 else tuning.SLIGHT)
         value, slope = self.both(x)
         if not math.isfinite(value):
             return None

@@ -14,8 +14,8 @@ from .._backend.arrays import Floats, Mask
 from .._backend.collective import anywhere, dot, largest, total, totals
 from .._constraint.box import Box
 from .._constraint.subspace import Subspace
-from .._objectives.lagrangian import Lagrangian, Prices, Trial, trial_of
-from .._objectives.limits import Limit, Weight
+from .._objectives.lagrangian import Duals, Lagrangian, Trial, trial_of
+from .._objectives.limits import Limit, Multiplier
 from .problem import Problem
 from .quasi_newton import solve_exactly
 
@@ -23,21 +23,21 @@ _STIFF = 10.0  # the penalty for missing a bound by its own size, over the size 
 
 
 @dataclass(frozen=True)
-class Settled:
+class Polished:
     """The last point of a solve, which may miss the limits, and its multipliers."""
 
     trial: Trial
-    prices: Prices
+    duals: Duals
     converged: bool
 
 
-def lagrangian(problem: Problem, prices: Prices) -> Lagrangian:
-    """The problem's, at these prices."""
-    return Lagrangian(problem.model, problem.grid, problem.rules.limits, prices)
+def lagrangian(problem: Problem, duals: Duals) -> Lagrangian:
+    """The problem's, at these duals."""
+    return Lagrangian(problem.model, problem.grid, problem.rules.limits, duals)
 
 
 def slope_of(
-    problem: Problem, prices: Prices, k: int, entry: Floats, x: Floats, slope: Floats
+    problem: Problem, duals: Duals, k: int, entry: Floats, x: Floats, slope: Floats
 ) -> Floats:
     """The gradient of limit k's values times ``entry``, if f's own without |u| is ``slope``."""
     limit = problem.rules.limits[k]
@@ -45,9 +45,9 @@ def slope_of(
         return limit.row * entry.item()
     # With a multiplier of the natural size, the difference keeps its digits.
     factor = (dot(problem.comm, np.abs(slope), np.abs(x)) or 1.0) / limit.scale
-    weights = list(prices.nothing().weights)
-    weights[k] = Weight(factor * entry, 0.0)
-    return (lagrangian(problem, Prices(tuple(weights))).gradient(x) - slope) / factor
+    weights = list(duals.nothing().weights)
+    weights[k] = Multiplier(factor * entry, 0.0)
+    return (lagrangian(problem, Duals(tuple(weights))).gradient(x) - slope) / factor
 
 
 def slopes_at(problem: Problem, f: Lagrangian, x: Floats) -> Floats:
@@ -55,20 +55,20 @@ def slopes_at(problem: Problem, f: Lagrangian, x: Floats) -> Floats:
     rules = problem.rules
     plain = gradient = f.gradient(x)
     if len(rules.linear) < len(rules.single) < len(rules.limits):
-        plain = lagrangian(problem, f.prices.nothing()).gradient(x)
+        plain = lagrangian(problem, f.duals.nothing()).gradient(x)
     return np.array(
         [
             gradient,
-            *(slope_of(problem, f.prices, k, np.ones((1, 1)), x, plain) for k in rules.single),
+            *(slope_of(problem, f.duals, k, np.ones((1, 1)), x, plain) for k in rules.single),
         ]
     )
 
 
-def first_prices(problem: Problem, x: Floats) -> Prices:
+def first_duals(problem: Problem, x: Floats) -> Duals:
     """No multipliers, and penalties that are stiff beside f near x."""
     model, comm, weights = problem.model, problem.comm, []
     if not problem.rules.limits:
-        return Prices(())
+        return Duals(())
     trial = trial_of(model, problem.rules.limits, x)
     size = max(abs(trial.objective), reach(problem, x) * total(comm, np.abs(model.gradient(x))))
     for limit, values in zip(problem.rules.limits, trial.values, strict=True):
@@ -78,8 +78,8 @@ def first_prices(problem: Problem, x: Floats) -> Prices:
             rate = dot(comm, limit.row, along)
             slope = abs(dot(comm, model.gradient(x), along)) / rate / limit.scale
             rho = max(rho, slope, dot(comm, model.hessian(x) @ along, along) / rate**2)
-        weights.append(Weight(np.zeros_like(values), _STIFF * (rho or limit.scale**-2)))
-    return Prices(tuple(weights))
+        weights.append(Multiplier(np.zeros_like(values), _STIFF * (rho or limit.scale**-2)))
+    return Duals(tuple(weights))
 
 
 def reach(problem: Problem, x: Floats) -> float:
@@ -94,27 +94,29 @@ def reach(problem: Problem, x: Floats) -> float:
     return step or largest(comm, np.abs(x)) or 1.0
 
 
-def updated(problem: Problem, prices: Prices, trial: Trial, growth: float = 1.0) -> Prices:
+def updated(problem: Problem, duals: Duals, trial: Trial, growth: float = 1.0) -> Duals:
     """The next multipliers. The penalties of limits that are missed grow by a factor."""
     weights = []
     for limit, weight, values in zip(
-        problem.rules.limits, prices.weights, trial.values, strict=True
+        problem.rules.limits, duals.weights, trial.values, strict=True
     ):
         missed = limit.excess(values) > limit.slack(trial.x)
-        weights.append(Weight(limit.pull(values, weight), weight.rho * (growth if missed else 1)))
-    return replace(prices, weights=tuple(weights))
+        weights.append(
+            Multiplier(limit.pull(values, weight), weight.rho * (growth if missed else 1))
+        )
+    return replace(duals, weights=tuple(weights))
 
 
-def settle(
+def polish(
     problem: Problem,
     support: Mask | None,
     x: Floats,
-    prices: Prices,
+    duals: Duals,
     report: Callable[[Trial], None] | None = None,
-) -> Settled:
+) -> Polished:
     """Start from x and these multipliers. The penalties of the result are the given ones."""
     limits, space = problem.rules.limits, Subspace(problem.constraint, problem.box, support)
-    x, now, inside = space.project(x), Prices(prices.weights), space
+    x, now, inside = space.project(x), Duals(duals.weights), space
     signs, before, stalls = _signs(problem, space, x, now), np.full(len(limits), np.inf), 0
     for _ in range(40):
         if problem.rules.l1 is not None:
@@ -136,9 +138,9 @@ def settle(
         now = replace(now, weights=tuple(replace(w, rho=w.rho * 10**s) for w, s in pairs))
     if (exact := onto_limits(problem, inside, x)) is not x:
         trial = trial_of(problem.model, limits, exact)
-    weights = (replace(w, rho=own.rho) for w, own in zip(now.weights, prices.weights, strict=True))
-    return Settled(
-        trial, Prices(tuple(weights), np.clip(signs, -1, 1)), bool(done) and solve.converged
+    weights = (replace(w, rho=own.rho) for w, own in zip(now.weights, duals.weights, strict=True))
+    return Polished(
+        trial, Duals(tuple(weights), np.clip(signs, -1, 1)), bool(done) and solve.converged
     )
 
 
@@ -175,17 +177,17 @@ def onto_limits(problem: Problem, space: Subspace, x: Floats) -> Floats:
     return x
 
 
-def _shift(limit: Limit, old: Weight, new: Weight) -> float:
+def _shift(limit: Limit, old: Multiplier, new: Multiplier) -> float:
     """How far the values are from where the multipliers want them, over what will do."""
     enough = limit.tolerance / 2 or 1e-9 * limit.scale
     return largest(limit.comm, np.abs(new.multipliers - old.multipliers)) / old.rho / enough
 
 
-def _signs(problem: Problem, space: Subspace, x: Floats, prices: Prices) -> Floats:
+def _signs(problem: Problem, space: Subspace, x: Floats, duals: Duals) -> Floats:
     """Those of x. Where it is zero, the slope of |u| that would balance the rest of f."""
     if (l1 := problem.rules.l1) is None or space.size == 0:
         return np.zeros_like(x) if l1 is None else np.sign(x)
-    slope = lagrangian(problem, Prices(prices.weights)).gradient(x)
+    slope = lagrangian(problem, Duals(duals.weights)).gradient(x)
     slope, l1 = (space.P @ space.P.transposed_times(v) for v in (slope, l1))
     floor = 1e-30 * (total(problem.comm, np.abs(slope)) or 1.0)
     return np.where(x == 0, -space.box.projected(x, slope) / np.maximum(l1, floor), np.sign(x))
