@@ -17,6 +17,8 @@ from ufl import dx, grad, inner
 
 import dolfin_l0 as l0
 
+from benchmarks.problems.controls import fishing
+from benchmarks.problems.designs import heat_sink
 from benchmarks.problems.functions import dirichlet, like, p1
 from benchmarks.problems.meshes import tags, unit_mesh
 from benchmarks.problems.model_problem import model_problem
@@ -59,6 +61,24 @@ def adaptive(**options):
     halves = tags(square, 2, lambda x: x[0] > 0.5)
     known = {"levels": [0, 1], "cost": "interface", "unknowns": 150, "tags": halves}
     return l0.adapt(build, square, price="auto", **known, **options)
+
+
+def other(name, **options):
+    """The runs that e050323 stopped in each stage for others_3.tar.gz."""
+    if name == "design":
+        design = heat_sink(8)
+        limits = {"levels": [0, 1], "constraints": [design.volume(0.4)]}
+        return l0.minimize(design.objective, design.u, 3.0, **limits, **options)
+    if name == "switches":
+        return l0.minimize(*fishing(8), 2, levels=[0, 1], **options)
+    if name == "sample":
+        J, u, *_ = arguments("fit").values()
+        return l0.sample(3000 * J, u, price=100, levels=[0, 1], draws=80, **options)
+    given = arguments("state" if name == "constraint" else "energy")
+    if name == "constraint":
+        options["constraints"] = [l0.Constraint(given["u"] * dx, upper=0.4)]
+    options |= {"target": {"K": None, "target": -0.012}, "value": {"sparse": "value"}}.get(name, {})
+    return l0.minimize(**given | options)
 
 
 def write(archive, prefix):

@@ -15,7 +15,7 @@ from ufl import dx
 import dolfin_l0 as l0
 from dolfin_l0._api.statement import Statement, Unknown
 from dolfin_l0._methods.default.state_equation import tuning
-from dolfin_l0._methods.default.state_equation.hessian_cache import Knowledge
+from dolfin_l0._methods.default.state_equation.hessian_cache import HessianCache
 
 from benchmarks.problems.functions import dg0, owned, p1
 from benchmarks.problems.meshes import WORLD, unit_mesh
@@ -102,7 +102,7 @@ def test_the_model_of_the_hessian_is_the_hessian(kind, name, monkeypatch):
     tiny.u.x.array[:] = tiny.cells.function(truth, on="points").x.array
     objective = tiny.stated(kind, values, **OPTIONS[name])[1]
     problem = Statement(objective, Unknown(tiny.u)).set_up()
-    about, v = Knowledge(problem).expand(problem.guess), np.cos(7 * problem.guess)
+    about, v = HessianCache(problem).expand(problem.guess), np.cos(7 * problem.guess)
     assert issparse(about.H.U) == (kind == "sparse" and "noise" in OPTIONS[name])
     product = problem.model.hessian(about.x) @ v
     assert about.H @ v == pytest.approx(product, rel=1e-7, abs=1e-7)

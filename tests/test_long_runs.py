@@ -100,6 +100,29 @@ def test_an_adaptive_run_of_format_3_goes_on(folder):
     assert [region.volume for region in result.regions()] == pytest.approx([0.6, 0.4], abs=0.03)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["design", "switches", "sample", "constraint", "target", "value"])
+def test_other_runs_of_format_3_go_on(tmp_path, name):
+    whole = stored_runs.other(name)
+    with tarfile.open(STORED / "others_3.tar.gz") as archive:
+        files = {m.name: archive.extractfile(m).read() for m in archive if m.name.startswith(name)}
+    assert len(files) > 1
+    for file, content in files.items():
+        (tmp_path / file).write_bytes(content)
+        before, seen = history_in(content), []
+        result = stored_runs.other(name, checkpoint=tmp_path / file, callback=seen.append)
+        assert [dataclasses.asdict(record) for record in result.history[: len(before)]] == before
+        assert result.converged and all(record.iteration > len(before) for record in seen)
+        if name == "sample":
+            assert np.abs(result.mean.x.array - whole.mean.x.array).mean() < 0.02
+        else:
+            assert result.objective <= whole.objective + 0.05 * abs(whole.objective)
+
+
+def history_in(content):
+    return json.JSONDecoder().raw_decode(content[29:].decode("latin-1"))[0]["history"]
+
+
 def stored_checkpoints():
     for archive in sorted(STORED.glob("*.zip")):
         for path in zipfile.Path(archive).iterdir():
@@ -110,12 +133,9 @@ def stored_checkpoints():
 
 @pytest.mark.parametrize("stored", list(stored_checkpoints()))
 def test_released_checkpoints_resume_in_every_stage(folder, stored):
-    def history(content):
-        return json.JSONDecoder().raw_decode(content[29:].decode("latin-1"))[0]["history"]
-
     name = stored.name.split(".")[0]
-    before, arguments = history(stored.read_bytes()), stored_runs.arguments(name)
-    whole = history((stored.parent / f"{name}.done.l0").read_bytes())[-1]["objective"]
+    before, arguments = history_in(stored.read_bytes()), stored_runs.arguments(name)
+    whole = history_in((stored.parent / f"{name}.done.l0").read_bytes())[-1]["objective"]
     if WORLD.rank == 0:
         (folder / "run.l0").write_bytes(stored.read_bytes())
     WORLD.barrier()
