@@ -10,7 +10,7 @@ BUILD = $(patsubst %,tests/test_%.py,adapt array_mesh bounds coupled dca default
 NO_DOLFINX = $(wildcard tests/test_denoise_*.py) $(patsubst %,tests/test_%.py,auto_price \
   challenges data_files failures goals inverse layout many_objects sample search_parts)
 
-.PHONY: demo test test-slow test-build test-conda test-debian lint benchmark
+.PHONY: demo test test-slow test-build test-conda test-debian lint docs benchmark
 
 demo:
 	$(RUN) demos --ranks $(RANKS) demos/poisson.py $(ARGS)
@@ -43,6 +43,9 @@ lint:
 	$(RUN) lint -m ruff check .
 	$(RUN) lint -m ruff format --check .
 	$(RUN) lint -m mypy
+
+docs:
+	$(RUN) docs -m sphinx -q -W -c docs . build/docs
 
 benchmark:
 	$(RUN) demos -m benchmarks.energies.speed $(ARGS)
