@@ -1,6 +1,5 @@
-"""Designs, beside those of optimality criteria with a filter and a threshold.
+"""Pictures of designs.
 
-python -m benchmarks.design.designs rivals [--cases 0 6 ...] [--seeds 3]
 python -m benchmarks.design.designs budgets [--out out]
 mpiexec -n 2 python -m benchmarks.design.designs cube [--n 47] [--K 6] [--out out]
 """
@@ -15,27 +14,7 @@ import numpy as np
 import dolfin_l0 as l0
 
 from benchmarks.common import head, row
-from benchmarks.problems.designs import beam, double_pipe, heat_sink
-
-# The problem, its size, the share of material, and the rival's blur in cells.
-CASES = [(heat_sink, n, share, 1) for n in (32, 64, 128) for share in (0.4, 0.25)]
-CASES += [(double_pipe, 24, 1 / 3, 0), (beam, 32, 0.4, 1), (beam, 48, 0.5, 1)]
-
-
-def rivals(args: Any) -> None:
-    """At the rival's outline and volume."""
-    head("design", "volume", "K", "rival: f", "s", "f: median", "worst", "solves", "s")
-    for make, n, share, blur in (CASES[k] for k in args.cases):
-        l0.evaluate((warm := make(8)).objective, warm.u)
-        start = time.perf_counter()
-        f, K = make(n).rival(share, blur)
-        theirs, results, start = time.perf_counter() - start, [], time.perf_counter()
-        for seed, design in ((seed, make(n)) for seed in range(args.seeds)):
-            limits = {"levels": [0, 1], "constraints": [design.volume(share)]}
-            results.append(l0.minimize(design.objective, design.u, K, seed=seed, **limits))
-        ours, fs = (time.perf_counter() - start) / args.seeds, [r.objective for r in results]
-        work = round(np.median([r.pde_solves for r in results])), round(ours, 1)
-        row(f"{make.__name__} {n}", share, K, f, round(theirs, 1), np.median(fs), max(fs), *work)
+from benchmarks.problems.designs import beam, heat_sink
 
 
 def budgets(args: Any) -> None:
@@ -84,9 +63,7 @@ def cube(args: Any) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["rivals", "budgets", "cube"])
-    parser.add_argument("--cases", type=int, nargs="+", default=range(len(CASES)))
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("part", choices=["budgets", "cube"])
     parser.add_argument("--n", type=int, default=47)
     parser.add_argument("--K", type=float, default=6.0)
     parser.add_argument("--out", type=Path, default=Path("out"))

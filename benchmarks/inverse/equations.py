@@ -1,16 +1,13 @@
 """Sensors, many experiments and time steps.
 
-    python -m benchmarks.inverse.equations demos [--seeds 5]
     python -m benchmarks.inverse.equations experiments [--n 32 128]
     python -m benchmarks.inverse.equations steps [--n 128] [--steps 100 2000]
 
-`demos` solves the demos' problems with data from their own meshes and K the truth's support.
 `experiments` times a value and a gradient at a new u, for sources in one unknown conductivity.
 `steps` does so for the heat equation, each count of steps in a process of its own.
 """
 
 import argparse
-import importlib
 import resource
 import subprocess
 import sys
@@ -32,35 +29,6 @@ from benchmarks.common import head, row
 
 comm = MPI.COMM_WORLD
 SENSORS = np.random.default_rng(0).random((50, 2))
-# The demos' sizes, noise and bounds
-DEMOS = {
-    "permeability": (40, 0.003, (-3, 3)),
-    "electrodes": (32, 0.001, (-1.2, 1.2)),
-    "initial_value": (32, 0.01, None),
-    "wave_speed": (24, 0.02, (-1, 1)),
-    "boundary_flux": (64, 0.01, None),
-    "stokes": (20, 0.003, (0, 5)),
-}
-
-
-def demos(seeds: int) -> None:
-    """Print the spread over the noise."""
-    head("demo", "f / true f: median", "worst", "L² error: median", "worst", "solves", "s")
-    for name, (n, share, bounds) in DEMOS.items():
-        demo, rows = importlib.import_module(name), []
-        objective, u, readings = demo.problem(n)
-        u.interpolate(demo.truth)
-        l0.evaluate(objective, u)
-        for seed in range(seeds):
-            objective, u, _ = demo.problem(n, *demo.cli.with_noise(readings.predicted, share, seed))
-            u.interpolate(demo.truth)
-            truth, true_f = u.copy(), l0.evaluate(objective, u)[0]
-            K, u.x.array[:] = l0.Sparsity(u.function_space).support_measure(u), 0
-            result = l0.minimize(objective, u, K, bounds=bounds)
-            error, seconds = demo.cli.relative_error(u, truth), sum(result.timings.values())
-            rows.append([result.objective / true_f, error, result.pde_solves, seconds])
-        (ratio, error, solves, seconds), worst = np.median(rows, axis=0), np.max(rows, axis=0)
-        row(name, ratio, worst[0], f"{error:.0%}", f"{worst[1]:.0%}", round(solves), seconds)
 
 
 def seconds_per_gradient(objective: Any, u: fem.Function, repeats: int) -> float:
@@ -101,14 +69,11 @@ def steps(n: int, count: int) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["demos", "experiments", "steps"])
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("study", choices=["experiments", "steps"])
     parser.add_argument("--n", type=int, nargs="+")
     parser.add_argument("--steps", type=int, nargs="+", default=[100, 2000])
     args = parser.parse_args()
-    if args.study == "demos":
-        demos(args.seeds)
-    elif args.study == "experiments":
+    if args.study == "experiments":
         head("mesh", "one experiment, ms", "sixteen", "ratio")
         for n in args.n or [32, 128]:
             one, many = (1000 * experiments(n, count) for count in (1, 16))

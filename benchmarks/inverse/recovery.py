@@ -1,14 +1,11 @@
-"""How near the default comes to the truth's f on many inverse problems, with K the truth's support.
+"""One source problem on many meshes, with the truth's K or less.
 
-    python -m benchmarks.inverse.recovery random [--seeds 0 100]
     python -m benchmarks.inverse.recovery meshes [--sizes 28 57] [--noises 3]
-    python -m benchmarks.inverse.recovery budgets [--seeds 0 6]
-    python -m benchmarks.inverse.recovery targets [--seeds 0 100]
+    python -m benchmarks.inverse.recovery budgets [--sizes 28 57] [--noises 3]
 
-The truth is feasible, so a ratio above 1 is a failure of the search. `meshes` solves one source
-problem on each size of right triangles and of Gmsh meshes. `budgets` compares runs from scratch
-with a sweep that starts each K from the last result, from 1.3 down to 0.6 times the truth's.
-The seeds from 0 to 99 are for reporting: tune on others.
+The truth is feasible, so a ratio above 1 is a failure of the search. `meshes` solves it on each
+size of right triangles and of Gmsh meshes. `budgets` compares runs from scratch with a sweep that
+starts each K from the last result, from 1.3 down to 0.6 times the truth's.
 """
 
 import argparse
@@ -25,7 +22,6 @@ import dolfin_l0 as l0
 from benchmarks.common import head, row
 from benchmarks.problems.meshes import gmsh_square
 from benchmarks.problems.planted import Planted, planted
-from benchmarks.problems.random_problems import random_problem
 
 comm = MPI.COMM_WORLD
 
@@ -63,27 +59,10 @@ def budgets(problems: Iterable[tuple[str, Planted]]) -> None:
         row(name, *ratios, cold / case.true_objective)
 
 
-def targets(problems: Iterable[tuple[str, Planted]]) -> None:
-    """Print runs with the truth's f as the target, beside those with its K."""
-    head("problem", "error with K", "with target", "work with K", "with target", "K found / K", "s")
-    rows = []
-    for name, case in problems:
-        runs = []
-        for goal in ({"K": case.K}, {"target": case.true_objective}):
-            case.u.x.array[:] = 0
-            result = l0.minimize(case.objective, case.u, bounds=case.bounds, **goal)
-            runs.append([case.error(case.u), result.pde_solves or result.evaluations])
-        rows.append([*np.ravel(runs, "F"), result.K / case.K, sum(result.timings.values())])
-        row(name + " (stopped short)" * (not result.converged), *rows[-1])
-    for name, share in (("median", 0.5), ("90 %", 0.9), ("worst", 1)):
-        row(name, *np.quantile(rows, share, axis=0))
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["random", "meshes", "budgets", "targets"])
-    parser.add_argument("--seeds", type=int, nargs="+", help="arguments of range")
-    parser.add_argument("--sizes", type=int, nargs="+", default=[28, 57], help="likewise")
+    parser.add_argument("study", choices=["meshes", "budgets"])
+    parser.add_argument("--sizes", type=int, nargs="+", default=[28, 57], help="for range")
     parser.add_argument("--noises", type=int, default=3, help="noise seeds for each mesh")
     args = parser.parse_args()
     meshers = {
@@ -96,10 +75,4 @@ if __name__ == "__main__":
         for name, make in meshers.items()
         for seed in range(args.noises)
     )
-    drawn = (
-        (f"{seed}: {name}", case)
-        for seed in range(*args.seeds or [100])
-        for name, case in [random_problem(seed)]
-    )
-    study = {"budgets": budgets, "targets": targets}.get(args.study, table)
-    study(drawn if args.study == "random" or args.seeds else sources)
+    (budgets if args.study == "budgets" else table)(sources)

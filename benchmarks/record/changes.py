@@ -30,7 +30,7 @@ class Change(NamedTuple):
     @property
     def worse(self) -> bool:
         """Beyond the spread, and beyond rounding."""
-        return self.change > self.spread + 1e-9
+        return bool(self.change > self.spread + 1e-9)
 
 
 def changes(before: Record, after: Record) -> Iterator[Change]:

@@ -7,13 +7,14 @@ import numpy as np
 from .changes import WORK
 from .runs import Figures, Record
 
-_PLACE = re.compile(r"(<!-- record: (\w+) -->\n).*?(<!-- end -->)", re.S)
+_PLACE = re.compile(r"^(<!-- record: (\w+) -->\n).*?(<!-- end -->)", re.S | re.M)
 _SHARES = ("error", "mismatch", "volume's error", "10 σ outliers missed")
 
 
 def filled(page: str, record: Record) -> str:
     """The text of a page, with this record's figures."""
-    return _PLACE.sub(lambda found: found[1] + table(record, found[2]) + found[3], page)
+    page = re.sub(r"(?<=The record is of commit )\w+", record.commit, page)
+    return _PLACE.sub(lambda found: f"{found[1]}\n{table(record, found[2])}\n{found[3]}", page)
 
 
 def table(record: Record, study: str) -> str:
