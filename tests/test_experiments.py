@@ -9,6 +9,7 @@ from ufl import dx, grad, inner
 import dolfin_l0 as l0
 from dolfin_l0._api import spaces
 from dolfin_l0._objectives.build import build_model
+from dolfin_l0._objectives.model import Setting
 from dolfin_l0._objectives.states.linearization import Linearization
 
 from benchmarks.problems.functions import dirichlet, like, owned, p1
@@ -59,13 +60,13 @@ def test_reciprocity_gives_the_same_hessian_in_fewer_solves():
     parts, grid = experiments(u), spaces.grid_of(u)
     directions = [like(u, lambda x, k=k: np.cos(k * x[0] + x[1])) for k in range(10)]
     x, rows = owned(u).copy(), np.array([owned(d) for d in directions])
-    (model := build_model(parts, u, grid)).check(x)
-    hessian, before = model.hessian(x), model.pde_solves
+    (model := build_model(parts, Setting(u, grid))).at(x).check()
+    hessian, before = model.at(x).hessian(), model.ledger.solves
     products = hessian.times_rows(rows)
-    assert model.pde_solves - before == len(POINTS)
+    assert model.ledger.solves - before == len(POINTS)
 
     def readings(point):
-        return np.concatenate([reading.fit.readings for reading in model.readings(point)])
+        return np.concatenate([reading.fit.readings for reading in model.at(point).readings()])
 
     slopes = np.array([readings(x + 1e-5 * d) - readings(x - 1e-5 * d) for d in rows]) / 2e-5
     assert WORLD.allreduce(rows @ products.T) == pytest.approx(slopes @ slopes.T, abs=1e-8)
@@ -81,8 +82,8 @@ def test_the_jacobian_is_a_root_of_the_hessian(correlated):
     means = [part.state * dx + u * dx for part in parts]
     parts.append(l0.Readings(means, [1, np.nan, 2, 3], transform=np.exp, **spread))
     x = owned(u).copy()
-    (model := build_model(parts, u, spaces.grid_of(u))).check(x)
-    hessian, direction = model.hessian(x), owned(like(u, lambda x: np.cos(3 * x[0] + x[1])))
+    (point := build_model(parts, Setting(u, spaces.grid_of(u))).at(x)).check()
+    hessian, direction = point.hessian(), owned(like(u, lambda x: np.cos(3 * x[0] + x[1])))
     root = hessian.root().rows
     assert WORLD.allreduce(root @ direction) @ root == pytest.approx(hessian @ direction, rel=1e-8)
 

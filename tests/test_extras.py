@@ -252,7 +252,6 @@ def test_bad_extras_are_refused_and_change_nothing():
         (walled, {"parameters": [other]}, ValueError, "Impose it weakly"),
         (objective, {"background": 0.5}, TypeError, "background must be"),
         (objective, {"background": l0.Smooth([1, 2, 3], 1)}, ValueError, "each of the 2 axes"),
-        (objective, {"background": SMOOTH, "l1": 1}, ValueError, "cannot be combined"),
         (objective, {"background": SMOOTH, "method": l0.DCA()}, ValueError, "with DCA"),
     ]:
         with pytest.raises(error, match=words):

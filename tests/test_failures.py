@@ -8,8 +8,8 @@ from dolfinx import fem
 import dolfin_l0 as l0
 
 from benchmarks.problems.flaky import DATA, ENTRIES, KINDS, SENSORS, Flaky, check_failure, sound_run
-from benchmarks.problems.functions import owned, p1
-from benchmarks.problems.meshes import unit_mesh
+from benchmarks.problems.functions import integral, owned, p1
+from benchmarks.problems.meshes import WORLD, unit_mesh
 
 
 @pytest.mark.parallel
@@ -49,8 +49,12 @@ def test_a_solver_error_of_the_users_is_a_failure_and_is_quoted():
     with pytest.warns(l0.ConvergenceWarning, match="licence"):
         failing = l0.LeastSquares(residual, objective.jacobian)
         result = l0.minimize(failing, u, 0.3, callback=records.append)
-    assert np.isnan(owned(result.multiplier)).all() and "multiplier is NaN" in result.message
-    assert result.objective == pytest.approx(l0.evaluate(objective, u)[0])
+    value, gradient = l0.evaluate(objective, u)
+    assert result.objective == pytest.approx(value)
+    # The best point has kept its gradient, whose sum is the multiplier's integral.
+    assert -integral(result.multiplier * ufl.dx) == pytest.approx(
+        WORLD.allreduce(owned(gradient).sum()), abs=1e-8
+    )
 
 
 @pytest.mark.parametrize("steps", [None, 2])
@@ -64,10 +68,12 @@ def test_states_that_cannot_be_solved_for_are_not_passed_off(steps):
     def spoil(record):
         load.value = np.nan if record.iteration > 3 else 6.0
 
-    with pytest.warns(l0.ConvergenceWarning, match="states .* do not belong to u"):
+    words = "states .* do not belong to u" if steps else "could not be checked"
+    with pytest.warns(l0.ConvergenceWarning, match=words):
         result = l0.minimize(objective, u, 0.3, callback=spoil)
-    load.value = 6.0
+    load.value, returned = 6.0, owned(y).copy()
     assert result.objective == pytest.approx(l0.evaluate(objective, u)[0])
+    assert steps or returned == pytest.approx(owned(y))  # a point keeps its steady states
 
 
 def test_readings_that_are_all_missing():

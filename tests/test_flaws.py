@@ -102,14 +102,16 @@ def test_the_model_of_the_hessian_is_the_hessian(kind, name, monkeypatch):
     tiny.u.x.array[:] = tiny.cells.function(truth, on="points").x.array
     objective = tiny.stated(kind, values, **OPTIONS[name])[1]
     problem = Statement(objective, Unknown(tiny.u)).set_up()
-    about, v = HessianCache(problem).expand(problem.guess), np.cos(7 * problem.guess)
+    about, v = HessianCache(problem).expand(problem.start), np.cos(7 * problem.guess)
     assert issparse(about.H.U) == (kind == "sparse" and "noise" in OPTIONS[name])
-    product = problem.model.hessian(about.x) @ v
+    product = about.point.hessian() @ v
     assert about.H @ v == pytest.approx(product, rel=1e-7, abs=1e-7)
     rise = WORLD.allreduce(v @ (about.slope + product / 2))
-    assert about.value(about.x + v) == pytest.approx(about.objective + rise, rel=1e-8)
+    assert about.at(about.x + v).objective == pytest.approx(about.objective + rise, rel=1e-8)
     if name in ("nuisance", "limited"):  # then f is quadratic
-        assert about.value(about.x + v) == pytest.approx(problem.model.value(about.x + v), rel=1e-8)
+        assert about.at(about.x + v).objective == pytest.approx(
+            problem.at(about.x + v).objective, rel=1e-8
+        )
 
 
 @pytest.mark.parametrize("options", [{}, {"loss": "student", "gain": True, "gain_std": 0.1}])

@@ -143,14 +143,14 @@ def test_a_state_that_does_not_solve_the_equation(monkeypatch):
 @pytest.mark.slow
 def test_a_finish_that_is_not_stationary(monkeypatch):
     complete = Strategy.complete
-    monkeypatch.setattr(Strategy, "complete", lambda run: (1.01 * complete(run)[0], True))
+    monkeypatch.setattr(
+        Strategy, "complete", lambda run: (run.problem.at(1.01 * complete(run)[0].x), True)
+    )
     J, u, bcs = model_problem(unit_mesh(2, 8))
     distrusted("not stationary", J, u, 0.3, bcs=bcs)
     distrusted("not stationary", J, u, 0.3, bcs=bcs, sparse="value")
     distrusted("violates bcs or bounds", J, u, 0.3, bcs=bcs, bounds=(-0.01, 0.01))
-    monkeypatch.setattr(
-        Strategy, "complete", lambda run: (run.analysis.unconstrained.point.x, True)
-    )
+    monkeypatch.setattr(Strategy, "complete", lambda run: (run.analysis.unconstrained.point, True))
     distrusted("exceeds K", J, u, 0.3, bcs=bcs)
 
 

@@ -186,7 +186,7 @@ def test_draws_mix_along_their_own_outlines_and_cover_the_truth(tmp_path):
         ({"levels": None}, "needs levels"),
         ({"mixtures": "yes"}, "True or False"),
         ({"sparse": "value"}, "nonzero outside"),
-        ({"l1": 1.0}, "cannot be combined"),
+        ({"min_length": 0.1}, "cannot be combined"),
     ],
 )
 def test_what_cannot_be_mixed(options, words):

@@ -12,7 +12,7 @@ import dolfin_l0 as l0
 from dolfin_l0._api.statement import Statement, Unknown
 from dolfin_l0._methods.default.state_equation import penalty, tuning, walk, waves
 from dolfin_l0._methods.default.state_equation.chain import Chain, SweepSettings, ValueCosts
-from dolfin_l0._methods.default.state_equation.descent import descend
+from dolfin_l0._methods.default.state_equation.descent import Iterate, descend
 from dolfin_l0._methods.default.state_equation.hessian_cache import HessianCache
 from dolfin_l0._methods.default.state_equation.regions import Pieces, Values
 from dolfin_l0._methods.default.state_equation.secants import with_secants
@@ -67,21 +67,21 @@ def test_the_model_is_exact_if_it_can_be(count, kind):
     u = p1(with_empty_rank(2, 9))
     problem = problem_of(blurred(u, count, 0.15, kind)[1], u)
     about, x = (
-        HessianCache(problem).expand(problem.guess),
+        HessianCache(problem).expand(problem.start),
         owned(u, lambda x: np.sin(9 * x[0] * x[1])),
     )
     assert about.H.exact and sparse.issparse(about.H.U) == (count > tuning.MODES)
-    assert about.value(x) == pytest.approx(problem.model.value(x), rel=1e-7)
-    assert about.gradient(x) == pytest.approx(problem.model.gradient(x), abs=1e-5)
+    assert about.at(x).objective == pytest.approx(problem.at(x).objective, rel=1e-7)
+    assert about.at(x).gradient == pytest.approx(problem.at(x).gradient, abs=1e-5)
     rows = np.array([x, x**2])
-    assert about.H.times_rows(rows) == pytest.approx(problem.model.hessian(x).times_rows(rows))
+    assert about.H.times_rows(rows) == pytest.approx(problem.at(x).hessian().times_rows(rows))
 
 
 def test_a_sketch_lies_below_the_hessian_and_knows_what_it_lacks():
     u = p1(unit_mesh(2, 24))
     A, objective = blurred(u, 600, 0.07, aslinearoperator)
     hessians = HessianCache(problem := problem_of(objective, u))
-    about, true = hessians.expand(problem.guess), whole(A).T @ whole(A)
+    about, true = hessians.expand(problem.start), whole(A).T @ whole(A)
     lacking = true - whole(about.H.U.T).T @ whole(about.H.U.T)
     assert np.linalg.eigvalsh(lacking)[0] > -1e-9 * true.max() and not about.H.exact
     mass = whole(about.H.mass)
@@ -98,29 +98,33 @@ def test_a_sketch_that_takes_no_solves_is_renewed_once_it_has_misled(monkeypatch
     u = p1(unit_mesh(2, 16))
     objective = blurred(u, 300, 0.1, np.asarray, np.exp, np.exp)[1]
     hessians = HessianCache(problem := problem_of(objective, u))
-    first = hessians.expand(problem.guess).H
-    assert not first.exact and hessians.expand(problem.guess + 0.01).H is first
-    values = hessians.expand(problem.guess + 0.04, misled=True).H.eigenvalues
+    first = hessians.expand(problem.start).H
+    assert not first.exact and hessians.expand(problem.at(problem.guess + 0.01)).H is first
+    values = hessians.expand(problem.at(problem.guess + 0.04), misled=True).H.eigenvalues
     assert values[:32] == pytest.approx(np.exp(0.08) * first.eigenvalues[:32], rel=0.03)
 
 
 def test_the_residuals_show_the_noise():
     u = p1(unit_mesh(2, 16))
     hessians = HessianCache(problem := problem_of(blurred(u, 150, 0.1)[1], u))
-    about = hessians.expand(owned(u, disk))
+    about = hessians.expand(problem.at(owned(u, disk)))
     assert about.variance() == pytest.approx(0.05**2, rel=0.4) and about.is_noise()
-    assert not hessians.expand(problem.guess).is_noise()
+    assert not hessians.expand(problem.start).is_noise()
 
 
 def test_secants_predict_a_jump_better_than_tangents():
     u = p1(unit_mesh(2, 16))
     problem = problem_of(blurred(u, 80, 0.3, inner_map=np.exp, slope=np.exp)[1], u)
-    tangents = HessianCache(problem).expand(inside := owned(u, disk))
+    tangents = HessianCache(problem).expand(problem.at(inside := owned(u, disk)))
     secants = with_secants(tangents, problem, Pieces(problem))
     grown = owned(u, lambda x: np.maximum(disk(x), disk(x - 0.05)))
-    errors = [abs(m.value(grown) / problem.model.value(grown) - 1) for m in (secants, tangents)]
+    errors = [
+        abs(m.at(grown).objective / problem.at(grown).objective - 1) for m in (secants, tangents)
+    ]
     assert errors[0] < 0.3 * errors[1]
-    assert secants.value(1.1 * inside) == pytest.approx(tangents.value(1.1 * inside), rel=1e-6)
+    assert secants.at(1.1 * inside).objective == pytest.approx(
+        tangents.at(1.1 * inside).objective, rel=1e-6
+    )
 
 
 @pytest.mark.parametrize("space", [p1, dg0])
@@ -150,7 +154,7 @@ def test_descent_copes_with_sensitivities_far_apart():
     def function(x):
         residual = WORLD.allreduce(A @ x) - data
         value = residual @ residual + WORLD.allreduce(np.sum((x - wanted) ** 2))
-        return value / 2, A.T @ residual + x - wanted, np.ones_like(x)
+        return Iterate(x, value / 2, A.T @ residual + x - wanted, np.ones_like(x))
 
     stacked, start = (np.vstack([whole(A), np.eye(64)]), np.append(data, whole(wanted))), 0 * wanted
     for bounds, steps, tolerance in (((-9, 9), 3, 1e-6), ((0, 1), 5000, 1e-3)):
@@ -158,11 +162,14 @@ def test_descent_copes_with_sensitivities_far_apart():
             optimize.lsq_linear(*stacked, bounds, "bvls").cost,
             problem_of(objective, u, bounds=bounds).box,
         )
-        x, plain = (descend(WORLD, function, U, box, start, steps, 0.0) for U in (A.T, A.T[:, :0]))
-        assert np.array_equal(x, box.clip(x)) and function(x)[0] == pytest.approx(
+        x, plain = (
+            descend(WORLD, function, U, box, function(start), steps, 0.0).x
+            for U in (A.T, A.T[:, :0])
+        )
+        assert np.array_equal(x, box.clip(x)) and function(x).value == pytest.approx(
             least, rel=tolerance
         )
-        assert steps > 3 or function(plain)[0] > 10 * least
+        assert steps > 3 or function(plain).value > 10 * least
 
 
 def test_values_are_fitted_within_bounds_and_merge_where_that_pays():
@@ -180,7 +187,7 @@ def test_values_are_fitted_within_bounds_and_merge_where_that_pays():
 
 
 def landscape_of(problem, x):
-    about = HessianCache(problem).expand(x)
+    about = HessianCache(problem).expand(problem.at(x))
     return walk.SoftenedModel(walk.VertexGraph(problem, about.H.sparse), about, 0 * x)
 
 
@@ -189,8 +196,8 @@ def test_softening_is_the_moreau_envelope():
     A, objective = blurred(u, 20, 0.3)
     softened = landscape_of(problem := problem_of(objective, u), problem.guess)
     x, mass = owned(u, lambda x: x[0] > 0.5), whole(softened.about.H.mass)
-    slope, H = whole(problem.model.gradient(x)), whole(A).T @ whole(A)
-    envelope = problem.model.value(x) - slope @ np.linalg.solve(H + 7 * np.diag(mass), slope) / 2
+    slope, H = whole(problem.at(x).gradient), whole(A).T @ whole(A)
+    envelope = problem.at(x).objective - slope @ np.linalg.solve(H + 7 * np.diag(mass), slope) / 2
     chain = Chain(softened, x, ValueCosts(0, 0, np.zeros(1), False))
     assert chain.objective(7.0) == pytest.approx(envelope)
 
@@ -217,8 +224,8 @@ def test_a_chain_keeps_its_books(kind):
         chain.exchange()
         chain.fit(settings)
         assert chain.support == problem.grid.count(problem.constraint.support(chain.x))
-        assert chain.objective() == pytest.approx(problem.model.value(chain.x), rel=1e-7)
-    assert chain.objective() < problem.model.value(x)
+        assert chain.objective() == pytest.approx(problem.at(chain.x).objective, rel=1e-7)
+    assert chain.objective() < problem.at(x).objective
     assert np.array_equal(chain.x, problem.box.clip(chain.x))
 
 
@@ -230,7 +237,7 @@ def test_tempering_finds_what_enumeration_does(goal):
 
     def rank(x):
         size = grid.measure(problem.constraint.support(x))
-        return goal.rank(size, problem.model.value(x)) if size <= goal.limit else (np.inf,)
+        return goal.rank(size, problem.at(x).objective) if size <= goal.limit else (np.inf,)
 
     every = (np.array(x[first : first + grid.n]) for x in itertools.product([0.0, 1.0], repeat=9))
     softened, prior = landscape_of(problem, problem.guess), ValueCosts(0, 0, np.zeros(1), False)
@@ -274,7 +281,7 @@ def test_held_values_stay_while_the_model_is_soft_and_are_fitted_later():
     annealing = Annealing(chain, Price(1.0), Plan(1.0, 1e-3, 10.0, 1.0, palette=np.empty((0, 1))))
     temper([annealing], 24, 12, np.random.default_rng(0), lambda: seen.append(set(whole(chain.x))))
     assert seen[:12] == [{0, 1.2}] * 12 and not seen[-1] & {0, 1.2}
-    assert problem.model.value(annealing.best) < 0.1 * problem.model.value(x)
+    assert problem.at(annealing.best).objective < 0.1 * problem.at(x).objective
 
 
 def test_short_wells_have_their_gradient_and_leave_a_long_wave_alone():

@@ -24,6 +24,7 @@ from ufl import dx, grad, inner
 import dolfin_l0 as l0
 from dolfin_l0._api import spaces
 from dolfin_l0._objectives.build import build_model
+from dolfin_l0._objectives.model import Setting
 
 from benchmarks.common import head, row
 
@@ -34,11 +35,13 @@ SENSORS = np.random.default_rng(0).random((50, 2))
 def seconds_per_gradient(objective: Any, u: fem.Function, repeats: int) -> float:
     """The median, without the set-up."""
     grid = spaces.grid_of(u)
-    (model := build_model(objective, u, grid)).check(x := spaces.vector_of(u, grid, "u"))
+    (model := build_model(objective, Setting(u, grid))).at(
+        x := spaces.vector_of(u, grid, "u")
+    ).check()
     times = []
     for k in range(repeats):
         start, point = time.perf_counter(), x + 0.01 * (k + 1)
-        model.value(point), model.gradient(point)
+        model.at(point).both()
         times.append(time.perf_counter() - start)
     return float(np.median(times))
 

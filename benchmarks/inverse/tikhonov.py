@@ -52,20 +52,22 @@ def peer(method: str, case: Planted) -> None:
     case.u.x.array[:] = 0
     grid, start = spaces.grid_of(case.u), time.perf_counter()
     problem = Statement(case.objective, Unknown(case.u)).set_up()
-    constraint, nu, x = problem.constraint, grid.volumes, problem.guess
+    constraint, nu, point = problem.constraint, grid.volumes, problem.start
     subproblem = Subproblem(problem, problem.space)
     height = comm.allreduce(np.abs(case.truth.x.array).max(initial=0), MPI.MAX)
     found = []
     for weight in np.geomspace(30, 3e-3, 9) * case.true_objective / case.K / height**2:
         for eps in np.geomspace(0.1, 1e-3, 15) if method == "total variation" else [None]:
-            w = constraint.w(constraint.D1(x)) / height**2
+            w = constraint.w(constraint.D1(point.x)) / height**2
             stiffness = weight * nu * (3 if eps is None else 1 / np.sqrt(w + eps**2))
             subproblem.penalize(constraint.D2_transposed(stiffness))
-            x = subproblem.solve(x, 1e-3 if eps is None else 0.1, steps=5 if eps is None else 1)
+            point = subproblem.solve(
+                point, 1e-3 if eps is None else 0.1, steps=5 if eps is None else 1
+            )
         # Nothing is exactly flat, so count differences above 1 % of the source's height.
-        support = grid.measure(constraint.w(constraint.D1(x)) > (0.01 * height) ** 2) / case.K
-        ratio = problem.model.value(x) / case.true_objective
-        found.append((case.error(grid.write(x, case.u)), ratio, support))
+        support = grid.measure(constraint.w(constraint.D1(point.x)) > (0.01 * height) ** 2) / case.K
+        ratio = point.objective / case.true_objective
+        found.append((case.error(grid.write(point.x, case.u)), ratio, support))
     error, ratio, support = min(found)
     assert 0 < found.index(min(found)) < len(found) - 1, "the best weight is at the range's end"
     seconds = f"{time.perf_counter() - start:.1f}"
@@ -75,7 +77,7 @@ def peer(method: str, case: Planted) -> None:
         f"{ratio:.3f}",
         f"{error:.1%}",
         f"{support:.1f}",
-        problem.model.pde_solves,
+        problem.model.ledger.solves,
         seconds,
     )
 

@@ -27,14 +27,14 @@ counts: list[int] = []
 
 
 def counted(name: str) -> None:
-    """Note the solves that a method of the guards takes, with the run's model and its own."""
+    """Note the solves that a method of the guards takes."""
     method = getattr(Guards, name)
 
     def wrapper(guards: Guards, first: Any, *more: Any, **options: Any) -> Any:
         model = getattr(guards, "_problem", first).model
-        before = model.pde_solves
+        before = model.ledger.solves
         answer = method(guards, first, *more, **options)
-        counts.append(model.pde_solves - before + guards.pde_solves)
+        counts.append(model.ledger.solves - before)
         return answer
 
     setattr(Guards, name, wrapper)

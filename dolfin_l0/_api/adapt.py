@@ -3,7 +3,7 @@
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass, replace
 from numbers import Integral, Real
@@ -50,7 +50,7 @@ from .statement import Statement, Unknown
 def adapt(
     build: Callable[..., tuple[Any, ...]],
     domain: Mesh,
-    K: float | None = None,
+    K: float | Sequence[float] | None = None,
     *,
     target: float | None = None,
     price: float | Literal["auto"] | None = None,
@@ -60,8 +60,11 @@ def adapt(
     sparse: Literal["gradient", "value"] = "gradient",
     bounds: tuple[Any, Any] | None = None,
     levels: Any = None,
+    mixtures: bool = False,
     cost: Any = None,
     background: Smooth | None = None,
+    l1: Any = None,
+    min_length: float | None = None,
     petsc_options: Mapping[str, Any] | None = None,
     callback: Callable[[Record], Any] | None = None,
     progress: bool = False,
@@ -100,8 +103,9 @@ def adapt(
         goal = dict([checks.one_of(K=K, target=target, price=price)])
     files = Files.of(comm, checkpoint, checkpoint_interval, output)
     levels = listed_levels(levels)
-    given = {"bounds": bounds, "levels": levels, "cost": cost, "constraints": (), "l1": None}
+    given = {"bounds": bounds, "levels": levels, "cost": cost, "constraints": (), "l1": l1}
     given |= {"parameters": (), "background": background}
+    given |= {"mixtures": mixtures, "min_length": min_length}
     controls = Controls(
         petsc_options, callback, progress, time_limit, max_evaluations, seed, method
     )
@@ -164,7 +168,9 @@ class _Run:
         """Solve on the present mesh. Returns whether there is a next one."""
         settings = self._settings
         refined = replace(self._first, readings=self._done.readings or math.inf)
-        statement = replace(_built(settings, self._domain, self._tags), refined=refined)
+        statement = replace(
+            _built(settings, self._domain, self._tags, bool(self._carried)), refined=refined
+        )
         unknown, grid = statement.unknown, statement.unknown.grid
         if grid.unknowns > settings.unknowns:
             raise ValueError(
@@ -226,17 +232,14 @@ class _Run:
 
     def _goal(self, grid: Grid) -> Goal:
         given = dict.fromkeys(("K", "target", "price")) | self._settings.goal
-        if given["K"] is None:
-            return goals.budget_or_goal(None, given["target"], given["price"], grid)
-        # The cost of all cells depends on the mesh.
-        K = min(given["K"], grid.capacity) if self._carried else given["K"]
-        return Budget(goals.checked_budget(K, grid))
+        K = _capped(given["K"], grid, bool(self._carried))
+        return goals.budget_or_goal(K, given["target"], given["price"], grid)
 
     def _solve(self, statement: Statement) -> tuple[Floats, Problem, Strategy | None]:
         """Find the next result. Returns its vector, and what has found it."""
         u, grid = statement.unknown.u, statement.unknown.grid
         settings, old, goal = self._settings, self._carried, self._goal(grid)
-        checkpoint = self._file and self._file.beside(self._done.count)
+        checkpoint = self._file.beside(self._done.count) if self._file else None
         with ExitStack() as stack:
             try:
                 start, method = old.vector(grid) if old else None, self._call.controls.method
@@ -262,14 +265,15 @@ class _Run:
             failed = outcome.cut_short and not monitor.stopped
             if self._result and (
                 (monitor.progress.best is None and outcome.cut_short)
-                or (failed and outcome.objective > self._result.objective)
+                or (failed and outcome.point.objective > self._result.objective)
             ):
                 raise SolverError(outcome.message)
             K = monitor.K if "K" in settings.goal else None
             result = build_result(problem, u, K, outcome, monitor, guards)
         price = goal.price if isinstance(goal, Price) else settings.goal.get("price")
+        monitor.progress.latest = monitor.progress.best = None  # they hold this mesh's solvers
         self._add(replace(result, price=price), grid.unknowns)
-        return outcome.x, problem, strategy
+        return outcome.point.x, problem, strategy
 
     def _add(self, result: Result, unknowns: int) -> None:
         done, self._result = self._done, result
@@ -317,7 +321,7 @@ def _checked(build: Any, domain: Any, unknowns: Any, tags: Any) -> list[MeshTags
     return tags
 
 
-def _built(settings: _Settings, domain: Mesh, tags: list[MeshTags]) -> Statement:
+def _built(settings: _Settings, domain: Mesh, tags: list[MeshTags], refined: bool) -> Statement:
     """The problem on one mesh."""
     given = settings.given
     with together(domain.comm):
@@ -333,12 +337,23 @@ def _built(settings: _Settings, domain: Mesh, tags: list[MeshTags]) -> Statement
                 "cannot be refined along; for a u that lives on one, use minimize."
             )
         bounds = given["bounds"] if isinstance(given["bounds"], tuple | list) else ()
-        if any(hasattr(value, "ufl_shape") for value in (given["cost"], *bounds)):
+        if any(hasattr(value, "ufl_shape") for value in (given["cost"], given["l1"], *bounds)):
             raise ValueError(
-                "bounds or cost belongs to one mesh. Make it in build, and return it as a fourth "
-                'item: (objective, u, bcs, {"cost": cost}).'
+                "bounds, cost or l1 belongs to one mesh. Make it in build, and return it as a "
+                'fourth item: (objective, u, bcs, {"cost": cost}).'
             )
     given = {**given, **own}
-    unknown = Unknown(u, bcs, settings.sparse, given["bounds"], given["levels"], given["cost"])
+    unknown = Unknown(
+        u, bcs, settings.sparse, *map(given.get, ("bounds", "levels", "cost", "mixtures"))
+    )
     extras = ExtraUnknowns.of(given["parameters"], given["background"], objective, unknown.grid)
-    return Statement(objective, unknown, Conditions(given["constraints"], given["l1"]), extras)
+    budgets = goals.separate_budgets(
+        _capped(settings.goal.get("K"), unknown.grid, refined), unknown.grid
+    )
+    conditions = Conditions(given["constraints"], given["l1"], given["min_length"], budgets)
+    return Statement(objective, unknown, conditions, extras)
+
+
+def _capped(K: Any, grid: Grid, refined: bool) -> Any:
+    """The cost of all cells depends on the mesh, so a refined one may lie below K."""
+    return np.minimum(K, grid.capacity).tolist() if refined and K is not None else K

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from .._objectives.model import Model
+from .._objectives.model import Ledger
 from .._steps.monitor import Monitor, Progress
 from .._steps.problem import Problem
 
@@ -21,11 +21,11 @@ class Allowance:
 
     def __init__(self, most: int | None) -> None:
         self._most, self.elsewhere = most, 0
-        self._model: Model | None = None
+        self._ledger: Ledger | None = None
         self._coming = self._reserve = 0
 
     def __call__(self, _: Progress) -> str | None:
-        work = self.elsewhere + self._coming + (self._model.work if self._model else 0)
+        work = self.elsewhere + self._coming + (self._ledger.work if self._ledger else 0)
         if self._most is None or work + self._reserve <= self._most:
             return None
         return f"Stopped at the limit of {self._most} evaluations."
@@ -41,13 +41,11 @@ class Allowance:
             finally:
                 self._coming = 0
 
-        model = self._model = problem.model
+        ledger = self._ledger = problem.model.ledger
         self._reserve = _RETURN * problem.gradient_work
-        model.announce_to(listen)
-        monitor.view.show = model.shown
+        ledger.listener = listen
         try:
             yield
         finally:
-            model.announce_to(None)
-            monitor.view.show = None
-            self._model, self._reserve = None, 2 * self._reserve  # another run has to begin too
+            ledger.listener = None
+            self._ledger, self._reserve = None, 2 * self._reserve  # another run has to begin too

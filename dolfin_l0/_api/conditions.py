@@ -18,7 +18,9 @@ from .._constraint.grid import Grid
 from .._objectives import forms
 from .._objectives.aliases import shares_values, without_aliases
 from .._objectives.compiler import Compiler
+from .._objectives.evaluation import ASIDE
 from .._objectives.limits import Constraint, Limit
+from .._objectives.model import Setting
 from .._objectives.quadrature import with_fixed_quadrature
 from .._objectives.states.symbols import owned_size
 from .._steps.polishing import reach
@@ -42,13 +44,13 @@ class Conditions:
         self.constraints = list(given) if listed else [given]
 
     def limits(
-        self, u: fem.Function, states: list[fem.Function], grid: Grid, box: Box, compiler: Compiler
+        self, setting: Setting, states: list[fem.Function], box: Box, compiler: Compiler
     ) -> tuple[Limit, ...]:
         """One for each of the constraints."""
-        if len(set(grid.comm.allgather(len(self.constraints)))) > 1:
+        if len(set(setting.grid.comm.allgather(len(self.constraints)))) > 1:
             raise ValueError("constraints differ between the ranks. Give all the same list.")
         return tuple(
-            _limit(given, f"constraints[{k}]", u, states, grid, box, compiler)
+            _limit(given, f"constraints[{k}]", setting, states, box, compiler)
             for k, given in enumerate(self.constraints)
         )
 
@@ -79,17 +81,15 @@ def scale_limits(problem: Problem) -> None:
     model, comm, x, limits = problem.model, problem.comm, problem.guess, problem.rules.limits
     if not limits:
         return
-    model.value(x)
-    before, length = [limit.at(x) for limit in limits], reach(problem, x)
+    before, length = problem.rules.values(problem.start), reach(problem, problem.start)
     after = before
     if problem.rules.on_states:
-        way = -problem.box.projected(x, model.gradient(x)) / np.repeat(
+        way = -problem.box.projected(x, problem.start.gradient) / np.repeat(
             problem.grid.mass, problem.grid.m
         )
         moved = problem.box.clip(x + way * length / (largest(comm, np.abs(way)) or 1.0))
-        with model.excursion():
-            if math.isfinite(model.value(moved)):
-                after = [limit.at(moved) for limit in limits]
+        if math.isfinite((point := model.at(moved, ASIDE)).objective):
+            after = problem.rules.values(point)
     for limit, old, new in zip(limits, before, after, strict=True):
         change = largest(comm, np.abs(new - old))
         change = change if limit.row is None else length * total(comm, np.abs(limit.row))
@@ -139,15 +139,16 @@ def _weights(l1: Any, u: fem.Function, grid: Grid, compiler: Compiler) -> Floats
 def _limit(
     given: Any,
     name: str,
-    u: fem.Function,
+    setting: Setting,
     states: list[fem.Function],
-    grid: Grid,
     box: Box,
     compiler: Compiler,
 ) -> Limit:
     if not isinstance(given, Constraint):
         raise TypeError(f"{name} must be an l0.Constraint; got {type(given).__name__}.")
-    quantity, comm, size = given.quantity, grid.comm, 1
+    u, grid, quantity, size = setting.u, setting.grid, given.quantity, 1
+    comm, constants = grid.comm, quantity.constants() if isinstance(quantity, ufl.Form) else ()
+    has_parameter = any(c is own for c in constants for own in setting.parameters.constants)
     if isinstance(quantity, fem.Function):
         if (
             not (same := [y for y in states if shares_values(quantity, y)])
@@ -158,7 +159,10 @@ def _limit(
                 "one. For u itself, use bounds."
             )
         quantity, size, comm = same[0], owned_size(same[0]), same[0].function_space.mesh.comm
-    elif not any(shares_values(c, f) for c in quantity.coefficients() for f in (u, *states)):
+    elif not (
+        has_parameter
+        or any(shares_values(c, f) for c in quantity.coefficients() for f in (u, *states))
+    ):
         raise ValueError(
             f"{name} holds neither u nor a state. For a control in time, write it with u, on the "
             "mesh of the time steps."
@@ -168,7 +172,10 @@ def _limit(
     if anywhere(comm, (lower > upper) | (lower == np.inf) | (upper == -np.inf)):
         raise InfeasibleError(f"{limit} cannot be met: lower lies above upper.")
     if not (
-        limit.pointwise or any(shares_values(c, y) for c in quantity.coefficients() for y in states)
+        limit.pointwise
+        or has_parameter
+        or setting.background
+        or any(shares_values(c, y) for c in quantity.coefficients() for y in states)
     ):
         _take_row(limit, u, grid, compiler)
     if limit.row is not None:

@@ -12,7 +12,9 @@ from .._backend.solvers import SolverError
 from .._io.paraview import check_output, write_steps
 from .._io.state_names import named_states
 from .._objectives.build import build_model, states_of
-from .._objectives.states.evolution import Evolution
+from .._objectives.evaluation import Evaluation
+from .._objectives.model import Setting
+from .._objectives.states.evolution import Marched
 from . import spaces
 from .residuals import published
 from .restoring import restoring
@@ -40,26 +42,25 @@ def evaluate(
         if len({y.function_space.mesh for y in states_of(objective)}) != 1:
             raise ValueError("output takes the states, so the objective needs some, on one mesh.")
     with restoring(u, objective, keep=True):
-        model = build_model(objective, u, grid)
-        model.check(x)
-        value = model.value(x)
-        if not math.isfinite(value):
+        point = build_model(objective, Setting(u, grid)).at(x)
+        point.check()
+        if not math.isfinite(value := point.objective):
             raise SolverError("objective is NaN or infinite at u.")
-        gradient = grid.write(model.gradient(x), fem.Function(grid.V, name="gradient"))
-        states = model.publish(x)
-        published(model, x)
+        gradient = grid.write(point.gradient, fem.Function(grid.V, name="gradient"))
+        states = point.publish()
+        published(point)
         if output is not None:
-            write_steps(grid.comm, output, map(named_states, _steps(model, x, states)))
-        del model
+            write_steps(grid.comm, output, map(named_states, _steps(point, states)))
+        del point
     return value, gradient
 
 
-def _steps(model: Any, x: Any, states: list[Any]) -> Iterator[list[Any]]:
+def _steps(point: Evaluation, states: list[Any]) -> Iterator[list[Any]]:
     """Steady states, and those whose steps have ended, stay as they are while others go on."""
-    in_time = [part for part in getattr(model, "parts", [model]) if isinstance(part, Evolution)]
+    in_time = [part for part in point.parts or [point] if isinstance(part, Marched)]
     if not in_time:
         yield states
-    for steps in zip_longest(*(part.trajectory(x) for part in in_time)):
+    for steps in zip_longest(*(part.model.history(part) for part in in_time)):
         for k, step in enumerate(steps, len(states) - len(in_time)):
             states[k] = states[k] if step is None else step[1]
         yield states

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,18 +14,18 @@ from .._constraint.box import Box
 from .._constraint.grid import Grid
 from .._objectives.build import states_of
 from .._objectives.errors.stated import check_same
-from .._objectives.extras.fitted import Fitted
+from .._objectives.extras.ends import Ends
 from .._objectives.extras.parameters import Parameters
 from .._objectives.extras.smooth import Covariance, Smooth
-from .._objectives.model import Model
+from .._objectives.model import Setting
 
 
 @dataclass(frozen=True)
 class ExtraUnknowns:
     """What is fitted beside the sharp part. False if nothing is."""
 
-    parameters: Parameters
-    background: Smooth | None
+    parameters: Parameters = field(default_factory=Parameters)
+    background: Smooth | None = None
 
     @classmethod
     def of(cls, parameters: Any, background: Any, objective: Any, grid: Grid) -> "ExtraUnknowns":
@@ -40,10 +40,11 @@ class ExtraUnknowns:
     def __bool__(self) -> bool:
         return bool(self.parameters or self.background)
 
-    def fitted(self, model: Model, grid: Grid, fixed: Floats, ends: Box) -> Fitted:
-        """The model of the sharp part, given the Dirichlet values and the bounds of the sum."""
+    def setting(self, u: fem.Function, grid: Grid, fixed: Floats, box: Box) -> Setting:
+        """Given the Dirichlet values, and the bounds of the whole u."""
         field = Covariance(self.background, grid, ~np.isnan(fixed)) if self.background else None
-        return Fitted(model, grid, self.parameters, field, ends)
+        ends = Ends(box := box.holding(fixed), field.std) if field and box.bounded else None
+        return Setting(u, grid, box if box.bounded else None, self.parameters, field, ends)
 
 
 def _parameters(given: Any, controls: list[Any]) -> Parameters:

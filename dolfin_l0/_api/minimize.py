@@ -188,8 +188,8 @@ def _check_dca(statement: Statement, **goal: Any) -> None:
         "constraints": conditions.constraints or None,
         "l1": conditions.l1,
         "min_length": conditions.min_length,
-        "parameters": extras.parameters or None if extras else None,
-        "background": extras.background if extras else None,
+        "parameters": extras.parameters or None,
+        "background": extras.background,
         "A list of K": conditions.budgets or None,
     }
     for name, value in beyond.items():

@@ -17,7 +17,7 @@ from .._backend.optional import require
 from .._constraint.grid import Grid
 from .._io.paraview import open_series
 from .._io.paths import survived
-from .._steps.monitor import Monitor, Observer, Progress, Record, View
+from .._steps.monitor import Monitor, Observer, Progress, Record
 
 logger = logging.getLogger("dolfin_l0")
 
@@ -56,14 +56,12 @@ def progress_bar(comm: MPI.Comm) -> Iterator[Observer]:
             bar.close()
 
 
-def user_callback(
-    callback: Callable[[Record], Any], grid: Grid, u: fem.Function, view: View
-) -> Observer:
+def user_callback(callback: Callable[[Record], Any], grid: Grid, u: fem.Function) -> Observer:
     """Call on every rank with u at the iterate. One rank's True or exception counts for all."""
 
     def observe(progress: Progress) -> str | None:
         assert progress.latest is not None
-        grid.write(view(progress.latest), u)
+        grid.write(progress.latest.shown(), u)
         with together(grid.comm):
             answer = callback(progress.history[-1])
         # Not any true value: `lambda record: file.write(...)` is not asking to stop.
@@ -76,7 +74,7 @@ def user_callback(
 @contextmanager
 def time_series(path: Path, grid: Grid, monitor: Monitor) -> Iterator[Observer]:
     """Write each iterate with its number as the time, after an earlier call's, until that fails."""
-    u, view, mishaps = fem.Function(grid.V, name="u"), monitor.view, monitor.mishaps
+    u, mishaps = fem.Function(grid.V, name="u"), monitor.mishaps
     stack = ExitStack()
     with survived(mishaps, "iterates"):
         series = stack.enter_context(open_series(path, grid.V.mesh, len(monitor.progress.history)))
@@ -84,7 +82,7 @@ def time_series(path: Path, grid: Grid, monitor: Monitor) -> Iterator[Observer]:
     def observe(progress: Progress) -> None:
         assert progress.latest is not None
         if "iterates" not in mishaps:
-            grid.write(view(progress.latest), u)
+            grid.write(progress.latest.shown(), u)
             with survived(mishaps, "iterates"), together(grid.comm):
                 series.write({"u": u}, len(progress.history))
 

@@ -11,8 +11,7 @@ from .._constraint.differences import SupportConstraint
 from .._constraint.division import Division
 from .._constraint.grid import Grid
 from .._io.outlines import Outlines, checked_path, outlines_of, save
-from .._objectives.extras.fitted import fitted_in
-from .._objectives.model import Model
+from .._objectives.evaluation import Evaluation
 from .regions import Region, RegionTable
 
 
@@ -67,8 +66,13 @@ class Parts:
         return Division(SupportConstraint(grid, "gradient"), grid.read(self.sharp), self._levels)
 
 
-def parts_of(model: Model, x: Floats) -> dict[str, Floats]:
-    """The vector of u for the sharp part x, and those of both parts if there is a background."""
-    whole, fitted = model.shown(x), fitted_in(model)
-    parts = {"sharp": x, "background": whole - x} if fitted and fitted.field else {}
+def parts_of(point: Evaluation) -> dict[str, Floats]:
+    """The vector of u at a point, and those of both parts if there is a background."""
+    whole, x = point.shown(), point.x
+    parts = {"sharp": x, "background": whole - x} if point.model.setting.background else {}
     return {"u": whole, **parts}
+
+
+def parameters_of(point: Evaluation) -> tuple[Floats, ...]:
+    """The value of each constant."""
+    return point.model.setting.parameters.split(point.extras.parameters) if point.extras else ()

@@ -24,13 +24,13 @@ from .._methods.sampling.verdict import Verdict
 from .._objectives.aliases import shares_values
 from .._objectives.build import build_model, compiler_of, states_of
 from .._objectives.errors.diagnosis import Diagnosis, diagnosed
-from .._objectives.extras.fitted import fitted_in
+from .._objectives.evaluation import Evaluation
 from .._objectives.extras.parameters import Parameters
 from .._objectives.forms import scalar
-from .._objectives.model import Model
+from .._objectives.model import Setting
 from .._steps.goal import Auto, Price
 from .._steps.monitor import Monitor, Record
-from .parts import Parts, parts_of
+from .parts import Parts, parameters_of, parts_of
 from .residuals import published, remarks, summary_lines
 from .restoring import restoring
 
@@ -181,10 +181,12 @@ class Posterior(Parts):
             nonlocal model
             x = grid.read(u)
             with restoring(u, self._objective, keep=True):  # the values before the first time step
-                if model is None or self._constants:  # a model takes the constants as fixed
-                    model = build_model(self._objective, u, grid)
-                    model.check(x)
-                model.publish(x)
+                if fresh := model is None or bool(self._constants):  # a model takes those as fixed
+                    model = build_model(self._objective, Setting(u, grid))
+                point = model.at(x)  # type: ignore[union-attr]
+                if fresh:
+                    point.check()
+                point.publish()
                 return scalar(form)
 
         return value
@@ -258,14 +260,12 @@ def build_posterior(
     """Store the consensus in u, and bring the states up to date with it."""
     grid, model, box = verdict.problem.grid, verdict.problem.model, verdict.problem.box
     with monitor.stage("result"):
-        x, fitted, draws = verdict.consensus.ravel(), fitted_in(model), verdict.draws
-        if fitted is not None:
-            if not verdict.stop:
-                model.fit_extras(x, tuning.EXTRAS)
-            spread = np.sqrt(verdict.variance)
-            draws = with_extras(grid.comm, draws, fitted, x, spread, verdict.problem.seed)
-        mean, variance = draws.moments() if fitted else verdict.moments
-        parts = parts_of(model, x)
+        point, draws = model.at(x := verdict.consensus.ravel()), verdict.draws
+        if point.extras:
+            point = point if verdict.stop else point.fitted(tuning.EXTRAS)
+            draws = with_extras(draws, point, np.sqrt(verdict.variance), verdict.problem.seed)
+        mean, variance = draws.moments() if point.extras else verdict.moments
+        parts = parts_of(point)
         fields = parts | {"mean": mean, "std": np.sqrt(variance)}
         functions = {name: _function(grid, rows, name) for name, rows in fields.items()}
         fields = {"doubt": verdict.doubt, "probability_outline": verdict.outline}
@@ -276,9 +276,9 @@ def build_posterior(
         sentences += [goal.finding] if isinstance(goal, Auto) else []
         diagnoses: tuple[Diagnosis, ...] = ()
         try:
-            sentences += [] if verdict.stop else _remarks(model, x, verdict.draws)
-            model.publish(x)
-            diagnoses = published(model, x)
+            sentences += [] if verdict.stop else _remarks(point, verdict.draws)
+            point.publish()
+            diagnoses = published(point)
         except SolverError as error:
             sentences.append(f"{error} The states and the predicted readings do not belong to u.")
         grid.write(parts["u"], u)
@@ -293,15 +293,15 @@ def build_posterior(
         converged=verdict.converged,
         message=" ".join(filter(None, sentences)),
         history=tuple(monitor.progress.history),
-        pde_solves=model.pde_solves,
-        evaluations=model.evaluations,
+        pde_solves=model.ledger.solves,
+        evaluations=model.ledger.calls,
         timings=monitor.slowest(),
-        parameters=fitted.parameters_at(x) if fitted else (),
+        parameters=parameters_of(point),
         residuals=diagnoses,
         _grid=grid,
         _draws=draws,
         _labelled=verdict.unmixed,
-        _constants=fitted.parameters if fitted else Parameters(),
+        _constants=model.setting.parameters,
         _objective=objective,
         _fields=functions,
         _near=verdict.materials.near,
@@ -311,22 +311,22 @@ def build_posterior(
     )
 
 
-def _remarks(model: Model, x: Floats, draws: Draws) -> list[str]:
+def _remarks(point: Evaluation, draws: Draws) -> list[str]:
     """Those on the consensus's residuals that hold for a draw too.
 
     The consensus is chosen dof by dof, so it can miss the data although every draw fits them.
     """
-    own = diagnosed(model.readings(x))
+    own = diagnosed(point.readings())
     if not any(diagnosis.remarks for diagnosis in own):
-        return remarks(model, x, own)
-    drawn = diagnosed(model.readings(draws[len(draws) - 1].ravel()))
+        return remarks(point, own)
+    drawn = diagnosed(point.model.at(draws[len(draws) - 1].ravel()).readings())
     shared = tuple(
         replace(a, remarks={kind: text for kind, text in a.remarks.items() if kind in b.remarks})
         for a, b in zip(own, drawn, strict=True)
     )
     alone = any("poor" in a.remarks.keys() - b.remarks for a, b in zip(own, shared, strict=True))
     note = "The consensus, which is chosen dof by dof, fits the data worse than the draws do."
-    return [note] * alone + remarks(model, x, shared)
+    return [note] * alone + remarks(point, shared)
 
 
 def _function(grid: Grid, rows: Floats, name: str) -> fem.Function:

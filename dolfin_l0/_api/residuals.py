@@ -4,13 +4,12 @@ import numpy as np
 
 from .._backend.arrays import Floats
 from .._objectives.errors.diagnosis import Diagnosis, diagnosed
-from .._objectives.extras.fitted import fitted_in
-from .._objectives.model import Model
+from .._objectives.evaluation import Evaluation
 
 
-def published(model: Model, x: Floats) -> tuple[Diagnosis, ...]:
+def published(point: Evaluation) -> tuple[Diagnosis, ...]:
     """Set the attributes of each misfit, and judge its residuals."""
-    found = diagnosed(readings := model.readings(x))
+    found = diagnosed(readings := point.readings())
     for (fit, shape, *_), own in zip(readings, found, strict=True):
         weights = np.where(fit.data.present, fit.loss.weight(fit.residuals), 0.0)
         vars(fit.misfit).update(
@@ -24,7 +23,7 @@ def published(model: Model, x: Floats) -> tuple[Diagnosis, ...]:
     return found
 
 
-def remarks(model: Model, x: Floats, diagnoses: tuple[Diagnosis, ...]) -> list[str]:
+def remarks(point: Evaluation, diagnoses: tuple[Diagnosis, ...]) -> list[str]:
     """Sentences on what cannot be right in the residuals or the parameters, one of each kind.
 
     Of several misfits, the worst one speaks.
@@ -32,9 +31,9 @@ def remarks(model: Model, x: Floats, diagnoses: tuple[Diagnosis, ...]) -> list[s
     said: dict[str, str] = {}
     for diagnosis in sorted(diagnoses, key=lambda diagnosis: -diagnosis.chi2):
         said |= diagnosis.remarks | said
-    if (fitted := fitted_in(model)) is None or fitted.response is None:
+    if point.extras is None or point.response is None:
         return list(said.values())
-    parameters, values = fitted.parameters, fitted.extras(x).parameters
+    parameters, values = point.model.setting.parameters, point.extras.parameters
     held = (parameters.lower < parameters.upper) & (
         (values <= parameters.lower) | (values >= parameters.upper)
     )

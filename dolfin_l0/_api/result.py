@@ -21,12 +21,12 @@ from .._io import paraview, plotting, residuals
 from .._io.outlines import Outlines
 from .._io.state_names import named_states
 from .._objectives.errors.diagnosis import Diagnosis
-from .._objectives.extras.fitted import fitted_in
+from .._objectives.evaluation import Evaluation
 from .._objectives.limits import ConstraintResult
 from .._steps.monitor import Monitor, Outcome, Record
 from .._steps.problem import Problem
 from .guards import Guards, doubted
-from .parts import Parts, parts_of
+from .parts import Parts, parameters_of, parts_of
 from .residuals import published, remarks, summary_lines
 
 
@@ -190,25 +190,24 @@ def build_result(
 
     Without K, the budget is the outcome's own support.
     """
-    grid, model, x = problem.grid, problem.model, outcome.x
+    grid, ledger, point, x = problem.grid, problem.model.ledger, outcome.point, outcome.point.x
     budget, K = K, problem.rules.stated(x) if K is None else K
     multiplier, states, lacking = np.full_like(x, np.nan), [], {}
     diagnoses: tuple[Diagnosis, ...] = ()
     with monitor.stage("result"):
         try:
-            multiplier = _multiplier(problem, x)
+            multiplier = _multiplier(problem, point)
         except SolverError as error:
             lacking["The multiplier is NaN."] = error
     with monitor.stage("guards"):
-        verdict = guards.judged(outcome, budget, stopped=monitor.stopped)
-        outcome = verdict.outcome
+        outcome, quantities = guards.judged(outcome, budget, stopped=monitor.stopped)
     with monitor.stage("result"):
         excess = problem.rules.excess(x) if problem.rules.excess else 0.0
         try:
-            states, diagnoses = verdict.model.publish(x), published(verdict.model, x)
+            states, diagnoses = outcome.point.publish(), published(outcome.point)
         except SolverError as error:
             lacking["The states and the predicted readings do not belong to u."] = error
-        parts, fitted = parts_of(model, x), fitted_in(model)
+        parts = parts_of(point)
         fields: dict[str, Any] = {
             **{name: grid.write(v, fem.Function(grid.V, name=name)) for name, v in parts.items()},
             "support": grid.indicator(outcome.support, "support"),
@@ -225,17 +224,15 @@ def build_result(
     for what, why in lacking.items():
         outcome = doubted(outcome, f"{why} {what}" if outcome.converged else what)
     if not (monitor.stopped or outcome.cut_short):
-        outcome = replace(
-            outcome, message=" ".join([outcome.message, *remarks(model, x, diagnoses)])
-        )
-    if lapses := model.lapses + guards.lapses:
+        outcome = replace(outcome, message=" ".join([outcome.message, *remarks(point, diagnoses)]))
+    if lapses := ledger.lapses:
         remark = f"{lapses} of the objective's evaluations failed, and worked when repeated."
         outcome = replace(outcome, message=f"{outcome.message} {remark}")
-    of_states = [f"{name} for the states" for name in model.solvers() if name]
+    of_states = [f"{name} for the states" for name in ledger.solvers]
     method, reason = problem.report.choice or ("none", "no search was begun")
     return Result(
         u=u,
-        objective=verdict.objective - excess,
+        objective=outcome.point.objective - excess,
         K=K,
         support=fields["support"],
         support_measure=problem.rules.reported(x, outcome.support, K),
@@ -247,18 +244,18 @@ def build_result(
         solver=", ".join(dict.fromkeys(problem.report.solvers + of_states)) or "none",
         method=method,
         _reason=reason,
-        pde_solves=model.pde_solves + guards.pde_solves,
+        pde_solves=ledger.solves,
         timings=monitor.slowest(),
         _fields=fields,
         _levels=None if problem.box.levels is None else problem.box.nearest_levels(x),
         _mixtures=problem.box.mixtures,
-        evaluations=model.evaluations + guards.evaluations,
-        parameters=fitted.parameters_at(x) if fitted else (),
+        evaluations=ledger.calls,
+        parameters=parameters_of(point),
         residuals=diagnoses,
         constraints=tuple(
             ConstraintResult(limit.worst(values), price, limit.tolerance + limit.widened)
             for limit, values, price in zip(
-                problem.rules.limits, verdict.values, outcome.multipliers, strict=True
+                problem.rules.limits, quantities, outcome.multipliers, strict=True
             )
         ),
     )
@@ -275,12 +272,12 @@ def _mass_matrix(space: Subspace) -> Matrix:
     return space.restrict(assemble(fem.form(form)))
 
 
-def _multiplier(problem: Problem, x: Floats) -> Floats:
+def _multiplier(problem: Problem, point: Evaluation) -> Floats:
     space = problem.space
     if problem.has_null_space or problem.box.bounded:
         fixed = np.where(problem.prescribed, 0.0, np.nan)
         space = Subspace(problem.constraint, Box.everything(*fixed.shape).holding(fixed))
     if space.size == 0:
-        return np.zeros_like(x)
+        return np.zeros_like(point.x)
     solver = Solver(JACOBI, _mass_matrix(space))
-    return space.P @ solver.solve(-space.P.transposed_times(problem.model.gradient(x)), 1e-11)
+    return space.P @ solver.solve(-space.P.transposed_times(point.gradient), 1e-11)

@@ -60,7 +60,7 @@ class Call:
         with ExitStack() as stack:
             monitor.observers.append(observers.log(grid.comm))
             if controls.callback is not None:
-                callback = observers.user_callback(controls.callback, grid, u, monitor.view)
+                callback = observers.user_callback(controls.callback, grid, u)
                 monitor.observers.append(callback)
             if controls.progress:
                 monitor.observers.append(stack.enter_context(observers.progress_bar(grid.comm)))

@@ -1,7 +1,7 @@
 """What the user asks to have solved, and its translation into a problem."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,7 +17,8 @@ from .._constraint.surcharges import Refined, surcharged
 from .._objectives import forms
 from .._objectives.absolute import Absolute, Taken, without_absolutes
 from .._objectives.build import build_model, compiler_of, states_of
-from .._objectives.model import Model
+from .._objectives.extras.fitted import Fitted
+from .._objectives.model import Model, Setting
 from .._objectives.retrying import Retrying
 from .._steps.goal import Auto, Goal
 from .._steps.problem import Problem
@@ -66,16 +67,17 @@ class Statement:
     objective: Any
     unknown: Unknown
     conditions: Conditions = field(default_factory=Conditions)
-    extras: ExtraUnknowns | None = None
+    extras: ExtraUnknowns = field(default_factory=ExtraUnknowns)
     exact_zeros: bool = True
     refined: Refined | None = None
 
     @contextmanager
     def restoring(self, *, keep: bool) -> Iterator[None]:
         """Restore u, the states and the parameters after an error, and unless ``keep`` anyway."""
-        with restoring(self.unknown.u, self.objective, keep=keep), ExitStack() as stack:
-            if self.extras:
-                stack.enter_context(self.extras.parameters.restoring(keep=keep))
+        with (
+            restoring(self.unknown.u, self.objective, keep=keep),
+            self.extras.parameters.restoring(keep=keep),
+        ):
             yield
 
     def set_up(
@@ -94,8 +96,9 @@ class Statement:
         box, ends = self._boxes(fixed)
         box = with_mixtures(box, unknown.mixtures, support)
         held = np.nan_to_num(grid.read(unknown.u), nan=0.0, posinf=0.0, neginf=0.0)
-        smooth, rules = self._rules(support, box.holding(fixed))
-        model = self._model(smooth, rules, fixed, ends.holding(fixed))
+        setting = self.extras.setting(unknown.u, unknown.grid, fixed, ends)
+        smooth, rules = self._rules(setting, support, box.holding(fixed))
+        model = _model(smooth, setting, rules)
         if start is None:
             start = np.zeros_like(held) if model.quadratic else held
         options, seed = controls.petsc_options, controls.seed
@@ -106,17 +109,17 @@ class Statement:
     def _boxes(self, fixed: Floats) -> tuple[Box, Box]:
         """What the sharp part may be, and what u as a whole may be."""
         bounds, levels, grid = self.unknown.bounds, self.unknown.levels, self.unknown.grid
-        if self.extras and self.extras.background and levels is not None:
+        if self.extras.background and levels is not None:
             return box_of(None, levels, fixed, grid), box_of(bounds, None, fixed, grid)
         box = box_of(bounds, levels, fixed, grid)
         return box, box
 
-    def _rules(self, support: SupportConstraint, box: Box) -> tuple[Any, Rules]:
+    def _rules(self, setting: Setting, support: SupportConstraint, box: Box) -> tuple[Any, Rules]:
         """The objective without its L¹ terms, and the rules, which hold those."""
         u, grid, conditions = self.unknown.u, self.unknown.grid, self.conditions
         compiler = compiler_of(self.objective, u)
         weights = conditions.weights(u, grid, compiler)
-        limits = conditions.limits(u, states_of(self.objective), grid, box, compiler)
+        limits = conditions.limits(setting, states_of(self.objective), box, compiler)
         taken = Taken(self.objective, 0 * weights)
         if box.levels is None and self.exact_zeros and not self.extras:
             taken = without_absolutes(self.objective, u, grid, box, compiler)
@@ -128,26 +131,26 @@ class Statement:
 
         l1 = weights if anywhere(grid.comm, weights) else None
         length, own = conditions.length(grid), excess if taken.forms else None
-        rules = Rules(support, limits, l1, conditions.budgets, length, own, box.unmixed)
-        if box.mixtures and rules:
+        rules = Rules(
+            support, limits, l1, conditions.budgets, length, own, box.unmixed, bool(self.extras)
+        )
+        if box.mixtures and rules.limits:
             raise ValueError(
-                "mixtures cannot be combined with constraints, l1, min_length or a list of K. "
-                "Leave out mixtures=True."
+                "mixtures cannot be combined with constraints. Leave out mixtures=True."
+            )
+        if box.mixtures and rules.min_length:
+            raise ValueError(
+                "mixtures cannot be combined with min_length, since a mixed dof is a piece of its "
+                "own. Leave out one of them."
             )
         if rules.min_length:
             check_line(rules)
-        if self.extras and rules:
-            raise ValueError(
-                "parameters and background cannot be combined with constraints, l1, min_length or "
-                "a list of K. Fit them first, and then hold them fixed."
-            )
         return taken.rest, rules
 
-    def _model(self, smooth: Any, rules: Rules, fixed: Floats, ends: Box) -> Model:
-        u, grid, extras = self.unknown.u, self.unknown.grid, self.extras
-        parameters = extras.parameters if extras else None
-        whole = rules.l1 is None
-        model = build_model(smooth, u, grid, rules.limits, whole=whole, parameters=parameters)
-        model = extras.fitted(model, grid, fixed, ends) if extras else model
-        model = model if model.assembled else Retrying(model, grid.comm)
-        return model if rules.l1 is None else Absolute(model, grid, rules.l1)
+
+def _model(smooth: Any, setting: Setting, rules: Rules) -> Model:
+    """The layers of f, from the inside out."""
+    model = build_model(smooth, setting, rules.limits, whole=rules.l1 is None)
+    model = model if model.assembled else Retrying(model)
+    model = Fitted(model) if setting.has_extras else model
+    return model if rules.l1 is None else Absolute(model, rules.l1)

@@ -11,7 +11,7 @@ from .._backend.arrays import Floats
 from .._backend.collective import anywhere, largest, total
 from .._backend.matrices import Matrix
 from .._constraint.subspace import Subspace
-from .._objectives.lagrangian import trial_of
+from .._objectives.evaluation import Evaluation
 from .._objectives.limits import Constraint
 from .._steps.balance import MOST, balanced
 from .._steps.problem import Problem
@@ -103,7 +103,7 @@ def _report(problem: Problem, x: Floats, K: float, tol: float) -> Stationarity:
     allowed = problem.guess if box.levels is None else box.nearest_levels(x)
     in_range = not anywhere(comm, (x != allowed) & ~problem.prescribed.ravel())
     fits, x = rules.fits(x, K), problem.guess if box.bounded or rules.limits else x
-    trial = trial_of(problem.model, rules.limits, x)  # f is never evaluated outside the bounds
+    trial = problem.at(x)  # f is never evaluated outside the bounds
     missed = rules.missed(trial)
     feasible = meets_data and in_range and fits and not missed
     flats = (~support).T if support.ndim > 1 else [~support]
@@ -111,8 +111,8 @@ def _report(problem: Problem, x: Floats, K: float, tol: float) -> Stationarity:
         anywhere(comm, grid.units[f] <= s) for f, s in zip(flats, slack, strict=True)
     )
 
-    scale, space = _scale(problem, x), problem.flat_off(support)
-    gradient = balanced(problem, space, trial) if box.levels is None else problem.model.gradient(x)
+    scale, space = _scale(problem, trial), problem.flat_off(support)
+    gradient = balanced(problem, space, trial) if box.levels is None else trial.gradient
     unchecked, gradient = gradient is None, 0 * x if gradient is None else gradient
     slope = np.abs(box.projected(x, _with_l1(problem, x, gradient))).reshape(grid.n, grid.m)
     slope = np.where(problem.prescribed, 0.0, slope)
@@ -174,10 +174,10 @@ def _report(problem: Problem, x: Floats, K: float, tol: float) -> Stationarity:
     )  # fmt: skip
 
 
-def _scale(problem: Problem, x: Floats) -> float:
+def _scale(problem: Problem, point: Evaluation) -> float:
     """The size of the terms that cancel in ∇f, with a floor for their rounding."""
-    hessian = problem.model.hessian(x)
-    terms = np.abs(problem.model.gradient(x)) + np.abs(hessian @ x)
+    x, hessian = point.x, point.hessian()
+    terms = np.abs(point.gradient) + np.abs(hessian @ x)
     if isinstance(hessian, Matrix):
         terms += 1e-7 * np.abs(hessian.diagonal() * x)
     return total(problem.comm, terms) or 1.0

@@ -1,7 +1,7 @@
 """The trade-off between the objective and the budget."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any, Literal
@@ -16,12 +16,12 @@ from .._methods.default.choice import Method
 from .._objectives.extras.smooth import Smooth
 from .._objectives.limits import Constraint
 from .._steps.goal import Budget
-from .._steps.monitor import Point, Record
+from .._steps.monitor import Record
 from . import signals
 from .conditions import Conditions
 from .controls import Controls, Files
 from .extras import ExtraUnknowns
-from .goals import checked_budget
+from .goals import checked_budget, separate_budgets
 from .guards import Guards
 from .minimize import ConvergenceWarning, delivered
 from .result import Result, build_result
@@ -78,13 +78,14 @@ class Sweep:
 def sweep(
     objective: Any,
     u: fem.Function,
-    Ks: Iterable[float],
+    Ks: Iterable[float | Sequence[float]],
     *,
     bcs: Iterable[fem.DirichletBC] = (),
     method: Method | None = None,
     sparse: Literal["gradient", "value"] = "gradient",
     bounds: tuple[Any, Any] | None = None,
     levels: Iterable[Any] | None = None,
+    mixtures: bool = False,
     cost: Any = None,
     parameters: Iterable[Any] = (),
     background: Smooth | None = None,
@@ -104,23 +105,28 @@ def sweep(
     solver. They are solved in rising order, each with the last solution as a candidate, so f never
     rises with K. A run that is stopped ends the sweep, which then lacks the larger budgets.
 
-    The arguments are those of `minimize`.
+    The arguments are those of `minimize`. Each of ``Ks`` may be a list, with a budget for each
+    component; they rise by their sums.
     """
-    unknown = Unknown(u, bcs, sparse, bounds, levels, cost)
+    unknown = Unknown(u, bcs, sparse, bounds, levels, cost, mixtures)
     grid = unknown.grid
     signals.pass_on(grid.comm)
     if not isinstance(Ks, Iterable):
         raise TypeError(f"Ks must be a sequence of budgets; got {Ks!r}.")
-    budgets = [checked_budget(K, grid) for K in Ks]
+    parts = [(K, separate_budgets(K, grid)) for K in Ks]
+    budgets = [(sum(own) if own else checked_budget(K, grid), own) for K, own in parts]
     if not budgets:
         raise ValueError("Ks is empty. Give at least one budget.")
+    if len({len(own) for _, own in budgets}) > 1:
+        raise ValueError("Ks must hold numbers alone, or lists alone.")
     controls = Controls(
         petsc_options, callback, progress, time_limit, max_evaluations, seed, method
     )
     controls = controls.checked(grid.comm)
     extras = ExtraUnknowns.of(parameters, background, objective, grid)
-    statement = Statement(objective, unknown, Conditions(constraints, l1, min_length), extras)
-    results: dict[float, Result] = {}
+    conditions = Conditions(constraints, l1, min_length, budgets[0][1])
+    statement = Statement(objective, unknown, conditions, extras)
+    results: dict[tuple[float, tuple[float, ...]], Result] = {}
     with (
         statement.restoring(keep=False),
         calling(grid.comm, controls, Files()) as call,
@@ -128,18 +134,21 @@ def sweep(
     ):
         problem = first.problem
         analysis, guards, previous = Analysis(problem), Guards(problem, exact=True), None
-        for K in sorted(set(budgets)):
-            monitor = first.monitor.beside(K)
-            monitor.progress.best = previous
-            call.allowance.elsewhere = guards.pde_solves + guards.evaluations
+        for K, separate in sorted(set(budgets)):
+            monitor, problem.rules = (
+                first.monitor.beside(K),
+                replace(problem.rules, budgets=separate),
+            )
+            if previous and problem.rules.fits(previous.x, K):
+                monitor.progress.best = previous
             with call.counting(replace(first, monitor=monitor)):
                 outcome = run_default(analysis, Budget(K), None, monitor)[0]
             own = fem.Function(grid.V, name=u.name)
             result = build_result(problem, own, K, outcome, monitor, guards)
-            results[K] = delivered(result, Files(mishaps=monitor.mishaps))
+            result = results[K, separate] = delivered(result, Files(mishaps=monitor.mishaps))
             if monitor.stopped:
-                if results[K].converged and max(budgets) > K:
+                if result.converged and max(budgets) > (K, separate):
                     warnings.warn(monitor.reason, ConvergenceWarning, stacklevel=2)
                 break
-            previous = Point(problem.uncentred(outcome.x), results[K].objective)
-    return Sweep(tuple(results[K] for K in budgets if K in results))
+            previous = problem.pinned(outcome.point)
+    return Sweep(tuple(results[key] for key in budgets if key in results))

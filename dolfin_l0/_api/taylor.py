@@ -12,8 +12,9 @@ from .._backend.arrays import Floats
 from .._backend.collective import dot, largest
 from .._constraint.box import Box
 from .._objectives.build import build_model
+from .._objectives.extras.fitted import Fitted
 from .._objectives.extras.smooth import Smooth
-from .._objectives.least_squares import SumOfSquares
+from .._objectives.least_squares import Squares
 from . import spaces
 from .extras import ExtraUnknowns
 from .restoring import restoring
@@ -90,25 +91,24 @@ def taylor_test(
     steps = 0.1 * 0.5 ** np.arange(14)
     extras = ExtraUnknowns.of(parameters, background, objective, grid)
     with restoring(u, objective, keep=False), extras.parameters.restoring(keep=False):
-        model = build_model(objective, u, grid, parameters=extras.parameters if extras else None)
-        if extras:
-            everything = Box.everything(grid.n, grid.m)
-            model = extras.fitted(model, grid, np.nan * everything.lower, everything)
-        model.check(x)
-        model.fit_extras(
-            x + 0.1 * d, 1e-6
-        )  # at their optimum, the slopes by the extras would not show
-        start, slope = model.value(x), dot(comm, model.gradient(x), d)
+        box = Box.everything(grid.n, grid.m)
+        model = build_model(objective, extras.setting(u, grid, np.nan * box.lower, box))
+        model = Fitted(model) if extras else model
+        (here := model.at(x)).check()
+        if extras:  # at their optimum, the slopes by the extras would not show
+            model.at(x + 0.1 * d).fitted(1e-6)
+            here = model.at(x)
+        start, slope = here.objective, dot(comm, here.gradient, d)
         if not math.isfinite(start + slope):
             raise ValueError("objective or its derivative is NaN or infinite at u.")
-        hessian = model.exact_hessian(x)
+        hessian = here.exact_hessian()
         bend = None if hessian is None else dot(comm, hessian @ d, d)
-        squares = model if isinstance(model, SumOfSquares) else None
-        residual, change = squares.linearization(x, d) if squares else (np.zeros(0), np.zeros(0))
+        squares = here if isinstance(here, Squares) else None
+        residual, change = (squares.residual, squares.change(d)) if squares else np.zeros((2, 0))
         values, residuals = [], []
         for t in (*steps, *steps[-1] * np.arange(3, 3 + _EVEN)):
-            values.append([model.value(point := x + t * d)])
-            residuals.append(squares.residual(point) if squares else residual)
+            values.append([(point := model.at(x + t * d)).objective])
+            residuals.append(point.residual if isinstance(point, Squares) else residual)
     count = len(steps)
     first = np.ravel(values[:count]) - start - steps * slope
     sizes = abs(start) + np.abs(values[:count]).ravel()

@@ -233,6 +233,24 @@ class Action:
         self._product, self._products, self.root = product, products, root
         self.error: BaseException | None = None
 
+    @classmethod
+    def of_rows(
+        cls, products: Callable[[Floats], Floats], root: Callable[[], Root] | None = None
+    ) -> "Action":
+        """From its products with rows alone."""
+        return cls(lambda v: products(v[None])[0], products, root)
+
+    @classmethod
+    def added(cls, parts: list[Any]) -> Any:
+        """The sum of some, or the only one, which may be a matrix."""
+        if len(parts) == 1:
+            return parts[0]
+        return cls(
+            lambda v: np.sum([part @ v for part in parts], axis=0),
+            lambda rows: np.sum([part.times_rows(rows) for part in parts], axis=0),
+            (lambda: Root.added([p.root() for p in parts])) if all(p.root for p in parts) else None,
+        )
+
     def __matmul__(self, x: Floats) -> Floats:
         return self._product(x)
 

@@ -40,9 +40,9 @@ class Subspace:
         constraint: SupportConstraint,
         box: Box,
         support: Mask | None = None,
-        regions: Regions | None = None,
+        regions: Regions | RegionsByComponent | None = None,
     ) -> None:
-        self.constraint = constraint
+        self.constraint, self._support = constraint, support
         grid = self._grid = constraint.grid
         self.regions: Regions | RegionsByComponent | None = None
         low, high = box.lower, box.upper
@@ -71,6 +71,10 @@ class Subspace:
         if support is not None:  # a support seldom spreads evenly over the ranks
             starts = np.arange(ranks + 1) * self.size // ranks
         self.local_size = int(starts[rank + 1] - starts[rank])
+
+    def within(self, box: Box) -> "Subspace":
+        """The same support in a smaller box."""
+        return Subspace(self.constraint, box, self._support, self.regions)
 
     @cached_property
     def P(self) -> Matrix:

@@ -15,9 +15,10 @@ from .._backend.collective import anywhere, dot, largest, total
 from .._backend.hashing import checksum, noise
 from .._backend.matrices import Matrix
 from .._constraint.keys import keys_of
-from .._objectives.extras.fitted import fitted_in
+from .._objectives.evaluation import Evaluation, Variant
+from .._objectives.extras.response import Extras
 from .._steps.goal import Auto, Goal
-from .._steps.monitor import STATES, Monitor, Point, Progress, Record
+from .._steps.monitor import STATES, Monitor, Progress, Record
 from .._steps.problem import Problem
 from .byte_tables import as_table, from_table
 from .paths import survived, writable
@@ -71,11 +72,10 @@ class Checkpoint:
             "way to choose the price": isinstance(goal, Auto) or None,
             "seed": None if isinstance(method, list) and method[0] == "DCA" else problem.seed,
         }
-        self._fitted = fitted = fitted_in(problem.model)
-        own = fitted.parameters if fitted else None
+        own, background = problem.model.setting.parameters, problem.model.setting.background
         self._identity |= {
             "set of parameters": np.nan_to_num([own.lower, own.upper]).tolist() if own else None,
-            "background": fitted.field.sizes if fitted and fitted.field else None,
+            "background": background and background.sizes,
         }
         self._rules = _sums_of_rules(problem, self._vertex_keys)
         self._bounds = _sums_of_bounds(problem, self._vertex_keys)
@@ -95,9 +95,8 @@ class Checkpoint:
 
     def save(self, progress: Progress) -> None:
         """Replace the file, if that can be done."""
-        arrays: dict[str, dict[str, Any]] = {"vertices": {"latest": progress.latest}, "cells": {}}
-        if progress.best is not None:
-            arrays["vertices"]["best"] = progress.best.x
+        arrays: dict[str, dict[str, Any]] = {"vertices": {}, "cells": {}}
+        points = {"latest": progress.latest, "best": progress.best}
         states: dict[str, dict[str, Any]] = {}
         wide: dict[str, Any] = {}
         for name, kind in STATES.items():
@@ -105,16 +104,19 @@ class Checkpoint:
                 value = getattr(progress.states[kind], field.name)
                 if field.metadata.get("on") == "table" and (isinstance(value, np.ndarray) or value):
                     wide[f"{name}.{field.name}"] = value
+                elif isinstance(value, Evaluation):
+                    points[f"{name}.{field.name}"] = value
                 elif isinstance(value, np.ndarray):
                     arrays[field.metadata["on"]][f"{name}.{field.name}"] = value
                 else:
                     states.setdefault(name, {})[field.name] = value
         shape, fitted = self._problem.fixed.shape, {}
-        if self._fitted is not None:  # the extras of the two points, with which f may have fallen
-            for name, x in list(arrays["vertices"].items())[: 1 + (progress.best is not None)]:
-                extras = self._fitted.extras(x)
-                wide[f"extras.{name}"] = extras.dual.reshape(shape)
-                fitted[name] = [self._fitted.known_value(x), *extras.parameters.tolist()]
+        for name, point in ((name, own.fitted()) for name, own in points.items() if own):
+            arrays["vertices"][name] = point.x
+            if point.extras:  # f may have fallen with them since it was recorded
+                wide[f"extras.{name}"] = point.extras.dual.reshape(shape)
+                f = point.objective if name == "latest" else None
+                fitted[name] = [f, *point.extras.parameters.tolist()]
         if self._probe is not None:
             wide["probe"] = self._probe.x.reshape(shape)
         vectors = [x.reshape(shape) for x in arrays["vertices"].values()]
@@ -162,7 +164,9 @@ class Checkpoint:
         values = [problem.uncentred(x.flatten()) for x in columns]
         if header["cells"]:
             values += list(file.values(1, self._cell_keys).T.copy())
-        arrays = dict(zip(header["vertices"] + header["cells"], values, strict=True))
+        arrays: dict[str, Any] = dict(
+            zip(header["vertices"] + header["cells"], values, strict=True)
+        )
         for name in header["vertices"] if problem.box.bounded else ():
             arrays[name] = problem.box.clip(arrays[name])
         if header.get("wide"):
@@ -173,27 +177,42 @@ class Checkpoint:
             self._probe = Probe(arrays.pop("probe").ravel(), *header["probe"])
             self._probe.check(problem)
         history = [Record(**record) for record in header["history"]]
-        latest, best, states = arrays.pop("latest"), arrays.pop("best", None), header["states"]
-        then = history[-1].objective
-        for name, x in (("best", best), ("latest", latest)):
-            if self._fitted is not None and x is not None:
-                then, *parameters = header["extras"][name]
-                self._fitted.restore(x, arrays.pop(f"extras.{name}").ravel(), np.array(parameters))
-        self._check_values(latest, then, history)
+        states, extras = header["states"], header.get("extras", {})
+        names = [
+            f"{name}.{field.name}"
+            for name, kind in STATES.items()
+            for field in dataclasses.fields(kind)
+            if field.metadata.get("on") == "points"
+        ]
+        for name in filter(arrays.__contains__, [*names, "best", "latest"]):
+            arrays[name] = self._point(
+                arrays[name], arrays.pop(f"extras.{name}", None), extras.get(name)
+            )
+        latest, point = arrays.pop("latest"), arrays.pop("best", None)
+        self._check_values(latest, extras.get("latest", [history[-1].objective])[0], history)
         self._check_fingerprint(header["fingerprint"])
         for key, array in arrays.items():
             name, field = key.split(".")
             states.setdefault(name, {})[field] = array
-        point = None if best is None else Point(best, problem.model.value(best))
+        _ = point and point.objective  # before the run, whose stops could come between
         # The state of a stage that is gone has nothing to resume.
         typed = {
             STATES[name]: STATES[name](**own) for name, own in states.items() if name in STATES
         }
         progress = Progress(history, latest, point, None, header["finished"], typed)
         progress.repeats, progress.stalled = header.get("repeats", {}), header.get("stalled", False)
-        if "bounds" in header or self._resolves_bounds(latest):
+        if "bounds" in header or self._resolves_bounds(latest.x):
             progress.lower_bound = header["lower_bound"]  # or the run proves it again
         return progress
+
+    def _point(self, x: Floats, dual: Floats | None, numbers: list[float] | None) -> Evaluation:
+        """With the extras that it had, if any."""
+        model = self._problem.model
+        if dual is None or numbers is None:
+            return model.at(x)
+        field, background = dual.ravel(), model.setting.background
+        field = background.times(field[None])[0] if background else field
+        return model.at(x, Variant(Extras(field, dual.ravel(), np.array(numbers[1:]))))
 
     def _resolves_bounds(self, x: Floats) -> bool:
         """Whether single precision, in which older files compare bounds, tells them apart."""
@@ -223,13 +242,13 @@ class Checkpoint:
         if abs(header["K"] - self._K) > 1e-10 * self._K:
             raise ValueError(f"it belongs to another problem, with K = {header['K']}")
 
-    def _check_values(self, x: Floats, then: float, history: list[Record]) -> None:
+    def _check_values(self, point: Evaluation, then: float, history: list[Record]) -> None:
         """The stored iterate must meet today's Dirichlet data and give the stored objective."""
-        problem = self._problem
+        problem, x = self._problem, point.x
         misfit = np.abs(x - problem.guess)[problem.prescribed.ravel()]
         if largest(self._comm, misfit) > 1e-12 * largest(self._comm, np.abs(x)):
             raise ValueError("it belongs to another problem, with other Dirichlet values")
-        now = problem.model.value(x)
+        now = point.objective
         values = [record.objective for record in history]
         slack = 1e-7 * abs(then) + 1e-14 * max(map(abs, values))
         if not problem.model.assembled:  # its solvers may differ with the ranks
@@ -313,7 +332,7 @@ def _fingerprint(problem: Problem, vertex_keys: Ints) -> list[tuple[float, float
     model, comm, zero = problem.model, problem.comm, np.zeros_like(problem.guess)
     if not (model.quadratic and model.assembled):
         return []
-    hessian = model.hessian(zero)
+    hessian = (origin := model.at(zero)).hessian()
     assert isinstance(hessian, Matrix)
     keys = np.add.outer(vertex_keys, np.arange(problem.grid.m)).ravel()
     diagonal = np.abs(hessian.diagonal())
@@ -323,7 +342,7 @@ def _fingerprint(problem: Problem, vertex_keys: Ints) -> list[tuple[float, float
     rows = [
         (np.log(scale), 1.0),
         (scale * (hessian @ (scale * noise(keys, 1))), 0.0),
-        (scale * model.gradient(zero), slack),
+        (scale * origin.gradient, slack),
     ]
     return [
         (dot(comm, row, noise(keys, 2)), math.sqrt(total(comm, (np.abs(row) + floor) ** 2)))

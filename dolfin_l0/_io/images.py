@@ -125,7 +125,7 @@ def _read_frames(path: Path) -> tuple[np.ndarray, bool, bool]:
 def _upright(pixels: np.ndarray, orientation: int, rows: int = 0) -> np.ndarray:
     """By the tag of TIFF and EXIF. The columns follow the axis of the ``rows``."""
     flipped = {2: [1], 3: [0, 1], 4: [0], 6: [0], 7: [0, 1], 8: [1]}.get(orientation, [])
-    pixels = np.flip(pixels, [rows + axis for axis in flipped])
+    pixels = np.flip(pixels, tuple(rows + axis for axis in flipped))
     return pixels.swapaxes(rows, rows + 1) if 5 <= orientation <= 8 else pixels
 
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from .._backend.arrays import Floats, Ints
 from .._backend.hashing import noise
-from .._objectives.extras.fitted import fitted_in
+from .._objectives.evaluation import Variant
+from .._objectives.extras.response import Extras
 from .._steps.polishing import reach
 from .._steps.problem import Problem
 
@@ -26,10 +27,10 @@ class Probe:
     @classmethod
     def of(cls, problem: Problem, keys: Ints) -> "Probe | None":
         """A rough step from the first guess, as long as the model can take it."""
-        start, box, fitted = problem.guess, problem.given_box, fitted_in(problem.model)
-        parameters = fitted.extras(start).parameters.tolist() if fitted else []
+        start, box, extras = problem.guess, problem.given_box, problem.start.extras
+        parameters = extras.parameters.tolist() if extras else []
         shares = 0.6 + 0.4 * noise(np.add.outer(keys, np.arange(problem.grid.m)).ravel(), 5)
-        before, length = _values(problem, start.copy(), parameters), reach(problem, start)
+        before, length = _values(problem, start, parameters), reach(problem, problem.start)
         for step in np.outer([0.3, 0.03, 0.003], length * shares):
             x = box.clip(np.where(start + step <= box.upper.ravel(), start + step, start - step))
             if np.isfinite(values := _values(problem, x, parameters)).all():
@@ -56,19 +57,17 @@ def scatter(problem: Problem, x: Floats) -> float:
     """How much f at x varies with the point before, as it does if a solver starts from that."""
     values = []
     for share in 0.1 ** np.arange(8):
-        problem.model.value(problem.box.clip(x + share * (problem.guess - x)))
-        values.append(problem.model.value(x.copy()))
+        _ = problem.at(problem.box.clip(x + share * (problem.guess - x))).objective
+        values.append(problem.at(x).objective)
     return float(np.ptp(values)) if np.isfinite(values).all() else 0.0
 
 
 def _values(problem: Problem, x: Floats, parameters: list[float]) -> Floats:
     """f without a background; and for each limit on the states, its values' sum and its room."""
-    model = problem.model
-    with model.excursion():
-        if fitted := fitted_in(model):
-            fitted.restore(x, np.zeros_like(x), np.array(parameters))
-        values = [model.value(x)]
-        for limit in problem.rules.limits if math.isfinite(values[0]) else ():
-            if limit.row is None:
-                values += [limit.sum(np.abs(own := limit.at(x))), limit.excess(own)]
+    extras = Extras(0 * x, 0 * x, np.array(parameters))
+    point = problem.model.at(x, Variant(problem.start.extras and extras, aside=True))
+    values = [point.objective]
+    for limit in problem.rules.limits if math.isfinite(values[0]) else ():
+        if limit.row is None:
+            values += [limit.sum(np.abs(own := point.quantity(limit))), limit.excess(own)]
     return np.array(values)

@@ -10,7 +10,8 @@ import numpy as np
 from .._backend.arrays import Floats, Mask
 from .._backend.collective import anywhere, dot, largest
 from .._backend.solvers import SolverError
-from .._steps.monitor import Monitor, Outcome, Point, Record, Stopped
+from .._objectives.evaluation import Evaluation
+from .._steps.monitor import Monitor, Outcome, Record, Stopped
 from .._steps.problem import Choice, Problem
 from .._steps.subproblem import EXACT, Subproblem
 
@@ -63,9 +64,9 @@ def run_dca(
     _check_rho(problem, options.rho)
     problem.report.choice = Choice("DCA", "you asked for it")
     with monitor.stage("start"):
-        u = initial if progress.latest is None else progress.latest
-        if u is None:
-            u = Subproblem(problem, problem.space, changing=False).solve(problem.guess, EXACT)
+        u = progress.latest or problem.start
+        if progress.latest is None and initial is None:
+            u = Subproblem(problem, problem.space, changing=False).solve(u, EXACT)
     try:
         with monitor.stage("dc"):
             converged, message = _iterate(problem, K, options, u, monitor)
@@ -76,7 +77,7 @@ def run_dca(
         converged, message, cut_short = False, str(reason), True
 
     assert progress.latest is not None
-    w = constraint.w(constraint.D1(progress.latest))
+    w = constraint.w(constraint.D1(progress.latest.x))
     support = w > _FLAT
     if grid.count(support) > grid.budget(K):
         advice = " Raise rho, or use the default method." if converged else ""
@@ -92,15 +93,14 @@ def run_dca(
             f" But u varies by less than DCA's absolute threshold, w ≤ {_FLAT:g}, on every cell, "
             "so that says nothing. Rescale the problem, or use the default method."
         )
-    objective = progress.history[-1].objective
-    return Outcome(progress.latest, objective, support, converged, message, None, cut_short)
+    return Outcome(progress.latest, support, converged, message, None, cut_short)
 
 
 def _iterate(
-    problem: Problem, K: float, options: DCA, u: Floats, monitor: Monitor
+    problem: Problem, K: float, options: DCA, u: Evaluation, monitor: Monitor
 ) -> tuple[bool, str]:
     """Algorithm 1: solve ∇f(u⁺) + 2ρ M u⁺ = 2ρ M_I u, where I is the largest-K set of w(u)."""
-    f, constraint, grid = problem.model, problem.constraint, problem.grid
+    constraint, grid = problem.constraint, problem.grid
     nu, rho, history = grid.volumes, options.rho, monitor.progress.history
     subproblem = Subproblem(problem, problem.space, changing=False, repeated=True)
     subproblem.penalize(2 * rho * constraint.D2_transposed(nu))
@@ -108,18 +108,18 @@ def _iterate(
     def K_at(k: int) -> float:
         return K if options.beta is None else max(options.beta ** (k + 1) * grid.volume, K)
 
-    D1u = constraint.D1(u)
+    D1u = constraint.D1(u.x)
     I = constraint.largest(constraint.w(D1u), grid.budget(K_at(len(history))))
     for k in range(len(history), options.max_iterations):
         # 2ρ (M - M_I) u, from the cells outside I so that nothing cancels
         slope = 2 * rho * constraint.D1_transposed(constraint.D2_transposed(nu * ~I), D1u)
         u = subproblem.solve(u, _STEP_RTOL, slope=slope)
-        D1u = constraint.D1(u)
+        D1u = constraint.D1(u.x)
         w, psi = constraint.w_and_psi(D1u, grid.budget(K))
         I, phi = _next_set(problem, w, K_at(k + 1), I if K_at(k) == K else None)
-        if not math.isfinite(value := f.value(u)):
+        if not math.isfinite(u.objective):
             raise SolverError("The objective is NaN or infinite at the next iterate.")
-        monitor.record(Point(u, value), saved=True, K=K_at(k + 1), phi=phi, psi=psi)
+        monitor.record(u, saved=True, K=K_at(k + 1), phi=phi, psi=psi)
         if K_at(k) == K and (rule := _rule_met(problem, options, u, history)):
             return subproblem.converged, rule
     return False, f"Reached the limit of {options.max_iterations} iterations."
@@ -135,7 +135,7 @@ def _next_set(problem: Problem, w: Floats, K: float, previous: Mask | None) -> t
     return I, phi
 
 
-def _rule_met(problem: Problem, options: DCA, u: Floats, history: list[Record]) -> str | None:
+def _rule_met(problem: Problem, options: DCA, u: Evaluation, history: list[Record]) -> str | None:
     if len(history) < 2:
         return None
     old, new = history[-2:]
@@ -147,7 +147,7 @@ def _rule_met(problem: Problem, options: DCA, u: Floats, history: list[Record]) 
         return None
     if options.stop == "auto":
         # A critical point has 2ρφ = -∇f·u. Far above that, ψ has only paused on its way down.
-        work = dot(problem.comm, np.abs(problem.model.gradient(u)), np.abs(u))
+        work = dot(problem.comm, np.abs(u.gradient), np.abs(u.x))
         if options.rho * new.phi > work:
             return None
     return f"ψ has stagnated at {new.psi:.3g}."
@@ -159,7 +159,7 @@ def _check_rho(problem: Problem, rho: float) -> None:
     if problem.constraint.on_values or not anywhere(grid.comm, free):
         return
     ones = free.ravel().astype(float)
-    response = (problem.model.hessian(problem.guess) @ ones).reshape(free.shape)
+    response = (problem.start.hessian() @ ones).reshape(free.shape)
     trace = problem.parts.reduce(grid.mass[:, None]) * grid.corners * (grid.corners - 1)
     ratio = np.abs(problem.parts.reduce(response)) / (2 * trace)
     limit = -largest(grid.comm, -ratio[free & (ratio > 0)]) / 1e-13

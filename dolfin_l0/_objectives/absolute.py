@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,10 @@ from .._constraint.box import Box
 from .._constraint.grid import Grid
 from . import forms
 from .compiler import Compiler
+from .evaluation import PLAIN, Evaluation, Variant
 from .model import Model
 from .pde import PDEConstrained, listed
 from .quadrature import with_fixed_quadrature
-from .wrapper import Wrapper
 
 _REFUSAL = (
     "J has a term in abs(control), whose kink at 0 keeps the method from converging. Take it out "
@@ -28,26 +29,27 @@ _REFUSAL = (
 )
 
 
-class Absolute(Wrapper):
+class Absolute(Model):
     """``inner`` plus Σ weights |x|, whose slope is 0 at the kink."""
 
-    def __init__(self, inner: Model, grid: Grid, weights: Floats) -> None:
-        super().__init__(inner)
-        self._grid, self.weights = grid, weights
-        self.quadratic, self.kinked, self.has_cost = False, True, True
+    def __init__(self, inner: Model, weights: Floats) -> None:
+        super().__init__(inner.setting, inner)
+        self.weights, self.quadratic, self.kinked, self.has_cost = weights, False, True, True
 
-    @property
-    def lapses(self) -> int:  # type: ignore[override]
-        return self.inner.lapses
+    def at(self, x: Floats, variant: Variant = PLAIN) -> Evaluation:
+        return _Kinked(self, x, variant, self.parts[0].at(x, variant))
 
-    def value(self, x: Floats) -> float:
-        return self.inner.value(x) + dot(self._grid.comm, self.weights, np.abs(x))
 
-    def gradient(self, x: Floats) -> Floats:
-        return self.inner.gradient(x) + self.weights * np.sign(x)
+class _Kinked(Evaluation):
+    model: Absolute
 
-    def afresh(self, x: Floats) -> Model:
-        return Absolute(self.inner.afresh(x), self._grid, self.weights)
+    @cached_property
+    def objective(self) -> float:
+        return self.parts[0].objective + dot(self.model.comm, self.model.weights, np.abs(self.x))
+
+    @cached_property
+    def gradient(self) -> Floats:
+        return self.parts[0].gradient + self.model.weights * np.sign(self.x)
 
 
 @dataclass(frozen=True)

@@ -6,21 +6,18 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from .._constraint.grid import Grid
 from . import forms
 from .aliases import shares_values
 from .compiler import Compiler
 from .custom import Custom, Objective
-from .extras.parameters import Parameters
 from .functional import functional
 from .least_squares import LeastSquares, SumOfSquares
 from .limits import Limit
-from .model import Model
+from .model import Model, Setting
 from .pde import PDEConstrained, listed
 from .readings import Measured
 from .states.evolution import Evolution
 from .states.steady import Steady
-from .sums import Sum
 
 
 def states_of(objective: Any, name: str = "state") -> list[fem.Function]:
@@ -44,20 +41,15 @@ def _has_zero_term(part: Any) -> bool:
 
 
 def build_model(
-    objective: Any,
-    u: fem.Function,
-    grid: Grid,
-    limits: Sequence[Limit] = (),
-    *,
-    whole: bool = True,
-    parameters: Parameters | None = None,
+    objective: Any, setting: Setting, limits: Sequence[Limit] = (), *, whole: bool = True
 ) -> Model:
     """Check an objective, or a list of them, and wrap it.
 
     The model also evaluates those ``limits`` that are not linear in u. If it is not the ``whole``
-    of f, since an L¹ cost is to be added, it may be linear or empty. With ``parameters``, even if
-    there are none, its Hessian is an action.
+    of f, since an L¹ cost is to be added, it may be linear or empty. If there are extras, its
+    Hessian is an action.
     """
+    u, grid, parameters = setting.u, setting.grid, setting.parameters
     parts = listed(objective)
     if not parts and whole:
         raise ValueError("objective is an empty list.")
@@ -76,11 +68,10 @@ def build_model(
     costs: list[Any] = [part for part in parts if isinstance(part, ufl.Form | Measured)]
     others = [limit for limit in limits if limit.row is None]
     plain = parts and not others and all(isinstance(part, ufl.Form) for part in parts)
-    plain, parameters = plain and parameters is None, parameters or Parameters()
-    if plain and (len(parts) == 1 or forms.have_common_tags(costs)):
+    if plain and not setting.has_extras and (len(parts) == 1 or forms.have_common_tags(costs)):
         J = sum(costs[1:], costs[0])
         if not ((limits or not whole) and forms.derivative(forms.derivative(J, u), u).empty()):
-            return functional(J, u, grid)
+            return functional(J, setting)
 
     unknowns = states_of(parts) + states_of(parts, "previous")
     if any(shares_values(y, u) for y in unknowns):
@@ -96,16 +87,16 @@ def build_model(
     for part in (part for part in equations if part.steps is not None):
         own = [limit for limit in others if _holds(limit, listed([part.state, part.previous]))]
         others = [limit for limit in others if limit not in own]
-        evolution = Evolution(part, u, grid, unknowns, own, parameters)
+        evolution = Evolution(setting, part, unknowns, own)
         any(evolution.share_matrix(other) for other in in_time)
         in_time.append(evolution)
     models: list[Model] = [*in_time]
     if steady or costs or others or not parts:
         maps = states_of(parts, "entity_maps")
-        models.insert(0, Steady(steady, costs, u, grid, unknowns, maps, others, parameters))
+        models.insert(0, Steady(setting, steady, costs, unknowns, maps, others))
     squares = [part for part in parts if isinstance(part, LeastSquares)]
-    models += [SumOfSquares(part, u, grid, parameters) for part in squares]
-    customs = [Custom(part, u, grid) for part in parts if isinstance(part, Objective)]
+    models += [SumOfSquares(part, setting) for part in squares]
+    customs = [Custom(part, setting) for part in parts if isinstance(part, Objective)]
     if parameters and customs:
         raise ValueError(
             "parameters cannot be fitted for an Objective of your own, which has no derivative by "
@@ -118,7 +109,7 @@ def build_model(
                 "fem.Constant; for a factor on the readings, use gain=."
             )
     models += customs
-    return models[0] if len(models) == 1 else Sum(models)
+    return models[0] if len(models) == 1 else Model(setting, *models)
 
 
 def _holds(limit: Limit, functions: list[fem.Function]) -> bool:

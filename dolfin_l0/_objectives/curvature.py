@@ -5,16 +5,37 @@ rank one. E is the largest part of H that costs nothing on a flat cell, however 
 coefficients, reaction and Robin terms. It is a weighted sum of squared edge differences.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 import ufl
 from dolfinx import fem
 
+from .._backend.arrays import Floats
 from .._backend.collective import anywhere
 from .._backend.kernels import Kernels
 from .._constraint.differences import SupportConstraint
-from .model import Curvature
 
 _C = Kernels(__file__, basic=True)
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """The Hessian cell by cell, split into a gradient energy and a rest.
+
+    Attributes:
+        metric: Weights ω such that Σₑ ω[i, e] (D1 u)ₑ² / ν[i] is twice the energy density of
+            cell i. For ½∫a|∇u|² that is a|∇u|².
+        stiffness: For each cell, its gradient energy relative to the rest: about (l/h)² for a
+            diffusion length l, and below 1 for a data fit.
+        convex: Whether every cell's Hessian is positive semidefinite.
+        separable: Whether both parts are, each on its own.
+    """
+
+    metric: Floats
+    stiffness: Floats
+    convex: bool
+    separable: bool
 
 
 def cell_curvature(d2J: ufl.Form, constraint: SupportConstraint) -> Curvature | None:

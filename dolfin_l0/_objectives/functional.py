@@ -1,5 +1,7 @@
 """An objective given as a UFL functional of u."""
 
+from functools import cached_property
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -9,12 +11,12 @@ from .._backend.collective import all_finite, dot, largest
 from .._backend.hashing import noise
 from .._backend.matrices import Matrix, assemble
 from .._constraint.differences import SupportConstraint
-from .._constraint.grid import Grid
 from . import forms
 from .aliases import without_aliases
 from .compiler import Compiler
-from .curvature import cell_curvature
-from .model import Curvature, Model
+from .curvature import Curvature, cell_curvature
+from .evaluation import PLAIN, Evaluation, Variant
+from .model import Model, Setting
 from .quadrature import is_misassembled, with_fixed_quadrature, with_lean_quadrature
 
 
@@ -24,99 +26,116 @@ class Functional(Model):
     Args:
         symbols: The user's own J, and its first and second derivative.
         compiled: The same, compiled.
-        u: The unknown.
-        grid: Its grid.
     """
 
     assembled = from_forms = True
-    noise = 1e-10
 
-    def __init__(
-        self, symbols: list[ufl.Form], compiled: list[fem.Form], u: fem.Function, grid: Grid
-    ) -> None:
-        self._u, self._grid, self._symbols, self._forms = u, grid, symbols, compiled
-        self.sees_values = forms.sees_values(symbols[1], u)
-        self.kinked = forms.has_kinks(symbols[1], u)
+    def __init__(self, setting: Setting, symbols: list[ufl.Form], compiled: list[fem.Form]) -> None:
+        super().__init__(setting)
+        self.symbols, self.compiled = symbols, compiled
+        self.sees_values = forms.sees_values(symbols[1], setting.u)
+        self.kinked = forms.has_kinks(symbols[1], setting.u)
+
+    def at(self, x: Floats, variant: Variant = PLAIN) -> Evaluation:
+        return _Assembled(self, x, variant)
 
     def misassembled(self) -> bool:
-        return is_misassembled(self._symbols[0], Compiler(self._u, [], []).compiled)
+        return is_misassembled(self.symbols[0], Compiler(self.setting.u, [], []).compiled)
 
-    def afresh(self, x: Floats) -> Model:
-        return Functional(self._symbols, self._forms, self._u, self._grid)
 
-    def value(self, x: Floats) -> float:
-        self._grid.write(x, self._u)
-        return forms.scalar(self._forms[0])
+class _Assembled(Evaluation):
+    model: Functional
 
-    def gradient(self, x: Floats) -> Floats:
-        self._grid.write(x, self._u)
-        return forms.vector(self._forms[1])
+    @cached_property
+    def objective(self) -> float:
+        self.model.setting.enter(self.x)
+        return forms.scalar(self.model.compiled[0])
 
-    def hessian(self, x: Floats) -> Matrix:
-        if self.listener:  # a Newton step is about to begin
-            self.listener(0)
-        self._grid.write(x, self._u)
-        matrix = assemble(self._forms[2])
-        if not all_finite(self._grid.comm, matrix.diagonal()):
-            self._grid.write(self._nudged(x), self._u)
-            matrix = assemble(self._forms[2])
+    @cached_property
+    def gradient(self) -> Floats:
+        self.model.setting.enter(self.x)
+        return forms.vector(self.model.compiled[1])
+
+    def hessian(self) -> Matrix:
+        model = self.model
+        model.ledger.add()  # a Newton step is about to begin, and the run may have to stop
+        model.setting.enter(self.x)
+        matrix = assemble(model.compiled[2])
+        if not all_finite(model.comm, matrix.diagonal()):
+            model.setting.enter(self._nudged())
+            matrix = assemble(model.compiled[2])
         return matrix
 
-    def curvature(self, x: Floats, constraint: SupportConstraint) -> Curvature | None:
-        self._grid.write(self._nudged(x), self._u)
-        curvature = cell_curvature(self._symbols[2], constraint)
-        finite = curvature is not None and all_finite(self._grid.comm, curvature.metric)
+    def exact_hessian(self) -> Matrix:
+        return self.hessian()
+
+    def curvature(self, constraint: SupportConstraint) -> Curvature | None:
+        self.model.setting.enter(self._nudged())
+        curvature = cell_curvature(self.model.symbols[2], constraint)
+        finite = curvature is not None and all_finite(self.model.comm, curvature.metric)
         return curvature if finite else None
 
-    def _nudged(self, x: Floats) -> Floats:
+    def afresh(self) -> Model:
+        return Functional(self.model.setting, self.model.symbols, self.model.compiled)
+
+    def _nudged(self) -> Floats:
         """A point next to x with no flat cell, on which the Hessian of |∇u|³ would be 0/0."""
-        grid = self._grid
+        x, grid, box = self.x, self.model.setting.grid, self.model.setting.box
         size = 1e-12 * (largest(grid.comm, np.abs(x)) or 1.0)
         shift = size * noise(grid.starts[grid.comm.rank] * grid.m + np.arange(len(x)), 0)
-        if self.box is None:
+        if box is None:
             return x + shift
-        return self.box.clip(np.where(self.box.clip(x + shift) == x, x - shift, x + shift))
+        return box.clip(np.where(box.clip(x + shift) == x, x - shift, x + shift))
 
 
 class QuadraticFunctional(Functional):
-    """Assembles once, and evaluates the Taylor expansion about that point from then on."""
+    """Assembles once, and evaluates the Taylor expansion about that point from then on.
+
+    Attributes:
+        origin: That point, with its value and its gradient.
+    """
 
     quadratic = True
 
-    def __init__(
-        self, symbols: list[ufl.Form], compiled: list[fem.Form], u: fem.Function, grid: Grid
-    ) -> None:
-        super().__init__(symbols, compiled, u, grid)
-        self._A = assemble(self._forms[2])
-        self._origin: Floats | None = None
-        self._last: tuple[Floats, Floats] | None = None
+    def __init__(self, setting: Setting, symbols: list[ufl.Form], compiled: list[fem.Form]) -> None:
+        super().__init__(setting, symbols, compiled)
+        self.A = assemble(compiled[2])
+        self.origin: tuple[Floats, float, Floats] | None = None
 
-    def value(self, x: Floats) -> float:
-        gradient = self.gradient(x)
-        change = 0.5 * dot(self._grid.comm, gradient + self._slope, x - self._origin)
-        if abs(self._level + change) < 1e-4 * abs(change):  # too many digits cancel
-            self._expand_about(x)
-            return self._level
-        return self._level + change
+    def at(self, x: Floats, variant: Variant = PLAIN) -> Evaluation:
+        return _Expanded(self, x, variant)
 
-    def gradient(self, x: Floats) -> Floats:
-        if self._origin is None:
-            self._expand_about(x)
-        # Vectors are never changed in place, so the same object has the same gradient.
-        if self._last is None or self._last[0] is not x:
-            self._last = (x, self._slope + self._A @ (x - self._origin))
-        return self._last[1]
-
-    def hessian(self, x: Floats) -> Matrix:
-        return self._A
-
-    def _expand_about(self, x: Floats) -> None:
-        self._origin, self._last = x, None
-        self._level, self._slope = super().value(x), super().gradient(x)
+    def expand_about(self, x: Floats) -> tuple[Floats, float, Floats]:
+        """Set ``origin``."""
+        point = _Assembled(self, x, PLAIN)
+        self.origin = x, point.objective, point.gradient
+        return self.origin
 
 
-def functional(J: ufl.Form, u: fem.Function, grid: Grid) -> Functional:
+class _Expanded(_Assembled):
+    model: QuadraticFunctional
+
+    @cached_property
+    def objective(self) -> float:
+        origin, level, slope = self.model.origin or self.model.expand_about(self.x)
+        change = 0.5 * dot(self.model.comm, self.gradient + slope, self.x - origin)
+        if abs(level + change) < 1e-4 * abs(change):  # too many digits cancel
+            _, level, self.gradient = self.model.expand_about(self.x)
+            return level
+        return level + change
+
+    @cached_property
+    def gradient(self) -> Floats:
+        origin, _, slope = self.model.origin or self.model.expand_about(self.x)
+        return slope + self.model.A @ (self.x - origin)
+
+    def hessian(self) -> Matrix:
+        return self.model.A
+
+
+def functional(J: ufl.Form, setting: Setting) -> Functional:
     """Check a functional, and recognize a quadratic one."""
+    u, grid = setting.u, setting.grid
     forms.check_form(J, "objective", 0)
     own = (compiler := Compiler(u, [], [])).accepted(J, "objective")
     J = without_aliases(own, u, "u")
@@ -137,4 +156,4 @@ def functional(J: ufl.Form, u: fem.Function, grid: Grid) -> Functional:
     general = forms.depends(d2J, u) or forms.has_kinks(J, u)
     symbols = [own, dJ, d2J]
     compiled = list(map(compiler.compiled, symbols))
-    return (Functional if general else QuadraticFunctional)(symbols, compiled, u, grid)
+    return (Functional if general else QuadraticFunctional)(setting, symbols, compiled)

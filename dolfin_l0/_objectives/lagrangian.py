@@ -1,9 +1,9 @@
 """The augmented Lagrangian of the constraints and of an L¹ cost: a smooth function below f."""
 
 import math
-from collections.abc import Container, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,27 +11,10 @@ import numpy as np
 from .._backend.arrays import Floats
 from .._backend.collective import dot, total, totals
 from .._backend.matrices import Action, Matrix, Root, diagonal_matrix, summed
-from .._constraint.box import Box
-from .._constraint.grid import Grid
 from .absolute import Absolute
+from .evaluation import PLAIN, Evaluation, Variant
 from .limits import Limit, Multiplier
 from .model import Model
-from .wrapper import Wrapper
-
-
-@dataclass(frozen=True)
-class Trial:
-    """A vector, its f, and each limit's values there."""
-
-    x: Floats
-    objective: float
-    values: tuple[Floats, ...]
-
-
-def trial_of(model: Model, limits: Sequence[Limit], x: Floats, own: Floats | None = None) -> Trial:
-    """Evaluate the model at x, or at its ``own`` copy of it."""
-    objective = model.value(x if own is None else own)
-    return Trial(x, objective, tuple(limit.at(x) for limit in limits))
 
 
 @dataclass(frozen=True)
@@ -67,122 +50,106 @@ class Duals:
         return Duals(tuple(replace(weight, rho=0.0) for weight in self.weights), self.signs)
 
 
-class Lagrangian(Wrapper):
-    """It is no more than f wherever the limits hold. If it only tilts f, it has the same traits."""
+class Lagrangian(Model):
+    """It is no more than f wherever the limits hold. If it only tilts f, it has the same traits.
 
-    def __init__(self, model: Model, grid: Grid, limits: Sequence[Limit], duals: Duals) -> None:
-        self._l1 = model.weights if isinstance(model, Absolute) else None
-        super().__init__(model.inner if isinstance(model, Absolute) else model)
-        self._f, self._grid, self._comm, self.duals = model, grid, grid.comm, duals
-        self._pairs = list(zip(limits, duals.weights, strict=True))
-        self._on_states = [pair for pair in self._pairs if pair[0].row is None]
-        self._bent = any(weight.rho for weight in duals.weights) or duals.width < math.inf
-        self.has_cost = True
-        self.quadratic &= not self._bent
-        self.assembled &= not self._bent
-        self.designed = False
-        self._last: tuple[Floats, Floats] | None = None
-        self._trial: Trial | None = None
+    Any extras are fitted to it at each point, up to the ``accuracy``.
+    """
 
-    def trial(self, x: Floats) -> Trial:
-        """f itself and the limits' values."""
-        if self._trial is None or self._trial.x is not x:
-            self._trial = trial_of(self._f, [limit for limit, _ in self._pairs], x, self._own(x))
-        return self._trial
+    def __init__(self, f: Model, limits: Sequence[Limit], duals: Duals, accuracy: float) -> None:
+        self.l1 = f.weights if isinstance(f, Absolute) else None
+        super().__init__(f.setting, f if self.l1 is None else f.parts[0])
+        self.duals, self._f, self._accuracy = duals, f, accuracy
+        self.pairs = list(zip(limits, duals.weights, strict=True))
+        self.linear = [(limit, w) for limit, w in self.pairs if limit.row is not None]
+        self._on_states = {limit: w for limit, w in self.pairs if limit.row is None}
+        self.bent = any(weight.rho for weight in duals.weights) or duals.width < math.inf
+        self.has_cost, self.designed = True, False
+        self.quadratic &= not self.bent
+        self.assembled &= not self.bent
 
-    def merit(self, trial: Trial) -> float:
-        """f with the limits' charges."""
-        pairs = zip(self._pairs, trial.values, strict=True)
-        return trial.objective + sum(limit.charge(values, w) for (limit, w), values in pairs)
+    def at(self, x: Floats, variant: Variant = PLAIN) -> Evaluation:
+        accuracy = min(variant.accuracy, self._accuracy)
+        own = replace(variant, weights=self._on_states, accuracy=accuracy)
+        return _Augmented(self, x, variant, self._f.at(x, own))
+
+    def of(self, point: Evaluation) -> Evaluation:
+        """At a point of f, with the states and the extras that it has."""
+        return _Augmented(self, point.x, PLAIN, point.weighted(self._on_states))
+
+    def merit(self, point: Evaluation) -> float:
+        """f at one of its own points, with the limits' charges."""
+        return point.objective + sum(c.charge(point.quantity(c), w) for c, w in self.pairs)
 
     def allowance(self) -> float:
         """By how much it can exceed f where the limits are missed within their tolerances."""
         return sum(
             limit.tolerance * limit.sum(np.abs(w.multipliers) + w.rho * limit.tolerance / 2)
-            for limit, w in self._pairs
+            for limit, w in self.pairs
         )
 
-    def value(self, x: Floats) -> float:
-        if not math.isfinite((trial := self.trial(x)).objective):
+    def has_linear_readings(self) -> bool:
+        return self.quadratic
+
+
+class _Augmented(Evaluation):
+    """Its part has the terms of the limits on the states."""
+
+    model: Lagrangian
+
+    @cached_property
+    def plain(self) -> Evaluation:
+        return self.parts[0].weighted({})
+
+    @cached_property
+    def objective(self) -> float:
+        f, x, duals = self.model, self.x, self.model.duals
+        if not math.isfinite(value := self.parts[0].objective):
             return math.inf
-        value = self.merit(trial)
-        if self._l1 is not None:
-            duals, slopes = self.duals, self.duals.slopes(x)
-            lost = np.abs(x) - slopes * x
+        value += sum(limit.charge(limit.at(x), weight) for limit, weight in f.linear)
+        if f.l1 is not None:
+            lost = np.abs(x) - (slopes := duals.slopes(x)) * x
             lost += 0 if math.isinf(duals.width) else duals.width * (slopes - duals.signs) ** 2 / 2
-            value -= dot(self._comm, self._l1, lost)
+            value -= dot(f.comm, f.l1, lost)
         return value
 
-    def gradient(self, x: Floats) -> Floats:
-        with self._weighted():
-            gradient = self.inner.gradient(self._own(x))
-        for limit, weight in self._pairs:
-            if limit.row is not None:
-                gradient = gradient + limit.pull(limit.at(x), weight).item() * limit.row
-        return gradient if self._l1 is None else gradient + self._l1 * self.duals.slopes(x)
+    @cached_property
+    def gradient(self) -> Floats:
+        f, x = self.model, self.x
+        gradient = (self.parts[0] if f.l1 is None else self.parts[0].parts[0]).gradient
+        for limit, weight in f.linear:
+            gradient = gradient + limit.pull(limit.at(x), weight).item() * limit.row
+        return gradient if f.l1 is None else gradient + f.l1 * f.duals.slopes(x)
 
-    def hessian(self, x: Floats) -> Matrix | Action:
-        with self._weighted():
-            own = self.inner.hessian(self._own(x))
-        if not self._bent:
+    def hessian(self) -> Matrix | Action:
+        f, x, own = self.model, self.x, self.parts[0].hessian()
+        if not f.bent:
             return own
-        stiff = [
-            math.sqrt(w.rho) * limit.row
-            for limit, w in self._pairs
-            if limit.row is not None and limit.is_active(limit.at(x), w).any()
-        ]
-        rows, diagonal = np.reshape(stiff, (len(stiff), len(x))), self._diagonal(x)
+        active = [(c.row, w.rho) for c, w in f.linear if c.is_active(c.at(x), w).any()]
+        rows = np.array([row for row, _ in active]).reshape(len(active), len(x))
+        rows, diagonal = np.sqrt([rho for _, rho in active])[:, None] * rows, self._diagonal()
 
         def products(v: Floats) -> Floats:
-            with self._weighted():
-                first = (own @ v[0])[None] if len(v) == 1 else own.times_rows(v)
-            return first + diagonal * v + totals(self._comm, v @ rows.T) @ rows
+            first = (own @ v[0])[None] if len(v) == 1 else own.times_rows(v)
+            return first + diagonal * v + totals(f.comm, v @ rows.T) @ rows
 
         def root() -> Root:
             first = [] if isinstance(own, Matrix) else [own.root()]  # type: ignore[misc]
             return Root.added([*first, Root.of(rows)])
 
-        rooted = isinstance(own, Matrix) or (own.root and not self._on_states)
-        return Action(lambda v: products(v[None])[0], products, root if rooted else None)
+        rooted = isinstance(own, Matrix) or (own.root and not f.limits)
+        return Action.of_rows(products, root if rooted else None)
 
-    def exact_hessian(self, x: Floats) -> None:
-        """It is not needed."""
-
-    def sparse_part(self, x: Floats) -> Matrix | None:
-        own: Any = self.inner.hessian(x) if self.inner.assembled else None
-        diagonal = self._diagonal(x)
-        if own is None:
-            own = self.inner.sparse_part(self._own(x))
-        else:  # it may ignore a constant that only a limit holds
+    def sparse_part(self) -> Matrix | None:
+        inner, comm, diagonal = self.parts[0], self.model.comm, self._diagonal()
+        own: Any = inner.hessian() if inner.model.assembled else inner.sparse_part()
+        if inner.model.assembled:  # it may ignore a constant that only a limit holds
             diagonal = diagonal + 1e-11 * np.abs(own.diagonal())
-        extra = diagonal_matrix(self._comm, diagonal) if total(self._comm, diagonal) else None
-        return summed([own, extra])
+        return summed([own, diagonal_matrix(comm, diagonal) if total(comm, diagonal) else None])
 
-    def check(self, x: Floats) -> None:
+    def check(self) -> None:
         """That of f has been made."""
 
-    def keep_to(self, box: Box | None) -> None:
-        """f keeps its own."""
-
-    def _diagonal(self, x: Floats) -> Floats:
-        if self._l1 is None:
-            return np.zeros_like(x)
-        return self._l1 / self.duals.width * (np.abs(self.duals.slopes(x)) < 1)
-
-    def _own(self, x: Floats) -> Floats:
-        """Models keep their derivatives for the last array, and these depend on the duals."""
-        if not self._on_states:
-            return x
-        if self._last is None or self._last[0] is not x:
-            self._last = x, x.copy()
-        return self._last[1]
-
-    @contextmanager
-    def _weighted(self) -> Iterator[None]:
-        for limit, weight in self._on_states:
-            limit.weight = weight
-        try:
-            yield
-        finally:
-            for limit, _ in self._on_states:
-                limit.weight = None
+    def _diagonal(self) -> Floats:
+        l1, duals = self.model.l1, self.model.duals
+        return 0 * self.x if l1 is None else l1 / duals.width * (np.abs(duals.slopes(self.x)) < 1)

@@ -1,8 +1,10 @@
 """Sums of squares, from a residual and a Jacobian that another code computes."""
 
 import math
+import weakref
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,11 +15,10 @@ from scipy.sparse.linalg import LinearOperator
 from .._backend.arrays import Floats, unmasked
 from .._backend.collective import anywhere, largest, together, totals
 from .._backend.matrices import Action
-from .._constraint.grid import Grid
-from .errors.fit import Cost, Fit
+from .errors.fit import Cost, Fit, Reading
 from .errors.stated import Misfit
-from .extras.parameters import Parameters
-from .model import Model, Reading
+from .evaluation import PLAIN, Evaluation, Variant
+from .model import Model, Setting
 
 _MOST_ENTRIES = 2**25  # of a sparse Jacobian that a covariance fills, on one rank
 
@@ -67,33 +68,135 @@ class LeastSquares(Misfit):
 
 
 class SumOfSquares(Model):
-    """Calls a `LeastSquares` at most once for each point, and checks what comes back.
+    """Calls a `LeastSquares`, and checks what comes back.
 
-    The derivatives by ``parameters`` are differences of its residual.
+    A Jacobian may be large, or rest on the user's own last solve. So only the newest point has one.
     """
 
-    def __init__(
-        self, objective: LeastSquares, u: fem.Function, grid: Grid, parameters: Parameters
-    ) -> None:
-        self._objective, self._u, self._grid, self._parameters = objective, u, grid, parameters
-        self._x: Floats | None = None
-        self._cost: Cost | None = None
+    cost: Cost
+    shape: tuple[int, ...] | None = None
+
+    def __init__(self, objective: LeastSquares, setting: Setting) -> None:
+        super().__init__(setting)
+        self.own, self.has_cost = objective, not np.isnan(objective.values).all()
+        self.matrix_free = self._bent = False
+        self._newest: Callable[[], Evaluation | None] = lambda: None
         self._J: Any = None
-        self._gradient: Floats | None = None
-        self._products, self._bent = 0, False
         self._first: Floats | None = None  # the first Jacobian's product with one vector
-        self.has_cost = not np.isnan(objective.values).all()
 
-    @property
-    def pde_solves(self) -> int:
-        return self._products
+    def at(self, x: Floats, variant: Variant = PLAIN) -> "Squares":
+        return Squares(self, x, variant)
 
-    def afresh(self, x: Floats) -> Model:
-        return SumOfSquares(self._objective, self._u, self._grid, self._parameters)
+    def has_linear_readings(self) -> bool:
+        return not (self.matrix_free or anywhere(self.comm, self._bent))
 
-    def check(self, x: Floats) -> None:
-        self._objective._check_ranks(comm := self._grid.comm)
-        residual = np.where(self._fit(x).data.present, self.residual(x), 0.0)
+    def times(self, J: Any, v: Floats) -> Floats:
+        """A Jacobian or its transpose times a vector, or times columns."""
+        if self.matrix_free:
+            self.ledger.add(solves=1 if v.ndim == 1 else v.shape[1])
+        with together(self.comm):
+            if isinstance(J, LinearOperator) and v.ndim == 2:  # or matvec would get columns
+                return np.column_stack([J @ column for column in v.T])
+            return np.asarray(J @ v, dtype=np.float64)
+
+    def residual(self, x: Floats, point: Evaluation | None = None) -> Floats:
+        """What the user's function returns: at a point, or with the parameters as they are."""
+        self.ledger.add(calls=1)
+        self._newest, self._J = lambda: None, None
+        u = self.setting.enter(x, point.variant if point else PLAIN)
+        with together(self.comm):
+            values = _real(answer := self.own.residual(u), "residual", np.nan)
+            count = values.size if self.shape is None else math.prod(self.shape)
+            if values.size != count or count == 0:
+                raise ValueError(
+                    "residual must return the same number of values each time, and at least "
+                    f"one; it returned {count} and now {values.size}."
+                )
+            if self.shape is None:
+                self.cost = Cost(self.own, self.own._data(values.shape, None))
+                self.shape = values.shape
+                if np.ma.getmaskarray(answer).ravel()[self.cost.data.present].any():
+                    raise ValueError(
+                        "residual returns a masked array. To leave readings out, let it return the "
+                        "model's readings alone, and pass the masked measurements as values."
+                    )
+        self._newest = weakref.ref(point) if point else self._newest
+        return values.flatten()
+
+    def jacobian(self, point: "Squares") -> Any:
+        """The user's function, called right after the residual at that point."""
+        x, shape = point.x, (len(point.residual), len(point.x))
+        if self._newest() is not point:
+            self.residual(x, point)
+        if self._J is None:
+            self.ledger.add(calls=1)
+            u = self.setting.enter(x, point.variant)
+            with together(self.comm):
+                J = self.own.jacobian(u)
+                J = J if isinstance(J, LinearOperator) or issparse(J) else _real(J, "jacobian", 0)
+                if J.shape != shape:
+                    raise ValueError(
+                        f"jacobian must have the shape {shape}: a row for each residual, and a "
+                        f"column for each owned dof of u, without ghosts. It has {J.shape}."
+                    )
+            self.matrix_free = anywhere(self.comm, isinstance(J, LinearOperator))
+            sparse = anywhere(self.comm, issparse(J))  # an empty rank may have an array
+            self._J = csr_matrix(J) if sparse and isinstance(J, np.ndarray) else J
+            if not (self.matrix_free or self._bent):
+                product = np.nan_to_num(self._J @ np.cos(np.arange(len(x)) ** 2))
+                first = self._first = product if self._first is None else self._first
+                self._bent = np.abs(product - first).max() > 1e-9 * np.abs(first).max()
+        return self._J
+
+
+class Squares(Evaluation):
+    """The derivatives by parameters are differences of the residual."""
+
+    model: SumOfSquares
+
+    @cached_property
+    def residual(self) -> Floats:
+        """What the user's function returns."""
+        return self.model.residual(self.x, self)
+
+    @cached_property
+    def objective(self) -> float:
+        value = self._fit.value
+        return largest(self.model.comm, value if math.isfinite(value) else math.inf)
+
+    @cached_property
+    def gradient(self) -> Floats:
+        return self.model.times(self._jacobian().T, self._fit.gradient)
+
+    def hessian(self) -> Action:
+        model, fit, J = self.model, self._fit, self._jacobian()
+
+        def products(rows: Floats) -> Floats:
+            changes = totals(model.comm, model.times(self._jacobian(), rows.T))
+            return model.times(self._jacobian().T, fit.weighed(changes.T).T).T
+
+        large = issparse(J) and math.prod(J.shape) > _MOST_ENTRIES
+        rooted = not (model.matrix_free or (fit.data.covariance and anywhere(model.comm, large)))
+        return Action.of_rows(products, (lambda: fit.root(self._jacobian())) if rooted else None)
+
+    def change(self, direction: Floats) -> Floats:
+        """The residual's derivative in a direction."""
+        return totals(self.model.comm, self.model.times(self._jacobian(), direction))
+
+    def parameter_slopes(self) -> Floats:
+        return self.model.comm.bcast(self._by_parameters @ self._fit.gradient)
+
+    def parameter_rows(self) -> Floats:
+        weighed = self._fit.weighed(self._by_parameters)
+        own = self.model.comm.bcast(weighed @ self._by_parameters.T)
+        return np.hstack([self.model.times(self._jacobian().T, weighed.T).T, own])
+
+    def readings(self) -> list[Reading]:
+        return [Reading(self._fit, self.model.shape or ())]
+
+    def check(self) -> None:
+        self.model.own._check_ranks(comm := self.model.comm)
+        residual = np.where(self._fit.data.present, self.residual, 0.0)
         if anywhere(comm, ~np.isfinite(residual)):
             return  # the caller reports that
         difference = np.inf
@@ -105,128 +208,27 @@ class SumOfSquares(Model):
                 "add up the ranks' parts with comm.allreduce."
             )
 
-    def value(self, x: Floats) -> float:
-        value = self._fit(x).value
-        return largest(self._grid.comm, value if math.isfinite(value) else math.inf)
+    def afresh(self) -> Model:
+        return SumOfSquares(self.model.own, self.model.setting)
 
-    def gradient(self, x: Floats) -> Floats:
-        J = self._jacobian(x)
-        if self._gradient is None:
-            self._gradient = self._times(J.T, self._fit(x).gradient)
-        return self._gradient
+    @cached_property
+    def _fit(self) -> Fit:
+        residual = self.residual  # the first one tells the cost its size
+        return self.model.cost.at(residual, self.variant.guides)
 
-    def hessian(self, x: Floats) -> Action:
-        J, fit, comm = self._jacobian(x), self._fit(x), self._grid.comm
-
-        def products(rows: Floats) -> Floats:
-            changes = totals(comm, self._times(J, rows.T))
-            return self._times(J.T, fit.weighed(changes.T).T).T
-
-        fills = fit.data.covariance and anywhere(
-            comm, issparse(J) and math.prod(J.shape) > _MOST_ENTRIES
+    @cached_property
+    def _by_parameters(self) -> Floats:
+        model, here = self.model, self.residual
+        model.setting.enter(self.x, self.variant)
+        rows = model.setting.parameters.differences(
+            model.comm, lambda: model.residual(self.x), here
         )
-        root = None if self._matrix_free or fills else lambda: fit.root(J)
-        return Action(lambda v: products(v[None])[0], products, root)
+        return np.where(self._fit.data.present, rows, 0.0)
 
-    def readings(self, x: Floats) -> list[Reading]:
-        return [Reading(self._fit(x), self._shape)]
-
-    def has_linear_readings(self) -> bool:
-        return not (self._matrix_free or anywhere(self._grid.comm, self._bent))
-
-    def parameter_slopes(self, x: Floats) -> Floats:
-        self._jacobian(x)
-        return self._grid.comm.bcast(self._by_parameters @ self._fit(x).gradient)
-
-    def parameter_rows(self, x: Floats) -> Floats:
-        J = self._jacobian(x)
-        weighed = self._fit(x).weighed(self._by_parameters)
-        own = self._grid.comm.bcast(weighed @ self._by_parameters.T)
-        return np.hstack([self._times(J.T, weighed.T).T, own])
-
-    def exact_hessian(self, x: Floats) -> None:
-        return None
-
-    def linearization(self, x: Floats, direction: Floats) -> tuple[Floats, Floats]:
-        """The residual at x, and its derivative in a direction."""
-        change = totals(self._grid.comm, self._times(self._jacobian(x), direction))
-        return self.residual(x), change
-
-    def _times(self, J: Any, v: Floats) -> Floats:
-        if self._matrix_free:
-            count = 1 if v.ndim == 1 else v.shape[1]
-            if self.listener:
-                self.listener(count)
-            self._products += count
-        with together(self._grid.comm):
-            if isinstance(J, LinearOperator) and v.ndim == 2:  # or matvec would get columns
-                return np.column_stack([J @ column for column in v.T])
-            return np.asarray(J @ v, dtype=np.float64)
-
-    def residual(self, x: Floats) -> Floats:
-        """What the user's function returns."""
-        if x is not self._x:
-            self._x = self._J = self._gradient = None
-            self._values, self._x = self._called(x), x
-        return self._values
-
-    def _fit(self, x: Floats) -> Fit:
-        readings = self.residual(x)
-        assert self._cost is not None
-        return self._cost.at(readings)
-
-    def _called(self, x: Floats) -> Floats:
-        u, objective = self._prepare(x), self._objective
-        with together(self._grid.comm):
-            values = _real(answer := objective.residual(u), "residual", np.nan)
-            count = values.size if self._cost is None else self._cost.data.values.size
-            if values.size != count or count == 0:
-                raise ValueError(
-                    "residual must return the same number of values each time, and at least "
-                    f"one; it returned {count} and now {values.size}."
-                )
-            if self._cost is None:
-                self._shape = values.shape
-                self._cost = Cost(objective, objective._data(values.shape, None))
-                if np.ma.getmaskarray(answer).ravel()[self._cost.data.present].any():
-                    raise ValueError(
-                        "residual returns a masked array. To leave readings out, let it return the "
-                        "model's readings alone, and pass the masked measurements as values."
-                    )
-        return values.flatten()
-
-    def _jacobian(self, x: Floats) -> Any:
-        shape = (len(readings := self.residual(x)), len(x))
-        if self._J is None:
-            if self._parameters:
-                slopes = self._parameters.differences(
-                    self._grid.comm, lambda: self._called(x), readings
-                )
-                self._by_parameters = np.where(self._fit(x).data.present, slopes, 0.0)
-                self._called(x)  # the two functions may share a solve
-            u = self._prepare(x)
-            with together(self._grid.comm):
-                J = self._objective.jacobian(u)
-                J = J if isinstance(J, LinearOperator) or issparse(J) else _real(J, "jacobian", 0)
-                if J.shape != shape:
-                    raise ValueError(
-                        f"jacobian must have the shape {shape}: a row for each residual, and a "
-                        f"column for each owned dof of u, without ghosts. It has {J.shape}."
-                    )
-            self._matrix_free = anywhere(self._grid.comm, isinstance(J, LinearOperator))
-            sparse = anywhere(self._grid.comm, issparse(J))  # an empty rank may have an array
-            self._J = csr_matrix(J) if sparse and isinstance(J, np.ndarray) else J
-            if not (self._matrix_free or self._bent):
-                product = np.nan_to_num(self._J @ np.cos(np.arange(len(x)) ** 2))
-                first = self._first = product if self._first is None else self._first
-                self._bent = np.abs(product - first).max() > 1e-9 * np.abs(first).max()
-        return self._J
-
-    def _prepare(self, x: Floats) -> fem.Function:
-        if self.listener:
-            self.listener(1)
-        self.evaluations += 1
-        return self._grid.write(x, self._u)
+    def _jacobian(self) -> Any:
+        if self.model.setting.parameters:
+            _ = self._by_parameters  # first, since those calls would displace it
+        return self.model.jacobian(self)
 
 
 def _real(answer: Any, name: str, masked: float) -> Floats:

@@ -94,8 +94,7 @@ class Limit:
         lower: One number or, for a state, one for each of its owned dofs; ``upper`` likewise.
         scale: A typical size of the quantity's changes.
         row: If it is linear in u, its derivative. It is then ``row @ x + offset``.
-        values: Otherwise those at the model's last evaluation, with a row for each time step.
-        weight: While it is set, the model's derivatives include this part of the Lagrangian.
+        steps: The number of time steps in which it holds.
         widened: By how much the bounds lie beyond the user's, so that levels can meet them.
     """
 
@@ -108,8 +107,7 @@ class Limit:
     scale: float = 1.0
     row: Floats | None = None
     offset: float = 0.0
-    values: Any = None
-    weight: Multiplier | None = None
+    steps: int = 1
     widened: float = 0.0
 
     @property
@@ -126,9 +124,8 @@ class Limit:
         return largest(self.comm, np.maximum(self.lower - values, values - self.upper))
 
     def at(self, x: Floats) -> Floats:
-        """Its values, for the x at which the model was last evaluated."""
-        if self.row is None:
-            return np.array(self.values)
+        """Its value, if it is linear."""
+        assert self.row is not None
         return np.array([[dot(self.comm, self.row, x) + self.offset]])
 
     def slack(self, x: Floats) -> float:

@@ -1,196 +1,139 @@
-"""What the methods know about an objective."""
+"""An objective f as a function from vectors to evaluations, and what its layers share."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any
 
-import numpy as np
+from dolfinx import fem
 
 from .._backend.arrays import Floats
-from .._backend.collective import totals
-from .._backend.matrices import Action, Matrix
 from .._constraint.box import Box
-from .._constraint.differences import SupportConstraint
-from .errors.fit import Fit
+from .._constraint.grid import Grid
+from .evaluation import PLAIN, Evaluation, Variant
+from .extras.ends import Ends
+from .extras.parameters import Parameters
+from .extras.smooth import Covariance
+from .limits import Limit
 
 
 class StartError(ValueError):
     """The objective cannot be evaluated at the starting point."""
 
 
-@dataclass(frozen=True)
-class Curvature:
-    """The Hessian cell by cell, split into a gradient energy and a rest.
+@dataclass
+class Ledger:
+    """The work of one run.
 
     Attributes:
-        metric: Weights ω such that Σₑ ω[i, e] (D1 u)ₑ² / ν[i] is twice the energy density of
-            cell i. For ½∫a|∇u|² that is a|∇u|².
-        stiffness: For each cell, its gradient energy relative to the rest: about (l/h)² for a
-            diffusion length l, and below 1 for a data fit.
-        convex: Whether every cell's Hessian is positive semidefinite.
-        separable: Whether both parts are, each on its own.
+        solves: Of linear states and adjoints, or products with a Jacobian that is an operator.
+        calls: To the user's functions.
+        lapses: How many answers were not finite, and then were when asked for again.
+        solvers: The names of the states' KSPs.
+        listener: Gets the number of the solves or calls that are about to be made. If it raises an
+            exception, all models and evaluations stay usable.
     """
 
-    metric: Floats
-    stiffness: Floats
-    convex: bool
-    separable: bool
+    solves: int = 0
+    calls: int = 0
+    lapses: int = 0
+    solvers: list[str] = field(default_factory=list)
+    listener: Callable[[int], None] | None = None
+
+    @property
+    def work(self) -> int:
+        """The solves and the calls."""
+        return self.solves + self.calls
+
+    def add(self, solves: int = 0, calls: int = 0) -> None:
+        """Before they are made."""
+        if self.listener:
+            self.listener(solves + calls)
+        self.solves, self.calls = self.solves + solves, self.calls + calls
 
 
-class Reading(NamedTuple):
-    """A misfit's fit, and the shape of its readings, whose first axis may count time steps.
+@dataclass(frozen=True)
+class Setting:
+    """The unknowns of one problem.
 
-    A background and parameters have left this ``share`` of its degrees of freedom.
+    Attributes:
+        box: The bounds that every evaluation of the user's functions keeps to, if there are any.
+        background: The covariance of a field that is added to x. The ``ends`` bound their sum.
     """
 
-    fit: Fit
-    shape: tuple[int, ...]
-    in_time: bool = False
-    share: float = 1.0
+    u: fem.Function
+    grid: Grid
+    box: Box | None = None
+    parameters: Parameters = field(default_factory=Parameters)
+    background: Covariance | None = None
+    ends: Ends | None = None
+    ledger: Ledger = field(default_factory=Ledger)
+
+    @property
+    def has_extras(self) -> bool:
+        """Whether there is more to find than x."""
+        return bool(self.parameters) or self.background is not None
+
+    def enter(self, x: Floats, variant: Variant = PLAIN) -> fem.Function:
+        """Put a point into the user's u and parameters."""
+        if variant.extras is not None:
+            self.parameters.put(variant.extras.parameters)
+        return self.grid.write(x, self.u)
 
 
-def scatter(slope: Floats, hessian: Matrix) -> Floats:
-    """`Model.scatter` for a misfit of some dofs, if each has an error of its own.
-
-    A slope's square over its curvature is then the variance for a change of that dof alone. A
-    region feels the sum of a row.
-    """
-    diagonal, comm = hessian.diagonal(), hessian.mat.comm.tompi4py()
-    seen, sums = diagonal > 0, hessian @ np.ones_like(diagonal)
-    own = [np.sum(slope[seen] ** 2 / diagonal[seen]), seen.sum(), sums.sum(), diagonal.sum()]
-    squares, count, rows, trace = totals(comm, np.array(own, dtype=np.float64))
-    return np.array([squares * max(rows / trace, 1) if count else 0.0, count])
-
-
-class Model(ABC):
-    """An objective f as a function of the vector of owned values. Every call is collective.
+class Model:
+    """The sum of its ``parts``, or a layer around one. An heir without parts evaluates f itself.
 
     Attributes:
         quadratic: Whether the Hessian is constant.
-        assembled: Whether `hessian` gives a sparse matrix, not just an action.
+        assembled: Whether it is a sparse matrix, not just an action.
         sees_values: False if it is proven that ∇f ignores a constant added to u.
         kinked: Whether u enters a case distinction in a form.
         from_forms: Whether UFL derives the gradient, and not the user.
         stepwise: Whether u is a control in time, so that each evaluation takes all steps.
         designed: Whether f is a compliance or an energy of the states, and so no misfit.
         has_cost: False if f is zero, since there is nothing but state equations.
-        noise: The relative error that a value of f may have.
+        limits: Those that it evaluates, since they are not linear in x.
         most_iterations: Of CG with a Hessian action, for a loose and for a tight tolerance.
-        evaluations: The number of calls to the user's functions so far.
-        lapses: How many answers were not finite, and then were when asked for again.
-        box: The bounds that every evaluation has to keep to, if there are any.
-        listener: Gets the number of the solves or calls that are about to be made. If it raises an
-            exception, the model stays usable.
     """
 
-    quadratic = False
-    assembled = False
-    sees_values = True
-    kinked = False
-    from_forms = stepwise = designed = False
-    has_cost = True
-    noise = 1e-6
+    quadratic = assembled = kinked = from_forms = stepwise = designed = False
+    sees_values = has_cost = True
+    limits: tuple[Limit, ...] = ()
     most_iterations = (500, 2000)
-    evaluations = lapses = 0
-    box: Box | None = None
-    listener: Callable[[int], None] | None = None
 
-    @abstractmethod
-    def value(self, x: Floats) -> float:
-        """f(x), which is not finite where f cannot be evaluated."""
+    def __init__(self, setting: Setting, *parts: "Model") -> None:
+        self.setting, self.parts = setting, parts
+        self.comm, self.ledger = setting.grid.comm, setting.ledger
+        if parts:
+            for name in ("quadratic", "assembled", "from_forms"):
+                setattr(self, name, all(getattr(part, name) for part in parts))
+            for name in ("sees_values", "kinked", "stepwise", "designed", "has_cost"):
+                setattr(self, name, any(getattr(part, name) for part in parts))
+            self.limits = tuple(limit for part in parts for limit in part.limits)
 
-    @abstractmethod
-    def gradient(self, x: Floats) -> Floats:
-        """The partial derivatives ∇f(x)."""
-
-    @abstractmethod
-    def hessian(self, x: Floats) -> Matrix | Action:
-        """The Hessian at x, or a positive semidefinite stand-in. Valid until x changes."""
-
-    def afresh(self, x: Floats) -> "Model":
-        """The user's objective again, with nothing kept from this one, to check the result x."""
-        raise NotImplementedError
-
-    def excursion(self) -> AbstractContextManager[None]:
-        """A block whose evaluations have no effect on later ones."""
-        return nullcontext()
-
-    def exact_hessian(self, x: Floats) -> Matrix | Action | None:
-        """The Hessian itself, if it is known."""
-        return self.hessian(x)
-
-    def sparse_part(self, x: Floats) -> Matrix | None:
-        """The part of a Hessian action that has a sparse matrix, for preconditioning."""
-        return None
-
-    def curvature(self, x: Floats, constraint: SupportConstraint) -> Curvature | None:
-        """The Hessian cell by cell, if it is a sum over cells."""
-        return None
-
-    def readings(self, x: Floats) -> list[Reading]:
-        """One for each of the misfits in f."""
-        return []
-
-    def has_linear_readings(self) -> bool:
-        """Whether all that f compares with data is linear in u, as far as it has been seen."""
-        return self.quadratic
-
-    def scatter(self, x: Floats) -> Floats:
-        """For the misfits in the forms: the residuals' squares in units of f, and their number."""
-        return np.zeros(2)
-
-    def fit_extras(self, x: Floats, tolerance: float) -> None:
-        """Fit any further unknowns to x, up to this share of f. Those of new points follow it."""
-        return None
-
-    def shown(self, x: Floats) -> Floats:
-        """The user's u, which may have a background added to x. Their parameters are set too."""
-        return x
-
-    def parameter_slopes(self, x: Floats) -> Floats:
-        """The derivatives by the k values of the user's parameters, the same on all ranks."""
-        raise NotImplementedError
-
-    def parameter_rows(self, x: Floats) -> Floats:
-        """Their k rows of the Hessian: the columns of the owned dofs, and then their own k."""
-        raise NotImplementedError
-
-    def check(self, x: Floats) -> None:
-        """Raise if the objective cannot be used, judging at the starting point x."""
-        return None
-
-    def keep_to(self, box: Box | None) -> None:
-        """Set ``box``."""
-        self.box = box
-
-    def announce_to(self, listener: Callable[[int], None] | None) -> None:
-        """Set ``listener``."""
-        self.listener = listener
+    def at(self, x: Floats, variant: Variant = PLAIN) -> Evaluation:
+        """f at the vector of owned values. The last point may give first guesses for its solves."""
+        return Evaluation(self, x, variant, *(part.at(x, variant) for part in self.parts))
 
     def is_convex(self) -> bool:
         """Whether f is a convex quadratic of states that are linear in u, as any limits are."""
-        return False
+        return bool(self.parts) and all(part.is_convex() for part in self.parts)
+
+    def has_linear_readings(self) -> bool:
+        """Whether all that f compares with data is linear in u, as far as it has been seen."""
+        return all(p.has_linear_readings() for p in self.parts) if self.parts else self.quadratic
 
     def misassembled(self) -> bool:
         """Whether FFCx gets one of the user's forms wrong, at the last point."""
-        return False
+        return any(part.misassembled() for part in self.parts)
 
-    def publish(self, x: Floats) -> list[Any]:
-        """Bring the user's states up to date, and return each equation's states."""
-        return []
 
-    def solvers(self) -> list[str]:
-        """The names of the states' KSPs."""
-        return []
+class Varied(Model):
+    """A model with some fields of each `Variant` set."""
 
-    @property
-    def work(self) -> int:
-        """The solves and the calls to the user so far."""
-        return self.pde_solves + self.evaluations
+    def __init__(self, model: Model, **changes: Any) -> None:
+        super().__init__(model.setting, model)
+        self._changes = changes
 
-    @property
-    def pde_solves(self) -> int:
-        """The number of linear state and adjoint solves so far."""
-        return 0
+    def at(self, x: Floats, variant: Variant = PLAIN) -> Evaluation:
+        return self.parts[0].at(x, replace(variant, **self._changes))

@@ -8,9 +8,9 @@ search can avoid, or it has broken down.
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property
+from operator import attrgetter, methodcaller
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 from scipy.sparse import issparse
@@ -19,50 +19,57 @@ from .._backend.arrays import Floats
 from .._backend.collective import all_finite
 from .._backend.matrices import Action, Root
 from .._backend.solvers import SolverError
-from .model import Model, Reading, StartError
-from .states.steady import UNSOLVED
-from .wrapper import Wrapper
+from .errors.fit import Reading
+from .evaluation import PLAIN, Evaluation, ModelError, NoDerivativeError, Variant
+from .model import Model, StartError
+from .states.solved import UNSOLVED
+
+Question = Callable[[Any], Any]
 
 
-class ModelError(SolverError):
-    """The objective has failed, and not a solver of the method."""
-
-
-class NoDerivativeError(ModelError):
-    """It has none at one point, and still works elsewhere."""
-
-
-class Retrying(Wrapper):
+class Retrying(Model):
     """A model with a Hessian action, whose derivatives are finite or raise a `ModelError`.
 
-    Models keep their answers for the last array, so each new try gets a copy of it.
+    Attributes:
+        good: For each kind of answer, the last point that has given one.
     """
 
-    def __init__(self, model: Model, comm: MPI.Comm) -> None:
-        super().__init__(model)
-        self._comm = comm
-        self._good: dict[str, Floats] = {}
-        self._said = ""
+    def __init__(self, model: Model) -> None:
+        super().__init__(model.setting, model)
+        self.good: dict[str, tuple[Floats, Variant]] = {}
 
-    def value(self, x: Floats) -> float:
-        value = self._asked("value", self.inner.value, x, tries=2)
+    def at(self, x: Floats, variant: Variant = PLAIN) -> Evaluation:
+        return _Retried(self, x, variant, self.parts[0].at(x, variant))
+
+
+class _Retried(Evaluation):
+    model: Retrying
+    _said = ""
+
+    @cached_property
+    def objective(self) -> float:
+        value = self._asked("value", attrgetter("objective"), tries=2)
         return math.inf if value is None else value
 
-    def gradient(self, x: Floats) -> Floats:
-        return self._derivative("gradient or Jacobian", self.inner.gradient, x)
+    @cached_property
+    def gradient(self) -> Floats:
+        return self._derivative("gradient or Jacobian", attrgetter("gradient"))
 
-    def hessian(self, x: Floats) -> Action:
-        hessian = self.inner.hessian
-        actions = [self._derivative("Hessian", hessian, x)]
+    def parameter_slopes(self) -> Floats:
+        return self._derivative("derivative by the parameters", methodcaller("parameter_slopes"))
 
-        def applied(use: Callable[[Any], Any], *given: Floats) -> Any:
+    def hessian(self) -> Action:
+        comm, actions = self.model.comm, [self._derivative("Hessian", methodcaller("hessian"))]
+
+        def applied(use: Question, *given: Floats) -> Any:
             answer = self._tried(use, actions[0])
-            if answer is None and not all(all_finite(self._comm, v) for v in given):
+            if answer is None and not all(all_finite(comm, v) for v in given):
                 raise SolverError("A step of the method is not finite.")
             for _ in range(2 if answer is None else 0):
-                actions[0] = self._derivative("Hessian", hessian, x.copy())
+                self._again()
+                actions[0] = self._derivative("Hessian", methodcaller("hessian"))
                 if (answer := self._tried(use, actions[0])) is not None:
-                    self.lapses += 1
+                    self.model.ledger.lapses += 1
                     break
             if answer is None:
                 raise ModelError(self._failure("Hessian or Jacobian", "in three tries"))
@@ -74,59 +81,58 @@ class Retrying(Wrapper):
             actions[0].root and (lambda: applied(lambda action: action.root())),
         )
 
-    def has_linear_readings(self) -> bool:
-        return self.inner.has_linear_readings()
-
-    def fit_extras(self, x: Floats, tolerance: float) -> None:
-        self.inner.fit_extras(x, tolerance)
-
-    def shown(self, x: Floats) -> Floats:
-        return self.inner.shown(x)
-
-    def readings(self, x: Floats) -> list[Reading]:
-        for attempt in (x, x.copy()):
+    def readings(self) -> list[Reading]:
+        for _ in range(2):
             with suppress(SolverError):
-                found = self.inner.readings(attempt)
-                if all_finite(self._comm, np.array([own.fit.value for own in found])):
+                found = self.parts[0].readings()
+                if all_finite(self.model.comm, np.array([own.fit.value for own in found])):
                     return found
+            self._again()
         raise ModelError("The objective has failed: its readings could not be computed.")
 
-    def afresh(self, x: Floats) -> Model:
-        return Retrying(self.inner.afresh(x), self._comm)
+    def afresh(self) -> Model:
+        return Retrying(self.parts[0].afresh())
 
-    def check(self, x: Floats) -> None:
+    def check(self) -> None:
         try:
-            self.inner.check(x)
+            self.parts[0].check()
         except StartError as error:
             if str(error) != UNSOLVED:
                 raise
-            self.inner.check(x.copy())
-            self.lapses += 1
+            self._again().check()
+            self.model.ledger.lapses += 1
 
-    def publish(self, x: Floats) -> list[Any]:
+    def publish(self) -> list[Any]:
         try:
-            return self.inner.publish(x)
+            return self.parts[0].publish()
         except SolverError:
-            return self.inner.publish(x.copy())
+            return self._again().publish()
 
-    def _derivative(self, name: str, function: Callable[[Floats], Any], x: Floats) -> Any:
-        if (answer := self._asked(name, function, x, tries=3)) is None:
+    def _again(self) -> Evaluation:
+        self.parts = (self.model.parts[0].at(self.x, self.variant),)
+        return self.parts[0]
+
+    def _derivative(self, name: str, question: Question) -> Any:
+        if (answer := self._asked(name, question, tries=3)) is None:
             raise NoDerivativeError(self._failure(name, "at one point, in three tries"))
         return answer
 
-    def _asked(self, name: str, function: Callable[[Floats], Any], x: Floats, tries: int) -> Any:
+    def _asked(self, name: str, question: Question, tries: int) -> Any:
         """The answer, or None if there is none at this point."""
+        good = self.model.good
         for attempt in range(tries):
-            if (answer := self._tried(function, x.copy() if attempt else x)) is not None:
-                self._good[name], self.lapses = x, self.lapses + (attempt > 0)
+            answer = self._tried(question, self._again() if attempt else self.parts[0])
+            if answer is not None:
+                good[name] = self.x, self.variant
+                self.model.ledger.lapses += attempt > 0
                 return answer
-        if name in self._good and self._tried(function, self._good[name].copy()) is None:
+        if name in good and self._tried(question, self.model.parts[0].at(*good[name])) is None:
             raise ModelError(self._failure(name, "even where it has worked before"))
         return None
 
-    def _tried(self, function: Callable[[Any], Any], argument: Any) -> Any:
+    def _tried(self, question: Question, argument: Any) -> Any:
         try:
-            answer, self._said = function(argument), ""
+            answer, self._said = question(argument), ""
         except SolverError as error:
             self._said = f" {error}"
             return None
@@ -134,7 +140,7 @@ class Retrying(Wrapper):
             return answer
         numbers = answer.rows if isinstance(answer, Root) else answer
         numbers = numbers.tocsr().data if issparse(numbers) else numbers
-        return answer if all_finite(self._comm, numbers) else None
+        return answer if all_finite(self.model.comm, numbers) else None
 
     def _failure(self, name: str, where: str) -> str:
         how = "could not be computed" if self._said else "is NaN or infinite"

@@ -5,7 +5,8 @@ import numpy as np
 from .._backend.arrays import Floats
 from .._backend.collective import anywhere, totals
 from .._constraint.subspace import Subspace
-from .._objectives.lagrangian import Duals, Trial
+from .._objectives.evaluation import Evaluation
+from .._objectives.lagrangian import Duals
 from .._objectives.limits import Multiplier
 from .polishing import lagrangian, slope_of
 from .problem import Problem
@@ -13,25 +14,28 @@ from .problem import Problem
 MOST = 1000  # active conditions, each of which may take a gradient
 
 
-def balanced(problem: Problem, space: Subspace, trial: Trial) -> Floats | None:
+def balanced(problem: Problem, space: Subspace, point: Evaluation) -> Floats | None:
     """The Lagrangian's gradient without the L¹ cost, for the multipliers that leave least of it.
 
     They have the right signs, and are zero for limits with room. None if too many have none.
     """
     from scipy.optimize import lsq_linear  # slow to import, and seldom needed
 
-    x, zeros = trial.x, tuple(Multiplier(np.zeros_like(values), 0.0) for values in trial.values)
-    slope, active = lagrangian(problem, Duals(zeros)).gradient(x), _active(problem, trial)
+    x, zeros = (
+        point.x,
+        tuple(Multiplier(np.zeros_like(values), 0.0) for values in problem.rules.values(point)),
+    )
+    slope, active = lagrangian(problem, Duals(zeros)).of(point).gradient, _active(problem, point)
     if len(active) > MOST:
         return None
     if not active or space.size == 0:
         return slope
     rows = []
     for k, rank, entry, *_ in active:
-        unit = np.zeros_like(trial.values[k])
+        unit = np.zeros_like(zeros[k].multipliers)
         if rank in (-1, problem.comm.rank):
             unit.flat[entry] = 1
-        rows.append(slope_of(problem, Duals(zeros), k, unit, x, slope))
+        rows.append(slope_of(problem, Duals(zeros), k, unit, point, slope))
     A, g = space.P.times_rows(np.array(rows), transpose=True), space.P.transposed_times(slope)
     l1 = 0 * x if problem.rules.l1 is None else problem.rules.l1
     kinks, g = (
@@ -63,11 +67,11 @@ def _triangle(columns: Floats) -> Floats:
     return np.linalg.qr(np.vstack([columns, np.zeros((columns.shape[1],) * 2)]), mode="r")
 
 
-def _active(problem: Problem, trial: Trial) -> list[tuple[int, int, int, float, float]]:
+def _active(problem: Problem, point: Evaluation) -> list[tuple[int, int, int, float, float]]:
     """Each value at a bound: its limit, rank and place, and the range of its multiplier."""
     found: list[tuple[int, int, int, float, float]] = []
-    for k, (limit, values) in enumerate(zip(problem.rules.limits, trial.values, strict=True)):
-        near = limit.slack(trial.x) + 1e-8 * limit.scale
+    for k, limit in enumerate(problem.rules.limits):
+        values, near = point.quantity(limit), limit.slack(point.x) + 1e-8 * limit.scale
         low, high = (values <= limit.lower + near).ravel(), (values >= limit.upper - near).ravel()
         rank = problem.comm.rank if limit.pointwise and limit.comm.size > 1 else -1
         own = [

@@ -8,33 +8,33 @@ from .._backend.arrays import Floats, Mask
 from .._backend.collective import anywhere, total
 from .._backend.matrices import Matrix
 from .._constraint.selection import largest_set
-from .monitor import Point
+from .._objectives.evaluation import Evaluation
 from .problem import Problem
 from .rounding import minimize_on, round_off
 
 
-def gradient_sizes(problem: Problem, x: Floats, support: Mask) -> tuple[Floats, Floats]:
+def gradient_sizes(problem: Problem, point: Evaluation, support: Mask) -> tuple[Floats, Floats]:
     """For each owned vertex, the unblocked |∇f| there and the cost of setting it free."""
     grid = problem.grid
-    gradient = problem.model.gradient(x)
+    gradient = point.gradient
     if problem.box.bounded:
-        gradient = problem.box.projected(x, gradient)
+        gradient = problem.box.projected(point.x, gradient)
     gradient = gradient.reshape(problem.fixed.shape)
     slope = np.abs(np.where(problem.prescribed, 0.0, gradient)).sum(axis=1)
     return slope, grid.around(grid.units * ~support)
 
 
-def widened(problem: Problem, x: Floats, extra: int, passes: int = 1) -> Mask | None:
-    """The support of x and the cells around the most promising vertices, within ``extra``.
+def widened(problem: Problem, point: Evaluation, extra: int, passes: int = 1) -> Mask | None:
+    """The support of a point and the cells around the most promising vertices, within ``extra``.
 
     A cell counts for each vertex that needs it, so some of ``extra`` is left for further passes.
     """
-    grid, model = problem.grid, problem.model
-    support = given = problem.constraint.support(x)
-    slope, cost = gradient_sizes(problem, x, support)
+    grid = problem.grid
+    support = given = problem.constraint.support(point.x)
+    slope, cost = gradient_sizes(problem, point, support)
     curvature = grid.mass
-    if model.assembled:
-        hessian = model.hessian(x)
+    if point.model.assembled:
+        hessian = point.hessian()
         assert isinstance(hessian, Matrix)
         diagonal = hessian.diagonal().reshape(problem.fixed.shape).sum(axis=1)
         floor = 1e-6 * total(grid.comm, diagonal) * grid.mass / grid.volume
@@ -58,12 +58,12 @@ def widened(problem: Problem, x: Floats, extra: int, passes: int = 1) -> Mask | 
     return None if support is given else support
 
 
-def fill_budget(problem: Problem, point: Point, budget: int, rounds: int = 100) -> Point:
+def fill_budget(problem: Problem, point: Evaluation, budget: int, rounds: int = 100) -> Evaluation:
     """Use up the budget that is left, until no vertex at which f slopes can be afforded."""
     grid = problem.grid
     for _ in range(rounds):
         slack = budget - grid.count(problem.constraint.support(point.x))
-        support = widened(problem, point.x, slack, problem.effort.fill_passes)
+        support = widened(problem, point, slack, problem.effort.fill_passes)
         if support is None or grid.count(support) > budget:
             break
         wider = minimize_on(problem, problem.flat_off(support), point.x)
@@ -75,14 +75,14 @@ def fill_budget(problem: Problem, point: Point, budget: int, rounds: int = 100) 
 
 def exchanged(
     problem: Problem,
-    best: Point,
+    best: Evaluation,
     budget: int,
     metric: Floats | None,
     rounds: int,
     poll: Callable[[], None] = lambda: None,
     negligible: float = -1.0,
     share: int = 8,
-) -> Point:
+) -> Evaluation:
     """Overspend, minimize and round off again, while gains matter.
 
     The amount is the ``share``-th part of the budget at first, and ever less after that.
@@ -93,7 +93,7 @@ def exchanged(
     for _ in range(rounds):
         poll()
         slack = budget - grid.count(problem.constraint.support(best.x))
-        support = widened(problem, best.x, min(slack + extra, grid.total_units))
+        support = widened(problem, best, min(slack + extra, grid.total_units))
         space = None if support is None else problem.flat_off(support)
         wide = minimize_on(problem, space, best.x, 1e-3)
         trial = None if wide is None else round_off(problem, wide.x, budget, metric)

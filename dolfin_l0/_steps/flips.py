@@ -16,9 +16,9 @@ import numpy as np
 from .._backend.arrays import Floats, Mask
 from .._backend.collective import anywhere, total
 from .._constraint.regions import Regions
-from .._objectives.lagrangian import Duals, Trial
+from .._objectives.evaluation import Evaluation, NoDerivativeError
+from .._objectives.lagrangian import Duals, Lagrangian
 from .._objectives.limits import Limit
-from .._objectives.retrying import NoDerivativeError
 from .goal import Goal
 from .knapsack import choose
 from .monitor import saved_as
@@ -71,7 +71,7 @@ class Flips:
         return x
 
     def improve(
-        self, walk: Walk, duals: Duals, steps: int, report: Callable[[Trial], None]
+        self, walk: Walk, duals: Duals, steps: int, report: Callable[[Evaluation], None]
     ) -> Duals:
         """Make so many offers once all is met, and ``report`` each point that the walk takes.
 
@@ -81,7 +81,7 @@ class Flips:
         assert walk.x is not None
         self._random = np.random.default_rng([int(self._random.integers(2**62)), walk.step])
         f = lagrangian(problem, duals.without(rules.single))
-        here = f.trial(walk.x)
+        here = f.at(walk.x).plain
         miss = self._breach(here.x, self._rows(here))
         if walk.step == 0:
             report(here)
@@ -92,9 +92,9 @@ class Flips:
             # A penalty would answer to the whole offer, and not to the part that is taken.
             tilted, new = lagrangian(problem, updated(problem, f.duals, here).tilted()), here.x
             with suppress(NoDerivativeError):
-                slopes = partial(slopes_at, problem, tilted)
+                slopes = partial(self._slopes, tilted)
                 new = self._changed(here.x, self._rows(here), slopes, 0.6 if miss else share)
-            trial, taken = here if new is here.x else f.trial(new), new is here.x
+            trial, taken = here if new is here.x else f.at(new).plain, new is here.x
             walk.step, walk.idle = walk.step + 1, walk.idle + 1
             walk.feasible += not unmet
             if not taken and math.isfinite(trial.objective):
@@ -113,9 +113,12 @@ class Flips:
                 f = lagrangian(problem, duals.without(rules.single))
         return duals
 
-    def _rows(self, trial: Trial) -> Rows:
-        rules = self._problem.rules
-        return [(rules.limits[k], trial.values[k]) for k in rules.single]
+    def _slopes(self, f: Lagrangian, x: Floats) -> Floats:
+        return slopes_at(self._problem, f, f.at(x).plain)
+
+    def _rows(self, point: Evaluation) -> Rows:
+        limits = (self._problem.rules.limits[k] for k in self._problem.rules.single)
+        return [(limit, point.quantity(limit)) for limit in limits]
 
     def _breach(self, x: Floats, rows: Rows) -> float:
         """By how much x misses the budgets and these limits, in about cells."""

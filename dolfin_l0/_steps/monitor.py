@@ -2,10 +2,10 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -14,6 +14,7 @@ from .._backend.arrays import Floats, Mask
 from .._backend.collective import largest
 from .._backend.matrices import release
 from .._constraint.regions import Regions
+from .._objectives.evaluation import Evaluation
 from .goal import Goal
 from .rules import Rules
 
@@ -51,12 +52,12 @@ class Record:
     psi: float | None = None
 
 
-@dataclass(frozen=True)
-class Point:
-    """A vector and its objective value."""
+class Task(NamedTuple):
+    """One stage of a method. A resumed run skips it if it is done, unless it runs ``anew``."""
 
-    x: Floats
-    objective: float
+    name: str
+    action: Callable[[], object]
+    anew: bool = False
 
 
 @dataclass(frozen=True)
@@ -64,14 +65,12 @@ class Outcome:
     """What a method returns.
 
     Attributes:
-        objective: The run's own f at x, in case the objective fails from now on.
         cut_short: Whether a stop or a failure has ended the method early.
         multipliers: One for each of the user's constraints.
         regions: Those whose values f is minimal in, if that is less than the support allows.
     """
 
-    x: Floats
-    objective: float
+    point: Evaluation
     support: Mask
     converged: bool
     message: str
@@ -98,8 +97,8 @@ class Progress:
     """
 
     history: list[Record] = field(default_factory=list)
-    latest: Floats | None = None
-    best: Point | None = None
+    latest: Evaluation | None = None
+    best: Evaluation | None = None
     lower_bound: float | None = None
     finished: list[str] = field(default_factory=list)
     states: dict[type, Any] = field(default_factory=dict)
@@ -119,15 +118,6 @@ Observer = Callable[[Progress], str | None]
 """Called collectively after each iteration. A text, the same on all ranks, stops the run."""
 
 
-class View:
-    """Turns an iterate into the user's u, once a run has said how."""
-
-    show: Callable[[Floats], Floats] | None = None
-
-    def __call__(self, x: Floats) -> Floats:
-        return x if self.show is None else self.show(x)
-
-
 class Monitor:
     """Takes each iteration of a method to the observers.
 
@@ -136,7 +126,6 @@ class Monitor:
         K: The budget in force.
         observers: Called after each iteration.
         alarms: Called then too, and within long iterations.
-        view: What the observers show of an iterate.
         saver: Stores the progress, if there is a checkpoint.
         mishaps: A sentence on each kind of output that has failed. The run goes on without it.
         timings: The seconds spent in each stage.
@@ -144,7 +133,7 @@ class Monitor:
     """
 
     def __init__(self, comm: MPI.Comm, K: float, mishaps: dict[str, str] | None = None) -> None:
-        self.progress, self.view = Progress(), View()
+        self.progress = Progress()
         self.observers: list[Observer] = []
         self.alarms: list[Observer] = []
         self.saver: Callable[[Progress], None] | None = None
@@ -152,7 +141,7 @@ class Monitor:
         self.timings: dict[str, float] = {}
         self.stopped, self.reason = False, ""
         self._comm, self.K = comm, K
-        self._rank: Callable[[Point], Any] = lambda point: point.objective
+        self._rank: Callable[[Floats, float], Any] = lambda _, f: f
         self._size: Callable[[Floats], float] | None = None
         self._start = time.perf_counter()
         self._stage, self._earlier = "", 0
@@ -169,13 +158,13 @@ class Monitor:
 
     def aim_at(self, goal: Goal, rules: Rules) -> None:
         """Judge points by a target or a price. The budget in force is then their own support."""
-        self._rank = lambda point: goal.rank(rules.measure(point.x), point.objective)
+        self._rank = lambda x, f: goal.rank(rules.measure(x), f)
         self._size = rules.stated
 
     def charge(self, fees: Callable[[Floats], float]) -> None:
         """Judge points with these added to their f."""
         rank = self._rank
-        self._rank = lambda point: rank(Point(point.x, point.objective + fees(point.x)))
+        self._rank = lambda x, f: rank(x, f + fees(x))
 
     def continued(self, K: float) -> "Monitor":
         """A new monitor, whose records go on with this one's numbers, clock and alarms."""
@@ -187,7 +176,7 @@ class Monitor:
     def beside(self, K: float) -> "Monitor":
         """A new monitor with this one's observers and alarms, whose records begin anew."""
         other = Monitor(self._comm, K)
-        other.observers, other.alarms, other.view = self.observers, self.alarms, self.view
+        other.observers, other.alarms = self.observers, self.alarms
         return other
 
     @contextmanager
@@ -200,35 +189,37 @@ class Monitor:
         finally:
             self.timings[name] = self.timings.get(name, 0.0) + time.perf_counter() - start
 
-    def once(self, name: str, action: Callable[[], object]) -> None:
-        """Run a stage, unless the run that is being resumed has finished it."""
-        if name not in self.progress.finished:
-            with self.stage(name):
-                action()
-            self.progress.finished.append(name)
+    def run(self, tasks: Iterable[Task]) -> None:
+        """Drive a method through its stages. Each is asked for once the one before has ended."""
+        for name, action, anew in tasks:
+            if anew or name not in self.progress.finished:
+                with self.stage(name):
+                    action()
+                self.progress.finished += [name] * (not anew)
 
-    def propose(self, point: Point | None, *, saved: bool = False) -> None:
+    def propose(self, point: Evaluation | None, *, saved: bool = False) -> None:
         """Record a feasible point, if one was found."""
         if point is not None and math.isfinite(point.objective):
             self.record(point, feasible=True, saved=saved)
 
-    def offer(self, point: Point) -> None:
+    def offer(self, point: Evaluation) -> None:
         """Keep a feasible point if it is the best so far."""
         if math.isfinite(point.objective) and self.prefers(point):
             self.progress.best = point
 
-    def prefers(self, point: Point) -> bool:
+    def prefers(self, point: Evaluation) -> bool:
         """Whether a feasible point is better than the best so far."""
-        return self.progress.best is None or self._rank(point) < self._rank(self.progress.best)
+        best = self.progress.best
+        return not best or self._rank(point.x, point.objective) < self._rank(best.x, best.objective)
 
     def record(
-        self, point: Point, *, feasible: bool = False, saved: bool = False, **measures: float
+        self, point: Evaluation, *, feasible: bool = False, saved: bool = False, **measures: float
     ) -> None:
         """Note an iteration, and raise `Stopped` if it is to be the last.
 
         It is ``saved`` if the stage's state includes it already.
         """
-        progress = self.progress
+        progress, objective = self.progress, point.objective
         release(self._comm)
         if feasible:
             self.offer(point)
@@ -242,9 +233,9 @@ class Monitor:
         seconds = largest(self._comm, time.perf_counter() - self._start)
         measures.setdefault("K", self._size(point.x) if feasible and self._size else self.K)
         number = self._earlier + len(progress.history) + 1
-        record = Record(number, self._stage, point.objective, feasible, seconds, **measures)
+        record = Record(number, self._stage, objective, feasible, seconds, **measures)
         progress.history.append(record)
-        progress.latest, progress.stalled = point.x, False
+        progress.latest, progress.stalled = point, False
         self._stop_if([observer(progress) for observer in self.observers + self.alarms])
 
     def poll(self) -> None:

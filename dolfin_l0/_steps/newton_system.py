@@ -8,6 +8,7 @@ from .._backend.matrices import Action, Matrix, release
 from .._backend.solvers import Solver, SolverError
 from .._constraint.edge_matrix import EdgeMatrix
 from .._constraint.subspace import Subspace
+from .._objectives.evaluation import Evaluation
 from .problem import Problem
 
 _CHEAP = 8  # iterations; multigrid costs about 20 to set up
@@ -63,22 +64,22 @@ class NewtonSystem:
         self._weights, self._stale, self._lagging, self._settling = weights, True, similar, settling
 
     def correction(
-        self, x: Floats, gradient: Floats, rtol: float, *, bounded: bool = False
+        self, point: Evaluation, gradient: Floats, rtol: float, *, bounded: bool = False
     ) -> Floats:
-        """The Newton step at x for ``gradient``.
+        """The Newton step at a point for ``gradient``.
 
         If ``bounded``, it is Bertsekas' projected Newton step: an unknown that a Jacobi step would
         take to a bound goes there, and is left out of the system.
         """
         if self.space.size == 0:
-            return np.zeros_like(x)
+            return np.zeros_like(gradient)
         problem, P = self.problem, self.space.P
         if fresh := self._stale or not problem.model.quadratic:
-            self._linearize(x)
+            self._linearize(point)
         slope, blocked = P.transposed_times(gradient), np.zeros_like(self._blocked)
         if bounded:
             assert self._operators is not None
-            room = self.space.room(x, slope)
+            room = self.space.room(point.x, slope)
             blocked = room * self._operators[0].diagonal() <= np.abs(slope)
         damping = self.damping * bounded
         if self.space.box.bounded:
@@ -112,13 +113,13 @@ class NewtonSystem:
         constraint = self.problem.constraint
         return constraint.D1_transposed(self._weights, constraint.D1(x))
 
-    def _linearize(self, x: Floats) -> None:
+    def _linearize(self, point: Evaluation) -> None:
         problem, space = self.problem, self.space
         model = problem.model
         release(problem.comm)
-        hessian = model.hessian(x)
+        hessian = point.hessian()
         if self._hessian is None or not model.quadratic:
-            sparse = hessian if isinstance(hessian, Matrix) else model.sparse_part(x)
+            sparse = hessian if isinstance(hessian, Matrix) else point.sparse_part()
             if (sparse is None) != (self._hessian is None):  # its pattern is another one
                 self._edge_matrix = None
             self._hessian = None if sparse is None else space.restrict(sparse)
@@ -126,7 +127,7 @@ class NewtonSystem:
                 self._edge_matrix.rebase(self._hessian)
         action = None
         if isinstance(hessian, Action):
-            matrix, action = self._matrix_free(x, hessian)
+            matrix, action = self._matrix_free(point, hessian)
         elif self._weights is None:
             assert self._hessian is not None
             matrix = self._hessian
@@ -191,7 +192,7 @@ class NewtonSystem:
         self._borrows = bool(source and source.has_hierarchy and fits and usual)
         return Solver(options, matrix, action, like=source if self._borrows else None)
 
-    def _matrix_free(self, x: Floats, hessian: Action) -> tuple[Matrix, Action]:
+    def _matrix_free(self, point: Evaluation, hessian: Action) -> tuple[Matrix, Action]:
         """The Newton operator, and a sparse matrix that matches it on rough functions."""
         constraint, P = self.problem.constraint, self.space.P
         weights = np.zeros(len(constraint.ends)) if self._weights is None else self._weights
@@ -202,7 +203,7 @@ class NewtonSystem:
                 hessian @ v + constraint.D1_transposed(weights, constraint.D1(v))
             )
 
-        shift = self.problem.roughness(x) * self.space.mass
+        shift = self.problem.roughness(point) * self.space.mass
         return self._penalized(weights, shift), Action(product)
 
     def steepest_descent(self, gradient: Floats) -> Floats:

@@ -14,120 +14,114 @@ from .._backend.arrays import Floats, Mask
 from .._backend.collective import anywhere, dot, largest, total, totals
 from .._constraint.box import Box
 from .._constraint.subspace import Subspace
-from .._objectives.lagrangian import Duals, Lagrangian, Trial, trial_of
+from .._objectives.evaluation import Evaluation
+from .._objectives.lagrangian import Duals, Lagrangian
 from .._objectives.limits import Limit, Multiplier
 from .problem import Problem
 from .quasi_newton import solve_exactly
 
 _STIFF = 10.0  # the penalty for missing a bound by its own size, over the size of f
+# The shares of f that a fit of the extras may leave: in a search, and in a solve on a support
+FINE, TIGHT = 1e-6, 1e-12
 
 
 @dataclass(frozen=True)
 class Polished:
     """The last point of a solve, which may miss the limits, and its multipliers."""
 
-    trial: Trial
+    point: Evaluation
     duals: Duals
     converged: bool
 
 
-def lagrangian(problem: Problem, duals: Duals) -> Lagrangian:
+def lagrangian(problem: Problem, duals: Duals, accuracy: float = FINE) -> Lagrangian:
     """The problem's, at these duals."""
-    return Lagrangian(problem.model, problem.grid, problem.rules.limits, duals)
+    return Lagrangian(problem.model, problem.rules.limits, duals, accuracy)
 
 
 def slope_of(
-    problem: Problem, duals: Duals, k: int, entry: Floats, x: Floats, slope: Floats
+    problem: Problem, duals: Duals, k: int, entry: Floats, point: Evaluation, slope: Floats
 ) -> Floats:
     """The gradient of limit k's values times ``entry``, if f's own without |u| is ``slope``."""
     limit = problem.rules.limits[k]
     if limit.row is not None:
         return limit.row * entry.item()
     # With a multiplier of the natural size, the difference keeps its digits.
-    factor = (dot(problem.comm, np.abs(slope), np.abs(x)) or 1.0) / limit.scale
+    factor = (dot(problem.comm, np.abs(slope), np.abs(point.x)) or 1.0) / limit.scale
     weights = list(duals.nothing().weights)
     weights[k] = Multiplier(factor * entry, 0.0)
-    return (lagrangian(problem, Duals(tuple(weights))).gradient(x) - slope) / factor
+    return (lagrangian(problem, Duals(tuple(weights))).of(point).gradient - slope) / factor
 
 
-def slopes_at(problem: Problem, f: Lagrangian, x: Floats) -> Floats:
+def slopes_at(problem: Problem, f: Lagrangian, point: Evaluation) -> Floats:
     """The gradient of a Lagrangian without the limits on one value, and then each of theirs."""
     rules = problem.rules
-    plain = gradient = f.gradient(x)
+    plain = gradient = f.of(point).gradient
     if len(rules.linear) < len(rules.single) < len(rules.limits):
-        plain = lagrangian(problem, f.duals.nothing()).gradient(x)
-    return np.array(
-        [
-            gradient,
-            *(slope_of(problem, f.duals, k, np.ones((1, 1)), x, plain) for k in rules.single),
-        ]
-    )
+        plain = lagrangian(problem, f.duals.nothing()).of(point).gradient
+    rows = (slope_of(problem, f.duals, k, np.ones((1, 1)), point, plain) for k in rules.single)
+    return np.array([gradient, *rows])
 
 
-def first_duals(problem: Problem, x: Floats) -> Duals:
-    """No multipliers, and penalties that are stiff beside f near x."""
-    model, comm, weights = problem.model, problem.comm, []
+def first_duals(problem: Problem, point: Evaluation) -> Duals:
+    """No multipliers, and penalties that are stiff beside f near a point."""
+    comm, weights = problem.comm, []
     if not problem.rules.limits:
         return Duals(())
-    trial = trial_of(model, problem.rules.limits, x)
-    size = max(abs(trial.objective), reach(problem, x) * total(comm, np.abs(model.gradient(x))))
-    for limit, values in zip(problem.rules.limits, trial.values, strict=True):
+    size = max(abs(point.objective), reach(problem, point) * total(comm, np.abs(point.gradient)))
+    for limit, values in zip(problem.rules.limits, problem.rules.values(point), strict=True):
         rho = size / limit.scale**2 / math.sqrt(limit.sum(np.ones_like(values)))
         if limit.row is not None:
             along = limit.row / np.repeat(problem.grid.mass, problem.grid.m)
             rate = dot(comm, limit.row, along)
-            slope = abs(dot(comm, model.gradient(x), along)) / rate / limit.scale
-            rho = max(rho, slope, dot(comm, model.hessian(x) @ along, along) / rate**2)
+            slope = abs(dot(comm, point.gradient, along)) / rate / limit.scale
+            rho = max(rho, slope, dot(comm, point.hessian() @ along, along) / rate**2)
         weights.append(Multiplier(np.zeros_like(values), _STIFF * (rho or limit.scale**-2)))
     return Duals(tuple(weights))
 
 
-def reach(problem: Problem, x: Floats) -> float:
-    """About the size of u's changes: the box's width, or a step from x against the gradient."""
-    comm, box, model = problem.comm, problem.box, problem.model
+def reach(problem: Problem, point: Evaluation) -> float:
+    """About the size of u's changes: the box's width, or a step against the gradient."""
+    comm, box = problem.comm, problem.box
     if math.isfinite(width := largest(comm, box.upper - box.lower)):
         return width or 1.0
-    slope = model.gradient(x)
-    way = box.projected(x, slope) / np.repeat(problem.grid.mass, problem.grid.m)
-    bend = dot(comm, way, model.hessian(x) @ way)
-    step = dot(comm, way, slope) / bend * largest(comm, np.abs(way)) if bend > 0 else 0.0
-    return step or largest(comm, np.abs(x)) or 1.0
+    way = box.projected(point.x, point.gradient) / np.repeat(problem.grid.mass, problem.grid.m)
+    bend = dot(comm, way, point.hessian() @ way)
+    step = dot(comm, way, point.gradient) / bend * largest(comm, np.abs(way)) if bend > 0 else 0.0
+    return step or largest(comm, np.abs(point.x)) or 1.0
 
 
-def updated(problem: Problem, duals: Duals, trial: Trial, growth: float = 1.0) -> Duals:
+def updated(problem: Problem, duals: Duals, point: Evaluation, growth: float = 1.0) -> Duals:
     """The next multipliers. The penalties of limits that are missed grow by a factor."""
     weights = []
-    for limit, weight, values in zip(
-        problem.rules.limits, duals.weights, trial.values, strict=True
-    ):
-        missed = limit.excess(values) > limit.slack(trial.x)
-        weights.append(
-            Multiplier(limit.pull(values, weight), weight.rho * (growth if missed else 1))
-        )
+    for limit, weight in zip(problem.rules.limits, duals.weights, strict=True):
+        missed = limit.excess(values := point.quantity(limit)) > limit.slack(point.x)
+        rho = weight.rho * (growth if missed else 1)
+        weights.append(Multiplier(limit.pull(values, weight), rho))
     return replace(duals, weights=tuple(weights))
 
 
 def polish(
     problem: Problem,
-    support: Mask | None,
+    space: Subspace,
     x: Floats,
     duals: Duals,
-    report: Callable[[Trial], None] | None = None,
+    report: Callable[[Evaluation], None] | None = None,
 ) -> Polished:
     """Start from x and these multipliers. The penalties of the result are the given ones."""
-    limits, space = problem.rules.limits, Subspace(problem.constraint, problem.box, support)
-    x, now, inside = space.project(x), Duals(duals.weights), space
-    signs, before, stalls = _signs(problem, space, x, now), np.full(len(limits), np.inf), 0
+    limits, now, inside = problem.rules.limits, Duals(duals.weights), space
+    point = problem.at(space.project(x))
+    signs, before, stalls = _signs(problem, space, point, now), np.full(len(limits), np.inf), 0
     for _ in range(40):
         if problem.rules.l1 is not None:
             now = replace(now, signs=np.where(signs < 0, -1.0, 1.0))
-            inside = Subspace(problem.constraint, _orthant(problem.box, signs < 0), support)
-        f = lagrangian(problem, now)
-        x, solve = solve_exactly(problem.with_model(f), inside, x)
-        trial, old = f.trial(x), now
+            inside = space.within(_orthant(space.box, signs < 0))
+        f = lagrangian(problem, now, TIGHT)
+        end, solve = solve_exactly(problem.with_model(f), inside, point.x)
+        point, old = end.plain, now
         if report is not None:
-            report(trial)
-        now, signs = updated(problem, now, trial), _signs(problem, space, x, now)
+            report(point)
+        now, signs = updated(problem, now, point), _signs(problem, space, point, now)
         turned = anywhere(problem.comm, (signs * old.signs < 0) & (np.abs(signs) > 1 + 1e-9))
         shifts = np.array([*map(_shift, limits, old.weights, now.weights)])
         slow = (shifts > 1) & (shifts > before / 10)
@@ -136,12 +130,11 @@ def polish(
             break
         pairs, before = zip(now.weights, slow, strict=True), shifts
         now = replace(now, weights=tuple(replace(w, rho=w.rho * 10**s) for w, s in pairs))
-    if (exact := onto_limits(problem, inside, x)) is not x:
-        trial = trial_of(problem.model, limits, exact)
+    if (exact := onto_limits(problem, inside, point.x)) is not point.x:
+        point = f.at(exact).plain
     weights = (replace(w, rho=own.rho) for w, own in zip(now.weights, duals.weights, strict=True))
-    return Polished(
-        trial, Duals(tuple(weights), np.clip(signs, -1, 1)), bool(done) and solve.converged
-    )
+    converged = bool(done) and solve.converged and not point.tired
+    return Polished(point, Duals(tuple(weights), np.clip(signs, -1, 1)), converged)
 
 
 def onto_limits(problem: Problem, space: Subspace, x: Floats) -> Floats:
@@ -183,11 +176,12 @@ def _shift(limit: Limit, old: Multiplier, new: Multiplier) -> float:
     return largest(limit.comm, np.abs(new.multipliers - old.multipliers)) / old.rho / enough
 
 
-def _signs(problem: Problem, space: Subspace, x: Floats, duals: Duals) -> Floats:
-    """Those of x. Where it is zero, the slope of |u| that would balance the rest of f."""
+def _signs(problem: Problem, space: Subspace, point: Evaluation, duals: Duals) -> Floats:
+    """Those of a point. Where it is zero, the slope of |u| that would balance the rest of f."""
+    x = point.x
     if (l1 := problem.rules.l1) is None or space.size == 0:
         return np.zeros_like(x) if l1 is None else np.sign(x)
-    slope = lagrangian(problem, Duals(duals.weights)).gradient(x)
+    slope = lagrangian(problem, Duals(duals.weights)).of(point).gradient
     slope, l1 = (space.P @ space.P.transposed_times(v) for v in (slope, l1))
     floor = 1e-30 * (total(problem.comm, np.abs(slope)) or 1.0)
     return np.where(x == 0, -space.box.projected(x, slope) / np.maximum(l1, floor), np.sign(x))

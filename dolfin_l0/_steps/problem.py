@@ -17,8 +17,8 @@ from .._constraint.box import Box
 from .._constraint.differences import SupportConstraint
 from .._constraint.regions import Regions
 from .._constraint.subspace import Subspace
+from .._objectives.evaluation import Evaluation, ModelError
 from .._objectives.model import Model, StartError
-from .._objectives.retrying import ModelError
 from .effort import Effort
 from .null_space import Shifts
 from .rules import Rules
@@ -88,17 +88,16 @@ class Problem:
             raise ValueError(
                 "J depends on neither the state nor u, or all of its readings are missing (NaN)."
             )
-        model.keep_to(box if box.bounded else None)
-        model.check(self.guess)
-        value, slope = model.value(self.guess), math.nan
+        self.start.check()
+        finite, slope = math.isfinite(self.start.objective), math.nan
         with suppress(ModelError):
-            slope = total(self.comm, model.gradient(self.guess)) if math.isfinite(value) else slope
+            slope = total(self.comm, self.start.gradient) if finite else slope
         if not math.isfinite(slope):
             raise StartError(
                 "objective or its derivative is NaN or infinite at the starting point. Check its "
                 "coefficients and data, or store a guess at which it is finite in u."
             )
-        self.gradient_work = model.work
+        self.gradient_work = model.ledger.work
         self.parts = Regions(grid, np.ones(len(grid.cells), dtype=bool))
         self.without_bcs: Mask = self.parts.reduce(self.prescribed.astype(np.int32)) == 0
         self._null_space = np.zeros_like(self.without_bcs)
@@ -109,10 +108,20 @@ class Problem:
             else:
                 self._fix_null_space()
 
+    def at(self, x: Floats) -> Evaluation:
+        """f there."""
+        return self.model.at(x)
+
+    @cached_property
+    def start(self) -> Evaluation:
+        """f at the guess."""
+        return self.at(self.guess)
+
     def with_model(self, model: Model) -> "Problem":
         """The same constraints on another objective."""
         other = copy.copy(self)
         other.model, other._roughness, other.space = model, None, self.space
+        vars(other).pop("start", None)
         return other
 
     def plain(
@@ -144,28 +153,32 @@ class Problem:
         """Those of them that are flat outside ``support``."""
         return Subspace(self.constraint, self.box, support)
 
-    def roughness(self, x: Floats) -> float:
+    def roughness(self, point: Evaluation) -> float:
         """The Hessian action's response to noise, relative to the mass matrix's."""
         if self._roughness is None:
             grid = self.grid
-            noise = np.random.default_rng(self.comm.rank).standard_normal(len(x))
-            response = self.model.hessian(x) @ noise
-            if (sparse := self.model.sparse_part(x)) is not None:
+            noise = np.random.default_rng(self.comm.rank).standard_normal(len(point.x))
+            response = point.hessian() @ noise
+            if (sparse := point.sparse_part()) is not None:
                 response = response - sparse @ noise
             norm = dot(self.comm, noise, noise * np.repeat(grid.mass, grid.m))
             self._roughness = abs(dot(self.comm, noise, response)) / norm
         return self._roughness
 
-    def centred(self, x: Floats) -> Floats:
-        """Shift x to mean zero on the parts where f leaves the constant open."""
+    def centred(self, point: Evaluation) -> Evaluation:
+        """Shifted to mean zero on the parts where f leaves the constant open."""
         if not self.has_null_space:
-            return x
-        values, mass = x.reshape(self.fixed.shape), self.grid.mass[:, None]
+            return point
+        values, mass = point.x.reshape(self.fixed.shape), self.grid.mass[:, None]
         mean = self.parts.reduce(mass * values) / self.parts.reduce(mass)
-        return np.where(self._null_space, values - mean, values).ravel()
+        return self.at(np.where(self._null_space, values - mean, values).ravel())
+
+    def pinned(self, point: Evaluation) -> Evaluation:
+        """Undo `centred`."""
+        return self.at(self.uncentred(point.x)) if self.has_null_space else point
 
     def uncentred(self, x: Floats) -> Floats:
-        """Undo `centred`: shift x so that it has the held vertices' values."""
+        """Shift x so that it has the held vertices' values."""
         if not self.has_null_space:
             return x
         values = x.reshape(self.fixed.shape)
@@ -198,7 +211,7 @@ class Problem:
 
     def _fix_null_space(self) -> None:
         model, box = self.model, self.box
-        shifts = Shifts(model, self.grid, self.parts, self.without_bcs, self.guess, box)
+        shifts = Shifts(self.start, self.grid, self.parts, self.without_bcs, box)
         if model.quadratic or not box.bounded:  # f is never evaluated outside the bounds
             ignored = shifts.ignored()
             shifts.check_balance(ignored)

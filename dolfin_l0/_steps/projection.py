@@ -8,8 +8,9 @@ import numpy as np
 from .._backend.arrays import Floats, Ints
 from .._backend.collective import largest, total
 from .._constraint.patch import Patch
+from .._objectives.evaluation import Evaluation
 from .exchange import gradient_sizes
-from .monitor import Monitor, Point
+from .monitor import Monitor
 from .potts.partition import Partition
 from .potts.search import PottsFit, adjust, search
 from .problem import Problem
@@ -33,7 +34,7 @@ class Projection:
         self._given = weights or (lambda: problem.grid.mass)
         self.attempts, self.patience = problem.effort.fit_attempts if weights else 1, 1
 
-    def nearest(self, x: Floats, monitor: Monitor) -> Point | None:
+    def nearest(self, x: Floats, monitor: Monitor) -> Evaluation | None:
         """Project x, then minimize f over the regions' values."""
         return self._minimized(search(self._partition(x, x), self.attempts, monitor.poll))
 
@@ -52,17 +53,17 @@ class Projection:
         fit = search(self._partition(x, start), self.attempts, monitor.poll)
         return None if fit is None else fit.values.ravel()
 
-    def step(self, x: Floats, length: float) -> Point | None:
-        """The same for a gradient step from the feasible x, starting from the regions of x."""
-        (weights, scale), problem = self._weights, self._problem
-        target = x - length * problem.model.gradient(x) / np.repeat(weights * scale, problem.grid.m)
+    def step(self, point: Evaluation, length: float) -> Evaluation | None:
+        """The same for a gradient step from a feasible point, starting from its regions."""
+        (weights, scale), problem, x = self._weights, self._problem, point.x
+        target = x - length * point.gradient / np.repeat(weights * scale, problem.grid.m)
         return self._minimized(adjust(self._partition(target, x), self._gamma))
 
-    def step_length(self, x: Floats) -> float:
+    def step_length(self, point: Evaluation) -> float:
         """The length at which the steepest vertex moves by a third of a typical jump."""
         (weights, scale), problem = self._weights, self._problem
-        slope, _ = gradient_sizes(problem, x, problem.constraint.support(x))
-        sizes = np.abs(problem.constraint.D1(x)).sum(axis=1)
+        slope, _ = gradient_sizes(problem, point, problem.constraint.support(point.x))
+        sizes = np.abs(problem.constraint.D1(point.x)).sum(axis=1)
         jump = total(problem.comm, sizes) / max(total(problem.comm, sizes > 0), 1)
         return jump / 3 / (largest(problem.comm, slope / (weights * scale)) or 1.0)
 
@@ -86,7 +87,7 @@ class Projection:
         start, seed = start.reshape(fixed.shape), self._problem.seed
         return Partition(*self._patch, data, weights, start, self._budget, seed, self.patience)
 
-    def _minimized(self, fit: PottsFit | None) -> Point | None:
+    def _minimized(self, fit: PottsFit | None) -> Evaluation | None:
         if fit is None:
             return None
         problem, x = self._problem, fit.values.ravel()

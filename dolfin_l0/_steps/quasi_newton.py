@@ -12,6 +12,7 @@ from .._backend.links import offsets
 from .._backend.matrices import Action, Matrix
 from .._backend.pattern import Pattern
 from .._constraint.subspace import Subspace
+from .._objectives.evaluation import PLAIN, Evaluation, Variant
 from .._objectives.model import Model
 from .problem import Problem
 from .subproblem import EXACT, Subproblem
@@ -20,38 +21,39 @@ DENSE = 400  # unknowns, at a product each; beyond, CG needs fewer
 
 
 def solve_exactly(
-    problem: Problem, space: Subspace, x: Floats, report: Callable[[Floats], None] | None = None
-) -> tuple[Floats, Subproblem]:
+    problem: Problem, space: Subspace, x: Floats, report: Callable[[Evaluation], None] | None = None
+) -> tuple[Evaluation, Subproblem]:
     """Minimize f over the space, and ``report`` each iterate. The subproblem says how that went.
 
     Gauss-Newton steps would each run CG afresh, and converge only linearly where a residual is
     left. So a small Hessian is formed once, and BFGS updates take it from there.
     """
-    x = space.project(x)
-    models = [problem.model]
+    point = problem.at(space.project(x))
     if 0 < space.size <= DENSE and not problem.model.assembled:
-        models.insert(0, _BFGS(problem.model, space, x))
-    for model in models:
+        model = _BFGS(problem.model, space, point)
         subproblem = Subproblem(problem.with_model(model), space)
-        subproblem.report = report
-        x = subproblem.solve(x, EXACT, steps=200 if model.assembled else None)
+        subproblem.report = report and (lambda own: report(own.parts[0]))
+        point = subproblem.solve(_Learnt(model, point.x, PLAIN, point), EXACT, steps=200).parts[0]
         if subproblem.converged or subproblem.inexact:
-            break
-    return x, subproblem
+            return point, subproblem
+    subproblem = Subproblem(problem, space)
+    subproblem.report = report
+    return subproblem.solve(
+        point, EXACT, steps=200 if problem.model.assembled else None
+    ), subproblem
 
 
 class _BFGS(Model):
     """f itself, with a dense Hessian in the space's unknowns that learns from the gradients."""
 
-    assembled = True
-
-    def __init__(self, f: Model, space: Subspace, x: Floats) -> None:
-        self._f, self._space, grid = f, space, space.constraint.grid
-        self.from_forms = f.from_forms
-        self._comm, self._last = grid.comm, (x, f.gradient(x))
+    def __init__(self, f: Model, space: Subspace, point: Evaluation) -> None:
+        super().__init__(f.setting, f)
+        self.assembled, self.quadratic = True, False
+        self._space, grid, x = space, space.constraint.grid, point.x
+        self._last = x, point.gradient
         starts = offsets(grid.comm, space.local_size)
         self._own = slice(*starts[grid.comm.rank : grid.comm.rank + 2])
-        hessian, unit, rows = f.hessian(x), np.eye(space.size)[:, self._own], []
+        hessian, unit, rows = point.hessian(), np.eye(space.size)[:, self._own], []
         assert isinstance(hessian, Action)
         for start in range(0, space.size, 32):
             products = hessian.times_rows(space.P.times_rows(unit[start : start + 32]))
@@ -67,25 +69,30 @@ class _BFGS(Model):
         places = np.repeat(dofs[self._own], space.size), np.tile(dofs, space.local_size)
         self._pattern = Pattern(grid.comm, (len(x), len(x)), [places])
 
-    def value(self, x: Floats) -> float:
-        return self._f.value(x)
+    def at(self, x: Floats, variant: Variant = PLAIN) -> Evaluation:
+        return _Learnt(self, x, variant, self.parts[0].at(x, variant))
 
-    def gradient(self, x: Floats) -> Floats:
-        return self._f.gradient(x)
-
-    def hessian(self, x: Floats) -> Matrix:
+    def updated(self, x: Floats, gradient: Floats) -> Matrix:
+        """The matrix, after the step to x."""
         space, (before, slope) = self._space, self._last
-        self._last = x, self.gradient(x)
+        self._last = x, gradient
         change = [space.means(x - before), space.P.transposed_times(self._last[1] - slope)]
         s, y = self._whole(np.array(change))
         As = self._A @ s
-        if self._comm.bcast(s @ y > 1e-8 * (s @ As) > 0):
+        if self.comm.bcast(s @ y > 1e-8 * (s @ As) > 0):
             self._A = self._A + np.outer(y, y / (s @ y)) - np.outer(As, As / (s @ As))
         A = self._A + 1e-13 * np.diag(np.abs(self._A.diagonal()))
         return self._pattern.matrix([A[self._own].ravel()])
 
     def _whole(self, rows: Floats) -> Floats:
-        return np.hstack(self._comm.allgather(rows))
+        return np.hstack(self.comm.allgather(rows))
+
+
+class _Learnt(Evaluation):
+    model: _BFGS
+
+    def hessian(self) -> Matrix:
+        return self.model.updated(self.x, self.gradient)
 
 
 def _positive(A: Floats) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 from .._backend.arrays import Floats, Mask
 from .._backend.collective import all_finite, anywhere, largest
 from .._constraint.subspace import Subspace
-from .monitor import Point
+from .._objectives.evaluation import Evaluation
 from .problem import Problem
 from .subproblem import Subproblem
 
@@ -92,7 +92,7 @@ def select(problem: Problem, x: Floats, scores: Floats, budget: int) -> Subspace
 
 def minimize_on(
     problem: Problem, space: Subspace | None, x: Floats, rtol: float = ROUGH
-) -> Point | None:
+) -> Evaluation | None:
     """Minimize f over a space, starting near x, or take the nearest levels.
 
     None if there is no start with a finite f.
@@ -102,17 +102,15 @@ def minimize_on(
     x = space.project(x)
     if space.box.levels is not None:
         x = space.box.nearest_levels(x)
-    if not (all_finite(problem.comm, x) and math.isfinite(value := problem.model.value(x))):
+    if not (all_finite(problem.comm, x) and math.isfinite((point := problem.at(x)).objective)):
         return None
-    if space.box.levels is not None:
-        return Point(x, value)
-    x = Subproblem(problem, space).solve(x, rtol, steps=30)
-    return Point(x, problem.model.value(x))
+    free = space.box.levels is None
+    return Subproblem(problem, space).solve(point, rtol, steps=30) if free else point
 
 
 def round_off(
     problem: Problem, x: Floats, budget: int, metric: Floats | None = None
-) -> Point | None:
+) -> Evaluation | None:
     """The best function on the cells where x has the most energy for its cost."""
     scores = problem.grid.per_cost(density(problem, x, metric))
     return minimize_on(problem, select(problem, x, scores, budget), x)

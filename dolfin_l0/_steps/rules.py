@@ -9,7 +9,7 @@ import numpy as np
 from .._backend.arrays import Floats, Ints, Mask
 from .._constraint.differences import SupportConstraint
 from .._constraint.line import Line
-from .._objectives.lagrangian import Trial
+from .._objectives.evaluation import Evaluation
 from .._objectives.limits import Limit
 
 
@@ -24,6 +24,7 @@ class Rules:
         min_length: Of a flat piece on a line.
         excess: Gives by how much that cost exceeds the user's own form of it, if there is one.
         unmixed: Gives the function whose support counts.
+        extras: Whether a background or parameters can move the limits that are not linear in x.
     """
 
     constraint: SupportConstraint
@@ -33,6 +34,7 @@ class Rules:
     min_length: float = 0.0
     excess: Callable[[Floats], float] | None = None
     unmixed: Callable[[Floats], Floats] = np.asarray
+    extras: bool = False
 
     def __bool__(self) -> bool:
         return bool(self.limits or self.l1 is not None or self.budgets or self.min_length)
@@ -54,11 +56,16 @@ class Rules:
 
     @cached_property
     def single(self) -> list[int]:
-        """The numbers of the limits on one value, and not on one for each dof or time step."""
-        sizes = (
-            1 if c.row is not None else 0 if c.pointwise else c.values.size for c in self.limits
+        """The numbers of the limits on one value, which a step of x alone is to meet.
+
+        The others are left to their multipliers: those on each dof or time step, and those that
+        the extras have a say in.
+        """
+        own = (
+            c.row is not None or not (c.steps > 1 or c.pointwise or self.extras)
+            for c in self.limits
         )
-        return [k for k, size in enumerate(sizes) if size == 1]
+        return [k for k, single in enumerate(own) if single]
 
     @property
     def on_states(self) -> bool:
@@ -78,8 +85,9 @@ class Rules:
         return np.column_stack(self.shares(x)) > 0
 
     def beside(self, x: Floats) -> Mask:
-        """The owned vertices of the cells in its support, for a single budget."""
-        return self.constraint.grid.around(self.support(x).astype(np.int32)) > 0
+        """The owned vertices of the cells in its support, in the columns of `support`."""
+        support, around = self.support(x).astype(np.int32), self.constraint.grid.around
+        return (np.column_stack([*map(around, support.T)]) if self.budgets else around(support)) > 0
 
     def measure(self, x: Floats) -> float:
         """What x takes of all budgets together."""
@@ -122,10 +130,14 @@ class Rules:
         assert l1 is not None
         return np.where(x == 0, -np.clip(slope, -l1, l1) / np.where(l1 > 0, l1, 1), np.sign(x))
 
-    def missed(self, trial: Trial) -> list[str]:
+    def values(self, point: Evaluation) -> list[Floats]:
+        """Those of each limit."""
+        return [point.quantity(limit) for limit in self.limits]
+
+    def missed(self, point: Evaluation) -> list[str]:
         """Words on each limit that does not hold there."""
         return [
             f"{limit} is {limit.worst(values):.6g}"
-            for limit, values in zip(self.limits, trial.values, strict=True)
-            if not limit.excess(values) <= limit.slack(trial.x)
+            for limit, values in zip(self.limits, self.values(point), strict=True)
+            if not limit.excess(values) <= limit.slack(point.x)
         ]

@@ -8,6 +8,7 @@ import numpy as np
 from .._backend.arrays import Floats
 from .._backend.collective import anywhere, dot, largest
 from .._backend.solvers import SolverError
+from .._objectives.evaluation import Evaluation
 from .newton_system import NewtonSystem
 
 EXACT = 1e-10
@@ -26,64 +27,71 @@ class Subproblem(NewtonSystem):
     """
 
     converged, inexact = True, False
-    report: Callable[[Floats], None] | None = None
+    report: Callable[[Evaluation], None] | None = None
 
     def solve(
-        self, x: Floats, rtol: float, *, slope: Floats | None = None, steps: int | None = None
-    ) -> Floats:
-        """Start from x in the space, and reduce the error by the factor ``rtol``.
+        self,
+        point: Evaluation,
+        rtol: float,
+        *,
+        slope: Floats | None = None,
+        steps: int | None = None,
+    ) -> Evaluation:
+        """Start from a point in the space, and reduce the error by the factor ``rtol``.
 
         Args:
-            x: The start.
+            point: The start.
             rtol: The tolerance.
-            slope: The penalty's gradient at x, where a linear term is added to it.
+            slope: The penalty's gradient there, where a linear term is added to it.
             steps: The most Newton steps to take. By default, enough to converge.
         """
         self.converged, self.inexact = True, False
         if self.space.size == 0:
-            return x
-        slope = self.penalty_times(x) if slope is None else slope
+            return point
+        slope = self.penalty_times(point.x) if slope is None else slope
         model, comm = self.problem.model, self.problem.comm
         if self.space.box.bounded:  # a step may free no more than one layer of vertices
-            return self._solve_within_bounds(x, rtol, slope, steps or 2000)
+            return self._solve_within_bounds(point, rtol, slope, steps or 2000)
         steps = steps or 100
         if model.quadratic and model.assembled:
-            return x + self.correction(x, model.gradient(x) + slope, rtol)
+            return model.at(point.x + self.correction(point, point.gradient + slope, rtol))
 
         first = 0.0
         for _ in range(min(steps, 4) if model.quadratic else steps):
-            gradient = model.gradient(x) + slope
+            x, gradient = point.x, point.gradient + slope
             accuracy = rtol if model.quadratic else max(rtol, 1e-3)
-            step, newton = self._direction(x, gradient, accuracy)
+            step, newton = self._direction(point, gradient, accuracy)
             decrement = -dot(comm, gradient, step)
             if decrement == 0:
-                return x
+                return point
             bend = self.penalty_times(step)
             if model.quadratic and newton:  # CG has minimized along the step
-                x, slope = self._reported(x + step), slope + bend
+                point, slope = self._reported(model.at(x + step)), slope + bend
                 if not self.truncated:
-                    return x
+                    return point
                 continue
-            start = model.value(x)
-            length, moved = self._line_search(x, step, decrement, slope, bend)
+            start = point.objective
+            length, moved = self._line_search(point, step, decrement, slope, bend)
             size, height = (largest(comm, np.abs(v)) for v in (step, x))
             if self.inexact:
-                return x
+                return point
             if length == 0:
                 # No decrease is fine if the step is lost in the rounding of x or of f.
                 self.converged = size <= 1e-10 * height or decrement < _ROUNDING * abs(start)
-                return x
-            x, slope = self._reported(moved), slope + length * bend
+                return point
+            point, slope = self._reported(moved), slope + length * bend
             if not (newton and length == 1):
                 first = 0.0  # far from the minimum, the decrement says nothing about the error
             elif decrement <= max(rtol**2 * first, 1e-20 * abs(start)) or size <= 1e-12 * height:
-                return x
+                return point
             else:
                 first = max(first, decrement)
         self.converged = False
-        return x
+        return point
 
-    def _solve_within_bounds(self, x: Floats, rtol: float, slope: Floats, steps: int) -> Floats:
+    def _solve_within_bounds(
+        self, point: Evaluation, rtol: float, slope: Floats, steps: int
+    ) -> Evaluation:
         """Projected Newton steps, each shortened along its projection until f falls enough.
 
         A step that had to be shortened damps the next ones. Otherwise, steps that reach far beyond
@@ -92,52 +100,52 @@ class Subproblem(NewtonSystem):
         self.damping = 0.0
         model, comm, box, first = self.problem.model, self.problem.comm, self.space.box, 0.0
         for _ in range(steps if model.assembled else min(steps, 300)):
-            gradient, start = model.gradient(x) + slope, model.value(x)
-            step, newton = self._direction(x, gradient, max(rtol, 1e-3))
+            x, gradient, start = point.x, point.gradient + slope, point.objective
+            step, newton = self._direction(point, gradient, max(rtol, 1e-3))
             decrement, height = -dot(comm, gradient, step), largest(comm, np.abs(x))
             if decrement <= max(rtol**2 * first, 1e-20 * abs(start)):
-                return x
+                return point
             length = 1.0
             while True:
-                point = box.clip(x + length * step)
-                move = point - x
+                end = model.at(box.clip(x + length * step))
+                move = end.x - x
                 bend, linear = self.penalty_times(move), dot(comm, gradient, move)
-                change = model.value(point) - start + dot(comm, slope + 0.5 * bend, move)
+                change = end.objective - start + dot(comm, slope + 0.5 * bend, move)
                 if abs(linear) < 1e-11 * abs(start) and abs(change) < 1e-10 * abs(start):
                     # The values of f no longer resolve the progress, but its slopes do.
-                    change = 0.5 * (linear + dot(comm, model.gradient(point) + slope + bend, move))
+                    change = 0.5 * (linear + dot(comm, end.gradient + slope + bend, move))
                 if change <= 1e-2 * linear < 0:
                     break
-                if self._misleads(point, move, slope + bend, length, change, decrement, start):
-                    return x
+                if self._misleads(end, move, slope + bend, length, change, decrement, start):
+                    return point
                 length *= 0.5 if length > 1e-2 else 0.1
                 if length * decrement < 1e-24 * abs(start) or length < 1e-30:
                     lost = largest(comm, np.abs(step)) <= 1e-10 * height
                     self.converged = lost or decrement < _ROUNDING * abs(start)
-                    return x
+                    return point
             if length < 1 or (change > 0.2 * linear and not model.quadratic):
                 self.damping = min(max(self.damping, 1e-5) * 2 / length, 1e3)
             else:
                 self.damping *= 0.2 * (self.damping > 1e-9)
-            whole = newton and not anywhere(comm, point != x + step)
-            x, slope = self._reported(point), slope + bend
+            whole = newton and not anywhere(comm, end.x != x + step)
+            point, slope = self._reported(end), slope + bend
             first = max(first, decrement) if whole else first
             if whole and largest(comm, np.abs(move)) <= 1e-13 * height:
-                return x
+                return point
         self.converged = False
-        return x
+        return point
 
-    def _reported(self, x: Floats) -> Floats:
+    def _reported(self, point: Evaluation) -> Evaluation:
         model = self.problem.model
         if self.report is not None and not (
             model.quadratic and model.from_forms and model.assembled
         ):
-            self.report(x)
-        return x
+            self.report(point)
+        return point
 
     def _misleads(
         self,
-        end: Floats,
+        end: Evaluation,
         move: Floats,
         slope: Floats,
         length: float,
@@ -153,15 +161,15 @@ class Subproblem(NewtonSystem):
         model = self.problem.model
         if model.from_forms or not (0.01 < length < 0.1 and math.isfinite(change)):
             return False
-        self.inexact = dot(self.problem.comm, model.gradient(end) + slope, move) < 0
+        self.inexact = dot(self.problem.comm, end.gradient + slope, move) < 0
         self.converged = not self.inexact or gain < _SLIGHT * abs(f)
         return self.inexact
 
-    def _direction(self, x: Floats, gradient: Floats, rtol: float) -> tuple[Floats, bool]:
+    def _direction(self, point: Evaluation, gradient: Floats, rtol: float) -> tuple[Floats, bool]:
         """A descent direction, and whether it is Newton's."""
-        problem, bounded = self.problem, self.space.box.bounded
+        problem, x, bounded = self.problem, point.x, self.space.box.bounded
         try:
-            step = self.correction(x, gradient, rtol, bounded=bounded)
+            step = self.correction(point, gradient, rtol, bounded=bounded)
         except SolverError:
             # A Hessian may be singular at one point, as that of |∇u|⁴ is at zero.
             # A solver that is itself at fault fails below as well.
@@ -180,16 +188,16 @@ class Subproblem(NewtonSystem):
         return self.steepest_descent(gradient), False
 
     def _line_search(
-        self, x: Floats, step: Floats, decrement: float, slope: Floats, bend: Floats
-    ) -> tuple[float, Floats]:
+        self, here: Evaluation, step: Floats, decrement: float, slope: Floats, bend: Floats
+    ) -> tuple[float, Evaluation]:
         """A step length with sufficient decrease, or 0, and the point that it leads to."""
         model, comm = self.problem.model, self.problem.comm
-        start = model.value(x)
+        start = here.objective
         linear, quadratic = dot(comm, slope, step), 0.5 * dot(comm, bend, step)
 
-        def trial(t: float) -> tuple[float, Floats]:
-            point = x + t * step
-            change = model.value(point) - start + t * (linear + t * quadratic)
+        def trial(t: float) -> tuple[float, Evaluation]:
+            point = model.at(here.x + t * step)
+            change = point.objective - start + t * (linear + t * quadratic)
             return change if math.isfinite(change) else math.inf, point
 
         length, (change, point) = 1.0, trial(1.0)
@@ -202,9 +210,9 @@ class Subproblem(NewtonSystem):
                     raise SolverError("The objective seems to be unbounded below.")
         while change > -1e-2 * length * decrement:
             if self._misleads(point, step, slope + length * bend, length, change, decrement, start):
-                return 0.0, x
+                return 0.0, here
             length *= 0.5 if length > 1e-2 else 0.1
             if length * decrement < 1e-16 * abs(start) or length < 1e-60:
-                return 0.0, x
+                return 0.0, here
             change, point = trial(length)
         return length, point

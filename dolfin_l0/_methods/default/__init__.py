@@ -1,15 +1,11 @@
 """The default method: the search of a strategy that suits the objective, and an exact finish."""
 
-from contextlib import nullcontext
 from dataclasses import replace
-from typing import Any
 
 from ..._backend.arrays import Floats
-from ..._backend.collective import dot
 from ..._backend.solvers import SolverError
-from ..._objectives.extras.fitted import fitted_in
 from ..._steps.goal import Auto, Budget, Goal, Price, Target
-from ..._steps.monitor import Monitor, Outcome, Point, Stopped
+from ..._steps.monitor import Monitor, Outcome, Stopped
 from ..._steps.problem import Problem
 from ..._steps.rounding import check_forced_cells
 from . import choice
@@ -17,7 +13,7 @@ from .analysis import Analysis
 from .budgets import Budgets, BudgetSearch
 from .data_fit import DataFit
 from .design import Design
-from .energy import Energy, EnergyWithFit
+from .energy import Energy
 from .finish import best_so_far, finish, with_relaxed_bound
 from .multipliers import Multipliers
 from .ruled import Ruled
@@ -28,7 +24,6 @@ from .switching import Switching
 from .thresholding import Thresholding
 
 _OVERSTATED = 10  # times the true noise; more than caution explains
-_EXTRAS = 1e-6  # of f, that the fit of parameters and a background may leave during a search
 
 
 def run_default(
@@ -57,8 +52,8 @@ def run_default(
     if _steers(analysis, goal):
         monitor.aim_at(goal, problem.rules)
         # A checkpoint of format 2 may hold runs at several budgets, and the best of their results.
-        if (x := monitor.progress.states.pop(Budgets, Budgets()).x) is not None:
-            monitor.offer(Point(x, problem.model.value(x)))
+        if point := monitor.progress.states.pop(Budgets, Budgets()).x:
+            monitor.offer(point)
         outcome = solve(goal)
     else:
         search = BudgetSearch(
@@ -71,9 +66,8 @@ def run_default(
 
 
 def _described(outcome: Outcome, goal: Target | Price, problem: Problem) -> Outcome:
-    value = outcome.objective
-    fitted = fitted_in(problem.model)
-    idle = fitted and fitted.field and fitted.response and fitted.response.taken < 1
+    value, response = outcome.point.objective, outcome.point.response
+    idle = problem.model.setting.background and response and response.taken < 1
     if idle and isinstance(goal, Auto) and goal.variance < _OVERSTATED**-2:
         message = (
             f"{goal.finding} But a background is weighed against the stated noise, which leaves it "
@@ -81,7 +75,7 @@ def _described(outcome: Outcome, goal: Target | Price, problem: Problem) -> Outc
         )
         return replace(outcome, converged=False, message=message)
     if isinstance(goal, Price) or goal.is_met(value):
-        K = problem.rules.stated(outcome.x)
+        K = problem.rules.stated(outcome.point.x)
         return replace(outcome, message=outcome.message + goal.remark(K))
     message = (
         f"No budget was found to reach the target f = {goal.target:.6g}. u has the least f found, "
@@ -99,16 +93,14 @@ def _run(
     # This one serves a run that stops before the choice.
     strategy: Strategy = (Ruled if problem.rules else Thresholding)(analysis, goal, monitor)
     if not monitor.progress.history:
-        analysis.report = lambda x: monitor.record(Point(x, problem.model.value(x)))
+        analysis.report = monitor.record
     try:
         with monitor.stage("start"):
             strategy = _strategy(analysis, goal, monitor)
             trivial = strategy.solve_if_trivial()
-        fitted = None if isinstance(strategy, StateEquation) else fitted_in(problem.model)
-        with fitted.fitting_each(_EXTRAS) if fitted else nullcontext():  # that one knows when to
-            search: Any = strategy.search_after if isinstance(start, Coarser) else strategy.search
-            if not trivial:
-                search(start)
+        if not trivial:
+            refined = isinstance(start, Coarser)
+            monitor.run((strategy.stages_after if refined else strategy.stages)(start))  # type: ignore[arg-type]
         with monitor.stage("finish"):
             return finish(strategy), strategy
     except (Stopped, SolverError) as reason:
@@ -134,7 +126,7 @@ def _steers(analysis: Analysis, goal: Target | Price) -> bool:
 
 def _strategy(analysis: Analysis, goal: Goal, monitor: Monitor) -> Strategy:
     """That of the chosen method. With constraints, one for a form is chosen on their Lagrangian."""
-    problem, grid = analysis.problem, analysis.problem.grid
+    problem = analysis.problem
     chosen = choice.by_statement(analysis, goal)
     problem.report.choice = chosen = chosen or (
         None if problem.rules else choice.by_hessian(analysis)
@@ -148,7 +140,4 @@ def _strategy(analysis: Analysis, goal: Goal, monitor: Monitor) -> Strategy:
         return (Mixing if problem.box.mixtures else StateEquation)(analysis, goal, monitor)
     if method == "fit":
         return (DataFit if analysis.local else Thresholding)(analysis, goal, monitor)
-    assert analysis.curvature is not None
-    stiffness = analysis.curvature.stiffness  # (diffusion length / h)²
-    mild = dot(grid.comm, grid.volumes, stiffness < 100) > 0.5 * grid.volume
-    return (EnergyWithFit if mild else Energy)(analysis, goal, monitor)
+    return Energy(analysis, goal, monitor)

@@ -8,8 +8,8 @@ import numpy as np
 from ..._backend.arrays import Floats
 from ..._backend.collective import dot, total
 from ..._backend.solvers import SolverError
-from ..._objectives.model import Curvature
-from ..._steps.monitor import Point
+from ..._objectives.curvature import Curvature
+from ..._objectives.evaluation import Evaluation
 from ..._steps.problem import Problem
 from ..._steps.subproblem import Subproblem
 from .relaxation import RelaxedMinimum, Sketch, relaxation
@@ -18,21 +18,21 @@ from .relaxation import RelaxedMinimum, Sketch, relaxation
 class Unconstrained:
     """The minimizer without a budget, and the solver that found it."""
 
-    def __init__(self, problem: Problem, report: Callable[[Floats], None] | None) -> None:
+    def __init__(self, problem: Problem, report: Callable[[Evaluation], None] | None) -> None:
         self._problem = problem
         self.subproblem = Subproblem(problem, problem.space, changing=False)
         self.subproblem.report = report
-        x = self.subproblem.solve(problem.guess, 1e-6)
-        if problem.model.value(problem.guess) > 1e4 * abs(problem.model.value(x)):
-            x = self.subproblem.solve(x, 1e-6)  # a large offset has used up the tolerance
+        self.point = self.subproblem.solve(problem.start, 1e-6)
+        # A large offset uses up the tolerance.
+        if problem.start.objective > 1e4 * abs(self.point.objective):
+            self.point = self.subproblem.solve(self.point, 1e-6)
         self.subproblem.report = None
-        self.point = Point(x, problem.model.value(x))
 
     def energy(self, residual: Floats) -> float:
         """A safe upper estimate of residualᵀ A⁻¹ residual, for the Hessian A."""
         # Only with multigrid is CG's own norm near the energy norm.
         rtol = 1e-6 if self._problem.petsc_options else 1e-2
-        step = self.subproblem.correction(self.point.x, residual, rtol)
+        step = self.subproblem.correction(self.point, residual, rtol)
         return 4 * abs(dot(self._problem.comm, residual, step))
 
     def bound(self) -> float:
@@ -40,9 +40,8 @@ class Unconstrained:
 
         The part of ∇f that presses against a bound is a multiplier, and no residual.
         """
-        problem, x = self._problem, self.point.x
-        gradient = problem.model.gradient(x)
-        return self.point.objective - self.energy(problem.box.projected(x, gradient))
+        point = self.point
+        return point.objective - self.energy(self._problem.box.projected(point.x, point.gradient))
 
 
 class Analysis:
@@ -56,7 +55,7 @@ class Analysis:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.report: Callable[[Floats], None] | None = None
+        self.report: Callable[[Evaluation], None] | None = None
         self.sketch: Sketch | None = None
         self.noisy = False
 
@@ -72,19 +71,19 @@ class Analysis:
         If it can only fit noise, it is worth less, and it is harder to find.
         """
         problem = self.problem
-        done = problem.model.work // max(problem.gradient_work, 1)
+        done = problem.model.ledger.work // max(problem.gradient_work, 1)
         most = max(done, min(1500, 20_000_000 // problem.grid.unknowns))
         return relaxation(problem, max(done // 2, 100) if self.noisy else most, self.sketch)
 
     @cached_property
     def monotone(self) -> bool:
         """Whether f slopes one way nearly everywhere, at both ends of a finite box."""
-        problem, model, box = self.problem, self.problem.model, self.problem.box
+        problem, box = self.problem, self.problem.box
         signs = set()
         for share in (1e-3, 1 - 1e-3):  # a misfit's slope turns on the way past the truth
             x = box.clip((box.lower + share * (box.upper - box.lower)).ravel())
             try:
-                slope = model.gradient(x) * problem.space.free.ravel()
+                slope = problem.at(x).gradient * problem.space.free.ravel()
             except SolverError:
                 return False
             mean = total(problem.comm, slope) / (total(problem.comm, np.abs(slope)) or 1.0)
@@ -98,8 +97,8 @@ class Analysis:
         if not problem.model.assembled:
             return None
         fixed_hessian = problem.model.quadratic or problem.constraint.on_values
-        x = problem.guess if fixed_hessian else self.unconstrained.point.x
-        return problem.model.curvature(x, problem.constraint)
+        point = problem.start if fixed_hessian else self.unconstrained.point
+        return point.curvature(problem.constraint)
 
     @property
     def local(self) -> bool:
@@ -108,7 +107,7 @@ class Analysis:
 
     def lumped_hessian(self) -> Floats:
         """The Hessian's row sums at the unconstrained minimizer, one for each owned vertex."""
-        grid, hessian = self.problem.grid, self.problem.model.hessian(self.unconstrained.point.x)
+        grid, hessian = self.problem.grid, self.unconstrained.point.hessian()
         return (hessian @ np.ones(grid.n * grid.m)).reshape(grid.n, grid.m).mean(axis=1)
 
     @property

@@ -8,8 +8,9 @@ import numpy as np
 
 from ..._backend.arrays import Floats
 from ..._backend.collective import largest
+from ..._objectives.evaluation import Evaluation
 from ..._steps.goal import Price, Target
-from ..._steps.monitor import Monitor, Outcome, Point, saved_as
+from ..._steps.monitor import Monitor, Outcome, saved_as
 from ..._steps.problem import Problem
 from ..._steps.rounding import InfeasibleError
 from .ruled import MultiplierRounds
@@ -27,7 +28,7 @@ class Budgets:
 
     tried: list[list[float]] = field(default_factory=list)
     K: float | None = None
-    x: Floats | None = field(default=None, metadata={"on": "vertices"})
+    x: Evaluation | None = field(default=None, metadata={"on": "points"})
     converged: bool = False
     message: str = ""
     lower_bound: float | None = None
@@ -79,14 +80,14 @@ class BudgetSearch:
         """Note the end of a run; None if nothing fits K."""
         state, problem = self._state, self._problem
         if outcome is not None and self._beats_best(outcome):
-            state.x, state.lower_bound = problem.uncentred(outcome.x), outcome.lower_bound
+            state.x, state.lower_bound = problem.pinned(outcome.point), outcome.lower_bound
             state.converged, state.message = bool(outcome.converged), outcome.message
             state.multipliers = list(outcome.multipliers)
         state.tried.append([K, *((K, math.inf) if outcome is None else self._measured(outcome))])
         state.K = None
 
     def _measured(self, outcome: Outcome) -> tuple[float, float]:
-        return self._problem.rules.measure(outcome.x), outcome.objective
+        return self._problem.rules.measure(outcome.point.x), outcome.point.objective
 
     def _beats_best(self, outcome: Outcome) -> bool:
         rank, own = self._goal.rank, self._measured(outcome)
@@ -95,10 +96,9 @@ class BudgetSearch:
     def _best(self) -> Outcome:
         state, problem = self._state, self._problem
         assert state.x is not None
-        x = problem.centred(state.x)
-        support = problem.constraint.support(x)
-        objective = min((row[1:] for row in state.tried), key=lambda row: self._goal.rank(*row))[1]
-        outcome = Outcome(x, objective, support, state.converged, state.message, state.lower_bound)
+        point = problem.centred(state.x)
+        support = problem.constraint.support(problem.box.unmixed(point.x))
+        outcome = Outcome(point, support, state.converged, state.message, state.lower_bound)
         return replace(outcome, multipliers=tuple(state.multipliers))
 
     def _begin(self) -> bool:
@@ -111,8 +111,8 @@ class BudgetSearch:
         progress.best, progress.lower_bound = None, None
         progress.finished, progress.states = [], {Budgets: state}
         self._monitor.mark_saved(all_stages=True)
-        if state.x is not None and problem.rules.measure(state.x) <= state.K:
-            progress.best = Point(state.x, problem.model.value(state.x))
+        if state.x is not None and problem.rules.measure(state.x.x) <= state.K:
+            progress.best = state.x
             if state.multipliers:
                 progress.state(MultiplierRounds).multipliers = list(state.multipliers)
         return True

@@ -87,7 +87,7 @@ def obstacle(problem: Problem, goal: Goal, method: str) -> str | None:
     if method == "fit":
         return None
     on_values = problem.constraint.on_values
-    curvature = None if on_values else problem.model.curvature(problem.guess, problem.constraint)
+    curvature = None if on_values else problem.start.curvature(problem.constraint)
     if curvature is None or not anywhere(problem.comm, curvature.stiffness > 1):
         return "needs a gradient energy that is no weak term, and a budget on the gradient"
     return None

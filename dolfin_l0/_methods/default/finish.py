@@ -4,21 +4,19 @@ import math
 from contextlib import suppress
 from dataclasses import replace
 
-from ..._backend.arrays import Floats
 from ..._backend.solvers import SolverError
-from ..._objectives.extras.fitted import fitted_in
-from ..._steps.monitor import Outcome, Point, Stopped
+from ..._objectives.evaluation import Evaluation
+from ..._steps.monitor import Outcome, Stopped
 from ..._steps.rounding import rounding_hint
 from .strategy import Strategy
 
 _SMALL = 5000  # unknowns, for which a bound takes a second or so
-_TIGHT = 1e-12  # of f, that the last fit of a background and parameters may leave
 
 
 def finish(run: Strategy) -> Outcome:
     """Solve exactly on the best support, and say how good the result is."""
-    problem, (x, converged) = run.problem, _completed(run)
-    if not math.isfinite((point := Point(x, problem.model.value(x))).objective):
+    problem, (point, converged) = run.problem, run.complete()
+    if not math.isfinite(point.objective):
         raise SolverError("The objective is NaN or infinite where the last solve has ended.")
     message = "f is minimal on the support found." + rounding_hint(problem)
     if run.regions is not None:
@@ -33,25 +31,12 @@ def finish(run: Strategy) -> Outcome:
     return _outcome(run, point, converged, message)
 
 
-def _completed(run: Strategy) -> tuple[Floats, bool]:
-    """The last solve, which includes any background and parameters."""
-    model, progress = run.problem.model, run.monitor.progress
-    if (fitted := fitted_in(model)) is None:
-        return run.complete()
-    with fitted.fitting_each(_TIGHT):
-        progress.best = Point(run.best.x, model.value(run.best.x))
-        x, converged = run.complete()
-        if (f := model.value(x)) <= progress.best.objective:
-            progress.best = Point(x, f)
-    return x, converged and fitted.is_fitted(x)
-
-
 def with_relaxed_bound(run: Strategy, outcome: Outcome) -> Outcome:
     """For a convex f with a state equation, add the minimum without a budget as a bound."""
-    problem, point = run.problem, Point(outcome.x, outcome.objective)
+    problem = run.problem
     with suppress(Stopped, SolverError), run.monitor.stage("bound"):  # it is an extra
         if outcome.converged and not run.monitor.stopped and problem.model.is_convex():
-            run.hand_over(point)
+            run.hand_over(outcome.point)
             wanted = problem.grid.unknowns <= _SMALL or not run.analysis.noisy
             if wanted and (bound := run.analysis.relaxation.bound) is not None:
                 return replace(outcome, lower_bound=bound)
@@ -63,31 +48,29 @@ def best_so_far(run: Strategy, reason: Exception) -> Outcome:
     progress = run.monitor.progress
     if progress.latest is not None and not progress.history[-1].feasible:
         with run.monitor.stage("finish"), suppress(SolverError):
-            if point := run.salvage(progress.latest):
+            if point := run.salvage(progress.latest.x):
                 run.monitor.offer(point)
     point, remark = progress.best, "u is the best feasible point so far."
     if point is None:
         if progress.latest is None or not isinstance(reason, Stopped):
             raise reason
-        point = Point(progress.latest, progress.history[-1].objective)
-        remark = "No feasible point was found so far."
-    if fitted := fitted_in(run.problem.model):  # f may have fallen since it was recorded
-        point = Point(point.x, fitted.known_value(point.x))
-    return replace(_outcome(run, point, False, f"{reason} {remark}"), cut_short=True)
+        point, remark = progress.latest, "No feasible point was found so far."
+    return replace(_outcome(run, point.fitted(), False, f"{reason} {remark}"), cut_short=True)
 
 
-def _outcome(run: Strategy, point: Point, converged: bool, message: str) -> Outcome:
+def _outcome(run: Strategy, point: Evaluation, converged: bool, message: str) -> Outcome:
     problem, analysis = run.problem, run.analysis
-    x = problem.centred(point.x)
+    point = problem.centred(point)
     bounds = [run.monitor.progress.lower_bound]
     exhaustive = problem.box.levels is None and problem.grid.buys_nothing(run.budget)
     if analysis.convex and converged and exhaustive:
-        bounds.append(problem.model.value(x))
+        bounds.append(point.objective)
     elif analysis.convex and converged and not problem.constraint.on_values:
         with suppress(SolverError):  # the bound is an extra
             bounds.append(analysis.unconstrained.bound())
     bound = max((b for b in bounds if b is not None), default=None)
-    support, multipliers = problem.constraint.support(problem.box.unmixed(x)), run.multipliers()
-    return Outcome(
-        x, point.objective, support, converged, message, bound, False, multipliers, run.regions
+    support, multipliers = (
+        problem.constraint.support(problem.box.unmixed(point.x)),
+        run.multipliers(),
     )
+    return Outcome(point, support, converged, message, bound, False, multipliers, run.regions)

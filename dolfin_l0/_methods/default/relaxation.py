@@ -43,19 +43,19 @@ class Sketch:
 
 def relaxation(problem: Problem, products: int, known: Sketch | None) -> RelaxedMinimum:
     """With about so many products with the Hessian at most."""
-    duals, best = first_duals(problem, problem.guess), -math.inf
+    duals, best = first_duals(problem, problem.start), -math.inf
     path = _Path(problem, f := lagrangian(problem, duals), products, known)
     for _ in range(80):
         if not path.step(f):
             break
-        trial = f.trial(path.x)
-        value, slope = path.tangent(f)
-        best = max(best, value - path.doubt(f, slope) - f.allowance())
+        trial, (value, slope) = path.point.plain, path.tangent()
+        best = max(best, value - path.doubt(slope) - f.allowance())
         gap = value - f.allowance() - best + abs(trial.objective - value)
         if gap <= _GAP * max(abs(value), 1e-6 * path.size):
             break
         if problem.rules.limits and path.centred:
             f = lagrangian(problem, duals := updated(problem, duals, trial, 1.2))
+            path.point = f.of(trial)
     return RelaxedMinimum(path.snapped(), best if math.isfinite(best) else None, duals)
 
 
@@ -74,15 +74,20 @@ class _Path:
         self._l1 = 0 * problem.guess if problem.rules.l1 is None else problem.rules.l1
         self._present = np.vstack([np.isfinite(self._ends), *[self._l1 > 0] * 2]) & self._free
         self._mass = np.repeat(problem.grid.mass, problem.grid.m)
-        self._height, self.centred = reach(problem, problem.guess), False
+        self._height, self.centred = reach(problem, problem.start), False
         margin = 0.3 * np.minimum(self._ends[1] - self._ends[0], self._height)
-        self.x = np.clip(problem.guess, self._ends[0] + margin, self._ends[1] - margin)
+        self.point = f.at(np.clip(problem.guess, self._ends[0] + margin, self._ends[1] - margin))
         self._t = np.abs(self.x) + self._height * self._free
-        slopes = total(self._comm, np.abs(f.gradient(self.x)) + self._l1)
-        self.size = abs(f.value(self.x)) + self._height * slopes
+        slopes = total(self._comm, np.abs(self.point.gradient) + self._l1)
+        self.size = abs(self.point.objective) + self._height * slopes
         self._duals = self._present * self.size / problem.grid.volume * self._mass / self._gaps()
         self._duals[2:] = self._present[2:] * self._l1 / 2
-        self._H = known or self._sketch(f)
+        self._H = known or self._sketch()
+
+    @property
+    def x(self) -> Floats:
+        """The present vector."""
+        return self.point.x
 
     def step(self, f: Lagrangian) -> bool:
         """One of Newton's towards a lower barrier. False if no more can be taken."""
@@ -95,37 +100,37 @@ class _Path:
             present[2] * (pushes[2] + pushes[3] - self._l1) / both,
             (bends[2] - bends[3]) / both,
         )
-        slope = (f.gradient(self.x) - (_SIDES * pushes).sum(axis=0)) * self._free
+        slope = (self.point.gradient - (_SIDES * pushes).sum(axis=0)) * self._free
         diagonal = bends[0] + bends[1] + 4 * bends[2] * bends[3] / both
-        way, solved = self._solve(f, diagonal, lean * drift * both - slope)
+        way, solved = self._solve(diagonal, lean * drift * both - slope)
         rise = drift + lean * way
         moves = present * (_SIDES * way + _KINKS * rise)
         change = pushes - duals - bends * moves
-        length, value = self._room(gaps, moves), f.value(self.x)
+        length, value = self._room(gaps, moves), self.point.objective
         rate = dot(comm, slope, way) - dot(comm, drift * both, rise)
         for _ in range(12):
-            x = self._problem.box.clip(self.x + length * way)
+            end = f.at(self._problem.box.clip(self.x + length * way))
             rest = total(
                 comm,
                 length * self._l1 * rise - (barrier * np.log1p(length * moves / gaps)).sum(axis=0),
             )
-            if f.value(x) - value + rest <= 1e-4 * length * rate + 1e-13 * abs(value):
-                self.x, self._t, self.centred = x, self._t + length * rise, length > 0.5
+            if end.objective - value + rest <= 1e-4 * length * rate + 1e-13 * abs(value):
+                self.point, self._t, self.centred = end, self._t + length * rise, length > 0.5
                 self._duals = duals + self._room(duals, change) * change
                 # Without a barrier, a solve that fails shows an f that has no minimum to speak of.
                 return self._left > 0 and (solved or anywhere(comm, present))
             length /= 3
         return False
 
-    def tangent(self, f: Lagrangian) -> tuple[float, Floats]:
+    def tangent(self) -> tuple[float, Floats]:
         """The value and the slope at x of a convex function below f with its L¹ cost."""
         tilt = np.clip(self._duals[2] - self._duals[3], -self._l1, self._l1)
         tilt = np.where(self._free, tilt, self._l1 * np.sign(self.x))
-        return f.value(self.x) + dot(self._comm, tilt, self.x), (
-            f.gradient(self.x) + tilt
+        return self.point.objective + dot(self._comm, tilt, self.x), (
+            self.point.gradient + tilt
         ) * self._free
 
-    def doubt(self, f: Lagrangian, slope: Floats) -> float:
+    def doubt(self, slope: Floats) -> float:
         """By how much that function can be lower elsewhere in the box."""
         towards, finite = np.array([slope > 0, slope < 0]), self._present[:2]
         doubt = total(self._comm, np.abs(slope) * self._gaps()[:2] * (towards & finite))
@@ -135,7 +140,7 @@ class _Path:
         # Where no bound ends the descent, only the curvature does.
         if total(self._comm, np.abs(unbounded)) * self._height > 1e-4 * self.size:
             return math.inf
-        way, solved = self._solve(f, np.zeros_like(slope), unbounded)
+        way, solved = self._solve(np.zeros_like(slope), unbounded)
         return doubt + 4 * abs(dot(self._comm, way, unbounded)) if solved else math.inf
 
     def snapped(self) -> Floats:
@@ -156,9 +161,9 @@ class _Path:
         shrinking = self._present & (change < 0)
         return 1 / max(largest(self._comm, -change[shrinking] / values[shrinking]) / 0.995, 1.0)
 
-    def _sketch(self, f: Lagrangian) -> Sketch:
+    def _sketch(self) -> Sketch:
         """Take the Hessian's stiff modes, and a diagonal for the rest."""
-        comm, grid, hessian = self._comm, self._problem.grid, f.hessian(self.x)
+        comm, grid, hessian = self._comm, self._problem.grid, self.point.hessian()
         whole = grid.unknowns <= 3 * _PROBES
         count = grid.unknowns if whole else _PROBES
         probes = np.random.default_rng(comm.rank).normal(size=(count + 1, len(self.x)))
@@ -167,19 +172,20 @@ class _Path:
         probes *= self._free / np.sqrt(self._mass)
         blocks = np.array_split(probes, 1 + count // 64)
         products, rest = np.vstack([hessian.times_rows(block) for block in blocks]), 0 * self.x
-        if not whole and (sparse := f.sparse_part(self.x)) is not None:
+        if not whole and (sparse := self.point.sparse_part()) is not None:
             products, rest = products - sparse.times_rows(probes), sparse.diagonal()
         rows, values = nystrom(comm, probes[1:], products[1:] * self._free)
         left = dot(comm, probes[0], products[0]) - np.sum(totals(comm, rows @ probes[0]) ** 2)
         floor = 1e-13 * (abs(values[0]) or self.size / self._height**2)
         tail = max(left, floor) / (total(comm, self._free) or 1)
-        exact = Action(lambda v: totals(comm, rows @ v) @ rows) if whole and f.quadratic else None
+        known = whole and self.point.model.quadratic
+        exact = Action(lambda v: totals(comm, rows @ v) @ rows) if known else None
         return Sketch(rows.T.copy(), np.maximum(rest, 0) + tail * self._mass, exact)
 
-    def _solve(self, f: Lagrangian, diagonal: Floats, b: Floats) -> tuple[Floats, bool]:
+    def _solve(self, diagonal: Floats, b: Floats) -> tuple[Floats, bool]:
         """By conjugate gradients, to three digits. Also says whether that was reached."""
         comm, x, residual = self._comm, np.zeros_like(b), b
-        hessian = self._H.exact or f.hessian(self.x)
+        hessian = self._H.exact or self.point.hessian()
         inverse = inverse_with(comm, self._free / (diagonal + self._H.rest), self._H.modes)
         way = inverse(residual)
         size = first = dot(comm, way, residual)

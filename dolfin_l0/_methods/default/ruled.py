@@ -1,7 +1,7 @@
 """What the strategies have in common that know constraints, an L¹ cost, and rules for pieces."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
@@ -10,12 +10,13 @@ import numpy as np
 from ..._backend.arrays import Floats, Mask
 from ..._backend.collective import anywhere, dot, largest
 from ..._constraint.subspace import Subspace
-from ..._objectives.lagrangian import Duals, Trial, trial_of
+from ..._objectives.evaluation import ASIDE, PLAIN, Evaluation, Variant
+from ..._objectives.lagrangian import Duals
 from ..._objectives.limits import Multiplier
 from ..._steps.exchange import widened
 from ..._steps.flips import Flips, Walk
 from ..._steps.goal import Budget, Goal
-from ..._steps.monitor import Monitor, Point, saved_as
+from ..._steps.monitor import Monitor, Task, saved_as
 from ..._steps.polishing import Polished, first_duals, lagrangian, onto_limits, polish, slopes_at
 from ..._steps.rounding import InfeasibleError, density, none_found, select
 from .analysis import Analysis
@@ -56,8 +57,8 @@ class Ruled(Strategy):
     @cached_property
     def duals(self) -> Duals:
         """The present ones."""
-        x = self.problem.guess if self.state.x is None else self.state.x
-        weights = list(first_duals(self.problem, x).weights)
+        point = self.problem.start if self.state.x is None else self.problem.at(self.state.x)
+        weights = list(first_duals(self.problem, point).weights)
         for k, multiplier in enumerate(self.state.multipliers):
             if k in self.rules.single:
                 weights[k] = replace(weights[k], multipliers=np.array([[multiplier]]))
@@ -73,7 +74,7 @@ class Ruled(Strategy):
         return whole and self.free and isinstance(self.goal, Budget) and not self.rules.min_length
 
     @property
-    def best(self) -> Point:
+    def best(self) -> Evaluation:
         if self.monitor.progress.best is not None:
             return self.monitor.progress.best
         if not self._nearest[1]:
@@ -84,14 +85,15 @@ class Ruled(Strategy):
             f"{' and '.join(self._nearest[1])}. Loosen them or the bounds, or raise K."
         )
 
-    def search(self, initial: Floats | None) -> None:
+    def stages(self, initial: Floats | None) -> Iterator[Task]:
         """That is for the heirs."""
+        return iter(())
 
     def solve_if_trivial(self) -> bool:
         """Without a budget, there is no support to search for."""
         self.begin()
         if self.unlimited:
-            self.monitor.once("relaxation", self.relax)
+            self.monitor.run([Task("relaxation", self.relax)])
         return self.unlimited
 
     def begin(self) -> None:
@@ -101,8 +103,8 @@ class Ruled(Strategy):
             flat, x = self.constant()
             if flat.consistent and self.free:
                 x = onto_limits(problem, flat, x)
-            if not math.isfinite((trial := self.trial(x)).objective):
-                trial = self.trial(problem.guess)
+            if not math.isfinite((trial := self.trial(x, ASIDE)).objective):
+                trial = self.trial(problem.guess, ASIDE)
             self.consider(trial)
 
     def relax(self) -> None:
@@ -111,47 +113,61 @@ class Ruled(Strategy):
         self.polished(self.problem.guess if x is None else x, None)
 
     def propose_guess(self) -> None:
-        with self.monitor.stage("initial"):
-            self.consider(self.trial(self.problem.guess))
+        self.consider(self.trial(self.problem.guess))
 
-    def trial(self, x: Floats) -> Trial:
-        """Evaluate a point."""
-        return trial_of(self.problem.model, self.rules.limits, x)
+    def trial(self, x: Floats, variant: Variant = PLAIN) -> Evaluation:
+        """f there. Any extras are fitted to the present Lagrangian."""
+        if not self.problem.model.setting.has_extras:
+            return self.problem.at(x)
+        return lagrangian(self.problem, self.duals).at(x, variant).plain
 
-    def total(self, point: Point) -> float:
+    def total(self, point: Evaluation) -> float:
         """f, with the support at its price if the goal has one."""
         price = self.goal.price_or(0.0)
         return point.objective + (price and price * self.rules.measure(point.x))
 
-    def consider(self, trial: Trial, *, saved: bool = False) -> None:
+    def consider(self, trial: Evaluation, *, saved: bool = False) -> None:
         """Record a point, as feasible if it is."""
         if math.isfinite(trial.objective):
-            point, feasible = Point(trial.x, trial.objective), self.is_feasible(trial)
-            if feasible and self.rules.limits and self.monitor.prefers(point):
+            feasible = self.is_feasible(trial)
+            if feasible and self.rules.limits and self.monitor.prefers(trial):
                 # With levels, a multiplier vanishes and returns as cells come and go.
                 pairs = zip(self._sums(), self.multipliers(), strict=True)
                 self.state.multipliers = [new or old * (not self.free) for new, old in pairs]
-            self.monitor.record(point, feasible=feasible, saved=saved)
+            self.monitor.record(trial, feasible=feasible, saved=saved)
 
-    def is_feasible(self, trial: Trial) -> bool:
+    def is_feasible(self, trial: Evaluation) -> bool:
         """Also note the point that comes nearest to that, for the error."""
         x, problem, rules = trial.x, self.problem, self.rules
-        if not self.free and anywhere(problem.comm, problem.box.nearest_levels(x) != x):
-            return False
+        if not self.free:
+            mixed = (problem.box.nearest_levels(x) != x).reshape(problem.fixed.shape).T
+            if anywhere(
+                problem.comm, mixed & ~rules.beside(x).T if problem.box.mixtures else mixed
+            ):
+                return False
         if not rules.fits(x, self.goal.limit):
             return False
-        pairs = zip(rules.limits, trial.values, strict=True)
+        pairs = zip(rules.limits, rules.values(trial), strict=True)
         miss = sum(max(limit.excess(values), 0) / limit.scale for limit, values in pairs)
         if missed := rules.missed(trial):
             self._nearest = min(self._nearest, (miss, missed))
         return not missed
 
     def polished(self, x: Floats, support: Mask | None) -> Polished:
-        """Minimize on a support. If the limits can be met there, take over the multipliers."""
-        end = polish(self.problem, support, x, self.duals, self.consider)
-        if not self.rules.missed(end.trial):
+        """Minimize on a support."""
+        return self._polished(x, Subspace(self.problem.constraint, self.problem.box, support))
+
+    def with_extras(self, x: Floats) -> Polished:
+        """Minimize over the extras alone."""
+        box = self.problem.box.holding(x.reshape(self.problem.fixed.shape))
+        return self._polished(x, Subspace(self.problem.constraint, box))
+
+    def _polished(self, x: Floats, space: Subspace) -> Polished:
+        """If the limits can be met there, take over the multipliers."""
+        end = polish(self.problem, space, x, self.duals, self.consider)
+        if not self.rules.missed(end.point):
             self.duals = end.duals
-        self.consider(end.trial)
+        self.consider(end.point)
         return end
 
     def flips(self, levels: Floats | None = None) -> Flips:
@@ -168,34 +184,37 @@ class Ruled(Strategy):
         walk = states[Walk] = states.get(Walk) or Walk(start())
         report = partial(self.consider, saved=True)
         duals = self.flips(levels).improve(walk, self.duals, steps, report)
-        return states.pop(Walk).x, duals
+        x = states.pop(Walk).x
+        if self.rules.extras and self.rules.on_states:
+            duals = duals if self.rules.missed((end := self.with_extras(x)).point) else end.duals
+        return x, duals
 
-    def complete(self) -> tuple[Floats, bool]:
-        problem, rules, x = self.problem, self.rules, self.best.x
-        if not self.free:
-            return x, True
-        support, converged = None if self.unlimited else rules.support(x), False
+    def complete(self) -> tuple[Evaluation, bool]:
+        problem, rules, point = self.problem, self.rules, self.best
+        if not (self.free or rules.extras):
+            return point, True
+        support, converged = None if self.unlimited else rules.support(point.x), False
         for _ in range(12):
-            end = self.polished(x, support)
-            if not self.is_feasible(end.trial):
+            end = self.polished(point.x, support) if self.free else self.with_extras(point.x)
+            if not self.is_feasible(end.point):
                 break
-            x, converged, self.state.multipliers = end.trial.x, end.converged, self._sums()
+            point, converged, self.state.multipliers = end.point, end.converged, self._sums()
             single = isinstance(self.goal, Budget) and not (rules.budgets or rules.min_length)
-            if support is None or not single:
+            if support is None or not (single and self.free):
                 break
-            tilted = lagrangian(problem, replace(self.duals.tilted(), signs=self._signs(x)))
-            room = int(rules.room(x, self.K)[0])
-            if (support := widened(problem.with_model(tilted), x, room)) is None:
+            tilted = lagrangian(problem, replace(self.duals.tilted(), signs=self._signs(point)))
+            room = int(rules.room(point.x, self.K)[0])
+            if (support := widened(problem, tilted.of(point), room)) is None:
                 break
             if problem.grid.count(support) > self.budget:
                 break
-        return x, converged
+        return point, converged
 
     def multipliers(self) -> tuple[float, ...]:
         sums = self.state.multipliers or [0.0] * len(self.rules.limits)
         return tuple(sums)
 
-    def examine(self, point: Point) -> list[object]:
+    def examine(self, point: Evaluation) -> list[object]:
         """With levels, estimate the multipliers of limits on one value from along the outlines."""
         problem, grid, rules, x = self.problem, self.problem.grid, self.rules, point.x
         if not rules.single or (levels := problem.box.levels) is None:
@@ -203,7 +222,7 @@ class Ruled(Strategy):
         outline = grid.around(problem.constraint.support(x).astype(np.int32)) > 0
         weights = np.repeat(outline / grid.mass, grid.m)
         f = lagrangian(problem, self.duals.without(rules.single))
-        values, (slope, *rows) = f.trial(x).values, slopes_at(problem, f, x)
+        values, (slope, *rows) = rules.values(point), slopes_at(problem, f, point)
         self.state.multipliers = list(self.multipliers())
         for k, row in zip(rules.single, rows, strict=True):
             price = -dot(grid.comm, slope, weights * row) / (
@@ -218,7 +237,7 @@ class Ruled(Strategy):
             self.state.multipliers[k] = price if room.item() <= 2 * cell else 0.0
         return []
 
-    def salvage(self, x: Floats) -> Point | None:
+    def salvage(self, x: Floats) -> Evaluation | None:
         problem, rules = self.problem, self.rules
         if not self.free:
             x = self.flips().repaired(problem.box.nearest_levels(x), x)
@@ -231,15 +250,15 @@ class Ruled(Strategy):
                 return None
             x = onto_limits(problem, space, space.project(x))
         trial = self.trial(x)
-        return Point(x, trial.objective) if self.is_feasible(trial) else None
+        return trial if self.is_feasible(trial) else None
 
     def _sums(self) -> list[float]:
         pairs = zip(self.rules.limits, self.duals.weights, strict=True)
         return [limit.sum(weight.multipliers) for limit, weight in pairs]
 
-    def _signs(self, x: Floats) -> Floats | float:
+    def _signs(self, point: Evaluation) -> Floats | float:
         """The slopes of |u| that leave each vertex the least to gain."""
         if self.rules.l1 is None:
             return 0.0
-        slope = lagrangian(self.problem, replace(self.duals.tilted(), signs=0.0)).gradient(x)
-        return self.rules.signs(x, slope)
+        slope = lagrangian(self.problem, replace(self.duals.tilted(), signs=0.0)).of(point).gradient
+        return self.rules.signs(point.x, slope)

@@ -1,6 +1,7 @@
 """What every strategy of the default method has: one budget, and the stages that all can use."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,11 +10,12 @@ from ..._backend.arrays import Floats
 from ..._backend.collective import anywhere, dot, total
 from ..._constraint.regions import Regions
 from ..._constraint.subspace import Subspace
+from ..._objectives.evaluation import Evaluation
 from ..._steps.cuts import level_cuts
 from ..._steps.exchange import exchanged, fill_budget
 from ..._steps.goal import Goal
 from ..._steps.marking import cell_errors
-from ..._steps.monitor import Monitor, Point
+from ..._steps.monitor import Monitor, Task
 from ..._steps.projection import Projection
 from ..._steps.rounding import density, minimize_on, none_found, round_off
 from ..._steps.subproblem import EXACT, Subproblem
@@ -54,31 +56,25 @@ class Strategy(ABC):
         self.projection = Projection(self.problem, self.budget)
 
     @abstractmethod
-    def search(self, initial: Floats | None) -> None:
-        """Run the stages, from ``initial`` if there is one."""
+    def stages(self, initial: Floats | None) -> Iterator[Task]:
+        """The method, from ``initial`` if there is one."""
 
-    def search_after(self, coarser: Coarser) -> None:
+    def stages_after(self, coarser: Coarser) -> Iterator[Task]:
         """The same on a refined mesh. The coarser one's solution is a candidate if it fits."""
-        self.propose_guess()
-        self.search(None)
+        yield Task("initial", self.propose_guess, anew=True)
+        yield from self.stages(None)
 
     def errors(self, x: Floats) -> Floats:
         """For each cell, how much refining it promises, given the result x."""
         return cell_errors(self.problem, x, self.metric)
 
-    def propose(self, x: Floats) -> None:
-        """Record a feasible vector."""
-        self.monitor.propose(Point(x, self.problem.model.value(x)))
-
     def propose_guess(self) -> None:
         """Record the problem's guess, if it is feasible."""
-        problem, x = self.problem, self.problem.guess
-        if problem.rules.fits(x, self.K):
-            with self.monitor.stage("initial"):
-                self.propose(x)
+        if self.problem.rules.fits(self.problem.guess, self.K):
+            self.monitor.propose(self.problem.start)
 
     @property
-    def best(self) -> Point:
+    def best(self) -> Evaluation:
         """The best feasible point so far. Raises `InfeasibleError` if there is none."""
         if self.monitor.progress.best is None:
             raise none_found(self.problem, self.K)
@@ -106,16 +102,16 @@ class Strategy(ABC):
         self.monitor.propose(point if fits else None)
         return fits
 
-    def complete(self) -> tuple[Floats, bool]:
+    def complete(self) -> tuple[Evaluation, bool]:
         """Use up the budget and solve exactly on that support. Also says whether that converged."""
         problem, inactive = self.problem, self.budget == self.problem.grid.total_units
         best = fill_budget(problem, self.best, self.budget)
         space = problem.space if inactive else problem.flat_off(problem.constraint.support(best.x))
         subproblem = Subproblem(problem, space, changing=not inactive)
-        subproblem.report = self.propose
-        return subproblem.solve(space.project(best.x), EXACT), subproblem.converged
+        subproblem.report = self.monitor.propose
+        return subproblem.solve(problem.at(space.project(best.x)), EXACT), subproblem.converged
 
-    def examine(self, point: Point) -> list[object]:
+    def examine(self, point: Evaluation) -> list[object]:
         """Look for what is doubtful about the result. Each finding prints as a sentence."""
         return []
 
@@ -123,11 +119,11 @@ class Strategy(ABC):
         """Those of the user's constraints, at the result."""
         return ()
 
-    def hand_over(self, point: Point) -> None:
+    def hand_over(self, point: Evaluation) -> None:
         """Tell the analysis what the search knows of f, at its result."""
         return None
 
-    def salvage(self, x: Floats) -> Point | None:
+    def salvage(self, x: Floats) -> Evaluation | None:
         """A feasible point near the last iterate of a run that has to end soon."""
         return round_off(self.problem, x, self.budget, self.metric)
 
@@ -144,7 +140,7 @@ class Strategy(ABC):
         problem, progress = self.problem, self.monitor.progress
         if progress.best is not None:
             return
-        x = problem.guess if progress.latest is None else progress.latest
+        x = (progress.latest or problem.start).x
         self.round(x)
         for candidate in level_cuts(problem, x):
             support = problem.constraint.support(candidate)
@@ -156,7 +152,7 @@ class Strategy(ABC):
         failures = 0
         for _ in range(steps):
             best = self.best
-            self.monitor.propose(self.projection.step(best.x, length))
+            self.monitor.propose(self.projection.step(best, length))
             if self.best is not best:
                 length, failures = 1.2 * length, 0
             elif (failures := failures + 1) == 4:

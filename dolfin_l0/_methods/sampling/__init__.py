@@ -13,7 +13,7 @@ import numpy as np
 from ..._backend.arrays import Floats, packed, unpacked
 from ..._backend.solvers import SolverError
 from ..._steps.goal import Auto, Price
-from ..._steps.monitor import Monitor, Point, Stopped, saved_as
+from ..._steps.monitor import Monitor, Stopped, saved_as
 from ..._steps.problem import Problem
 from ..default import choice
 from ..default.analysis import Analysis
@@ -94,7 +94,10 @@ class Sampler:
         state, monitor = self._state, self._monitor
         try:
             if state.start is None:
-                state.start = self._search.outlines(initial)
+                with monitor.stage("start"):
+                    self._search.solve_if_trivial()
+                monitor.run(self._search.outlines(initial))
+                state.start = self._search.best.x
                 state.height = monitor.progress.state(Path).height
             with monitor.stage("warm-up"):
                 self._take_up()
@@ -120,8 +123,7 @@ class Sampler:
         state, problem, count = self._state, self._problem, tuning.CHAINS * tuning.RUNGS
         assert state.start is not None
         hessians, materials = self._search.hessians, self._materials
-        problem.model.fit_extras(state.start, tuning.EXTRAS)
-        if (about := hessians.expand(state.start)) is None:
+        if (about := hessians.expand(problem.at(state.start).fitted(tuning.EXTRAS))) is None:
             raise SolverError("The objective or its gradient is no longer finite at the best u.")
         self._ground = Ground(
             vertices := VertexGraph(problem, about.H.sparse), materials, state.start
@@ -244,7 +246,7 @@ class Sampler:
         )
 
     def _best_alone(self, reason: Exception) -> Verdict:
-        problem, x = self._problem, best_so_far(self._search, reason).x
+        problem, x = self._problem, best_so_far(self._search, reason).point.x
         x = x if problem.box.levels is None else problem.given_box.nearest_levels(x)
         materials = materials_of(problem, x, self._prior, self._state.height)
         labels = packed(np.full(problem.grid.n, HELD, np.uint8))
@@ -290,8 +292,8 @@ class Sampler:
         state.values = [chains.values(k).tolist() for chains, k in rungs]
         state.heats = [ladder.heats.tolist() for ladder in ladders]
         state.slope = ladders[0].chains.about.slope.reshape(shape)
-        x = ladders[0].chains.vector(ladders[0].cold)
-        if not math.isfinite(f := self._exact.value(x)):
+        point = self._problem.at(ladders[0].chains.vector(ladders[0].cold))
+        if not math.isfinite(point.objective):
             assert state.start is not None
-            x, f = state.start, self._exact.value(state.start)
-        self._monitor.record(Point(x, f / self._exact.factor), feasible=True, saved=True)
+            point = self._problem.at(state.start)
+        self._monitor.record(point, feasible=True, saved=True)

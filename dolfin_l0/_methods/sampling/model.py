@@ -34,9 +34,9 @@ def recentred(
     if not (H := about.H).eigenvalues.any():
         return about
     gaps = [
-        H.coordinates((factor * both[1] - about.gradient(x)) / H.mass)[:STIFF]
+        H.coordinates((factor * both[1] - about.at(x).gradient) / H.mass)[:STIFF]
         for x in draws[-tuning.CHAINS :]
-        if (both := hessians.both(x))[0] < math.inf
+        if (both := hessians.problem.at(x).both())[0] < math.inf
     ]
     if not gaps:
         return about

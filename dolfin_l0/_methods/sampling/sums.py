@@ -7,14 +7,12 @@ otherwise.
 
 from dataclasses import dataclass
 
-from mpi4py import MPI
-
 import numpy as np
 
 from ..._backend.arrays import Floats, Ints
 from ..._backend.collective import totals
+from ..._objectives.evaluation import Evaluation
 from ..._objectives.extras.ends import Ends
-from ..._objectives.extras.fitted import Fitted
 from .draws import Draws
 
 _FIELDS = 64  # of the prior, whose combinations stand for the modes that the data do not inform
@@ -39,11 +37,11 @@ class Sums(Draws):
         return Sums(own.labels, own.values, self.held, self.fields, *rows, self.ends)
 
 
-def with_extras(
-    comm: MPI.Comm, draws: Draws, fitted: Fitted, centre: Floats, spread: float, seed: int
-) -> Sums:
-    """``centre`` is a sharp part among the draws. ``spread`` scales the extras' doubt."""
-    extras, response, count = fitted.extras(centre), fitted.response, len(draws)
+def with_extras(draws: Draws, point: Evaluation, spread: float, seed: int) -> Sums:
+    """The ``point`` lies among the draws. ``spread`` scales the extras' doubt."""
+    extras, response, count, centre = point.extras, point.response, len(draws), point.x
+    assert extras is not None
+    comm, setting = point.model.comm, point.model.setting
     fields, factors = extras.field[None], np.ones((count, 1))
     parameters = np.tile(extras.parameters, (count, 1))
     if response is not None:
@@ -52,10 +50,12 @@ def with_extras(
         pairs = zip(following, response.scattered(count, random), strict=True)
         own, changes = (np.array(mean) + spread * doubt for mean, doubt in pairs)
         fields, factors = np.vstack([fields, modes.fields]), np.hstack([factors, own])
-        parameters = np.clip(parameters + changes, fitted.parameters.lower, fitted.parameters.upper)
-        if fitted.field is not None:
-            rest = fitted.field.draws(_FIELDS, np.random.default_rng([seed, 2, comm.rank]))
+        parameters = np.clip(
+            parameters + changes, setting.parameters.lower, setting.parameters.upper
+        )
+        if setting.background is not None:
+            rest = setting.background.draws(_FIELDS, np.random.default_rng([seed, 2, comm.rank]))
             rest -= totals(comm, rest @ modes.duals.T) @ modes.fields
             weights = spread * random.standard_normal((count, _FIELDS)) / np.sqrt(_FIELDS)
             fields, factors = np.vstack([fields, rest]), np.hstack([factors, weights])
-    return Sums(draws.labels, draws.values, draws.held, fields, factors, parameters, fitted.ends)
+    return Sums(draws.labels, draws.values, draws.held, fields, factors, parameters, setting.ends)

@@ -28,7 +28,7 @@ class ExactValues:
         """f, which is infinite where the objective fails."""
         key = tuple(self._problem.comm.allgather(hashlib.blake2b(x, digest_size=16).digest()))
         if key not in self._known:
-            value = float(self._problem.model.value(x))
+            value = float(self._problem.at(x).objective)
             self._known[key] = value if math.isfinite(value) else math.inf
         return self.factor * self._known[key]
 

@@ -10,8 +10,9 @@ from scipy.spatial import KDTree
 from scipy.special import chdtri, ndtr, ndtri
 
 from ..._backend.arrays import Floats, Ints, Mask
-from ..model import Reading
-from .fit import Fit
+from ..._backend.collective import totals
+from ..._backend.matrices import Matrix
+from .fit import Fit, Reading
 from .losses import GAUSSIAN
 
 MEDIAN_SQUARE = 0.455  # of a standard normal number
@@ -173,13 +174,26 @@ def _robust_variance(squares: Floats) -> float:
 
 
 def scatter_of(readings: Sequence[Reading]) -> Floats:
-    """What `Model.scatter` is for the forms."""
+    """What `Evaluation.scatter` is for the forms."""
     squares = freedom = 0.0
     for (fit, *_, share), telling in zip(readings, _telling(readings), strict=True):
         if len(r := fit.residuals[telling]):
             squares += len(r) * fit.loss.scatter(r) / fit.loss.scatter(_NORMAL)
         freedom += share * _freedom(fit, telling)
     return np.array([squares, max(freedom, 1.0)])
+
+
+def scatter_at_dofs(slope: Floats, hessian: Matrix) -> Floats:
+    """The same for a misfit of some dofs, if each has an error of its own.
+
+    A slope's square over its curvature is then the variance for a change of that dof alone. A
+    region feels the sum of a row.
+    """
+    diagonal, comm = hessian.diagonal(), hessian.mat.comm.tompi4py()
+    seen, sums = diagonal > 0, hessian @ np.ones_like(diagonal)
+    own = [np.sum(slope[seen] ** 2 / diagonal[seen]), seen.sum(), sums.sum(), diagonal.sum()]
+    squares, count, rows, trace = totals(comm, np.array(own, dtype=np.float64))
+    return np.array([squares * max(rows / trace, 1) if count else 0.0, count])
 
 
 def _correlation(r: Floats, places: Floats | None, axis: int) -> tuple[float, int]:

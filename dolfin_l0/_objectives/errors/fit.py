@@ -4,6 +4,7 @@ With the columns A = [G, p ∘ Γ] and the residuals r = W (p + A a - values), i
 Σ ρ(r) + ½ |a / std|² over a. Since a is optimal, the gradient needs no derivative of it.
 """
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -18,6 +19,25 @@ from .stated import Misfit
 
 _ROUNDING = 1e-13
 RELUCTANCE = 3.0  # times f, that a model charges for doubling a gain or a parameter
+
+
+class Guiding(NamedTuple):
+    """For a while, the gains multiply these ``readings``, and a loss may have to be ``convex``."""
+
+    readings: Floats
+    convex: bool
+
+
+class Reading(NamedTuple):
+    """A misfit's fit, and the shape of its readings, whose first axis may count time steps.
+
+    A background and parameters have left this ``share`` of its degrees of freedom.
+    """
+
+    fit: "Fit"
+    shape: tuple[int, ...]
+    in_time: bool = False
+    share: float = 1.0
 
 
 class _Basis(NamedTuple):
@@ -68,14 +88,12 @@ class Cost:
         self._offsets = data.whitened(offsets) if offsets.size else offsets
         self._last: Fit | None = None
 
-    def at(self, readings: Floats) -> "Fit":
-        """The fit for these."""
-        last = self._last
-        if not (
-            last and last.guide is self.misfit._guide and np.array_equal(last.readings, readings)
-        ):
+    def at(self, readings: Floats, guides: Mapping[Any, Guiding]) -> "Fit":
+        """The fit for these, with the misfit's guide if it has one."""
+        last, guide = self._last, guides.get(self.misfit)
+        if not (last and last.guide is guide and np.array_equal(last.readings, readings)):
             with np.errstate(over="ignore", invalid="ignore"):
-                last = self._last = Fit(self, readings.copy())
+                last = self._last = Fit(self, readings.copy(), guide)
         return last
 
     def basis(self, readings: Floats) -> _Basis:
@@ -100,8 +118,8 @@ class Fit:
         guide: How the cost is tamed, while a search first places the regions.
     """
 
-    def __init__(self, cost: Cost, readings: Floats) -> None:
-        data, self.readings, self.guide = cost.data, readings, cost.misfit._guide
+    def __init__(self, cost: Cost, readings: Floats, guide: Guiding | None) -> None:
+        data, self.readings, self.guide = cost.data, readings, guide
         self.loss = cost.misfit._loss
         if self.guide and self.guide.convex and self.loss is STUDENT:
             self.loss = LEADER

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 from mpi4py import MPI
 
@@ -62,13 +62,6 @@ class Columns:
         return np.where(data.present[:, None], patterns, 0.0)
 
 
-class Guiding(NamedTuple):
-    """For a while, the gains multiply these ``readings``, and a loss may have to be ``convex``."""
-
-    readings: Floats
-    convex: bool
-
-
 class Misfit:
     """The distance of a model's readings from the measured ``values``.
 
@@ -100,7 +93,6 @@ class Misfit:
     outliers: Floats | None = None
     nuisance_values: Floats | None = None
     gain_values: Floats | None = None
-    _guide: Guiding | None = None
     _loss: Loss
     _covariance: Covariance | None
     _columns: tuple[Columns | None, Columns | None]

@@ -1,106 +1,82 @@
 """The whole objective F(x + b, θ) + ½ b · C⁻¹ b, of a sharp part, a background and parameters."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 
 from ..._backend.arrays import Floats, Mask
-from ..._backend.collective import all_finite, dot
-from ..._backend.matrices import Action, Root
+from ..._backend.collective import dot
+from ..._backend.matrices import Action, Matrix, Root
 from ..errors.data import scaled_rows
+from ..evaluation import Evaluation, Variant
 from ..model import Model
-from .ends import Ends
-from .parameters import Parameters
-from .response import Extras, Response
+from .response import Extras
 
 
-@dataclass(eq=False)
-class Visit:
-    """A point's extras, the vector u that they give, and its slope by the sum.
+class Joint(Evaluation):
+    """At x and these extras, within their bounds. ``model`` is F; derivatives are by the sum."""
 
-    Attributes:
-        slopes: F's by the sum and by the parameters, once they are known. So are the parameters'
-            ``rows`` of the Hessian, and the ``value``.
-        accuracy: The tolerance to which the extras are optimal, unless the steps got ``tired``.
-        response: The one that they have ended with.
-    """
+    def __init__(self, model: Model, x: Floats, variant: Variant, extras: Extras) -> None:
+        ends, own = model.setting.ends, model.setting.parameters
+        values = model.comm.bcast(np.clip(extras.parameters, own.lower, own.upper))
+        self._extras, total = extras._replace(parameters=values), x + extras.field
+        self._scale: Floats
+        u, self._scale = ends(total) if ends else (total, 1 + 0 * total)
+        variant = replace(variant, extras=self._extras)
+        super().__init__(model, x, variant, model.at(u, variant))
 
-    x: Floats
-    extras: Extras
-    u: Floats
-    scale: Floats
-    slopes: tuple[Floats, Floats] | None = None
-    rows: Floats | None = None
-    value: float | None = None
-    accuracy: float = math.inf
-    tired: bool = False
-    response: Response | None = None
+    @property
+    def extras(self) -> Extras:
+        return self._extras
 
+    def moved(self, step: Extras, length: float) -> "Joint":
+        """With so much of a step added to the extras."""
+        return Joint(self.model, self.x, self.variant, self.extras.plus(step, length))
 
-class Joint:
-    """``inner`` is F, and ``ends`` bounds the sum. Every method is collective."""
+    @cached_property
+    def objective(self) -> float:
+        prior = dot(self.model.comm, self.extras.field, self.extras.dual) / 2
+        return self.parts[0].objective + prior
 
-    def __init__(
-        self, comm: MPI.Comm, inner: Model, parameters: Parameters, ends: Ends | None
-    ) -> None:
-        self.comm, self.inner, self.parameters, self.ends = comm, inner, parameters, ends
+    @cached_property
+    def gradient(self) -> Floats:
+        return self.parts[0].gradient * self._scale
 
-    def new(self, x: Floats, extras: Extras) -> Visit:
-        """The point x with these, within their bounds."""
-        parameters = np.clip(extras.parameters, self.parameters.lower, self.parameters.upper)
-        extras = extras._replace(parameters=self.comm.bcast(parameters))
-        total = x + extras.field
-        return Visit(x.copy(), extras, *(self.ends(total) if self.ends else (total, 1 + 0 * total)))
+    @cached_property
+    def by_parameters(self) -> Floats:
+        """`parameter_slopes`, if there are any."""
+        return self.parts[0].parameter_slopes() if len(self.extras.parameters) else np.zeros(0)
 
-    def entered(self, visit: Visit) -> Floats:
-        """Set the parameters, and return u."""
-        self.parameters.put(visit.extras.parameters)
-        return visit.u
+    @cached_property
+    def rows(self) -> Floats:
+        """Likewise `parameter_rows`."""
+        if not len(self.extras.parameters):
+            return np.empty((0, len(self.x)))
+        rows = self.parts[0].parameter_rows()
+        rows[:, : len(self.x)] *= self._scale
+        return rows
 
-    def value(self, visit: Visit) -> float:
-        """The whole objective."""
-        prior = dot(self.comm, visit.extras.field, visit.extras.dual) / 2
-        visit.value = self.inner.value(self.entered(visit)) + prior
-        return visit.value
-
-    def slopes(self, visit: Visit) -> tuple[Floats, Floats]:
-        """F's by the sum and by the parameters."""
-        if visit.slopes is None:
-            by_sum = self.inner.gradient(u := self.entered(visit)) * visit.scale
-            known = self.parameters and all_finite(self.comm, by_sum)
-            none = np.zeros(len(self.parameters))
-            visit.slopes = by_sum, self.inner.parameter_slopes(u) if known else none
-        return visit.slopes
-
-    def loose(self, visit: Visit) -> Mask:
+    @property
+    def loose(self) -> Mask:
         """The parameters that are at no bound."""
-        at = visit.extras.parameters
-        return (self.parameters.lower < at) & (at < self.parameters.upper)
+        at, parameters = self.extras.parameters, self.model.setting.parameters
+        return (parameters.lower < at) & (at < parameters.upper)
 
-    def rows(self, visit: Visit) -> Floats:
-        """The parameters' rows of the Hessian. Their identity tells where a response was taken."""
-        if visit.rows is None and not self.parameters:
-            visit.rows = np.empty((0, len(visit.x)))
-        if visit.rows is None:
-            visit.rows = self.inner.parameter_rows(self.entered(visit))
-            visit.rows[:, : len(visit.x)] *= visit.scale
-        return visit.rows
-
-    def hessian(self, visit: Visit) -> Action:
-        """F's by the sum."""
-        own: Any = self.inner.hessian(self.entered(visit))
-        scale, entered = visit.scale, self.entered
-
-        def products(rows: Floats) -> Floats:
-            entered(visit)
-            return own.times_rows(rows * scale) * scale
+    def hessian(self) -> Action:
+        own: Any = self.parts[0].hessian()
+        scale = self._scale
 
         def root() -> Root:
-            entered(visit)
             return Root(*(scaled_rows(scale, part.T).T for part in own.root()))
 
-        return Action(lambda v: products(v[None])[0], products, own.root and root)
+        return Action.of_rows(lambda rows: own.times_rows(rows * scale) * scale, own.root and root)
+
+    def sparse_part(self) -> Matrix | None:
+        matrix = self.parts[0].sparse_part()
+        return matrix.scaled(self._scale) if matrix and self.model.setting.ends else matrix
+
+    def shown(self) -> Floats:
+        self.model.setting.parameters.put(self.extras.parameters)
+        return self.parts[0].x

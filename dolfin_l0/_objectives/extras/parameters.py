@@ -25,7 +25,6 @@ class Parameters:
         lower: The bounds of each value, with ``upper``.
         reach: How far a linear model in each can be trusted, at least: about its first guess.
         doubts: How far each can change before f does by about ½, once that is known.
-        held: Whether they stay as they are for now.
         used: The constants that have been met in a form.
     """
 
@@ -37,7 +36,6 @@ class Parameters:
         self.used: set[Any] = set()
         self.reach = np.abs(self.get())
         self.reach[self.reach == 0] = (self.upper - self.lower)[self.reach == 0]
-        self.held = False
         self.doubts, self._longest = np.zeros(len(self.lower)), np.full(len(self.lower), np.nan)
 
     def __len__(self) -> int:

@@ -71,7 +71,7 @@ class Response:
 
     Args:
         bent: The Hessian of f times each mode.
-        rows: The parameters' rows of it, as `Model.parameter_rows` gives them.
+        rows: The parameters' rows of it, as `Evaluation.parameter_rows` gives them.
         free: The parameters that no bound holds.
         damping: What is added to their curvatures.
 

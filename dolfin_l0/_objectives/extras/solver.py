@@ -10,7 +10,9 @@ from ..._backend.arrays import Floats
 from ..._backend.collective import all_finite, totals
 from ..._backend.matrices import Action
 from ..errors.fit import RELUCTANCE
-from .joint import Joint, Visit
+from ..evaluation import PLAIN
+from ..model import Setting
+from .joint import Joint
 from .response import Extras, Modes, Response, informed
 from .secants import Secants, Slopes
 from .smooth import Covariance
@@ -30,100 +32,93 @@ class ExtrasSolver:
 
     Attributes:
         response: The latest, if there has been a step.
+        tired: Whether the last steps have ended at their limit.
     """
 
-    def __init__(self, joint: Joint, field: Covariance | None, *, quadratic: bool) -> None:
-        self._joint, self.field, self.quadratic = joint, field, quadratic
-        self._comm, self.parameters = joint.comm, joint.parameters
+    def __init__(self, setting: Setting, field: Covariance | None, *, quadratic: bool) -> None:
+        self.field, self.quadratic, self.tired = field, quadratic, False
+        self._comm, self.parameters = setting.grid.comm, setting.parameters
         self.response: Response | None = None
         self._witness: tuple[Floats, Floats] | None = None
         self._witnessed: Floats | None = None
-        self._secants = Secants(joint.comm)
-        self._futile = 0.0  # the share of f that a step has promised in vain
+        self._secants, self._weights = Secants(self._comm), PLAIN.weights
+        self._futile = [0.0, 0.0]  # of f, that a fine and a rough step have promised in vain
 
-    def hope(self) -> None:
-        """Try again the steps that have been in vain."""
-        self._futile = 0.0
+    def steps(self, visit: Joint, tolerance: float, *, held: bool) -> Iterator[Joint]:
+        """Ever better points, until a step promises less than this share of f.
 
-    def steps(self, visit: Visit, tolerance: float, *, alike: bool) -> Iterator[Visit]:
-        """Ever better ones, until a step promises less than this share of f.
-
-        What the last call has learnt is kept if its point was ``alike``.
+        The parameters may be ``held``. Fine fits come in series of similar points, and so keep
+        what the last one has learnt.
         """
-        assert visit.value is not None
-        first, value, last = visit.value, visit.value, None
-        if not alike:
+        first, last, rough, self.tired = visit.objective, None, tolerance >= _ROUGH, False
+        if rough or (visit.model.limits and visit.variant.weights is not self._weights):
             self._secants.forget()
+        self._weights = visit.variant.weights
         for _ in range(_STEPS):
-            if not all_finite(self._comm, np.append(*self._joint.slopes(visit))):
+            value = visit.objective
+            if not all_finite(self._comm, np.append(visit.gradient, visit.by_parameters)):
                 return
-            least = max(tolerance, self._futile) * abs(value)
+            least = max(tolerance, self._futile[rough]) * abs(value)
             least = max(least, _FORCING * tolerance * (first - value))
-            if self.field is not None and tolerance >= _ROUGH and not self._joint.inner.from_forms:
+            if self.field is not None and rough and not visit.model.from_forms:
                 least = max(least, _WORTH)
-            step, promise = self._step(visit, last, value, tolerance, least)
-            if not promise > least or not (found := self._along(visit, value, step, promise)):
+            step, promise = self._step(visit, last, held, tolerance, least)
+            if not promise > least or not (found := self._along(visit, step, promise, rough)):
                 return
-            last, (visit, value) = visit if promise < _NEAR * abs(value) else None, found
+            last, visit = visit if promise < _NEAR * abs(value) else None, found
             yield visit
-        visit.tired = True
+        self.tired = True
 
-    def _along(
-        self, visit: Visit, value: float, step: Extras, promise: float
-    ) -> tuple[Visit, float] | None:
-        """A point of the step that lowers f enough, and its f."""
+    def _along(self, visit: Joint, step: Extras, promise: float, rough: bool) -> Joint | None:
+        """A point of the step that lowers f enough."""
         before = math.inf
         for length in 0.3 ** np.arange(12):
-            new = self._joint.value(
-                trial := self._joint.new(visit.x, visit.extras.plus(step, length))
-            )
-            slope = (new - value) / length
-            # The last two secants give f's own slope, where the step counts on -2 promise.
-            wrong = not self._joint.inner.from_forms and slope - 0.3 * before > -0.7 * promise
+            slope = ((trial := visit.moved(step, length)).objective - visit.objective) / length
             if slope < -0.2 * promise:
-                return trial, new
-            if wrong:
-                self._futile = min(1.5 * promise / abs(value), _FUTILE)
-                return (trial, new) if slope < 0 else None
+                return trial
+            # The last two secants give f's own slope, where the step counts on -2 promise.
+            if not visit.model.from_forms and slope - 0.3 * before > -0.7 * promise:
+                self._futile[rough] = min(1.5 * promise / abs(visit.objective), _FUTILE)
+                return trial if slope < 0 else None
             before = slope
         blind = np.isinf(self.parameters.reach) & (step.parameters != 0)
         self.parameters.reach[blind] = np.abs(step.parameters[blind]) * length
         return None
 
     def _step(
-        self, visit: Visit, last: Visit | None, value: float, tolerance: float, negligible: float
+        self, visit: Joint, last: Joint | None, held: bool, tolerance: float, negligible: float
     ) -> tuple[Extras, float]:
         """The Gauss-Newton step and its gain. This also renews the response.
 
         The step is damped, or a parameter that the present x says nothing of could go anywhere. The
         response is damped more, since a search tries long moves. Both fade with the tolerance.
         """
-        own, by_parameters = self._joint.hessian(visit), self._joint.slopes(visit)[1]
+        own, by_parameters = visit.hessian(), visit.by_parameters
         parameters, at = self.parameters, visit.extras.parameters
         free = np.where(by_parameters > 0, at > parameters.lower, at < parameters.upper)
-        free &= not parameters.held
+        free &= not held
         stepper = self.response
         if stepper is None or not self.quadratic:
             share = RELUCTANCE * min(tolerance / _ROUGH, 1)
-            damping = self._comm.bcast(share * abs(value) * parameters.stiffness(at))
+            damping = self._comm.bcast(share * abs(visit.objective) * parameters.stiffness(at))
             linear = self._comm, *self._linearized(visit, own), free
             self.response = stepper = Response(*linear, damping)
             stepper = Response(*linear, damping / _BOLDER) if parameters else stepper
 
-        def slopes(at: Visit) -> Slopes:
-            return self._joint.slopes(at)[0] + at.extras.dual, self._joint.slopes(at)[1] * free
+        def slopes(at: Joint) -> Slopes:
+            return at.gradient + at.extras.dual, at.by_parameters * free
 
         if not free.all():  # earlier steps may have moved what is held now
             self._secants.forget()
         if last is not None and (free | (last.extras.parameters == at)).all():
             self._secants.learn(visit.extras.plus(last.extras, -1), slopes(last), slopes(visit))
-        step = partial(stepper.step, self.field, own, self._joint.rows(visit), negligible)
+        step = partial(stepper.step, self.field, own, visit.rows, negligible)
         return self._secants.step(slopes(visit), step)
 
-    def _linearized(self, visit: Visit, own: Action) -> tuple[Modes, Floats, Floats]:
+    def _linearized(self, visit: Joint, own: Action) -> tuple[Modes, Floats, Floats]:
         """The modes and the Hessian's rows. Those that take solves wait until it has drifted."""
         old, none = self.response, np.empty((0, len(visit.x)))
-        bends = self._joint.rows(visit)[:, len(visit.x) :].diagonal()
+        bends = visit.rows[:, len(visit.x) :].diagonal()
         self.parameters.doubts = np.where(bends > 0, bends, np.inf) ** -0.5
         if old is not None and old.rows is visit.rows:
             return old.modes, old.bent, old.rows
@@ -138,7 +133,7 @@ class ExtrasSolver:
         else:
             changed = (drift > 1e-9 or old.bent is not self._witnessed) and len(old.bent)
             modes, bent = old.modes, own.times_rows(old.modes.fields) if changed else old.bent
-        return modes, bent, self._joint.rows(visit)
+        return modes, bent, visit.rows
 
     def _drift(self, own: Action) -> float:
         assert self._witness is not None and self.field is not None

@@ -89,10 +89,10 @@ class Equation:
         self._start = None if self.linear else self.values
         self._data = self.values  # a condition may hold the state itself
 
-    def take_over(self, other: "Equation") -> None:
-        """Start from another's solution, so that the next solve corrects its true residual."""
+    def take_over(self, other: "Equation", values: Floats) -> None:
+        """Start from a solution of another, so that the next solve corrects its true residual."""
         self.matrix.take_over(other.matrix)
-        self.values = self._start = np.where(self._free, other.values, self._data)
+        self.values = self._start = np.where(self._free, values, self._data)
 
     def split(self, rows: Floats) -> Rows:
         """Each state's part of a vector, or of each row."""

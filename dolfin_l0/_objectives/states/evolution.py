@@ -1,10 +1,10 @@
 """A state equation in time and the costs of its steps, as a function of u."""
 
-import math
 import weakref
-from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import Counter, deque
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,17 +15,17 @@ from ..._backend.arrays import Floats
 from ..._backend.collective import all_finite, anywhere, largest, together
 from ..._backend.matrices import Action, release
 from ..._backend.solvers import SolverError
-from ..._constraint.grid import Grid
-from ..extras.parameters import Parameters
+from ..errors.fit import Reading
+from ..evaluation import PLAIN, Evaluation, Variant
 from ..limits import Limit
-from ..model import Model, Reading, StartError
+from ..model import Model, Setting, StartError
 from ..pde import PDEConstrained, listed, residuals
 from ..readings import PointData
 from .equation import Equation
 from .inputs import Stepwise, Whole
 from .limited import LimitTerm
 from .measured import ReadingsTerm
-from .steady import UNSOLVED
+from .solved import UNSOLVED, Solution, Solved
 from .sweeps import Trajectory, schedules
 from .symbols import Rows, Symbols, add_to, owned_size
 from .terms import FormTerm, term_of
@@ -44,15 +44,14 @@ class Evolution(Model):
 
     def __init__(
         self,
+        setting: Setting,
         objective: PDEConstrained,
-        u: fem.Function,
-        grid: Grid,
         foreign: list[fem.Function],
         limits: Sequence[Limit] = (),
-        parameters: Parameters | None = None,
     ) -> None:
-        self._arguments = objective, u, grid, foreign, limits, parameters
-        self._objective = objective
+        super().__init__(setting)
+        self._arguments, u, grid = (setting, objective, foreign, limits), setting.u, setting.grid
+        self._objective, self.limits = objective, tuple(limits)
         self._grid, self._steps = grid, int(objective.steps or 0)
         if self._steps > objective.snapshots:
             schedules()
@@ -63,7 +62,7 @@ class Evolution(Model):
         if control is not None:
             self._input, self.stepwise = Stepwise(u, grid, control, states[0], self._steps), True
         u = self._u = self._input.function
-        symbols = self._symbols = Symbols(u, states + previous, foreign, maps, control, parameters)
+        symbols = self.symbols = Symbols(setting, u, states + previous, foreign, maps, control)
         self._comm = symbols.comm
         bcs, options = list(objective.bcs), objective.petsc_options
         self._step = Equation(
@@ -85,57 +84,49 @@ class Evolution(Model):
             self._reads[term := LimitTerm(symbols, limit, self._steps)] = []
             for k in range(self._steps):
                 self._terms.setdefault(k + 1, []).append((term, k))
-        self._distinct = list(dict.fromkeys(t for terms in self._terms.values() for t, _ in terms))
-        self._affine = all(equation.affine for equation in self._equations)
-        self.quadratic = self._affine and all(term.quadratic for term in self._distinct)
+        self.distinct = list(dict.fromkeys(t for terms in self._terms.values() for t, _ in terms))
+        self.affine = all(equation.affine for equation in self._equations)
+        self.quadratic = self.affine and all(term.quadratic for term in self.distinct)
         refilled = objective.update is not None
-        self.has_cost = any(t.functions and (refilled or not t.missing) for t in self._distinct)
-        self.designed = not (self._affine or self.stepwise or any(t.misfit for t in self._distinct))
-        self._counted, self._data = self._equations, symbols.data(symbols.seen, bcs)
+        self.has_cost = any(t.functions and (refilled or not t.missing) for t in self.distinct)
+        self.designed = not (self.affine or self.stepwise or any(t.misfit for t in self.distinct))
+        self._data = symbols.data(symbols.seen, bcs)
         self._data += [] if control is None else [control.value]
-        self._x: Floats | None = None
-        self._gradient: Floats | None = None
-        self._sweep: Trajectory[History] | None = None
+        self._newest: tuple[Solution, Trajectory[History]] | None = None
 
     def share_matrix(self, other: "Evolution") -> bool:
         """Use the factorization of another experiment, if it is one of the same matrix."""
         mine, theirs = self._step, other._step
         if mine.linear and theirs.linear and mine.matrix.equals(theirs.matrix, for_good=False):
-            mine.matrix, self._counted = theirs.matrix, self._equations[1:]
+            mine.matrix = theirs.matrix
             return True
         return False
 
-    @property
-    def pde_solves(self) -> int:
-        return sum(e.matrix.solves for e in self._counted)
-
-    def solvers(self) -> list[str]:
-        return [e.matrix.solver for e in self._counted]
-
-    def announce_to(self, listener: Callable[[int], None] | None) -> None:
-        for equation in self._counted:
-            equation.matrix.listener = listener
+    def at(self, x: Floats, variant: Variant = PLAIN) -> "Marched":
+        return Marched(self, x, variant)
 
     def is_convex(self) -> bool:
         fixed = self._objective.update is None
         with self._stepping():
-            for k, terms in list(self._terms.items()) if self._affine and not fixed else ():
+            for k, terms in list(self._terms.items()) if self.affine and not fixed else ():
                 self._enter(k, self._given)
                 if not all(term.is_convex() for term, _ in terms):
                     return False
-        return self._affine and (not fixed or all(term.is_convex() for term in self._distinct))
+        return self.affine and (not fixed or all(term.is_convex() for term in self.distinct))
 
     def misassembled(self) -> bool:
-        return self._symbols.misassembled()
+        return self.symbols.misassembled()
 
-    def afresh(self, x: Floats) -> Model:
+    def renewed(self) -> "Evolution":
+        """A new model, which takes over the memory of this one."""
         fresh = Evolution(*self._arguments)
         fresh._given = self._given
         for new, old in zip(fresh._equations, self._equations, strict=True):
             new.matrix.take_over(old.matrix)
         return fresh
 
-    def check(self, x: Floats) -> None:
+    def check(self, point: Solved) -> None:
+        """`Evaluation.check`."""
         if not any(self._u in equation.couplings for equation in self._equations):
             if self.stepwise:
                 raise ValueError("control is not in F. Write F with that very fem.Constant.")
@@ -143,7 +134,7 @@ class Evolution(Model):
                 "Neither F nor initial involves the control u. Write one of them with the "
                 "fem.Function that is passed as u."
             )
-        self._write(x)
+        self._write(point)
         if self._first is not None:
             self._first.check()
         try:
@@ -156,78 +147,41 @@ class Evolution(Model):
             self._enter(1, start)
             self._step.values = self._step.with_bcs(start[0])
             self._step.check()
-        if not self._visit(x):
+        if point.solution.states is None:
             raise StartError(UNSOLVED)
 
-    def value(self, x: Floats) -> float:
-        return self._value if self._visit(x) else math.inf
-
-    def gradient(self, x: Floats) -> Floats:
-        if not self._visit(x):
-            raise SolverError("The state equation could not be solved.")
-        if self._gradient is None:
-            assert self._sweep is not None
-            pending: Rows = {}
-            sums = self._input.spread(np.zeros((1, len(x))))
-            banked: Rows = {}
-            self._x = None  # a sweep that the listener ends on its way back is of no further use
+    def solve(self, point: Solved) -> Solution:
+        """Take all steps. The model keeps those of the newest solution alone."""
+        solution, cost, self._newest = Solution(), 0.0, None
+        self._write(point)
+        with suppress(SolverError):
+            sweep = self._sweep_from(start := self._start())
             with self._stepping():
-                for k, before, after in self._sweep.backwards():
-                    self._enter(k, before, after[0])
-                    for term, n in self._terms.get(k, ()):
-                        add_to(pending, {f: part[None] for f, part in term.gradient(n).items()})
-                    pending = self._step_back(pending, sums, banked, k)
-            self._gradient, self._x = self._ended(pending, sums, banked)[0], x
-            self._banked = banked
-        return self._gradient
+                for k, _, _ in sweep.forwards():
+                    cost += sum(t.value(point, solution, n) for t, n in self._terms.get(k, ()))
+            solution.states, solution.cost, self._newest = start, cost, (solution, sweep)
+        return solution
 
-    def parameter_slopes(self, x: Floats) -> Floats:
-        self.gradient(x)
-        return self._symbols.by_parameters(self._banked, 1)[0]
-
-    def parameter_rows(self, x: Floats) -> Floats:
-        changes, banked = self._symbols.parameter_changes(), Rows()
-        count = len(changes[self._symbols.p])
-        mixed = self._products(x, np.zeros((count, len(x))), changes, banked)
-        return np.hstack([mixed, self._symbols.by_parameters(banked, count)])
-
-    def readings(self, x: Floats) -> list[Reading]:
-        if not self._visit(x):
-            raise SolverError("The state equation could not be solved.")
-        return [term.reading() for term in self._distinct if isinstance(term, ReadingsTerm)]
-
-    def scatter(self, x: Floats) -> Floats:
-        self._write(x)
-        history, sums = self._start(), np.zeros(2)
+    def derivatives(self, point: Solved) -> tuple[Floats, Rows]:
+        """Those by u, and by the function that stands for the parameters."""
+        sweep, pending, banked = self._sweep_of(point), Rows(), Rows()
+        sums = self._input.spread(np.zeros((1, len(point.x))))
+        self._newest = self._newest if sweep.complete else None  # it goes backwards only once
         with self._stepping():
-            for k in range(1, self._steps + 1):
-                history = self._advance(k, history)
-                for term, _ in self._terms.get(k, ()):
-                    sums += term.scatter(self._step.states) if isinstance(term, FormTerm) else 0
-        return sums
+            for k, before, after in sweep.backwards():
+                self._enter(k, before, after[0])
+                for term, n in self._terms.get(k, ()):
+                    add_to(pending, {f: own[None] for f, own in term.gradient(point, n).items()})
+                pending = self._step_back(pending, sums, banked, k)
+        return self._ended(pending, sums, banked)[0], banked
 
-    def hessian(self, x: Floats) -> Action:
-        """Gauss-Newton: a sweep of the linearized steps, and one of their adjoints."""
-        size = largest(self._grid.comm, sum(level.nbytes for level in self._given))
-        block = max(int(_MOST_BYTES / (size * min(self._steps, self._objective.snapshots))), 1)
-
-        def products(du: Floats) -> Floats:
-            return np.vstack(
-                [self._products(x, du[k : k + block], {}, {}) for k in range(0, len(du), block)]
-            )
-
-        return Action(lambda du: products(du[None])[0], products)
-
-    def exact_hessian(self, x: Floats) -> Action | None:
-        return self.hessian(x) if self._affine and all(t.exact for t in self._distinct) else None
-
-    def trajectory(self, x: Floats) -> Iterator[tuple[int, list[fem.Function]]]:
+    def history(self, point: Solved) -> Iterator[tuple[int, list[fem.Function]]]:
         """Take all steps, and give each one's number and a copy of its states.
 
         Between steps the data are as the user has left them: other experiments may share them.
         """
-        self._write(x)
-        history = self._start()
+        history = point.states
+        self._write(point)
         self._step.store(history[0])
         yield 0, [y.copy() for y in self._step.states]
         for k in range(1, self._steps + 1):
@@ -235,13 +189,23 @@ class Evolution(Model):
                 history = self._advance(k, history)
             yield k, [y.copy() for y in self._step.states]
 
-    def publish(self, x: Floats) -> list[Any]:
-        self._write(x)
-        history = self._start()
+    def last_states(self, point: Solved, sums: Floats | None = None) -> list[fem.Function]:
+        """Take all steps, and add the forms' `Evaluation.scatter` to any ``sums``."""
+        history = point.states
+        self._write(point)
         with self._stepping():
             for k in range(1, self._steps + 1):
                 history = self._advance(k, history)
-        return [[y.copy() for y in self._step.states]]
+                for term, _ in self._terms.get(k, ()):
+                    if sums is not None and isinstance(term, FormTerm):
+                        sums += term.scatter(self._step.states)
+        return self._step.states
+
+    @property
+    def block(self) -> int:
+        """How many products with the Hessian may go through the steps together."""
+        size = largest(self.comm, sum(level.nbytes for level in self._given))
+        return max(int(_MOST_BYTES / (size * min(self._steps, self._objective.snapshots))), 1)
 
     def _terms_by_step(self, symbols: Symbols, J: Any) -> dict[int, list[tuple[Any, int]]]:
         """For each step its terms, each with the number of the steps at which it came before."""
@@ -258,16 +222,17 @@ class Evolution(Model):
             for k in sorted(by_step)
         }
 
-    def _write(self, x: Floats) -> None:
-        self._input.write(x)
-        self._symbols.follow_parameters()
+    def _write(self, point: Evaluation) -> None:
+        self.setting.enter(point.x, point.variant)
+        self._input.write(point.x)
+        self.symbols.follow_parameters()
 
     def _stepping(self) -> AbstractContextManager[None]:
         """What ``update`` sets in this block must not reach the initial state or other costs."""
         return undone(self._data)
 
     def _check_update(self, start: History) -> None:
-        measured = [t.measured for t in self._distinct if isinstance(t, ReadingsTerm)]
+        measured = [t.measured for t in self.distinct if isinstance(t, ReadingsTerm)]
         meshes = [m._mesh for m in measured if isinstance(m, PointData)]
         nodes, moved = [(mesh.geometry.x, mesh.geometry.x.copy()) for mesh in meshes], []
 
@@ -316,24 +281,22 @@ class Evolution(Model):
             raise SolverError(f"The state equation could not be solved in step {k}.")
         return (self._step.values, *before[:-1])
 
-    def _visit(self, x: Floats) -> bool:
-        """Set u, and take all steps unless x is the last point."""
-        self._write(x)
-        if x is not self._x:
-            self._x, self._sweep, self._value = None, None, 0.0  # the listener may end the steps
-            self._gradient = None
-            this = weakref.proxy(self)  # a cycle would keep the solvers alive
-            with suppress(SolverError):
-                start, snapshots = self._start(), self._objective.snapshots
-                sweep = Trajectory(
-                    self._steps, snapshots, start, lambda *step: this._advance(*step)
-                )
-                with self._stepping():
-                    for k, _, _ in sweep.forwards():
-                        self._value += sum(term.value(n) for term, n in self._terms.get(k, ()))
-                self._sweep = sweep
-            self._x = x
-        return self._sweep is not None
+    def _sweep_from(self, start: History) -> Trajectory[History]:
+        this = weakref.proxy(self)  # a cycle would keep the solvers alive
+        return Trajectory(
+            self._steps, self._objective.snapshots, start, lambda *s: this._advance(*s)
+        )
+
+    def _sweep_of(self, point: Solved) -> Trajectory[History]:
+        """Set u, and take the steps again unless they are the newest."""
+        start = point.states
+        self._write(point)
+        if self._newest is None or self._newest[0] is not point.solution:
+            self._newest, sweep = None, self._sweep_from(start)
+            with self._stepping():
+                deque(sweep.forwards(), maxlen=0)
+            self._newest = point.solution, sweep
+        return self._newest[1]
 
     def _step_back(self, pending: Rows, sums: Floats, banked: Rows, k: int) -> Rows:
         """From the derivatives by step k's functions to those by the step before's.
@@ -359,7 +322,7 @@ class Evolution(Model):
         older = (f for level in self._levels for f in level)
         if self._u in pending:
             self._input.bank(sums, k, pending[self._u])
-        add_to(banked, {p: pending[p] for p in self._symbols.inputs[1:] if p in pending})
+        add_to(banked, {p: pending[p] for p in self.symbols.inputs[1:] if p in pending})
         return {new: pending[old] for new, old in zip(newer, older, strict=False) if old in pending}
 
     def _ended(self, pending: Rows, sums: Floats, banked: Rows) -> Floats:
@@ -380,15 +343,16 @@ class Evolution(Model):
         add_to(banked, parts)
         return result
 
-    def _products(self, x: Floats, du: Floats, others: Rows, banked: Rows) -> Floats:
-        """The Hessian times changes of u, and ``others`` of the parameters."""
-        step, first, count, u = self._step, self._first, len(du), self._u
-        if not (self.quadratic and self._sweep is not None) and not self._visit(x):
-            raise SolverError("The state equation could not be solved.")
-        self._write(x)
+    def products(self, point: Solved, du: Floats, others: Rows, banked: Rows) -> Floats:
+        """The Hessian times changes of u, and ``others`` of the parameters.
+
+        It is Gauss-Newton's: a sweep of the linearized steps, and one of their adjoints.
+        """
+        step, first, count, u, start = self._step, self._first, len(du), self._u, point.states
+        kept = not self.quadratic and self._steps <= self._objective.snapshots
+        known = self._sweep_of(point).kept if kept else None
+        self._write(point)
         spread = self._input.spread(du)
-        assert self._sweep is not None
-        known = self._sweep.kept if self._sweep.complete else None
 
         def changes_of(k: int, before: History) -> Rows:
             changes = {u: self._input.change(spread, k), **others}
@@ -409,7 +373,7 @@ class Evolution(Model):
             step.matrix.update()
             return after, (step.matrix.solve(-loads), *tangents[:-1])
 
-        start, tangent = self._start() if known is None else known[0], step.stacked({}, count)
+        tangent = step.stacked({}, count)
         if first is not None and first.couplings:
             first.matrix.update()
             for function, rows in ({u: du} | others).items():
@@ -423,14 +387,71 @@ class Evolution(Model):
             for k, (_, tangents), (_, latest) in sweep.forwards():
                 for term, number in self._terms.get(k, ()):
                     if isinstance(term, ReadingsTerm) and term.joint:
-                        term.note(number, changes_of(k, tangents) | step.split(latest[0]))
+                        term.note(point, number, changes_of(k, tangents) | step.split(latest[0]))
             for k, (before, tangents), (after, latest) in sweep.backwards():
                 self._enter(k, before, after[0])
                 changes = changes_of(k, tangents) | step.split(latest[0])
                 for term, number in self._terms.get(k, ()):
-                    add_to(pending, term.curvature(number)(changes))
+                    add_to(pending, term.curvature(point, number)(changes))
                 pending = self._step_back(pending, sums, banked, k)
         return self._ended(pending, sums, banked)
+
+
+class Marched(Solved):
+    """A point of an `Evolution`."""
+
+    model: Evolution
+
+    def solve(self) -> Solution:
+        return self.model.solve(self)
+
+    @cached_property
+    def gradient(self) -> Floats:
+        return self._derivatives[0]
+
+    def parameter_slopes(self) -> Floats:
+        return self.model.symbols.by_parameters(self._derivatives[1], 1)[0]
+
+    def parameter_rows(self) -> Floats:
+        symbols = self.model.symbols
+        changes, banked = symbols.parameter_changes(), Rows()
+        count = len(changes[symbols.p])
+        mixed = self.model.products(self, np.zeros((count, len(self.x))), changes, banked)
+        return np.hstack([mixed, symbols.by_parameters(banked, count)])
+
+    def hessian(self) -> Action:
+        block = self.model.block
+
+        def products(du: Floats) -> Floats:
+            blocks = (du[k : k + block] for k in range(0, len(du), block))
+            return np.vstack([self.model.products(self, rows, {}, {}) for rows in blocks])
+
+        return Action.of_rows(products)
+
+    def exact_hessian(self) -> Action | None:
+        exact = self.model.affine and all(term.exact for term in self.model.distinct)
+        return self.hessian() if exact else None
+
+    def readings(self) -> list[Reading]:
+        _ = self.states
+        return [t.reading(self) for t in self.model.distinct if isinstance(t, ReadingsTerm)]
+
+    def scatter(self) -> Floats:
+        self.model.last_states(self, sums := np.zeros(2))
+        return sums
+
+    def check(self) -> None:
+        self.model.check(self)
+
+    def publish(self) -> list[Any]:
+        return [[y.copy() for y in self.model.last_states(self)]]
+
+    def afresh(self) -> Model:
+        return self.model.renewed()
+
+    @cached_property
+    def _derivatives(self) -> tuple[Floats, Rows]:
+        return self.model.derivatives(self)
 
 
 def _projection(y: fem.Function, expression: Any) -> ufl.Form:

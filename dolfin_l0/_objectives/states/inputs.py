@@ -19,12 +19,11 @@ class Whole:
     """
 
     def __init__(self, u: fem.Function, grid: Grid) -> None:
-        self.function, self._u, self._grid = u, u, grid
+        self.function, self._grid = u, grid
         self.arrays = [u.x.array]
 
     def write(self, x: Floats) -> None:
-        """Take up a vector."""
-        self._grid.write(x, self._u)
+        """Take up the vector that u holds."""
 
     def enter(self, step: int) -> None:
         """Set what this step reads of it."""
@@ -74,7 +73,6 @@ class Stepwise(Whole):
         self._control, self._line, self._comm = control, line, mesh.comm
 
     def write(self, x: Floats) -> None:
-        super().write(x)
         self._values = self._line.gathered(x)
 
     def enter(self, step: int) -> None:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..._backend.arrays import Floats
 from ..._backend.collective import totals
 from ..limits import Limit
+from .solved import Solution, Solved
 from .symbols import Rows, Symbols, add_to, owned_size
 from .terms import Curvature, FormTerm
 
@@ -12,7 +12,7 @@ from .terms import Curvature, FormTerm
 class LimitTerm:
     """It adds nothing to f, and notes the limit's values. It has the attributes of a `FormTerm`.
 
-    Its derivatives are those of the augmented Lagrangian, while the limit has a weight.
+    Its derivatives are those of the augmented Lagrangian, at a point that has a weight for it.
     """
 
     quadratic = missing = misfit = False
@@ -25,34 +25,41 @@ class LimitTerm:
         else:
             self._form = FormTerm(symbols, *symbols.prepared(limit.quantity, limit.name))
             self.functions = self._form.functions
-        if limit.values is None:
-            limit.values = np.zeros((steps, len(limit.lower)))
+        limit.steps = steps
 
-    def value(self, step: int = 0) -> float:
+    def value(self, at: Solved, solution: Solution, step: int = 0) -> float:
         """Zero."""
-        self._limit.values[step] = self._read()
+        if step == 0:
+            solution.limits[self._limit] = np.zeros((self._limit.steps, len(self._limit.lower)))
+        y = self.functions[0]
+        own = self._form.value(at, solution) if self._form else y.x.array[: owned_size(y)]
+        solution.limits[self._limit][step] = own
         return 0.0
 
-    def gradient(self, step: int = 0) -> Rows:
+    def gradient(self, at: Solved, step: int = 0) -> Rows:
         """Its partial derivatives."""
-        if (pull := self._pull(step)) is None:
+        if (weight := at.variant.weights.get(self._limit)) is None:
             return {}
+        pull = self._limit.pull(at.quantity(self._limit)[step], weight, step)
         if self._form is None:
             return {self.functions[0]: pull}
-        return {f: pull[0] * part for f, part in self._form.gradient().items()}
+        return {f: pull[0] * part for f, part in self._form.gradient(at).items()}
 
-    def curvature(self, step: int = 0) -> Curvature:
+    def curvature(self, at: Solved, step: int = 0) -> Curvature:
         """Its Hessian, without the states' second derivatives."""
-        if (pull := self._pull(step)) is None or (weight := self._limit.weight) is None:
+        if (weight := at.variant.weights.get(self._limit)) is None:
             return lambda changes: {}
-        stiffness = weight.rho * self._limit.is_active(self._read(), weight, step)
+        pull = self._limit.pull(values := at.quantity(self._limit)[step], weight, step)
+        stiffness = weight.rho * self._limit.is_active(values, weight, step)
         if self._form is None:
             return lambda changes: {f: stiffness * changes[f] for f in self.functions}
-        slopes, bend = self._form.gradient(), self._form.curvature()
+        slopes, bend = self._form.gradient(at), self._form.curvature(at)
 
         def product(changes: Rows) -> Rows:
-            moves = totals(self._comm, np.sum([changes[f] @ g for f, g in slopes.items()], axis=0))
-            result = {f: np.outer(stiffness * moves, g) for f, g in slopes.items()}
+            zero = np.zeros(len(next(iter(changes.values()))))
+            moves = sum((changes[f] @ g for f, g in slopes.items() if f in changes), zero)
+            moves = stiffness * totals(self._comm, moves)
+            result = {f: np.outer(moves, g) for f, g in slopes.items()}
             add_to(result, {f: max(pull[0], 0) * part for f, part in bend(changes).items()})
             return result
 
@@ -64,12 +71,3 @@ class LimitTerm:
 
     def diagonal_block(self, function: object) -> None:
         """It has no sparse matrix."""
-
-    def _read(self) -> Floats:
-        if self._form is None:
-            return self.functions[0].x.array[: owned_size(self.functions[0])]
-        return np.array([self._form.value()])
-
-    def _pull(self, step: int) -> Floats | None:
-        weight = self._limit.weight
-        return None if weight is None else self._limit.pull(self._read(), weight, step)

@@ -1,6 +1,5 @@
 """The matrix ∂F/∂y and its solver, which all experiments with the same one share."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -54,9 +53,7 @@ class Linearization:
         comm: That of the states.
         shared: Whether several equations use it. Then ``whole`` is the matrix without bcs.
         constants: The constants that the present matrix leaves open, if any.
-        solves: The number of right-hand sides so far.
-        listener: Gets the number of those that are about to be solved for.
-        version: The number of factorizations so far.
+        version: It changes with the factorization.
     """
 
     def __init__(
@@ -75,13 +72,7 @@ class Linearization:
         self._choice: solvers.Options | None = None
         self.constants: OpenConstants | None = None
         self.shared = self._may_be_singular = False
-        self.solves = self.version = 0
-        self.listener: Callable[[int], None] | None = None
-
-    @property
-    def solver(self) -> str:
-        """The name of the KSP that was chosen, if any was."""
-        return "{ksp_type}+{pc_type}".format_map(self._choice) if self._choice else ""
+        self.version = 0
 
     def equals(self, other: "Linearization", *, for_good: bool = True) -> bool:
         """Whether both have the same matrix for every u, and the same solver. Collective.
@@ -100,11 +91,8 @@ class Linearization:
 
     def take_over(self, other: "Linearization") -> None:
         """Use another's choice of solver, and free its factorization."""
-        self._choice, self._may_be_singular, other._pair = (
-            other._choice,
-            other._may_be_singular,
-            None,
-        )
+        self._choice, self._may_be_singular = other._choice, other._may_be_singular
+        other._pair, other.version = None, other.version + 1
 
     def update(self) -> None:
         """Factorize, unless nothing in the matrix has changed."""
@@ -114,9 +102,7 @@ class Linearization:
     def solve(self, rows: Floats, *, adjoint: bool = False) -> Floats:
         """Solve for each row, with the matrix of the last `update` or its transpose."""
         assert self._pair is not None
-        if self.listener:
-            self.listener(len(rows))
-        self.solves += len(rows)
+        self._symbols.ledger.add(solves=len(rows))
         if self.constants is None:
             return self._pair.solve(rows * self.free, adjoint) * self.free
         return self.constants.solve(rows * self.free, adjoint, self._pair.solve) * self.free
@@ -136,7 +122,8 @@ class Linearization:
             try:
                 matrix = self._factorize()
                 assert self._pair is not None
-                scale, self.solves = Residuals(matrix).scale, self.solves + 2
+                scale = Residuals(matrix).scale
+                self._symbols.ledger.add(solves=2)
                 y, p = (self._pair.solve((b / scale)[None], side)[0] for side in (False, True))
             except SolverError as error:
                 reason = f" {error}"
@@ -144,6 +131,7 @@ class Linearization:
             misfit = np.append((matrix @ y) * scale - b, matrix.transposed_times(p) * scale - b)
             if dot(self.comm, misfit, misfit) <= 1e-8 * dot(self.comm, b, b):
                 self._may_be_singular = self.constants is not None
+                self._symbols.ledger.solvers.append("{ksp_type}+{pc_type}".format_map(choice))
                 return
         raise StartError(
             "F: the state equation is singular at the starting point, or its solver fails there. "

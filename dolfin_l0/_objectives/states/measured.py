@@ -13,11 +13,11 @@ from ..._backend.arrays import Floats, unmasked
 from ..._backend.collective import together, totals
 from ..._backend.matrices import Root
 from ..errors.data import Data
-from ..errors.fit import Cost, Fit
-from ..model import Reading
+from ..errors.fit import Cost, Fit, Reading
 from ..readings import Measured, PointData
 from .readers import Integrals, Slopes
 from .sensors import points_reader
+from .solved import Solution, Solved
 from .symbols import Rows, Symbols
 
 
@@ -78,9 +78,7 @@ class ReadingsTerm:
         self.missing = bool(np.isnan(measured.values).all())
         self.joint = (steps or 1) > 1 and any(measured._columns)
         self._shape, self._given = measured._shape, (None, None)
-        self._seen: dict[int, tuple[Data, Floats]] = {}
         self._cost: Cost | None = None
-        self._whole: Fit | None = None
         self._notes: dict[int, Floats] = {}
         self._weighed: Floats | None = None
         if self._transform is None:
@@ -89,36 +87,34 @@ class ReadingsTerm:
             transform, shape = self._transform, measured._shape
             self._differences = Slopes(lambda r: unmasked(transform(r.reshape(shape))))
 
-    def value(self, step: int = 0) -> float:
+    def value(self, at: Solved, solution: Solution, step: int = 0) -> float:
         """Its value. The steps have to come in their order."""
         predicted = self._transformed(self._reader.read())
-        self._seen[step], self._whole = (self._data().step(step).copy(), predicted), None
+        solution.seen.setdefault(self, {})[step] = self._data().step(step).copy(), predicted
         if self.joint and step + 1 != self._steps:
             return 0.0
-        value = self._fit(step, predicted).value
+        value = (self._whole(at, solution) if self.joint else self._fit(at, step, predicted)).value
         return self._comm.bcast(value if math.isfinite(value) else math.inf)
 
-    def reading(self) -> Reading:
-        """That of all steps, as of their last values."""
-        if self._whole is None:
-            parts, rows = zip(*(self._seen[k] for k in sorted(self._seen)), strict=True)
-            self._whole = self._cost_of(Data.joined(parts)).at(np.concatenate(rows))
+    def reading(self, at: Solved) -> Reading:
+        """That of all steps."""
+        fit = self._whole(at, at.solution)
         if self._steps is None:
-            return Reading(self._whole, self._shape)
-        return Reading(self._whole, (self._steps, *self._shape), in_time=True)
+            return Reading(fit, self._shape)
+        return Reading(fit, (self._steps, *self._shape), in_time=True)
 
-    def gradient(self, step: int = 0) -> Rows:
+    def gradient(self, at: Solved, step: int = 0) -> Rows:
         """Its partial derivatives."""
         readings = self._reader.read()
-        weights = self._own(self._fit(step, self._transformed(readings)).gradient, step)
+        weights = self._own(self._fit(at, step, self._transformed(readings)).gradient, step)
         if self._transform is not None:
             weights = self._slopes(readings).T @ weights
         return {f: part.T @ weights for f, part in self._reader.derivatives().items()}
 
-    def curvature(self, step: int = 0) -> Observed:
+    def curvature(self, at: Solved, step: int = 0) -> Observed:
         """Its Gauss-Newton Hessian."""
         readings = np.zeros(math.prod(self._shape)) if self.quadratic else self._reader.read()
-        fit = self._fit(step, self._transformed(readings))
+        fit = self._fit(at, step, self._transformed(readings))
         slopes = None if self._transform is None else self._slopes(readings)
 
         def weigh(rows: Floats) -> Floats:
@@ -133,9 +129,9 @@ class ReadingsTerm:
 
         return Observed(self._comm, self._reader.derivatives(), weigh, root)
 
-    def note(self, step: int, changes: Rows) -> None:
+    def note(self, at: Solved, step: int, changes: Rows) -> None:
         """Take up what rows of changes do to a step's readings."""
-        rows = self.curvature(step).changed(changes)
+        rows = self.curvature(at, step).changed(changes)
         if self._transform is not None:
             rows = (self._slopes(self._reader.read()) @ rows.T).T
         self._notes[step], self._weighed = rows, None
@@ -157,10 +153,17 @@ class ReadingsTerm:
         count = math.prod(self._shape)
         return rows[..., step * count : (step + 1) * count] if self.joint else rows
 
-    def _fit(self, step: int, predicted: Floats) -> Fit:
+    def _fit(self, at: Solved, step: int, predicted: Floats) -> Fit:
         if self.joint:
-            return self.reading().fit
-        return self._cost_of(self._data().step(step)).at(predicted)
+            return self._whole(at, at.solution)
+        return self._cost_of(self._data().step(step)).at(predicted, at.variant.guides)
+
+    def _whole(self, at: Solved, solution: Solution) -> Fit:
+        if self not in solution.fits:
+            parts, rows = zip(*solution.seen[self].values(), strict=True)
+            cost = self._cost_of(Data.joined(parts))
+            solution.fits[self] = cost.at(np.concatenate(rows), at.variant.guides)
+        return solution.fits[self]
 
     def _cost_of(self, data: Data) -> Cost:
         if self._cost is None or not self._cost.data.equals(data):

@@ -68,7 +68,7 @@ class Products:
         return result
 
     def parameter_rows(self) -> Floats:
-        """The parameters' rows of the Hessian, as `Model.parameter_rows` gives them."""
+        """The parameters' rows of the Hessian, as `Evaluation.parameter_rows` gives them."""
         u, p, changes = self._u, self._symbols.p, self._symbols.parameter_changes()
         equations, count = [e for group in self._groups for e in group], len(changes[p])
         B = {e: e.couplings[p].frozen() for e in equations if p in e.couplings}

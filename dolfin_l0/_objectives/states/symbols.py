@@ -18,7 +18,7 @@ from ..._backend.matrices import Matrix, assemble
 from .. import forms
 from ..aliases import is_value_of, shares_values, without_aliases
 from ..compiler import Compiler
-from ..extras.parameters import Parameters
+from ..model import Setting
 from ..quadrature import is_misassembled, with_fixed_quadrature, with_lean_quadrature
 
 _SMALL = 20_000  # rows
@@ -35,24 +35,25 @@ class Symbols:
         p: The function that stands in for the ``parameters``, if there are any.
 
     Args:
+        setting: The parameters, by which derivatives are taken too, and the ledger.
         u: The control.
         unknowns: The states, and in time their predecessors.
         foreign: The states of other objectives, which these forms must not hold.
         entity_maps: What the user has given to tie submeshes to their parents.
         control: A constant for which u stands in, wherever a derivative is taken.
-        parameters: Further constants, by which derivatives are taken too.
     """
 
     def __init__(
         self,
+        setting: Setting,
         u: fem.Function,
         unknowns: list[fem.Function],
         foreign: list[fem.Function],
         entity_maps: list[Any],
         control: fem.Constant | None = None,
-        parameters: Parameters | None = None,
     ) -> None:
-        self._control, self._parameters = control, parameters or Parameters()
+        self._control, self.ledger = control, setting.ledger
+        parameters = self._parameters = setting.parameters
         self.p: fem.Function | None = None
         self._stand_ins: dict[Any, Any] = {}
         if parameters:

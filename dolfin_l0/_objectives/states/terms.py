@@ -14,9 +14,10 @@ from ..._backend.arrays import Floats
 from ..._backend.collective import anywhere, largest
 from ..._backend.matrices import Matrix, from_blocks
 from .. import forms
-from ..model import scatter
+from ..errors.diagnosis import scatter_at_dofs
 from ..readings import Measured
 from .measured import ReadingsTerm
+from .solved import Solution, Solved
 from .symbols import Rows, Symbols, add_to, owned_size
 
 Curvature = Callable[[Rows], Rows]
@@ -52,15 +53,15 @@ class FormTerm:
         self.linear = self.quadratic and not self._second
         self.misfit = _is_misfit(first, symbols)
 
-    def value(self, step: int = 0) -> float:
-        """Its value."""
+    def value(self, at: Solved, solution: Solution, step: int = 0) -> float:
+        """Its value at a point, whose ``solution`` is being found."""
         return forms.scalar(self._value)
 
-    def gradient(self, step: int = 0) -> Rows:
+    def gradient(self, at: Solved, step: int = 0) -> Rows:
         """Its partial derivatives."""
         return {function: forms.vector(form) for function, form in self._first.items()}
 
-    def curvature(self, step: int = 0) -> Curvature:
+    def curvature(self, at: Solved, step: int = 0) -> Curvature:
         """Its Hessian."""
         matrices = [(f, g, block.matrix()) for f, g, block in self._second]
 
@@ -94,9 +95,11 @@ class FormTerm:
         return not has_negative_curvature(matrix, 1e-9 * sizes + unseen)
 
     def scatter(self, functions: list[fem.Function]) -> Floats:
-        """`Model.scatter`, for its residuals in these."""
+        """`Evaluation.scatter`, for its residuals in these."""
         blocks = ((f, self.diagonal_block(f)) for f in functions if f in self._first)
-        parts = (scatter(forms.vector(self._first[f]), A) for f, A in blocks if A is not None)
+        parts = (
+            scatter_at_dofs(forms.vector(self._first[f]), A) for f, A in blocks if A is not None
+        )
         return sum(parts, np.zeros(2))
 
     def diagonal_block(self, function: fem.Function) -> Matrix | None:

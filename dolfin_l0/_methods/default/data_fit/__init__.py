@@ -1,11 +1,13 @@
 """The strategy for data fits, whose Hessian is about a mass matrix."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ...._backend.arrays import Floats
 from ...._backend.collective import anywhere, largest
 from ...._steps.goal import Goal
-from ...._steps.monitor import Monitor
+from ...._steps.monitor import Monitor, Task
 from ...._steps.projection import Projection
 from ..analysis import Analysis
 from ..strategy import Strategy
@@ -22,17 +24,19 @@ class DataFit(Strategy):
         self.projection = Projection(self.problem, self.budget, analysis.lumped_hessian)
         self.projection.patience = self.problem.effort.fit_patience
 
-    def search(self, initial: Floats | None) -> None:
-        monitor, effort = self.monitor, self.problem.effort
+    def stages(self, initial: Floats | None) -> Iterator[Task]:
         if initial is None:
-            monitor.once("fit", self._fit)
+            yield Task("fit", self._fit)
         else:
-            monitor.once("initial", lambda: self.round(initial))
-        with monitor.stage("improvement"):
-            self.ensure_feasible()
-            self.descend(1.0, effort.fit_steps)
-            if effort.exchange_after_fit:
-                self.exchange(effort.exchange_rounds)
+            yield Task("initial", lambda: self.round(initial))
+        yield Task("improvement", self._improve)
+
+    def _improve(self) -> None:
+        effort = self.problem.effort
+        self.ensure_feasible()
+        self.descend(1.0, effort.fit_steps)
+        if effort.exchange_after_fit:
+            self.exchange(effort.exchange_rounds)
 
     def _fit(self) -> None:
         x, projection = self.analysis.unconstrained.point.x, self.projection
@@ -50,7 +54,7 @@ class DataFit(Strategy):
         The fit lumps the Hessian. So it sees all of the noise at each vertex, of which f sees only
         those means. They blur true jumps too, and f has to judge which data serve better.
         """
-        grid, hessian = self.problem.grid, self.problem.model.hessian(x)
+        grid, hessian = self.problem.grid, self.analysis.unconstrained.point.hessian()
         means = x.copy()
         for k in range(grid.m):
             own = np.arange(len(x)) % grid.m == k

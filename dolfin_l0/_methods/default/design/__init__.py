@@ -4,15 +4,16 @@ It needs gradients alone. A continuation with moving asymptotes lays the design 
 level along its outlines then meet the budget and the limits exactly.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from ...._backend.arrays import Floats, Mask
 from ...._backend.collective import dot, total
+from ...._objectives.evaluation import Evaluation
 from ...._steps.flips import Walk
 from ...._steps.goal import Goal
-from ...._steps.monitor import Monitor, Point
+from ...._steps.monitor import Monitor, Task
 from ...._steps.polishing import Polished, lagrangian, onto_limits
 from ...._steps.quasi_newton import DENSE
 from ...._steps.rounding import density
@@ -30,20 +31,20 @@ class Design(Ruled):
         super().__init__(analysis, goal, monitor)
         self._shapes, self._drawing = Shapes(self.problem), monitor.progress.state(LayoutState)
 
-    def search(self, initial: Floats | None) -> None:
-        monitor = self.monitor
+    def stages(self, initial: Floats | None) -> Iterator[Task]:
         if initial is not None and self.K / 4 <= self.rules.measure(initial) <= 2 * self.K:
-            monitor.once("initial", lambda: self._shape(lambda: initial))
-            return self.propose_guess()
+            yield Task("initial", lambda: self._shape(lambda: initial))
+            yield Task("initial", self.propose_guess, anew=True)
+            return
         if not self.problem.grid.buys_nothing(self.budget):
-            monitor.once("layout", lambda: self._lay_out(initial))
-            monitor.once("outlines", lambda: self._shape(self._laid_out))
-            monitor.once("shrinking", self._shrink)
-        if self._drawing.pressure > tuning.TIGHT or monitor.progress.best is None:
-            monitor.once("carving", lambda: self._shape(self._filled))
-            monitor.once("carving anew", lambda: self._shape(self._full))
+            yield Task("layout", lambda: self._lay_out(initial))
+            yield Task("outlines", lambda: self._shape(self._laid_out))
+            yield Task("shrinking", self._shrink)
+        if self._drawing.pressure > tuning.TIGHT or self.monitor.progress.best is None:
+            yield Task("carving", lambda: self._shape(self._filled))
+            yield Task("carving anew", lambda: self._shape(self._full))
         if self.free:
-            monitor.once("values", self._free_the_values)
+            yield Task("values", self._free_the_values)
 
     def solve_if_trivial(self) -> bool:
         """It never is: even without a budget, f has many minima."""
@@ -64,9 +65,9 @@ class Design(Ruled):
         self.consider(trial := self.trial(onto_limits(problem, space, trial.x)))
         return Polished(trial, self.duals, layout.converged)
 
-    def salvage(self, x: Floats) -> Point | None:
+    def salvage(self, x: Floats) -> Evaluation | None:
         trial = self.trial(self.flips(self._shapes.levels).repaired(self._shapes.rounded(x), x))
-        return Point(trial.x, trial.objective) if self.is_feasible(trial) else None
+        return trial if self.is_feasible(trial) else None
 
     def _laid_out(self) -> Floats:
         return self._grey() if self.state.x is None else self.state.x
@@ -81,7 +82,7 @@ class Design(Ruled):
         """The end of the box that f prefers."""
         problem = self.problem
         f = lagrangian(problem, self.duals.without(self.rules.straight))
-        rises = total(problem.comm, f.gradient(self._grey())) > 0
+        rises = total(problem.comm, f.at(self._grey()).gradient) > 0
         return self._shapes.rounded((problem.box.lower if rises else problem.box.upper).ravel())
 
     def _filled(self) -> Floats:

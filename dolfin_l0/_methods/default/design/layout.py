@@ -12,9 +12,9 @@ from ...._backend.arrays import Floats
 from ...._backend.collective import total
 from ...._constraint.box import Box
 from ...._constraint.subspace import Subspace
-from ...._objectives.lagrangian import Duals, Trial
+from ...._objectives.evaluation import Evaluation, NoDerivativeError
+from ...._objectives.lagrangian import Duals
 from ...._objectives.limits import Multiplier
-from ...._objectives.retrying import NoDerivativeError
 from ...._steps.monitor import saved_as
 from ...._steps.polishing import lagrangian, slopes_at, updated
 from ...._steps.problem import Problem
@@ -61,7 +61,7 @@ class Layout:
         self._limited, self.converged = problem.grid.budget(K) < problem.grid.total_units, False
         self._good: Floats | None = None
 
-    def sharpening(self, state: LayoutState, thickness: float) -> Iterator[Trial]:
+    def sharpening(self, state: LayoutState, thickness: float) -> Iterator[Evaluation]:
         """Take the steps that are left, and give each design once ``state`` covers it."""
         shapes = self._shapes
         assert state.x is not None
@@ -91,7 +91,7 @@ class Layout:
             if trial is not None:
                 yield trial
 
-    def within(self, space: Subspace, x: Floats, tolerance: float = 1e-7) -> Iterator[Trial]:
+    def within(self, space: Subspace, x: Floats, tolerance: float = 1e-7) -> Iterator[Evaluation]:
         """Steps in a space of u itself, until several change f by less than this share."""
         shapes, mass, box, values = (
             self._shapes,
@@ -115,9 +115,10 @@ class Layout:
                 quiet = len(values) == values.maxlen and np.ptp(values) <= tolerance * abs(
                     values[0]
                 )
+                rules = self._problem.rules
                 held = (
                     c.excess(v) <= c.tolerance + 1e-4 * c.scale * (c.row is not None)
-                    for c, v in zip(self._problem.rules.limits, trial.values, strict=True)
+                    for c, v in zip(rules.limits, rules.values(trial), strict=True)
                 )
                 if quiet and all(held):
                     self.converged = True
@@ -136,7 +137,7 @@ class Layout:
         pulled_back: Callable[[Floats], Floats],
         widest: float,
         count: int,
-    ) -> tuple[Floats, Trial | None]:
+    ) -> tuple[Floats, Evaluation | None]:
         """The next field, and the trial of this one's design x unless f has failed there."""
         problem, mma = self._problem, self._mma
         try:
@@ -155,23 +156,23 @@ class Layout:
         for k, new in enumerate(updated(problem, self.duals, trial, 1.2).weights):
             weights[k] = new if count % 4 == 0 and k not in self._sides else weights[k]
         for (k, side), multiplier in zip(list(self._sides.items()), mma.multipliers, strict=False):
-            limit, value = problem.rules.limits[k], trial.values[k]
+            value = trial.quantity(limit := problem.rules.limits[k])
             weights[k] = Multiplier(np.array([[side * multiplier]]), weights[k].rho)
             if multiplier == 0 and limit.excess(value) > 0:
                 self._sides[k] = 1.0 if value > limit.upper else -1.0
         self.duals = Duals(tuple(weights))
         return z, trial
 
-    def _evaluated(self, x: Floats) -> tuple[Trial, Floats, list[Row]]:
+    def _evaluated(self, x: Floats) -> tuple[Evaluation, Floats, list[Row]]:
         """The gradient has the penalties of limits with many values, and the others have rows."""
         problem, rules, rows = self._problem, self._problem.rules, []
         f = lagrangian(problem, self.duals.without(rules.single))
-        if not math.isfinite((trial := f.trial(x)).objective):
+        if not math.isfinite((trial := f.at(x).plain).objective):
             raise NoDerivativeError("The objective is NaN or infinite between the levels.")
-        gradient, *slopes = slopes_at(problem, f, x)
+        gradient, *slopes = slopes_at(problem, f, trial)
         for (k, side), slope in zip(self._sides.items(), slopes, strict=True):
             end = rules.limits[k].upper if side > 0 else rules.limits[k].lower
-            rows.append((side * (trial.values[k] - end).item(), side * slope))
+            rows.append((side * (trial.quantity(rules.limits[k]) - end).item(), side * slope))
         return trial, gradient + (0 if rules.l1 is None else rules.l1 * np.sign(x)), rows
 
     def _budget(

@@ -1,15 +1,16 @@
 """The strategy for gradient energies."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
 from ...._backend.arrays import Floats
 from ...._backend.collective import dot
+from ...._objectives.evaluation import Evaluation
 from ...._steps.exchange import exchanged
 from ...._steps.goal import Goal
-from ...._steps.monitor import Monitor, Point
+from ...._steps.monitor import Monitor, Task
 from ...._steps.projection import Projection
 from ...._steps.rounding import density, round_off
 from ..analysis import Analysis
@@ -33,58 +34,70 @@ class Energy(Strategy):
         assert curvature is not None
         self.metric = cell_energies(self.problem, curvature.metric)
         self._provable = analysis.convex and curvature.separable and self.metric is curvature.metric
-        self._state = monitor.progress.state(RelaxationState)
+        self._state, grid = monitor.progress.state(RelaxationState), self.problem.grid
+        # Where lower-order terms rule beyond ten cells, a piecewise constant fit may win.
+        self._mild = dot(grid.comm, grid.volumes, curvature.stiffness < 100) > 0.5 * grid.volume
+        if self._mild:
+            self.projection = Projection(self.problem, self.budget, analysis.lumped_hessian)
 
-    def search(self, initial: Floats | None) -> None:
-        self.start(initial)
-        self.improve()
+    def stages(self, initial: Floats | None) -> Iterator[Task]:
+        progress = self.monitor.progress
+        if self._provable and "relaxation" in progress.finished and progress.lower_bound is None:
+            yield Task("relaxation", self._prove_again, anew=True)
+        if initial is None or self._provable:
+            yield Task("relaxation", self._relax)
+        if initial is None:
+            yield Task("continuation", self._sharpen)
+        else:
+            yield Task("initial", lambda: self.round(initial, project=False))
+        if initial is None and self._mild:
+            yield Task("fit", lambda: self.round(self.analysis.unconstrained.point.x))
+        yield Task("improvement", self._improve)
 
-    def search_after(self, coarser: Coarser) -> None:
+    def stages_after(self, coarser: Coarser) -> Iterator[Task]:
         """Go on with the coarser mesh's densities, and sharpen them near its support."""
         if coarser.densities is None:
-            return super().search_after(coarser)
-        problem, monitor, x = self.problem, self.monitor, self.problem.guess
-        self.propose_guess()
+            yield from super().stages_after(coarser)
+            return
+        problem, start = self.problem, self.problem.start
+        yield Task("initial", self.propose_guess, anew=True)
         problem.effort.after_refinement()
-        relaxation = self._relaxation = Relaxation(
-            problem, self.metric, self.K, x, coarser.densities
-        )
-        monitor.once("relaxation", lambda: self._relax(None if coarser.last else 4))
-        if self._shortfall(x) > 0.2 and not coarser.last:  # its bands have yet to narrow
-            with monitor.stage("relaxation"):
-                self._relax(12)
+        self._relaxation = Relaxation(problem, self.metric, self.K, start, coarser.densities)
+        yield Task("relaxation", lambda: self._relax(None if coarser.last else 4))
+        if self._shortfall(start) > 0.2 and not coarser.last:  # its bands have yet to narrow
+            yield Task("relaxation", lambda: self._relax(12), anew=True)
         # While the meshes are too coarse for K, their supports have the wrong shape.
-        if self._shortfall(x) < 0.075:
-            relaxation.lean_towards(blurred_support(problem, x))
+        if self._shortfall(start) < 0.075:
+            self._relaxation.lean_towards(blurred_support(problem, start.x))
             problem.effort.near_shape(coarser.last)
-        monitor.once("continuation", self._sharpen)
-        self.improve()
+        yield Task("continuation", self._sharpen)
+        yield Task("improvement", self._improve)
 
     def errors(self, x: Floats) -> Floats:
         """Until x comes near the relaxation, refine the cells that are too large for its bands."""
         if self._relaxed is None:
             return super().errors(x)
-        trust = (0.1 / max(self._shortfall(x), 0.1)) ** 4
+        trust = (0.1 / max(self._shortfall(self.problem.at(x)), 0.1)) ** 4
         own = super().errors(self._relaxed) + super().errors(x)
         return trust * own + (1 - trust) * self._partial()
 
-    def _shortfall(self, x: Floats) -> float:
-        """About the share of the relaxation's energy that x does not reach."""
-        problem = self.problem
+    def _shortfall(self, point: Evaluation) -> float:
+        """About the share of the relaxation's energy that a point does not reach."""
+        problem, x = self.problem, point.x
         energy = dot(problem.comm, problem.grid.volumes, density(problem, x, self.metric)) / 2
-        gap = problem.model.value(x) - self._state.duals[-1]
+        gap = point.objective - self._state.duals[-1]
         return gap / (energy + gap) if gap > 0 else 0.0
 
-    def improve(self) -> None:
-        """The stages after the first feasible point."""
-        with self.monitor.stage("improvement"):
-            self.ensure_feasible()
-            self.restart()
-            tolerance, near = self.problem.effort.exchange_tolerance, False
-            if self._state.duals:  # a run from `initial` may have no relaxation to compare with
-                self.close_bands()
-                near = tolerance is not None and self._shortfall(self.best.x) < _NEAR
-            self.exchange(24, tolerance, near)
+    def _improve(self) -> None:
+        self.ensure_feasible()
+        if self._mild:
+            self.descend(1.0, self.problem.effort.fit_steps)
+        self.restart()
+        tolerance, near = self.problem.effort.exchange_tolerance, False
+        if self._state.duals:  # a run from `initial` may have no relaxation to compare with
+            self.close_bands()
+            near = tolerance is not None and self._shortfall(self.best) < _NEAR
+        self.exchange(24, tolerance, near)
 
     def close_bands(self) -> None:
         """While f is far from the relaxation's, try piecewise constant fits.
@@ -94,32 +107,20 @@ class Energy(Strategy):
         place; that of the smooth unconstrained one finds shorter ones, if K does not buy those.
         """
         for x in (self._relaxed, self.analysis.unconstrained.point.x):
-            if x is not None and self._shortfall(self.best.x) > _FAR:
+            if x is not None and self._shortfall(self.best) > _FAR:
                 self.monitor.propose(self.projection.nearest(x, self.monitor))
-
-    def start(self, initial: Floats | None) -> None:
-        """The stages up to the first feasible point."""
-        progress = self.monitor.progress
-        if self._provable and "relaxation" in progress.finished and progress.lower_bound is None:
-            self._prove_again()
-        if initial is None or self._provable:
-            self.monitor.once("relaxation", self._relax)
-        if initial is None:
-            self.monitor.once("continuation", self._sharpen)
-        else:
-            self.monitor.once("initial", lambda: self.round(initial, project=False))
 
     def restart(self) -> None:
         """Repeat the continuation near the best point, as often as the mesh's size affords."""
         problem, metric, state = self.problem, self.metric, self._state
         for seed in range(state.restarts, problem.effort.restarts):
-            x = restarted(problem, metric, self.K, self.best.x, seed)
+            x = restarted(problem, metric, self.K, self.best, seed)
             point = round_off(problem, x, self.budget, metric)
             state.restarts = seed + 1
             point = point and exchanged(problem, point, self.budget, metric, 3)
             self.monitor.propose(point, saved=True)
 
-    def examine(self, point: Point) -> list[object]:
+    def examine(self, point: Evaluation) -> list[object]:
         """A wide gap is the mesh's doing if most of the support is its own staircase edge."""
         grid, bound = self.problem.grid, self.monitor.progress.lower_bound
         if bound is None and self.analysis.convex and grid.buys_nothing(self.budget):
@@ -150,10 +151,9 @@ class Energy(Strategy):
         """Repeat the relaxation for its bound alone, apart from the run's history."""
         unconstrained, aside = self.analysis.unconstrained, Monitor(self.problem.comm, self.K)
         aside.observers = [lambda _: self.monitor.poll()]
-        with self.monitor.stage("relaxation"):
-            relaxation = Relaxation(self.problem, self.metric, self.K, unconstrained.point.x, None)
-            theta = relaxation.solve_convex(aside, unconstrained)
-            self.monitor.progress.lower_bound = relaxation.bound(unconstrained, theta)
+        relaxation = Relaxation(self.problem, self.metric, self.K, unconstrained.point, None)
+        theta = relaxation.solve_convex(aside, unconstrained)
+        self.monitor.progress.lower_bound = relaxation.bound(unconstrained, theta)
 
     def _sharpen(self) -> None:
         x = self._iterate().sharpen(self.monitor)
@@ -162,27 +162,8 @@ class Energy(Strategy):
 
     def _iterate(self) -> Relaxation:
         if self._relaxation is None:
-            x, theta = self.monitor.progress.latest, self._state.theta
-            if x is None or theta is None:
-                x = self.analysis.unconstrained.point.x
-            self._relaxation = Relaxation(self.problem, self.metric, self.K, x, theta)
+            point, theta = self.monitor.progress.latest, self._state.theta
+            if point is None or theta is None:
+                point = self.analysis.unconstrained.point
+            self._relaxation = Relaxation(self.problem, self.metric, self.K, point, theta)
         return self._relaxation
-
-
-class EnergyWithFit(Energy):
-    """For an energy whose lower-order terms rule beyond ten cells: a piecewise fit may win."""
-
-    def __init__(self, analysis: Analysis, goal: Goal, monitor: Monitor) -> None:
-        super().__init__(analysis, goal, monitor)
-        self.projection = Projection(self.problem, self.budget, analysis.lumped_hessian)
-
-    def start(self, initial: Floats | None) -> None:
-        super().start(initial)
-        if initial is None:
-            self.monitor.once("fit", lambda: self.round(self.analysis.unconstrained.point.x))
-
-    def improve(self) -> None:
-        with self.monitor.stage("improvement"):
-            self.ensure_feasible()
-            self.descend(1.0, self.problem.effort.fit_steps)
-        super().improve()

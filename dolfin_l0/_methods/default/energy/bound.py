@@ -20,6 +20,7 @@ import numpy as np
 from ...._backend.arrays import Floats
 from ...._backend.collective import dot, largest, total
 from ...._backend.solvers import SolverError
+from ...._objectives.evaluation import Evaluation
 from ...._steps.problem import Problem
 from ...._steps.rounding import forced_cells
 from ..analysis import Unconstrained
@@ -30,23 +31,23 @@ def flux_bound(
     unconstrained: Unconstrained,
     metric: Floats,
     K: float,
-    x: Floats,
+    point: Evaluation,
     theta: Floats,
 ) -> float | None:
     """The bound from a point x that roughly minimizes f with the energies divided by θ."""
-    model, constraint, grid = problem.model, problem.constraint, problem.grid
+    x, constraint, grid = point.x, problem.constraint, problem.grid
     dx = constraint.D1(x)
     stiffening = constraint.D1_transposed(constraint.D2_transposed(1 / theta - 1, metric), dx)
-    residual, multiplier = model.gradient(x) + stiffening, np.zeros_like(x)
+    residual, multiplier = point.gradient + stiffening, np.zeros_like(x)
     if problem.box.bounded:
         multiplier = problem.box.projected(x, residual) - residual
     try:
-        z = unconstrained.subproblem.correction(x, residual + multiplier, 1e-5)
-        v = x + z
-        error = unconstrained.energy(model.gradient(v) + stiffening + multiplier)
-        at_v = model.value(v) + dot(grid.comm, multiplier, z)
+        z = unconstrained.subproblem.correction(point, residual + multiplier, 1e-5)
+        v = problem.at(x + z)
+        error = unconstrained.energy(v.gradient + stiffening + multiplier)
+        at_v = v.objective + dot(grid.comm, multiplier, z)
         if problem.box.bounded:
-            floor = at_v - unconstrained.energy(model.gradient(v) + multiplier)
+            floor = at_v - unconstrained.energy(v.gradient + multiplier)
         else:
             floor = unconstrained.bound()
     except SolverError:  # the bound is an extra, which a run can do without

@@ -14,7 +14,8 @@ import numpy as np
 from ...._backend.arrays import Floats
 from ...._backend.collective import anywhere, dot, largest, total
 from ...._backend.hashing import noise
-from ...._steps.monitor import Monitor, Point, saved_as
+from ...._objectives.evaluation import Evaluation
+from ...._steps.monitor import Monitor, saved_as
 from ...._steps.problem import Problem
 from ...._steps.rounding import density, forced_cells
 from ...._steps.subproblem import Subproblem
@@ -54,7 +55,7 @@ class Relaxation:
     """The iterate (x, θ) for one budget K, with the cell energies of ``metric``."""
 
     def __init__(
-        self, problem: Problem, metric: Floats, K: float, x: Floats, theta: Floats | None
+        self, problem: Problem, metric: Floats, K: float, point: Evaluation, theta: Floats | None
     ) -> None:
         self._problem, self._metric = problem, metric
         grid = problem.grid
@@ -63,11 +64,16 @@ class Relaxation:
         self._floor = 0.1 * min(self._K / grid.capacity, 0.1)
         self._active = np.ones(len(grid.cells), dtype=bool)
         self._forced = forced_cells(problem)
-        self.x = x
+        self.point = point
         if theta is None:
-            worth = grid.per_cost(density(problem, x, metric))
+            worth = grid.per_cost(density(problem, point.x, metric))
             theta = self._fit(np.sqrt(worth) * self._tie_break(), self._floor)
         self.theta = theta
+
+    @property
+    def x(self) -> Floats:
+        """The iterate's vector."""
+        return self.point.x
 
     def solve_convex(
         self, monitor: Monitor, unconstrained: Unconstrained, steps: int | None = None
@@ -89,19 +95,18 @@ class Relaxation:
             top = problem.constraint.largest(grid.per_cost(flux), grid.budget(self._K))
             penalty = 0.5 * dot(grid.comm, grid.volumes, energy * (2 / theta - 1))
             scale = 0.5 * dot(grid.comm, grid.volumes, flux * top)
-            objective = problem.model.value(self.x)
-            duals.append(objective + penalty - scale)
+            duals.append(self.point.objective + penalty - scale)
             # If the error falls like 1/k, it is k times the last step's progress.
             k = len(duals)
             steady = k >= 6 + pushed and abs(duals[-1] - duals[-4]) * k / 3 <= accuracy * scale
             last = steady or k >= (steps or _MOST_CONVEX_STEPS)
-            self._record(monitor, objective, saved=not last)  # a resumed run needs a step for its θ
+            self._record(monitor, saved=not last)  # a resumed run needs a step for its θ
             if last:
                 return theta
 
     def bound(self, unconstrained: Unconstrained, theta: Floats) -> float | None:
         """The lower bound from x and the θ that it was solved for."""
-        return flux_bound(self._problem, unconstrained, self._metric, self._K, self.x, theta)
+        return flux_bound(self._problem, unconstrained, self._metric, self._K, self.point, theta)
 
     def partial_energies(self, x: Floats, theta: Floats) -> Floats:
         """Each cell's energy at the θ that x was solved for, times the share that stays flat."""
@@ -124,7 +129,7 @@ class Relaxation:
         places = np.linspace(steps - 1, done, left)[::-1]
         for k, _ in enumerate(self.follow(1 + (places / (steps - 1)) ** 1.7)):
             state.continuation_steps = int(places[k]) + 1
-            self._record(monitor, problem.model.value(self.x))
+            self._record(monitor)
         return self.x
 
     def follow(self, exponents: Floats) -> Iterator[None]:
@@ -148,7 +153,7 @@ class Relaxation:
         stiffness[active] = 1 / np.maximum(softness, 1e-6 * self._floor) - 1
         weights = problem.constraint.D2_transposed(stiffness, self._metric)
         subproblem.penalize(weights, similar=True, settling=q == 1)
-        self.x = subproblem.solve(self.x, _RTOL, steps=3)
+        self.point = subproblem.solve(self.point, _RTOL, steps=3)
         energy = density(problem, self.x, self._metric)
         # At the optimum this rate is the same on all cells with 0 < θ < 1.
         rate = (
@@ -169,10 +174,10 @@ class Relaxation:
         space = problem.flat_off(active)
         if not space.consistent:
             return None
-        x = space.project(self.x)
-        if not np.isfinite(problem.model.value(x)):
+        point = problem.at(space.project(self.x))
+        if not np.isfinite(point.objective):
             return None
-        self._active, self.x = active, x
+        self._active, self.point = active, point
         return Subproblem(problem, space)
 
     def _fit(self, shape: Floats, floor: float) -> Floats:
@@ -204,9 +209,9 @@ class Relaxation:
         low, high = -largest(grid.comm, -level), largest(grid.comm, level)
         return 1 + 0.5 * np.exp(-((4 * (level - (low + high) / 2) / (high - low or 1.0)) ** 2))
 
-    def _record(self, monitor: Monitor, objective: float, saved: bool = True) -> None:
+    def _record(self, monitor: Monitor, saved: bool = True) -> None:
         monitor.progress.state(RelaxationState).theta = self.theta
-        monitor.record(Point(self.x, objective), saved=saved)
+        monitor.record(self.point, saved=saved)
 
 
 def blurred_support(problem: Problem, x: Floats) -> Floats:
@@ -216,16 +221,16 @@ def blurred_support(problem: Problem, x: Floats) -> Floats:
     return grid.local(share)[grid.cells].mean(axis=1)
 
 
-def restarted(problem: Problem, metric: Floats, K: float, x: Floats, seed: int) -> Floats:
-    """Blur and shake the support of x, and sharpen it again.
+def restarted(problem: Problem, metric: Floats, K: float, best: Evaluation, seed: int) -> Floats:
+    """Blur and shake the support of a point, and sharpen it again.
 
     On a coarse mesh, bands thinner than a cell must either fill one or vanish, and which of them
     do is a combinatorial choice that a single continuation makes badly.
     """
     draws = noise(problem.grid.cell_ids, seed + (problem.seed << 8))
     shake = np.exp((1.0, 1.6, 2.4)[seed % 3] * draws)
-    theta = np.clip(blurred_support(problem, x) * shake, 1e-2, 1)
-    relaxation = Relaxation(problem, metric, K, x, theta)
+    theta = np.clip(blurred_support(problem, best.x) * shake, 1e-2, 1)
+    relaxation = Relaxation(problem, metric, K, best, theta)
     for _ in relaxation.follow(1 + np.linspace(0.05, 1, 20) ** 0.6):
         pass
     return relaxation.x

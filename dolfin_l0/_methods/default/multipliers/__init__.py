@@ -5,7 +5,7 @@ solve on that support, or changes of level, then meet the constraints and give n
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -17,12 +17,12 @@ from ...._backend.collective import anywhere, largest
 from ...._constraint.box import Box
 from ...._constraint.differences import SupportConstraint
 from ...._objectives.component import Component
-from ...._objectives.lagrangian import Duals, Lagrangian, Trial
+from ...._objectives.evaluation import Evaluation, ModelError
+from ...._objectives.lagrangian import Duals, Lagrangian
 from ...._objectives.limits import Multiplier
 from ...._objectives.model import StartError
-from ...._objectives.retrying import ModelError
 from ...._steps.goal import Budget, Goal
-from ...._steps.monitor import Monitor, Outcome, Point
+from ...._steps.monitor import Monitor, Outcome, Task
 from ...._steps.polishing import lagrangian, reach, updated
 from ...._steps.problem import Problem
 from ...._steps.rounding import InfeasibleError
@@ -43,24 +43,27 @@ class Multipliers(Ruled):
 
     def __init__(self, solve: Solve, analysis: Analysis, goal: Goal, monitor: Monitor) -> None:
         super().__init__(analysis, goal, monitor)
-        self._solve = solve
+        self._solve, self._hopeless = solve, False
         # A penalty would cost the Hessian its matrix, and a well-posed f needs none.
         self._tilts = self.free and self.problem.model.assembled
 
-    def search(self, initial: Floats | None) -> None:
-        if self._tilts and (self.rules.limits or self.rules.l1 is not None):
-            with self.monitor.stage("relaxation"):
-                if self.rules.missed(self.polished(self.problem.guess, None).trial):
-                    return
-        elif (
-            0 < len(self.rules.single) == len(self.rules.limits)
-            and not self.state.prices
-            and self.problem.model.is_convex()
-        ):
-            with self.monitor.stage("relaxation"):  # the bound is going to need it anyway
-                pairs = zip(self.analysis.relaxation.duals.weights, self.duals.weights, strict=True)
-                self.duals = Duals(tuple(replace(best, rho=own.rho) for best, own in pairs))
-        self.monitor.once("multipliers", lambda: self._rounds(initial))
+    def stages(self, initial: Floats | None) -> Iterator[Task]:
+        rules = self.rules
+        if self._tilts and (rules.limits or rules.l1 is not None):
+            yield Task("relaxation", self._without_budget, anew=True)
+        elif 0 < len(rules.single) == len(rules.limits) and not self.state.prices:
+            yield Task("relaxation", self._from_the_bound, anew=True)
+        if not self._hopeless:
+            yield Task("multipliers", lambda: self._rounds(initial))
+
+    def _without_budget(self) -> None:
+        self._hopeless = bool(self.rules.missed(self.polished(self.problem.guess, None).point))
+
+    def _from_the_bound(self) -> None:
+        """Take the multipliers of the relaxation, if the bound is going to need that anyway."""
+        if self.problem.model.is_convex():
+            pairs = zip(self.analysis.relaxation.duals.weights, self.duals.weights, strict=True)
+            self.duals = Duals(tuple(replace(best, rho=own.rho) for best, own in pairs))
 
     def relax(self) -> None:
         super().relax()
@@ -68,7 +71,7 @@ class Multipliers(Ruled):
             self._run(lagrangian(self.problem, self.duals.tilted()), Budget(self.K), None)
 
     def _rounds(self, initial: Floats | None) -> None:
-        state, progress, cuts = self.state, self.monitor.progress, list[Trial]()
+        state, progress, cuts = self.state, self.monitor.progress, list[Evaluation]()
         # On a tiny mesh of levels a single cell is a long step, and rounds from scratch are cheap.
         afresh = self.problem.effort.tiny and not self.free
         while state.idle < (6 if afresh else 2):
@@ -91,11 +94,11 @@ class Multipliers(Ruled):
             state.count, state.finished, state.inner, state.prices = state.count + 1, [], None, []
             state.idle = state.idle + 1 if self._in_vain(before, bound) else 0
             if progress.best and not (self.rules.budgets or afresh) and self._alike(old):
-                own = self.total(Point(x, cuts[-1].objective))  # if that was mended much, it failed
+                own = self.total(cuts[-1])  # if that was mended much, it failed
                 state.idle += 2 * (own - self.total(progress.best) <= 0.01 * abs(own))
             self.monitor.mark_saved()
 
-    def _damped(self, old: Duals, cuts: list[Trial]) -> Duals:
+    def _damped(self, old: Duals, cuts: list[Evaluation]) -> Duals:
         """On the way from the old multipliers to the new, the best by Kelley's cutting planes.
 
         Those of one support overshoot, if another support suits the constraints better.
@@ -120,7 +123,7 @@ class Multipliers(Ruled):
         """The other strategies' result on the Lagrangian."""
         x = self.problem.guess if self.state.x is None else self.state.x
         budgets, levels = self.rules.budgets, self.problem.box.levels
-        f = lagrangian(self.problem, self._inner_duals(x))
+        f = lagrangian(self.problem, self._inner_duals(x), math.inf)  # the search fits any extras
         if not budgets:
             return self._run(f, self.goal, start)
         if levels is not None and math.prod(len(set(c)) for c in levels.T) > len(levels):
@@ -149,14 +152,16 @@ class Multipliers(Ruled):
         if self.rules.l1 is None:
             return duals
         if (levels := self.problem.box.levels) is not None:
+            if levels.min() >= 0 or levels.max() <= 0:  # |u| is linear between them
+                return replace(duals, signs=float(np.sign(levels.sum())))
             return replace(duals, width=float(np.abs(levels[levels != 0]).min(initial=1e300)))
         height = largest(self.problem.comm, np.abs(x) if self.state.count else 0.0)
-        return replace(duals, width=0.05 * (height or reach(self.problem, x)))
+        return replace(duals, width=0.05 * (height or reach(self.problem, self.problem.at(x))))
 
     def _run(
         self, f: Lagrangian, goal: Goal, start: Floats | None, part: Component | None = None
     ) -> Floats:
-        outer, whole = self.monitor, part.whole if part else lambda x: x
+        outer = self.monitor
         try:
             problem = self._inner(f, start) if part is None else self._scalar(part)
         except StartError:
@@ -167,14 +172,9 @@ class Multipliers(Ruled):
             self._tilts = False
             return self._supported(start if part is None else None)
         problem.seed += self.state.count
-        relay = Relay(
-            outer,
-            min(goal.limit, self.K),
-            problem.comm,
-            lambda x, saved: self.consider(f.trial(whole(x)), saved=saved),
-        )
+        relay = Relay(outer, min(goal.limit, self.K), problem.comm, self._note)
         if not (self._tilts or self.rules.budgets):  # the other searches are short, and begin again
-            relay.keep_in(self.state, f.value)
+            relay.keep_in(self.state, f.at)
         try:
             outcome = self._solve(Analysis(problem), goal, start, relay.monitor)
         except InfeasibleError:
@@ -185,7 +185,14 @@ class Multipliers(Ruled):
         if outcome.lower_bound is not None and not self.rules.budgets:
             bound = outcome.lower_bound - f.allowance()
             outer.progress.lower_bound = max(bound, outer.progress.lower_bound or -math.inf)
-        return whole(outcome.x)
+        return outcome.point.plain.x
+
+    def _note(self, point: Evaluation, feasible: bool, saved: bool) -> None:
+        """Only the search can tell its mixtures from a grey iterate."""
+        if feasible or not self.problem.box.mixtures:
+            self.consider(point.plain, saved=saved)
+        else:
+            self.monitor.record(point.plain, saved=saved)
 
     def _inner(self, f: Lagrangian, start: Floats | None) -> Problem:
         outer = self.problem
@@ -195,7 +202,9 @@ class Multipliers(Ruled):
     def _scalar(self, part: Component) -> Problem:
         outer, box, column = self.problem, self.problem.box, np.s_[:, part.k : part.k + 1]
         levels = None if box.levels is None else np.unique(box.levels[column], axis=0)
-        own = Box(box.lower[column].copy(), box.upper[column].copy(), box.bounded, levels)
+        own = Box(
+            box.lower[column].copy(), box.upper[column].copy(), box.bounded, levels, box.mixtures
+        )
         return outer.plain(part, self._one_component, outer.fixed[column].copy(), own, part.start)
 
     @cached_property
@@ -207,8 +216,10 @@ class Multipliers(Ruled):
     def _restored(self, x: Floats) -> Floats:
         """A point near x that meets the limits, if there is one."""
         if self.free:
-            trial = self.polished(x, self.rules.support(x)).trial
+            trial = self.polished(x, self.rules.support(x)).point
             return x if self.rules.missed(trial) else trial.x
+        if self.problem.box.mixtures:  # they come without limits
+            return x
         steps = 100 if self.problem.effort.tiny else 40
         end, duals = self.flip(lambda: x, steps)
         if self.rules.on_states and not self.rules.missed(self.trial(end)):
@@ -216,7 +227,7 @@ class Multipliers(Ruled):
             self.duals = Duals(tuple(replace(new, rho=old.rho) for new, old in pairs))
         return end
 
-    def _in_vain(self, before: Point | None, bound: float | None) -> bool:
+    def _in_vain(self, before: Evaluation | None, bound: float | None) -> bool:
         """Whether a round has hardly lowered f, though the multipliers may be about right."""
         progress = self.monitor.progress
         if progress.best is None or before is None:

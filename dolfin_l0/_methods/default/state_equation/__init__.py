@@ -15,20 +15,22 @@ from ...._backend.arrays import Floats, Mask
 from ...._backend.collective import all_finite, dot
 from ...._backend.solvers import SolverError
 from ...._constraint.subspace import Subspace
-from ...._objectives.extras.fitted import fitted_in
+from ...._objectives.evaluation import PLAIN, Evaluation
+from ...._objectives.model import Varied
 from ...._steps.exchange import exchanged, fill_budget, widened
 from ...._steps.goal import Auto, Budget, Goal, Target
-from ...._steps.monitor import Monitor, Point
+from ...._steps.monitor import Monitor, Task
+from ...._steps.polishing import TIGHT
 from ...._steps.potts import moves
+from ...._steps.problem import Problem
 from ...._steps.quasi_newton import solve_exactly
 from ...._steps.rounding import round_off
 from ...._steps.subproblem import Subproblem
 from ..analysis import Analysis
 from ..relaxation import Sketch
 from ..strategy import Coarser, Strategy
-from . import findings, penalty, starts, tuning, walk
-from .continuation import Path, begin, follow, learn
-from .guiding import Guide
+from . import findings, guiding, penalty, starts, tuning, walk
+from .continuation import Path, advance, begin, learn
 from .hessian_cache import HessianCache
 from .pricing import unit_price, variance_at, variance_beside_regions
 from .quadratic import Quadratic
@@ -46,7 +48,8 @@ class StateEquation(Strategy):
         self.hessians, self._free = HessianCache(self.problem), self.problem.box.levels is None
         self._path = monitor.progress.state(Path)
         self._trivial = self._inexact = False
-        self._priced: tuple[Floats, float] | None = None
+        self._reached: Evaluation | None = None  # f at the end of the path, in this call
+        self._priced: tuple[Candidate, float] | None = None
         # Single vertices would fit the mesh's staircase, and gain more by it than any fee.
         self._sharp = isinstance(goal, Auto) and not self.problem.constraint.on_values
         if isinstance(goal, Auto):
@@ -58,37 +61,40 @@ class StateEquation(Strategy):
                 pieces = Pieces(problem)
                 monitor.charge(lambda x: goal.fee * goal.variance * pieces.count(x))
 
-    def search(self, initial: Floats | None) -> None:
-        self._place_regions(initial)
-        self.monitor.once("improvement", self._free_the_values)
+    def stages(self, initial: Floats | None) -> Iterator[Task]:
+        yield from self.outlines(initial)
+        yield Task("improvement", self._free_the_values)
 
-    def outlines(self, initial: Floats | None) -> Floats:
-        """The best function for a price that the first two stages find. It has few values."""
-        with self.monitor.stage("start"):
-            self.solve_if_trivial()
-        self._place_regions(initial)
-        return self.best.x
+    def outlines(self, initial: Floats | None) -> Iterator[Task]:
+        """The stages that find a function of few values."""
+        yield Task(
+            "total variation" if initial is None else "initial", lambda: self._continue(initial)
+        )
+        yield Task("regions", self._temper)
 
-    def search_after(self, coarser: Coarser) -> None:
+    def stages_after(self, coarser: Coarser) -> Iterator[Task]:
         if not isinstance(self.goal, Auto):
-            return self.search(self.problem.guess)
+            return self.stages(self.problem.guess)
         # The coarser mesh had another price, and its specks may stand in for a body it cannot draw.
         x = self.problem.guess
         if point := self._feasible(x if self._free else self.problem.box.nearest_levels(x)):
             self.monitor.offer(point)
-        self.search(None)
+        return self.stages(None)
 
     def solve_if_trivial(self) -> bool:
         """Begin with the best constant. It may be enough, or no support be in question."""
         problem, grid, progress = self.problem, self.problem.grid, self.monitor.progress
         if progress.latest is None:
             flat, x = self.constant()
-            if fitted := fitted_in(problem.model):
-                fitted.begin(x, tuning.NEGLIGIBLE)
-            if not self._offer(x if self._free else problem.box.nearest_levels(x)):
-                self.monitor.record(Point(problem.guess, problem.model.value(problem.guess)))
+            if (setting := problem.model.setting).has_extras:
+                # Together, the parameters would bend to let the background stand in for objects.
+                point, both = problem.at(x), setting.parameters and setting.background
+                for held in ("background", "parameters") if both else (None,):
+                    point = point.fitted(tuning.NEGLIGIBLE, held)  # type: ignore[arg-type]
+            if not (first := self._offer(x if self._free else problem.box.nearest_levels(x))):
+                self.monitor.record(problem.start)
             elif self._free:
-                self._offer(Subproblem(problem, flat).solve(x, 1e-2, steps=6))
+                self.monitor.propose(Subproblem(problem, flat).solve(first, 1e-2, steps=6))
         best = progress.best
         if self._free and isinstance(self.goal, Budget) and self.budget == grid.total_units:
             self._offer(problem.guess)
@@ -100,53 +106,57 @@ class StateEquation(Strategy):
             self._trivial = met or (self._free and grid.buys_nothing(self.budget))
         return self._trivial
 
-    def complete(self) -> tuple[Floats, bool]:
-        problem, best = self.problem, self.best
+    def complete(self) -> tuple[Evaluation, bool]:
+        """Any extras are fitted at each point, so that the solve follows no bent valley."""
+        problem = self.problem.with_model(Varied(self.problem.model, accuracy=TIGHT))
+        best = self.monitor.progress.best = self.best.fitted(TIGHT)
         if not self._free:
-            return best.x, True
+            return best, not best.tired
         support = problem.constraint.support(best.x)
         if self._sharp:  # each vertex that lies in no flat cell would become a region
             self.regions = Pieces(problem).regions(best.x)
             whole = Subspace(problem.constraint, problem.box, support, self.regions)
-            x, solve = solve_exactly(problem, whole, best.x, self.propose)
+            last, solve = solve_exactly(problem, whole, best.x, self.monitor.propose)
         else:
-            x, solve = self._solve_on(support)
-        last = Point(x, problem.model.value(x))  # an exact fit leaves the solve only rounding
+            last, solve = self._solve_on(problem, support)
+        # An exact fit leaves the solve only rounding.
         exact = abs(last.objective) < 1e-12 * self._scale(last)
         self._inexact = solve.inexact and not exact
-        return x, solve.converged or exact
+        return last, (solve.converged or exact) and not last.tired
 
-    def _solve_on(self, support: Mask) -> tuple[Floats, Subproblem]:
+    def _solve_on(self, problem: Problem, support: Mask) -> tuple[Evaluation, Subproblem]:
         """Solve exactly on this support, and on as much more as the goal allows or needs."""
-        problem, grid, best = self.problem, self.problem.grid, self.best
-        x, budget = best.x, self.budget
+        grid, point, budget = problem.grid, self.best, self.budget
         if not isinstance(self.goal, Budget):
             budget = grid.count(support)
         elif budget < grid.total_units and not self._trivial:
             with suppress(SolverError):  # the model may have no minimum there
-                filled = fill_budget(problem.with_model(self._expand(x)), best, budget)
+                about = self._expand(point)
+                filled = fill_budget(problem.with_model(about), about.at(point.x), budget)
                 wider = support | problem.constraint.support(filled.x)
                 support = wider if grid.count(wider) <= budget else support
         support |= budget == grid.total_units
         for attempt in range(20):  # regions that meet at a bound free some of the budget again
-            x, solve = solve_exactly(problem, problem.flat_off(support), x, self.propose)
-            slack = budget - grid.count(problem.constraint.support(x))
-            more = widened(problem, x, slack) if solve.converged and not solve.inexact else None
-            if not self.goal.is_met(problem.model.value(x)) and budget < grid.total_units:
+            point, solve = solve_exactly(
+                problem, problem.flat_off(support), point.x, self.monitor.propose
+            )
+            slack = budget - grid.count(problem.constraint.support(point.x))
+            more = widened(problem, point, slack) if solve.converged and not solve.inexact else None
+            if not self.goal.is_met(point.objective) and budget < grid.total_units:
                 # In the end, the whole mesh shows whether anything can reach the target.
                 extra = grid.total_units // 2 ** max(8 - attempt, 0)
-                more, budget = widened(problem, x, extra), min(budget + extra, grid.total_units)
+                more, budget = widened(problem, point, extra), min(budget + extra, grid.total_units)
                 more = (support if more is None else more) | (budget == grid.total_units)
             if more is None or grid.count(more) > budget:
                 break
             support = more
-        return x, solve
+        return point, solve
 
-    def examine(self, point: Point) -> list[object]:
+    def examine(self, point: Evaluation) -> list[object]:
         found: list[object] = [findings.InexactGradient()] * self._inexact
         if self._trivial:
             return found
-        about, scale = self._expand(point.x), self._scale(point)
+        about, scale = self._expand(point), self._scale(point)
         if self._free and (spikes := findings.spikes(self.problem, about, scale)):
             found.append(spikes)
         if isinstance(self.goal, Budget):
@@ -155,24 +165,16 @@ class StateEquation(Strategy):
                 found.append(findings.TightBudget(more.K, point.objective, least))
         return found
 
-    def hand_over(self, point: Point) -> None:
+    def hand_over(self, point: Evaluation) -> None:
         if not self._trivial:
-            H = (about := self._expand(point.x)).H
+            H = (about := self._expand(point)).H
             rest = H.rest + 1e-13 * H.eigenvalues.max(initial=0) * H.mass
-            self.analysis.sketch = Sketch(H.modes, rest, about.hessian(H.x) if H.exact else None)
+            self.analysis.sketch = Sketch(H.modes, rest, H.action if H.exact else None)
             self.analysis.noisy = about.is_noise()
 
-    def salvage(self, x: Floats) -> Point | None:
+    def salvage(self, x: Floats) -> Evaluation | None:
         sharp = starts.segmented(self.problem, x, self._size(), self.monitor)
         return None if sharp is None else self._feasible(sharp)
-
-    def _place_regions(self, initial: Floats | None) -> None:
-        first = "total variation" if initial is None else "initial"
-        self.monitor.once(first, lambda: self._continue(initial))
-        self._shape_regions()
-
-    def _shape_regions(self) -> None:
-        self.monitor.once("regions", self._temper)
 
     def _continue(self, initial: Floats | None) -> None:
         """Follow the continuation, unless ``initial`` has outlines that can take its place."""
@@ -184,34 +186,31 @@ class StateEquation(Strategy):
                 path.size = size
                 return
         assert progress.latest is not None
-        x = self._with_slope(progress.latest) if path.x is None else path.x
-        with (guide := Guide(problem.model, x)).leading():
-            about = self._expand(x.copy() if guide else x, share=0.5)
-            if path.price == 0:
-                begin(path, self.hessians, self.goal, about)
-        stages = follow(path, self.hessians, self.goal, about)
-        while True:
-            with guide.leading():
-                if (point := next(stages, None)) is None:
-                    return
-                if guide.is_convex and variance_at(problem, point.x) <= 1:
-                    guide.let_go()
-            if guide:
-                path.x = point.x.copy()
-                point = Point(path.x, problem.model.value(path.x))
-            self.monitor.record(point, saved=True)
+        point = self._with_slope(progress.latest) if path.x is None else problem.at(path.x)
+        variant = guiding.tamed(point)
+        about = self._expand(point if variant is PLAIN else problem.model.at(point.x, variant), 0.5)
+        if path.price == 0:
+            begin(path, self.hessians, self.goal, about)
+        while not path.ended:
+            about = advance(path, self.hessians, self.goal, about)
+            self._reached = about.point if variant is PLAIN else problem.at(about.x)
+            self.monitor.record(self._reached, saved=True)
+            if guiding.is_convex(variant) and variance_at(problem, about.point) <= 1:
+                variant = guiding.let_go(variant)
+                about = self._expand(problem.model.at(about.x, variant), 0.5)
 
-    def _with_slope(self, x: Floats) -> Floats:
-        """x, unless f is flat there across all of the box, as A u² is at 0. Then a point within."""
-        problem, (value, slope) = self.problem, self.hessians.both(x)
+    def _with_slope(self, point: Evaluation) -> Evaluation:
+        """It, unless f is flat there across all of the box, as A u² is at 0. Then one within."""
+        problem, (value, slope) = self.problem, point.both()
         lower, upper = problem.box.lower.ravel(), problem.box.upper.ravel()
         widths = upper - lower
         if not all_finite(problem.comm, widths):
-            return x
+            return point
         if dot(problem.comm, np.abs(slope), widths) > tuning.NEGLIGIBLE * abs(value):
-            return x
-        inner = lower + 0.6 * widths  # not the middle, where f(u) = f(-u) has no slope either
-        return inner if math.isfinite(self.hessians.both(inner)[0]) else x
+            return point
+        # Not the middle, where f(u) = f(-u) has no slope either.
+        inner = problem.at(lower + 0.6 * widths)
+        return inner if math.isfinite(inner.both()[0]) else point
 
     def _temper(self) -> None:
         """Shape the continuation's minimizers, and then go on from the best."""
@@ -219,7 +218,7 @@ class StateEquation(Strategy):
         if not self._free and path.x is not None:
             rounded = self.problem.box.nearest_levels(path.x)
             if not self.hessians.can_resolve(search.outline(rounded)):
-                point = search.consider(rounded)
+                point = search.consider(self.problem.at(rounded))
                 if point.fits and self.goal.is_met(point.objective):
                     return  # chains would only find the model's errors
         for x, width in zip((path.x, path.convex), tuning.WIDTHS, strict=True):
@@ -227,7 +226,7 @@ class StateEquation(Strategy):
                 break
             sharp = starts.segmented(self.problem, x, width * self._size(), self.monitor)
             if sharp is not None:
-                search.trial(sharp, Begin.COOL)
+                search.trial(self.problem.at(sharp), Begin.COOL)
             if search.leader and not search.is_cheap(search.leader.x):
                 break
         self._rounds()
@@ -242,33 +241,33 @@ class StateEquation(Strategy):
             kinds.insert(0, Begin.AFRESH)
         if search.leader is None:
             self.ensure_feasible()
-            search.consider(self.best.x)
+            search.consider(self.best)
         while (leader := search.leader) and search.passes < tuning.PASSES:
             patience = search.patience(leader.x)
-            if self._repriced(leader.x, settled=state.idle >= min(patience, 2)):
+            if self._repriced(leader, settled=state.idle >= min(patience, 2)):
                 state.idle = 0
             if state.idle >= patience or state.count >= 2 * patience + 8:
                 break
             kind = kinds[state.count % len(kinds)]
             search.relent(self.best.objective)
             try:
-                search.trial(leader.x, kind)
+                search.trial(leader.point, kind)
             finally:  # a gain counts even if the round is stopped, and has to begin again
                 state.idle = -1 if self._gain_over(leader) > tuning.NEGLIGIBLE else state.idle
             state.count, state.idle = state.count + 1, state.idle + 1
             self.monitor.mark_saved()
         state.count = state.idle = 0
 
-    def _repriced(self, x: Floats, *, settled: bool) -> bool:
-        """Whether an automatic price has moved by much, for the residuals at x.
+    def _repriced(self, leader: Candidate, *, settled: bool) -> bool:
+        """Whether an automatic price has moved by much, for the leader's residuals.
 
         It rises only once the search has ``settled`` there, since its own errors are no noise.
         """
         goal = self.goal
         if not isinstance(goal, Auto) or self._search.own_values:  # those would hide the noise
             return False
-        if self._priced is None or self._priced[0] is not x:
-            self._priced = x, variance_beside_regions(self.problem, x)
+        if self._priced is None or self._priced[0] is not leader:
+            self._priced = leader, variance_beside_regions(self.problem, leader.point.fitted())
         before, found = goal.variance, self._priced[1]
         if found == math.inf:  # so many regions say nothing of the noise, but that they fit it
             found, settled = tuning.HOPEFUL * before, True
@@ -284,14 +283,14 @@ class StateEquation(Strategy):
         search.own_values = True
         if search.state.count > 0:
             return self._rounds()
-        about = self._expand(leader.x)
+        about = self._expand(leader.point)
         if self._sharp:
             return self._price_slopes(about)
         if problem.effort.tiny or not about.is_noise():
-            for x in self._with_slopes(about):
-                search.consider(x)
+            for point in self._with_slopes(about):
+                search.consider(point)
         if search.leader is not leader or search.is_cheap(leader.x):
-            search.trial((search.leader or leader).x, Begin.COOL)
+            search.trial((search.leader or leader).point, Begin.COOL)
         pays = problem.effort.tiny or self._gain_over(leader) > tuning.SLIGHT
         if pays or not self.goal.is_met(self.best.objective):
             self._rounds()
@@ -300,14 +299,16 @@ class StateEquation(Strategy):
         """Take slopes if they explain most of what an automatic price has taken for noise."""
         path, goal = self._path, self.goal
         assert isinstance(goal, Auto)
-        if path.x is None or about.value(path.x) > about.objective / tuning.HOPEFUL:
+        if path.x is None or about.at(path.x).objective > about.objective / tuning.HOPEFUL:
             return
-        for x in self._with_slopes(about):
-            if (found := variance_beside_regions(self.problem, x)) < goal.variance / tuning.HOPEFUL:
+        for point in self._with_slopes(about):
+            if (
+                found := variance_beside_regions(self.problem, point)
+            ) < goal.variance / tuning.HOPEFUL:
                 learn(path, goal, found)
-                self._search.consider(x)
+                self._search.consider(point)
 
-    def _with_slopes(self, about: Quadratic) -> Iterator[Floats]:
+    def _with_slopes(self, about: Quadratic) -> Iterator[Evaluation]:
         """Roundings on the model that keep the continuation's slopes, if those are wide."""
         problem, x = self.problem, self._path.x
         if x is None or 10 * (size := self._slopes(x)) <= problem.grid.capacity:
@@ -316,22 +317,24 @@ class StateEquation(Strategy):
         with suppress(SolverError):  # the model may have no minimum on so many unknowns
             for start in (x, about.x):
                 if point := round_off(local, start, budget):
-                    yield exchanged(local, point, budget, None, 6, self.monitor.poll).x
+                    yield problem.at(exchanged(local, point, budget, None, 6, self.monitor.poll).x)
 
     @cached_property
     def _search(self) -> Search:
         path, progress = self._path, self.monitor.progress
         assert progress.latest is not None
-        about = self._expand(progress.latest if path.x is None else path.x)
+        end = progress.latest if path.x is None else self._reached or self.problem.at(path.x)
+        about = self._expand(end)
         state = progress.state(Rounds)
         search = Search(self.hessians, about, self.goal, state, self.monitor)
         if path.price == 0:
             begin(path, self.hessians, self.goal, about)
         if state.price == 0:
             state.price, state.height = self._first_price(about), path.height
-        for x in (state.x, None if progress.best is None else progress.best.x):
-            if x is not None:
-                search.consider(x, known=True)
+        for point in filter(
+            None, (None if state.x is None else self.problem.at(state.x), progress.best)
+        ):
+            search.consider(point, known=True)
         search.consider_levels(about)
         return search
 
@@ -347,22 +350,22 @@ class StateEquation(Strategy):
         search = self._search
         return (search.merit(earlier) - search.merit(search.leader)) / (self._scale(earlier) or 1.0)
 
-    def _expand(self, x: Floats, share: float = 1.0) -> Quadratic:
-        if (about := self.hessians.expand(x, share=share)) is None:
+    def _expand(self, point: Evaluation, share: float = 1.0) -> Quadratic:
+        if (about := self.hessians.expand(point, share=share)) is None:
             raise SolverError("The objective or its gradient is not finite at an earlier iterate.")
         return about
 
-    def _feasible(self, x: Floats) -> Point | None:
+    def _feasible(self, x: Floats) -> Evaluation | None:
         problem = self.problem
         fits = all_finite(problem.comm, x) and self._fits(x)
-        return Point(x, f) if fits and math.isfinite(f := problem.model.value(x)) else None
+        return point if fits and math.isfinite((point := problem.at(x)).objective) else None
 
     def _fits(self, x: Floats) -> bool:
         return self.problem.constraint.count(self.problem.box.unmixed(x)) <= self.budget
 
-    def _offer(self, x: Floats) -> bool:
+    def _offer(self, x: Floats) -> Evaluation | None:
         self.monitor.propose(point := self._feasible(x))
-        return point is not None
+        return point
 
     def _size(self) -> float:
         """The support that the goal and the continuation lead to expect."""
@@ -375,7 +378,7 @@ class StateEquation(Strategy):
         constraint, least = self.problem.constraint, tuning.SMOOTHING * self._path.height
         return self.problem.grid.measure(constraint.w(constraint.D1(x)) > least**2)
 
-    def _scale(self, point: Point) -> float:
+    def _scale(self, point: Evaluation | Candidate) -> float:
         """The size of f, or of what the run has gained if that is less: f may have an offset."""
         gains = [record.objective - point.objective for record in self.monitor.progress.history]
         size = abs(point.objective)

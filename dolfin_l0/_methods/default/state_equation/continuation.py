@@ -5,7 +5,6 @@ penalty sharpens, and the goal goes on steering the price.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 from ...._backend.arrays import Floats
 from ...._backend.collective import dot, largest
 from ...._steps.goal import Auto, Goal, Price
-from ...._steps.monitor import Point, saved_as
+from ...._steps.monitor import saved_as
 from . import tuning
 from .hessian_cache import HessianCache
 from .penalty import Penalty, gaps, height_of
@@ -52,44 +51,48 @@ class Path:
     variance: float = 0.0
     cycles: int = 0
 
+    @property
+    def ended(self) -> bool:
+        """Whether the last stage is done."""
+        return self.convex is not None and self.sharpened >= len(tuning.SHARPNESS)
 
-def follow(path: Path, hessians: HessianCache, goal: Goal, about: Quadratic) -> Iterator[Point]:
-    """Go on from the point of ``about``, and yield each stage's minimizer."""
+
+def advance(path: Path, hessians: HessianCache, goal: Goal, about: Quadratic) -> Quadratic:
+    """Take one stage from the point of ``about``, and give the model about its minimizer."""
     problem, free = hessians.problem, hessians.problem.box.levels is None
-    while path.convex is None or path.sharpened < len(tuning.SHARPNESS):
-        sharpness = 0.0 if path.convex is None else tuning.SHARPNESS[path.sharpened]
-        penalty = Penalty(problem, path.height, sharpness * free, sharpness)
-        discount = 1.0 if sharpness else _discount(goal, free)
-        aim = goal.steer(path.size, about.objective, path.price) / discount
-        final = sharpness or aim >= path.price
-        direct = is_direct(hessians, about, final=bool(final))
-        steps, before = tuning.STEPS // (1 if final or not direct else 3), about.objective
-        uneven, rising = about.unevenness(), False
-        about = (stage := Stage(hessians, penalty, path.price, steps)).run(about, direct=direct)
-        slope = path.price / path.height
-        if free and not sharpness:
-            path.height = max(reached := height_of(problem, about.x), path.height / 2)
-            rising, path.worth = slope * reached > path.worth, slope * reached
-        measure = Penalty(problem, path.height, max(sharpness, tuning.SHARPNESS[0]))
-        path.x, path.size = about.x, measure(about.x).value
-        # The residuals even out while a stage fits the signal, and no longer once it fits noise.
-        signal = about.is_noise() or about.unevenness() <= uneven
-        falling = False
-        if isinstance(goal, Auto) and not sharpness:
-            found = variance_beside_stage(stage, about, path.variance)
-            # While the estimate falls, the stages explain signal, whatever price it would ask for.
-            falling = found != 1 and found < tuning.FALLING * path.variance
-            learn(path, goal, min(found, path.variance))
-        wanted = _wanted_price(path, goal, before, about.objective, signal) / discount
-        if rising := falling or (rising and isinstance(goal, Price)):  # objects are only appearing
-            wanted = min(wanted, slope * path.height / 2)
-        path.stages, path.sharpened = path.stages + 1, path.sharpened + bool(sharpness)
-        arrived = wanted > path.price / 2 and not rising
-        if not sharpness and (arrived or path.stages >= tuning.STAGES):
-            path.convex = about.x
-            wanted, path.price = goal.price_or(wanted), max(path.price, goal.price_or(0) / discount)
-        path.price = min(max(wanted, tuning.PRICE_STEP * path.price), 2 * path.price)
-        yield Point(about.x, about.objective)
+    sharpness = 0.0 if path.convex is None else tuning.SHARPNESS[path.sharpened]
+    penalty = Penalty(problem, path.height, sharpness * free, sharpness)
+    discount = 1.0 if sharpness else _discount(goal, free)
+    aim = goal.steer(path.size, about.objective, path.price) / discount
+    final = sharpness or aim >= path.price
+    direct = is_direct(hessians, about, final=bool(final))
+    steps, before = tuning.STEPS // (1 if final or not direct else 3), about.objective
+    uneven, rising = about.unevenness(), False
+    about = (stage := Stage(hessians, penalty, path.price, steps)).run(about, direct=direct)
+    slope = path.price / path.height
+    if free and not sharpness:
+        path.height = max(reached := height_of(problem, about.x), path.height / 2)
+        rising, path.worth = slope * reached > path.worth, slope * reached
+    measure = Penalty(problem, path.height, max(sharpness, tuning.SHARPNESS[0]))
+    path.x, path.size = about.x, measure(about.x).value
+    # The residuals even out while a stage fits the signal, and no longer once it fits noise.
+    signal = about.is_noise() or about.unevenness() <= uneven
+    falling = False
+    if isinstance(goal, Auto) and not sharpness:
+        found = variance_beside_stage(stage, about, path.variance)
+        # While the estimate falls, the stages explain signal, whatever price it would ask for.
+        falling = found != 1 and found < tuning.FALLING * path.variance
+        learn(path, goal, min(found, path.variance))
+    wanted = _wanted_price(path, goal, before, about.objective, signal) / discount
+    if rising := falling or (rising and isinstance(goal, Price)):  # objects are only appearing
+        wanted = min(wanted, slope * path.height / 2)
+    path.stages, path.sharpened = path.stages + 1, path.sharpened + bool(sharpness)
+    arrived = wanted > path.price / 2 and not rising
+    if not sharpness and (arrived or path.stages >= tuning.STAGES):
+        path.convex = about.x
+        wanted, path.price = goal.price_or(wanted), max(path.price, goal.price_or(0) / discount)
+    path.price = min(max(wanted, tuning.PRICE_STEP * path.price), 2 * path.price)
+    return about
 
 
 def begin(path: Path, hessians: HessianCache, goal: Goal, about: Quadratic) -> None:
@@ -106,7 +109,7 @@ def begin(path: Path, hessians: HessianCache, goal: Goal, about: Quadratic) -> N
     if levels is not None and len(levels) > 1:
         path.height = max(reached, float(np.median(gaps(levels))))
     if isinstance(goal, Auto):
-        learn(path, goal, variance_at(problem, about.x))
+        learn(path, goal, variance_at(problem, about.point))
     path.price = gain / size * path.height / reached
     if levels is not None:  # the height is known, and so is the price that suits it
         path.price = max(path.price, goal.price_or(0.0) / _discount(goal, free=False))

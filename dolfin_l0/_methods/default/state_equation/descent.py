@@ -6,6 +6,7 @@ TAO's BQNLS, which has no such guess, takes more solves: see benchmarks/inverse/
 
 from collections import deque
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -17,22 +18,36 @@ from ...._backend.low_rank import inverse_with
 from ...._constraint.box import Box
 from . import tuning
 
-Smooth = Callable[[Floats], tuple[float, Floats, Floats]]
-"""Gives a value, the gradient, and a positive diagonal that stands for most of the Hessian."""
+
+class Iterate(NamedTuple):
+    """A function at x. The positive ``diagonal`` stands for most of the Hessian."""
+
+    x: Floats
+    value: float
+    gradient: Floats
+    diagonal: Floats
+    point: Any = None  # for the caller
+
 
 Inverse = Callable[[Floats], Floats]
 
 
 def descend(
-    comm: MPI.Comm, function: Smooth, modes: Floats, box: Box, x: Floats, steps: int, enough: float
-) -> Floats:
-    """At most so many steps from x, until several in a row gain less than ``enough`` in all.
+    comm: MPI.Comm,
+    function: Callable[[Floats], Iterate],
+    modes: Floats,
+    box: Box,
+    here: Iterate,
+    steps: int,
+    enough: float,
+) -> Iterate:
+    """At most so many steps from here, until several in a row gain less than ``enough`` in all.
 
     The first guess of the Hessian is the function's diagonal plus ``modes`` times its transpose.
     So the steps suit each dof's own sensitivity, and the stiffest directions do not shorten them.
     """
     lower, upper = box.lower.ravel(), box.upper.ravel()
-    value, gradient, diagonal = function(x)
+    x, value, gradient, diagonal, _ = here
     pairs: deque[tuple[Floats, Floats, float]] = deque(maxlen=tuning.MEMORY)
     values = deque([value], maxlen=tuning.MEMORY)
     for count in range(steps):
@@ -44,25 +59,25 @@ def descend(
         while True:
             trial = np.clip(x + length * direction, lower, upper)
             step, new = trial - x, function(trial)
-            if (slope := dot(comm, gradient, step)) < 0 and new[0] <= value + 1e-4 * slope:
+            if (slope := dot(comm, gradient, step)) < 0 and new.value <= value + 1e-4 * slope:
                 break
             if slope == 0 or length < 1e-4:
                 if plain:
-                    return x
+                    return here
                 # Beside a bound, only a diagonal metric keeps a projected step downhill.
                 whole = diagonal + np.einsum("ik,ik->i", modes, modes)
                 direction, length, plain = -gradient * free / whole, 1.0, True
                 continue
-            excess = new[0] - value - slope  # to the minimum of the parabola through both ends
+            excess = new.value - value - slope  # to the minimum of the parabola through both ends
             length *= min(max(-slope / (2 * excess), 0.1), 0.5) if excess > 0 else 0.1
-        change = (new[1] - gradient) * (step != 0)
+        change = (new.gradient - gradient) * (step != 0)
         if (curvature := dot(comm, step, change)) > 0:
             pairs.append((step, change, curvature))
-        x, (value, gradient, diagonal) = trial, new
+        x, value, gradient, diagonal, _ = here = new
         values.append(value)
         if len(values) == values.maxlen and values[0] - value < enough:
             break
-    return x
+    return here
 
 
 def _direction(

@@ -78,7 +78,7 @@ def spikes(problem: Problem, about: Quadratic, scale: float) -> Spikes | None:
         lower, upper = (np.clip(end, problem.box.lower, problem.box.upper) for end in ends)
         tamer.box = Box(lower, upper, bounded=True)
         cut = minimize_on(tamer, tamer.flat_off(support), about.x, 1e-2)
-        if cut is None or problem.model.value(cut.x) - about.objective <= MUCH * scale:
+        if cut is None or problem.at(cut.x).objective - about.objective <= MUCH * scale:
             return None
     top = largest(comm, np.abs(values[far]))
     return Spikes(int(total(comm, far)), top, float(low.min()), float(high.max()))

@@ -5,50 +5,30 @@ most readings are explained. A gain or a parameter would make up for the shrunk 
 them shrink further. So the parameters are held, and the gains multiply the readings of the start.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import replace
 
-from ...._backend.arrays import Floats
+from ...._objectives.errors.fit import Guiding
 from ...._objectives.errors.losses import STUDENT
-from ...._objectives.errors.stated import Guiding
-from ...._objectives.extras.fitted import fitted_in
-from ...._objectives.model import Model
+from ...._objectives.evaluation import PLAIN, Evaluation, Variant
 
 
-class Guide:
-    """False if f needs none. Models keep their values for the arrays that they have seen."""
+def tamed(start: Evaluation) -> Variant:
+    """That variant of f; `PLAIN` if f needs none."""
+    guides = {
+        fit.misfit: Guiding(fit.readings, convex=fit.loss is STUDENT)
+        for fit, *_ in start.readings()
+        if fit.loss is STUDENT or len(fit.gains)
+    }
+    needed = guides or start.model.setting.parameters
+    return Variant(held="parameters", guides=guides) if needed else PLAIN
 
-    def __init__(self, model: Model, start: Floats) -> None:
-        fits = (reading.fit for reading in model.readings(start))
-        self._fits = [fit for fit in fits if fit.loss is STUDENT or len(fit.gains)]
-        self._guides = [Guiding(fit.readings, convex=True) for fit in self._fits]
-        self._parameters = fitted.parameters if (fitted := fitted_in(model)) else None
 
-    def __bool__(self) -> bool:
-        return bool(self._fits or self._parameters)
+def is_convex(variant: Variant) -> bool:
+    """Whether Huber's loss stands in for any."""
+    return any(guide.convex for guide in variant.guides.values())
 
-    @property
-    def is_convex(self) -> bool:
-        """Whether Huber's loss stands in for any."""
-        return any(
-            f.loss is STUDENT and g.convex for f, g in zip(self._fits, self._guides, strict=True)
-        )
 
-    def let_go(self) -> None:
-        """From now on it does not. At lower prices, it would pay to fit the outliers."""
-        self._guides = [guide._replace(convex=False) for guide in self._guides]
-
-    @contextmanager
-    def leading(self) -> Iterator[None]:
-        """Within this block, f is the tamer one."""
-        self._switch(on=True)
-        try:
-            yield
-        finally:
-            self._switch(on=False)
-
-    def _switch(self, *, on: bool) -> None:
-        for fit, guide in zip(self._fits, self._guides, strict=True):
-            vars(fit.misfit)["_guide"] = guide if on else None
-        if self._parameters:
-            self._parameters.held = on
+def let_go(variant: Variant) -> Variant:
+    """The same with Student's own. At lower prices, it would pay to fit the outliers."""
+    guides = {misfit: guide._replace(convex=False) for misfit, guide in variant.guides.items()}
+    return replace(variant, guides=guides)

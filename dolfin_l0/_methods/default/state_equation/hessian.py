@@ -20,6 +20,7 @@ from ...._backend.arrays import Floats, Mask
 from ...._backend.collective import anywhere, largest, total, totals
 from ...._backend.low_rank import eigenpairs, nystrom
 from ...._backend.matrices import Action, Matrix, Root
+from ...._objectives.evaluation import Evaluation
 from ...._steps.problem import Problem
 from . import tuning
 
@@ -33,7 +34,7 @@ class Hessian:
     """A model of the Hessian.
 
     Attributes:
-        x: Where it was taken.
+        point: Where it was taken.
         mass: The lumped mass of each dof.
         U: An array, or a SciPy matrix in compressed rows.
         eigenvalues: If U is an array, its columns are the eigenvectors of U Uᵀ relative to the
@@ -46,7 +47,7 @@ class Hessian:
     """
 
     comm: MPI.Comm
-    x: Floats
+    point: Evaluation
     mass: Floats
     sparse: Matrix | None
     U: Any
@@ -65,6 +66,11 @@ class Hessian:
         """The products with several vectors."""
         products = self.tail * rows + (self.U @ (self.signs[:, None] * self.coordinates(rows.T))).T
         return products if self.sparse is None else products + self.sparse.times_rows(rows)
+
+    @property
+    def action(self) -> Action:
+        """Those two products."""
+        return Action(self.__matmul__, self.times_rows)
 
     def coordinates(self, v: Floats) -> Floats:
         """Uᵀ v."""
@@ -87,7 +93,7 @@ class Hessian:
     @cached_property
     def modes(self) -> Floats:
         """The columns of U that are eigenvectors."""
-        return np.empty((len(self.x), 0)) if issparse(self.U) else self.U
+        return np.empty((len(self.mass), 0)) if issparse(self.U) else self.U
 
     @cached_property
     def rest(self) -> Floats:
@@ -134,12 +140,14 @@ class Hessian:
         return replace(self, U=U, eigenvalues=values[kept])
 
 
-def first_model(problem: Problem, x: Floats, probes: int, random: np.random.Generator) -> Hessian:
-    """The Hessian at x itself if that is a matrix or has a root, and a sketch of it otherwise."""
-    comm, true = problem.comm, problem.model.hessian(x)
-    mass, none = np.repeat(problem.grid.mass, problem.grid.m), np.empty((len(x), 0))
-    sparse = true if isinstance(true, Matrix) else problem.model.sparse_part(x)
-    known = Hessian(comm, x, mass, sparse, none, np.empty(0), 0 * mass, True, probes=probes)
+def first_model(
+    problem: Problem, point: Evaluation, probes: int, random: np.random.Generator
+) -> Hessian:
+    """The Hessian itself if that is a matrix or has a root, and a sketch of it otherwise."""
+    comm, true = problem.comm, point.hessian()
+    mass, none = np.repeat(problem.grid.mass, problem.grid.m), np.empty((len(point.x), 0))
+    sparse = true if isinstance(true, Matrix) else point.sparse_part()
+    known = Hessian(comm, point, mass, sparse, none, np.empty(0), 0 * mass, True, probes=probes)
     if isinstance(true, Matrix):
         return known
     if true.root is not None:
@@ -162,7 +170,7 @@ def refined(known: Hessian, problem: Problem, dofs: Mask, random: np.random.Gene
     Every other block probes with the rows that the last has found, as in a Krylov method. The
     series ends once little is missing or, if it is the first, once too much is.
     """
-    comm, mass, true = known.comm, known.mass, problem.model.hessian(known.x)
+    comm, mass, true = known.comm, known.mass, known.point.hessian()
     assert isinstance(true, Action)
     first = rank = len(known.eigenvalues)
     rows = np.empty((min(rank + 4 * tuning.PROBES, most_modes(known)), len(mass)))  # paged in later
@@ -170,7 +178,7 @@ def refined(known: Hessian, problem: Problem, dofs: Mask, random: np.random.Gene
     sparse, tail, missing, paid = known.sparse, known.tail.copy(), 1.0, 0
     guided = free = False
     while rank < end:
-        count, work = min(_BLOCK, end - rank), problem.model.work
+        count, work = min(_BLOCK, end - rank), problem.model.ledger.work
         probes = (
             rows[rank - count : rank] / mass if guided else random.normal(size=(count, len(mass)))
         )
@@ -178,7 +186,7 @@ def refined(known: Hessian, problem: Problem, dofs: Mask, random: np.random.Gene
         probes *= np.sqrt(total(comm, dofs) / (totals(comm, probes**2 @ mass) + 1e-300))[:, None]
         products = true.times_rows(probes)
         trace = total(comm, products * probes) / count
-        free = problem.model.work == work
+        free = problem.model.ledger.work == work
         end, paid = len(rows) if free else end, paid + count * (not free)
         products -= 0 if sparse is None else sparse.times_rows(probes)
         products -= totals(comm, probes @ rows[:rank].T) @ rows[:rank]
@@ -204,16 +212,16 @@ def refined(known: Hessian, problem: Problem, dofs: Mask, random: np.random.Gene
     return replace(known, exact=not anywhere(comm, tail)).with_rows(rows[:rank])
 
 
-def followed(known: Hessian, problem: Problem, x: Floats) -> Hessian:
-    """The model with its stiffest modes taken anew at x, by one step of subspace iteration."""
-    true, rows = problem.model.hessian(x), known.U.T.copy()
+def followed(known: Hessian, point: Evaluation) -> Hessian:
+    """The model with its stiffest modes taken anew, by one step of subspace iteration."""
+    true, rows = point.hessian(), known.U.T.copy()
     assert isinstance(true, Action)
-    count, sparse = min(tuning.STIFF, len(rows)), known.sparse and problem.model.sparse_part(x)
+    count, sparse = min(tuning.STIFF, len(rows)), known.sparse and point.sparse_part()
     probes = rows[:count] / known.mass / known.eigenvalues[:count, None]
     products = true.times_rows(probes) - (0 if sparse is None else sparse.times_rows(probes))
     new = nystrom(known.comm, probes, products, _ROUNDING)[0]
     rows[:count], rows[: len(new)] = 0, new
-    return replace(known, x=x, sparse=sparse, probes=known.probes + count).with_rows(rows)
+    return replace(known, point=point, sparse=sparse, probes=known.probes + count).with_rows(rows)
 
 
 def most_modes(known: Hessian) -> int:

@@ -1,15 +1,14 @@
 """The solves that a run pays for: gradients of f, and the model of its Hessian."""
 
 import math
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from ...._backend.arrays import Floats, Mask
-from ...._backend.collective import all_finite, dot, total
+from ...._backend.arrays import Mask
+from ...._backend.collective import dot, total
 from ...._backend.matrices import Matrix
-from ...._objectives.retrying import NoDerivativeError
+from ...._objectives.evaluation import Evaluation
 from ...._steps.problem import Problem
 from . import tuning
 from .hessian import Hessian, first_model, followed, most_modes, refined
@@ -36,34 +35,26 @@ class HessianCache:
         self._witness = self._random.standard_normal(len(problem.guess))
         self._probed: Mask = np.zeros(problem.grid.n, dtype=bool)
 
-    def both(self, x: Floats) -> tuple[float, Floats]:
-        """f and its gradient. f counts as infinite where either is not finite."""
-        model = self.problem.model
-        with suppress(NoDerivativeError):
-            value = model.value(x)
-            if math.isfinite(value) and all_finite(self.problem.comm, slope := model.gradient(x)):
-                return value, slope
-        return math.inf, np.zeros_like(x)
-
-    def expand(self, x: Floats, *, misled: bool = False, share: float = 1.0) -> Quadratic | None:
-        """The model about x; None if f or its gradient is not finite there.
+    def expand(
+        self, point: Evaluation, *, misled: bool = False, share: float = 1.0
+    ) -> Quadratic | None:
+        """The model about a point; None if f or its gradient is not finite there.
 
         The Hessian is tested for a change if that is free, or if the last model has ``misled``.
         It is kept as it is once this ``share`` of the run's probes is spent. Short of all,
         the model is an early one, for which any extras are fitted roughly.
         """
-        model = self.problem.model
-        model.fit_extras(x, tuning.NEGLIGIBLE if share == 1 else tuning.SLIGHT)
-        value, slope = self.both(x)
+        point = point.fitted(tuning.NEGLIGIBLE if share == 1 else tuning.SLIGHT)
+        value, slope = point.both()
         if not math.isfinite(value):
             return None
         if self._H is None:
-            first = self._renew(x, 0)
+            first = self._renew(point, 0)
             self.ill_posed = bool(first.eigenvalues.any()) and first.missing <= tuning.FLAT
-        elif self._H.x is not x and not model.quadratic:
-            self._update(x, misled, share * tuning.MOST_PROBES - self._H.probes)
+        elif self._H.point is not point and not self.problem.model.quadratic:
+            self._update(point, misled, share * tuning.MOST_PROBES - self._H.probes)
         assert self._H is not None
-        return Quadratic(x, value, slope, self._H)
+        return Quadratic(point, value, slope, self._H)
 
     def can_resolve(self, vertices: float) -> bool:
         """Whether a model that fits the memory may hold the Hessian on so many vertices."""
@@ -85,30 +76,30 @@ class HessianCache:
             self._H = self._H.shortened(tuning.PROBES)
         return replace(about, H=self._H or H)
 
-    def _update(self, x: Floats, misled: bool, left: float) -> None:
-        """Take the Hessian anew at x, or its stiff modes, as far as the probes ``left`` allow."""
+    def _update(self, point: Evaluation, misled: bool, left: float) -> None:
+        """Take the Hessian anew, or its stiff modes, as far as the probes ``left`` allow."""
         assert self._H is not None
-        change = self._drift(x) if self.rooted or (misled and left > 0) else 0.0
+        change = self._drift(point) if self.rooted or (misled and left > 0) else 0.0
         self.changing |= change > _ROUNDING
         self.nonlinear |= self.changing and not self.problem.model.has_linear_readings()
         cheap = (self.rooted and self._H.exact) or (self._H.free and misled)
         affordable = self.rooted or left > tuning.MOST_PROBES / 4
         if affordable and change > (_ROUNDING if cheap else tuning.DRIFT):
-            self._renew(x, self._H.probes)
+            self._renew(point, self._H.probes)
         elif change > _ROUNDING and misled and left > 0 and self._H.eigenvalues.any():
-            self._H = followed(self._H, self.problem, x)
+            self._H = followed(self._H, point)
 
-    def _renew(self, x: Floats, spent: int) -> Hessian:
+    def _renew(self, point: Evaluation, spent: int) -> Hessian:
         model, self._H = self.problem.model, None  # first, to free its memory
-        self._H, true = first_model(self.problem, x, spent, self._random), model.hessian(x)
+        self._H, true = first_model(self.problem, point, spent, self._random), point.hessian()
         self.rooted = isinstance(true, Matrix) or true.root is not None
         self._response = self._witness if model.quadratic else true @ self._witness
         self._probed = np.zeros_like(self._probed)
         return self._H
 
-    def _drift(self, x: Floats) -> float:
+    def _drift(self, point: Evaluation) -> float:
         """By how much, relatively, the product with one vector has changed since the renewal."""
         comm, mass = self.problem.comm, np.repeat(self.problem.grid.mass, self.problem.grid.m)
-        change = self.problem.model.hessian(x) @ self._witness - self._response
+        change = point.hessian() @ self._witness - self._response
         size, difference = (dot(comm, v, v / mass) for v in (self._response, change))
         return math.sqrt(difference / size) if size else math.inf if difference else 0.0

@@ -5,13 +5,15 @@ give the levels, and a last fit of the mixtures places each outline within its c
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from ...._backend.arrays import Floats
 from ...._backend.collective import total
 from ...._constraint.mixtures import Band
-from ...._steps.monitor import Point
+from ...._objectives.evaluation import Evaluation
+from ...._steps.monitor import Task
 from . import StateEquation, tuning
 from .continuation import begin
 from .penalty import Penalty
@@ -31,33 +33,36 @@ class Mixing(StateEquation):
     deepened several times anew.
     """
 
-    def search(self, initial: Floats | None) -> None:
-        self._place_regions(initial)
+    def stages(self, initial: Floats | None) -> Iterator[Task]:
+        return self.outlines(initial)
 
-    def examine(self, point: Point) -> list[object]:
-        return []  # it would take chains
-
-    def _shape_regions(self) -> None:
-        problem, monitor, path = self.problem, self.monitor, self._path
+    def outlines(self, initial: Floats | None) -> Iterator[Task]:
+        problem, path, (continuation, chains) = self.problem, self._path, super().outlines(initial)
+        yield continuation
         assert path.x is not None
-        about = self._expand(path.x, share=0.5)  # a resumed run has no model yet
+        # A resumed run has no model yet.
+        about = self._expand(self._reached or problem.at(path.x), share=0.5)
         if path.price == 0:  # a start has taken the continuation's place
             begin(path, self.hessians, self.goal, about)
         if self.hessians.ill_posed or problem.model.assembled or problem.effort.tiny:
-            super()._shape_regions()
+            yield chains
         elif path.convex is not None:
-            monitor.once("wells", self._cycle)
-        monitor.once("rounding", self._round)
+            yield Task("wells", self._cycle)
+        self._reached = None
+        yield Task("rounding", self._round)
         if not self._fits(path.x):
-            super()._shape_regions()
-        monitor.once("mixtures", self._mix)
+            yield chains
+        yield Task("mixtures", self._mix)
+
+    def examine(self, point: Evaluation) -> list[object]:
+        return []  # it would take chains
 
     def _cycle(self) -> None:
         """Shallow wells let a doubtful outline melt, while the sure ones pass on what they know."""
         problem, path, box = self.problem, self._path, self.problem.box
         assert path.x is not None
         assert path.convex is not None
-        about = self._expand(path.x if path.cycles else path.convex, share=0.5)
+        about = self._expand(problem.at(path.x if path.cycles else path.convex), share=0.5)
         while path.cycles < tuning.CYCLES:
             hats = coarse_hats(problem, np.random.default_rng([problem.seed, path.cycles]))
             for depth in tuning.DEPTHS:
@@ -70,7 +75,7 @@ class Mixing(StateEquation):
             path.cycles = tuning.CYCLES if settled else path.cycles + 1
             wanted = self.goal.steer(path.size, about.objective, path.price)
             path.price = min(max(wanted, path.price / 2), 2 * path.price)
-            self.monitor.record(Point(about.x, about.objective), saved=True)
+            self.monitor.record(about.point, saved=True)
 
     def _round(self) -> None:
         """Relax the candidates, and move the best one's price until its levels suit the goal."""
@@ -91,7 +96,7 @@ class Mixing(StateEquation):
             price *= 1 / 3 if fits else 3
             about = relaxed(relaxed(about, shallow), deep)  # deep wells hold the outlines fast
         path.x, path.price = about.x, price
-        self.monitor.record(Point(about.x, about.objective))
+        self.monitor.record(about.point)
 
     def _mix(self) -> None:
         """If those levels do worse than the best that the search knows, take the latter."""
@@ -102,7 +107,7 @@ class Mixing(StateEquation):
                 self.ensure_feasible()
                 self._fitted(self.best.x)
             done = self.goal.is_met(self.best.objective) or attempt == _LOWERINGS
-            if done or not self.goal.is_met(self.problem.model.value(path.x)):
+            if done or not self.goal.is_met(self.problem.at(path.x).objective):
                 return
             path.price /= 3  # the rounding has lost the target
             self._round()
@@ -117,13 +122,15 @@ class Mixing(StateEquation):
         band = Band(problem.constraint, problem.box, problem.box.nearest_levels(x), x)
         penalty = Penalty(problem, path.height, smoothing=tuning.SOFT)
         unit, exact = tuning.TAUT * unit_price(problem, fees=False)[0], problem.model.assembled
-        price = unit * variance_at(problem, x, unknown=path.price / unit)
+        price = unit * variance_at(problem, problem.at(x), unknown=path.price / unit)
         about, point = self._focused(band.vector(band.shares(x))), None
         for attempt in range(_TRIES):
             about = Stage(self.hessians, penalty, price, tuning.FINE_STEPS, band).run(about)
-            point = Point(band.vector(band.shares(about.x)), about.objective)
+            point = problem.at(band.vector(band.shares(about.x)))
             wanted = (
-                1e-3 * price if exact else unit * variance_at(problem, about.x, unknown=math.inf)
+                1e-3 * price
+                if exact
+                else unit * variance_at(problem, about.point, unknown=math.inf)
             )
             if wanted < price / 2 and attempt < 5:
                 price = wanted
@@ -133,11 +140,11 @@ class Mixing(StateEquation):
                 price /= 1.5 ** (1 + attempt / 2)
             self.monitor.poll()
         assert point is not None
-        self.monitor.propose(point := Point(point.x, problem.model.value(point.x)))
+        self.monitor.propose(point)
         return self.best is point
 
     def _focused(self, x: Floats) -> Quadratic:
-        about, hessians = self._expand(x), self.hessians
+        about, hessians = self._expand(self.problem.at(x)), self.hessians
         return (
             hessians.focused(about, self.problem.rules.beside(x)) if hessians.ill_posed else about
         )

@@ -16,8 +16,8 @@ import numpy as np
 from ...._backend.arrays import Floats
 from ...._backend.collective import dot
 from ...._backend.matrices import Matrix
-from ...._objectives.errors.diagnosis import scatter_of
-from ...._objectives.model import scatter
+from ...._objectives.errors.diagnosis import scatter_at_dofs, scatter_of
+from ...._objectives.evaluation import Evaluation
 from ...._steps.problem import Problem
 from . import tuning
 from .penalty import least_share
@@ -35,19 +35,19 @@ def unit_price(problem: Problem, *, fees: bool) -> tuple[float, float]:
     return star / (grid.priced_star * least_share(problem)), fee + star * grid.shortfall
 
 
-def variance_at(problem: Problem, x: Floats, *, unknown: float = 1.0) -> float:
+def variance_at(problem: Problem, point: Evaluation, *, unknown: float = 1.0) -> float:
     """That of the residuals as they are, in units of f. An f that has none gives ``unknown``."""
-    squares, count = _scatter(problem, x)
+    squares, count = _scatter(point)
     return _beside_stated(problem, squares / count, count) if count else unknown
 
 
-def variance_beside_regions(problem: Problem, x: Floats) -> float:
+def variance_beside_regions(problem: Problem, point: Evaluation) -> float:
     """The noise's, given a sharp fit. Infinite if that has used up the readings.
 
     It has taken about a degree of freedom for each vertex's worth of outline, and one for each free
     value. The search has also chosen where the regions begin, which takes more.
     """
-    (squares, count), grid = _scatter(problem, x), problem.grid
+    (squares, count), grid, x = _scatter(point), problem.grid, point.x
     if count == 0:
         return 1.0
     regions = 1 if problem.constraint.on_values else Pieces(problem).count(x)
@@ -68,7 +68,7 @@ def variance_beside_stage(stage: Stage, about: Quadratic, noise: float) -> float
     once half of the readings are used up.
     """
     problem = stage.hessians.problem
-    squares, count = _scatter(problem, about.x)
+    squares, count = _scatter(about.point)
     if count == 0:
         return 1.0
     left = count - _freedom_taken(stage, about, 0.3 * math.sqrt(noise))
@@ -98,17 +98,16 @@ def _freedom_taken(stage: Stage, about: Quadratic, size: float) -> float:
     ) @ change  # beside readings, S is a prior
     unsolved = problem.box.projected(x, about.slope + stage.price * stage.penalty(x).gradient)
     probed = replace(about, slope=about.slope - unsolved - pull)
-    return dot(H.comm, signs * roots, stage.minimized(probed.both, probed) - x) / size
+    return dot(H.comm, signs * roots, stage.minimized(probed.at(x), probed, probed).x - x) / size
 
 
-def _scatter(problem: Problem, x: Floats) -> Floats:
+def _scatter(point: Evaluation) -> Floats:
     """The residuals' squares in units of f, and their degrees of freedom."""
-    model = problem.model
-    if readings := model.readings(x):
+    if readings := point.readings():
         return scatter_of(readings)
-    if isinstance(hessian := model.assembled and model.hessian(x), Matrix):
-        return scatter(model.gradient(x), hessian)
-    return model.scatter(x)
+    if isinstance(hessian := point.model.assembled and point.hessian(), Matrix):
+        return scatter_at_dofs(point.gradient, hessian)
+    return point.scatter()
 
 
 def _beside_stated(problem: Problem, variance: float, freedom: float) -> float:

@@ -9,15 +9,16 @@ from ...._backend.arrays import Floats
 from ...._backend.collective import dot
 from ...._backend.matrices import Action, Matrix
 from ...._objectives.errors.diagnosis import MEDIAN_SQUARE
+from ...._objectives.evaluation import PLAIN, Evaluation, Variant
 from ...._objectives.model import Model
 from .hessian import Hessian
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Quadratic(Model):
-    """f(x + δ) ≈ objective + slope · δ + ½ δᵀ H δ, at no cost in solves."""
+    """f(x + δ) ≈ objective + slope · δ + ½ δᵀ H δ about a ``point``, at no cost in solves."""
 
-    x: Floats
+    point: Evaluation
     objective: float
     slope: Floats
     H: Hessian
@@ -25,25 +26,12 @@ class Quadratic(Model):
     quadratic = from_forms = True
     most_iterations = (60, 60)  # further ones go into directions that the model hardly knows
 
-    def value(self, x: Floats) -> float:
-        H, step = self.H, x - self.x
-        modes = H.comm.bcast(H.signs @ H.coordinates(step) ** 2)
-        return self.objective + dot(H.comm, step, self.slope + H.rest_times(step) / 2) + modes / 2
+    def __post_init__(self) -> None:
+        super().__init__(self.point.model.setting)
+        self.x = self.point.x
 
-    def gradient(self, x: Floats) -> Floats:
-        return self.both(x)[1]
-
-    def both(self, x: Floats) -> tuple[float, Floats]:
-        """The value and the gradient."""
-        step = x - self.x
-        bend = self.H @ step
-        return self.objective + dot(self.H.comm, step, self.slope + bend / 2), self.slope + bend
-
-    def hessian(self, x: Floats) -> Action:
-        return Action(self.H.__matmul__, self.H.times_rows)
-
-    def sparse_part(self, x: Floats) -> Matrix | None:
-        return self.H.sparse
+    def at(self, x: Floats, variant: Variant = PLAIN) -> Evaluation:
+        return _Predicted(self, x, variant)
 
     def scaled(self, factor: float) -> "Quadratic":
         """The model of so many times f."""
@@ -53,7 +41,7 @@ class Quadratic(Model):
         sparse = H.sparse and H.sparse.scaled(np.full_like(self.x, root))
         parts = {"U": root * H.U, "eigenvalues": factor * H.eigenvalues, "tail": factor * H.tail}
         H = replace(H, sparse=sparse, **parts)
-        return Quadratic(self.x, factor * self.objective, factor * self.slope, H)
+        return Quadratic(self.point, factor * self.objective, factor * self.slope, H)
 
     @cached_property
     def residuals(self) -> Floats:
@@ -76,3 +64,28 @@ class Quadratic(Model):
         if self.H.eigenvalues.any():
             return float(np.median(self.residuals**2) / MEDIAN_SQUARE)
         return 2 * max(self.objective, 0.0) / count if count else 0.0
+
+
+class _Predicted(Evaluation):
+    model: Quadratic
+
+    @cached_property
+    def objective(self) -> float:
+        about, H, step = self.model, self.model.H, self.x - self.model.x
+        modes = H.comm.bcast(H.signs @ H.coordinates(step) ** 2)
+        return about.objective + dot(H.comm, step, about.slope + H.rest_times(step) / 2) + modes / 2
+
+    @cached_property
+    def gradient(self) -> Floats:
+        return self.both()[1]
+
+    def both(self) -> tuple[float, Floats]:
+        about, step = self.model, self.x - self.model.x
+        bend = about.H @ step
+        return about.objective + dot(about.comm, step, about.slope + bend / 2), about.slope + bend
+
+    def hessian(self) -> Action:
+        return self.model.H.action
+
+    def sparse_part(self) -> Matrix | None:
+        return self.model.H.sparse

@@ -12,8 +12,9 @@ import numpy as np
 from ...._backend.arrays import Floats
 from ...._backend.collective import dot, total, totals
 from ...._backend.solvers import SolverError
+from ...._objectives.evaluation import Evaluation
 from ...._steps.goal import Auto, Goal
-from ...._steps.monitor import Monitor, Point, saved_as
+from ...._steps.monitor import Monitor, saved_as
 from ...._steps.quasi_newton import DENSE, solve_exactly
 from ...._steps.subproblem import Subproblem
 from . import starts, tuning
@@ -44,13 +45,24 @@ class Rounds:
     idle: int = 0
 
 
-@dataclass(frozen=True)
-class Candidate(Point):
+@dataclass(frozen=True, eq=False)
+class Candidate:
     """A point with its support's size, whether that fits, and how many fees its values owe."""
 
+    point: Evaluation
     size: float
     fits: bool
     values: float
+
+    @property
+    def x(self) -> Floats:
+        """Its vector."""
+        return self.point.x
+
+    @property
+    def objective(self) -> float:
+        """Its f, or a model's."""
+        return self.point.objective
 
 
 class Begin(Enum):
@@ -76,7 +88,7 @@ class Search:
         problem = self._problem = hessians.problem
         self._hessians, self._goal, self.state = hessians, goal, state
         self._monitor = monitor
-        self._record: Callable[[Point], None] = monitor.propose
+        self._record: Callable[[Evaluation], None] = monitor.propose
         self._random = np.random.default_rng(
             [problem.seed, len(monitor.progress.history), state.count]
         )
@@ -87,7 +99,7 @@ class Search:
         self.own_values = self._free and problem.constraint.on_values
         self._guarded = self._free and not problem.effort.tiny  # against values that fit noise
         self.leader: Candidate | None = None
-        self._models: list[Quadratic] = []  # about the leader, and about the last point
+        self._models: dict[Candidate, Quadratic] = {}  # about the leader, and about the last point
         self.passes = 0
         self._variance = self._doubt = 0.0
         self._firmness = 1.0
@@ -118,44 +130,44 @@ class Search:
 
         def merit(level: Floats) -> float:
             x = box.clip(np.tile(level, n))
-            return self.merit(self._candidate(x, about.value(x)))
+            return self.merit(self._candidate(about.at(x)))
 
         for level in sorted(() if box.levels is None else box.levels, key=merit):
             if self.leader is not None and not merit(level) < self.merit(self.leader):
                 return
-            self.consider(box.nearest_levels(np.tile(level, n)))
+            self.consider(self._problem.at(box.nearest_levels(np.tile(level, n))))
 
-    def consider(self, x: Floats, *, known: bool = False) -> Candidate:
-        """Evaluate a point, let it lead if it is better, and record it unless it is ``known``."""
-        point = self._candidate(x, self._problem.model.value(x))
+    def consider(self, given: Evaluation, *, known: bool = False) -> Candidate:
+        """Let a point lead if it is better, and record it unless it is ``known``."""
+        point = self._candidate(given)
         if not self.merit(point) < math.inf:
             return point
-        if self._guarded and (self._leads(point) or self._monitor.prefers(point)):
+        if self._guarded and (self._leads(point) or self._monitor.prefers(given)):
             point = replace(point, values=point.values + self._spread(point) / (2 * tuning.FEE))
         if self._leads(point):
-            self.leader, self.state.x = point, x
+            self.leader, self.state.x = point, given.x
         if self._may_stand(point) and not known:
-            self._record(Point(x, point.objective))
+            self._record(given)
         return point
 
-    def trial(self, x: Floats, begin: Begin) -> None:
-        """Temper from x, and mend the result on new models for as long as it may come to lead."""
-        leads = self.leader is not None and self.leader.x is x
+    def trial(self, given: Evaluation, begin: Begin) -> None:
+        """Temper from a point, and mend the end on new models while it may come to lead."""
+        leads = self.leader is not None and self.leader.point is given
         # A first guess has a region for each shade of a blur. Those fit the mesh's staircase, and
         # gain more by that than any fee. So under an automatic price, it does not compete.
         shaded = not leads and self._free and isinstance(self._goal, Auto)
         if shaded:
-            start = self._candidate(x, self._problem.model.value(x))
+            start = self._candidate(given)
         else:
-            start = self.leader if self.leader and leads else self.consider(x)
+            start = self.leader if self.leader and leads else self.consider(given)
         here, misled = None if begin is Begin.AFRESH or shaded else start, not leads
-        self._doubt = 0.0
+        centre, self._doubt = start, 0.0
         for step in range(tuning.REPAIRS):
-            if (about := self._model(x, misled)) is None:
+            if (about := self._model(centre, misled)) is None:
                 return
             # The posterior's temperature is the variance, and outlines need no more than that.
             least = self._variance * tuning.ORDER / 2 / self._vertices.star
-            telling = self.leader and self.leader.x is x and not self._problem.effort.tiny
+            telling = self.leader is centre and not self._problem.effort.tiny
             if telling and least > 1e-12 * self.state.price and about.is_noise():  # not rounding
                 self._draw_price_to(least)
             # Far below that, the fees would outweigh a softened f, and all regions would merge.
@@ -169,10 +181,11 @@ class Search:
             met = here is None or self._goal.is_met(here.objective)  # or any gain may decide
             unseen = max(1e-9 * abs(end.objective), tuning.TRUST * self._noise * met)
             if not promise > unseen or self._lags(end, promise):
-                if end.x is not x and self._may_stand(end) and self._monitor.prefers(end):
-                    self.consider(end.x)  # it meets a target that the leader narrowly misses
+                if self._may_stand(end) and self._monitor.prefers(end.point):
+                    # It meets a target that the leader narrowly misses.
+                    self.consider(self._problem.at(end.x))
                 return
-            true = self.consider(end.x)
+            true = self.consider(self._problem.at(end.x))
             if self.leader is true and step == 0:
                 self._draw_price_to(heat)
             error, gain = abs(true.objective - end.objective), self.merit(here) - self.merit(true)
@@ -185,22 +198,22 @@ class Search:
             long = step == 0 and not (leads and begin is Begin.COOL)
             self._learn(about, true, failed=not (gain > 0 or long))
             if gain > 0 or (long and true.objective < math.inf):
-                x, here = true.x, true
+                centre = here = true
 
     def relent(self, objective: float) -> None:
         """Make support and values cheaper, if this f misses a target by more than the noise."""
         if not self._goal.is_met(objective - self._noise):
             self.state.price, self._variance = self.state.price / 2, self._variance / 2
 
-    def least(self, point: Point, goal: Goal) -> float:
+    def least(self, point: Evaluation, goal: Goal) -> float:
         """The least f of a few trials from a point for another goal. This search stays as it is."""
         other, points = copy.copy(self), [point]
         other._goal, other._record = goal, points.append
-        other.leader, other.state = None, replace(self.state)
-        other.trial(point.x, Begin.COOL)
-        doubtful = other._models and not other._models[-1].is_noise()
+        other.leader, other.state, other._models = None, replace(self.state), {}
+        other.trial(point, Begin.COOL)
+        doubtful = other._models and not [*other._models.values()][-1].is_noise()
         for kind in [Begin.HOT, Begin.COOL] * (self.patience(point.x) // 4 if doubtful else 0):
-            other.trial((other.leader or point).x, kind)
+            other.trial(other.leader.point if other.leader else point, kind)
         return min(p.objective for p in points)
 
     @property
@@ -228,10 +241,10 @@ class Search:
         problem, x = self._problem, point.x
         space = problem.flat_off(problem.constraint.support(x))
         pieces = 0 if self.own_values else point.values * problem.grid.m
-        if not pieces < space.size <= DENSE or not (about := self._hessians.expand(x)):
+        if not pieces < space.size <= DENSE or not (about := self._hessians.expand(point.point)):
             return 0.0
         with suppress(SolverError):
-            end = solve_exactly(problem.with_model(about), space, x)[0]
+            end = solve_exactly(problem.with_model(about), space, x)[0].x
             return total(problem.comm, np.square(space.means(end - x) / self.state.height))
         return 0.0
 
@@ -250,32 +263,31 @@ class Search:
     def _lags(self, point: Candidate, gain: float) -> bool:
         return self.merit(point) - self.merit(self.leader) > tuning.HOPE * gain
 
-    def _candidate(self, x: Floats, objective: float) -> Candidate:
-        grid, constraint = self._problem.grid, self._problem.constraint
+    def _candidate(self, point: Evaluation) -> Candidate:
+        grid, constraint, x = self._problem.grid, self._problem.constraint, point.x
         support = constraint.shares(x)
         fits = grid.count(support) <= grid.budget(self._goal.limit)
         counted = (self._free or self._fee) and not constraint.on_values
         values = self._vertices.pieces.count(x) if counted else 0
-        return Candidate(x, objective, grid.measure(support), fits, values)
+        return Candidate(point, grid.measure(support), fits, values)
 
-    def _model(self, x: Floats, misled: bool) -> Quadratic | None:
-        """The quadratic model about x, at its best along the outlines."""
-        hessians = self._hessians
-        self._problem.model.fit_extras(x, tuning.NEGLIGIBLE)
-        leader = self.leader.x if self.leader else None
-        self._models = [m for m in self._models if m.x is x or m.x is leader]
-        for known in self._models:
-            if known.x is x and known.H.missing <= 3 * tuning.FINE:
-                return known
-        self._models = [m for m in self._models if m.x is not x and hessians.nonlinear]
-        if (about := hessians.expand(x, misled=misled)) is None:
+    def _model(self, centre: Candidate, misled: bool) -> Quadratic | None:
+        """The quadratic model about a point, at its best along the outlines."""
+        hessians, x, point = self._hessians, centre.x, centre.point.fitted(tuning.NEGLIGIBLE)
+        self._models = {c: m for c, m in self._models.items() if c in (centre, self.leader)}
+        if (known := self._models.get(centre)) and known.H.missing <= 3 * tuning.FINE:
+            return known
+        self._models = {
+            c: m for c, m in self._models.items() if c is not centre and hessians.nonlinear
+        }
+        if (about := hessians.expand(point, misled=misled)) is None:
             return None
         about = hessians.focused(about, self._vertices.outline(x))
         if not (self.own_values and self._noise):  # they would fit the noise, and so hide it
             self._variance = min(self._variance or math.inf, about.variance())
         if hessians.nonlinear:
             about = with_secants(about, self._problem, self._vertices.pieces)
-        self._models.append(about)
+        self._models[centre] = about
         return about
 
     def _tempered(self, about: Quadratic, begin: Begin | None) -> tuple[Candidate, float]:
@@ -297,10 +309,14 @@ class Search:
             if self.own_values:  # moves alone are slow to settle them
                 space = problem.flat_off(problem.constraint.support(x))
                 with suppress(SolverError):
-                    x = Subproblem(problem.with_model(about), space).solve(x, 1e-3, steps=3)
+                    x = (
+                        Subproblem(problem.with_model(about), space)
+                        .solve(about.at(x), 1e-3, steps=3)
+                        .x
+                    )
             heat = annealing.plan.temperature * tuning.ORDER / self._vertices.star
             risk = dot(grid.comm, softened.damping, (x - about.x) ** 2) / 2
-            end = self._candidate(x, about.value(x))
+            end = self._candidate(about.at(x))
             if problem.effort.tiny:  # no noise sets the temperature there, so the goal has to
                 self._draw_price_to(annealing.price / 2)
             ends.append((self.merit(end) + risk, end, heat))
@@ -337,9 +353,12 @@ class Search:
         plan = Plan(self._goal.price_or(heat), temperature, stiffness, jump, palette)
         return Annealing(Chain(softened, x, prior), self._goal, plan)
 
-    def _learn(self, about: Quadratic, true: Point, failed: bool) -> None:
+    def _learn(self, about: Quadratic, true: Candidate, failed: bool) -> None:
         """Charge every move a part of what the model has lacked on the way to a point."""
         comm, step = self._problem.comm, true.x - about.x
-        lack, bend = true.objective - about.value(true.x), dot(comm, about.H.diagonal, step**2) / 2
+        lack, bend = (
+            true.objective - about.at(true.x).objective,
+            dot(comm, about.H.diagonal, step**2) / 2,
+        )
         doubt = min(lack / bend, 10) if bend > 0 else 0
         self._doubt = max(self._doubt * (2 if failed else 0.5), tuning.TRUST * doubt)

@@ -7,8 +7,10 @@ import numpy as np
 
 from ...._backend.arrays import Floats
 from ...._constraint.mixtures import Band
+from ...._objectives.evaluation import Evaluation
+from ...._objectives.model import Model
 from . import tuning
-from .descent import descend
+from .descent import Iterate, descend
 from .hessian_cache import HessianCache
 from .penalty import Terms
 from .quadratic import Quadratic
@@ -23,7 +25,10 @@ def is_direct(hessians: HessianCache, about: Quadratic, *, final: bool = True) -
 
 @dataclass(frozen=True)
 class Stage:
-    """So many ``steps`` within the bounds, or within a ``band`` of mixtures."""
+    """So many ``steps`` within the bounds, or within a ``band`` of mixtures.
+
+    f is the variant of the point at which they begin.
+    """
 
     hessians: HessianCache
     penalty: Callable[[Floats], Terms]
@@ -34,8 +39,8 @@ class Stage:
     def run(self, about: Quadratic, *, direct: bool | None = None) -> Quadratic:
         """From the point of a model. If it is ``direct``, that is only a preconditioner."""
         if is_direct(self.hessians, about) if direct is None else direct:
-            x = self.minimized(self.hessians.both, about)
-            return self.hessians.expand(x, misled=True, share=0.5) or about
+            end = self.minimized(about.point, about, self.hessians.problem.model)
+            return self.hessians.expand(end, misled=True, share=0.5) or about
         return self._on_models(about)
 
     def _on_models(self, about: Quadratic) -> Quadratic:
@@ -45,12 +50,14 @@ class Stage:
             H = about.H  # what it lacks curves no more than its weakest mode
             tail = H.tail + (0 if H.exact else H.eigenvalues[-1:].sum()) * H.mass
             damped = about if H.exact else replace(about, H=replace(H, tail=tail))
-            x = self.minimized(damped.both, damped)
+            x = self.minimized(damped.at(about.x), damped, damped).x
             before = about.objective + price * self.penalty(about.x).value
             for length in 0.4 ** np.arange(6):
-                trial = problem.box.clip(about.x + length * (x - about.x))
-                value, charge = problem.model.value(trial), price * self.penalty(trial).value
-                error, gain = value - about.value(trial), before - value - charge
+                trial = problem.model.at(
+                    problem.box.clip(about.x + length * (x - about.x)), about.point.sequel
+                )
+                value, charge = trial.objective, price * self.penalty(trial.x).value
+                error, gain = value - about.at(trial.x).objective, before - value - charge
                 if error <= (slack := tuning.TRUST**2 * charge) or gain > tuning.TRUST * error:
                     break
             else:
@@ -61,24 +68,27 @@ class Stage:
                 break
         return about
 
-    def minimized(self, f: Callable[[Floats], tuple[float, Floats]], about: Quadratic) -> Floats:
-        """The steps' end, for a function with its gradient. They begin at the model's point."""
+    def minimized(self, start: Evaluation, about: Quadratic, f: Model) -> Evaluation:
+        """The steps' end, from a point of f. The model there is their preconditioner."""
         problem, H, price, band = self.hessians.problem, about.H, self.price, self.band
         stiff, others = H.modes[:, : tuning.PROBES], H.modes[:, tuning.PROBES :]
         rest = H.rest + np.einsum("ik,ik->i", others, others)
 
-        def function(x: Floats) -> tuple[float, Floats, Floats]:
-            (value, gradient), terms = f(x), self.penalty(x)
+        def penalized(point: Evaluation) -> Iterate:
+            (value, gradient), terms = point.both(), self.penalty(point.x)
             value, gradient = value + price * terms.value, gradient + price * terms.gradient
-            return value, gradient, rest + price * terms.diagonal + np.finfo(float).tiny
+            diagonal = rest + price * terms.diagonal + np.finfo(float).tiny
+            return Iterate(point.x, value, gradient, diagonal, point)
+
+        def function(z: Floats) -> Iterate:
+            if band is None:
+                return penalized(f.at(z, start.sequel))
+            _, value, gradient, diagonal, point = penalized(f.at(band.vector(z), start.sequel))
+            diagonal = band.along(diagonal, 2) + np.finfo(float).tiny
+            return Iterate(z, value, band.along(gradient), diagonal, point)
 
         limits = self.steps, tuning.NEGLIGIBLE * price * self.penalty(about.x).value
-        if band is None:
-            return descend(problem.comm, function, stiff, problem.box, about.x, *limits)
-
-        def of_shares(shares: Floats) -> tuple[float, Floats, Floats]:
-            value, gradient, diagonal = function(band.vector(shares))
-            return value, band.along(gradient), band.along(diagonal, 2) + np.finfo(float).tiny
-
-        start, stiff = band.shares(about.x), band.along(stiff)
-        return band.vector(descend(problem.comm, of_shares, stiff, band.box, start, *limits))
+        first = function(band.shares(about.x)) if band else penalized(start)
+        modes, box = (band.along(stiff), band.box) if band else (stiff, problem.box)
+        end: Evaluation = descend(problem.comm, function, modes, box, first, *limits).point
+        return end

@@ -6,16 +6,17 @@ minimum without a budget, and then about the best point, and chains search on th
 
 import math
 from collections import deque
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from ...._backend.arrays import Floats
-from ...._objectives.lagrangian import Lagrangian, Trial
-from ...._objectives.retrying import NoDerivativeError
+from ...._objectives.evaluation import Evaluation, NoDerivativeError
+from ...._objectives.lagrangian import Lagrangian
 from ...._steps.goal import Goal
-from ...._steps.monitor import Monitor, Point
+from ...._steps.monitor import Monitor, Task
 from ...._steps.polishing import lagrangian, reach, slope_of, updated
 from ...._steps.quasi_newton import DENSE
 from ..analysis import Analysis
@@ -38,17 +39,17 @@ class Switching(Ruled):
         super().__init__(analysis, goal, monitor)
         KERNELS.load(self.problem.comm)
         assert self.rules.line is not None
-        self._line, self._seen = self.rules.line, dict[bytes, Trial]()
-        self._leader: Trial | None = None
+        self._line, self._seen = self.rules.line, dict[bytes, Evaluation]()
+        self._leader: Evaluation | None = None
         self._cuts = deque[tuple[Floats, float]](maxlen=_TRIED * _ROUNDS)
 
-    def search(self, initial: Floats | None) -> None:
+    def stages(self, initial: Floats | None) -> Iterator[Task]:
         if initial is not None and self.state.x is None:
             self.state.x = initial
-            self.propose_guess()
+            yield Task("initial", self.propose_guess, anew=True)
         if initial is None and not self._f().quadratic:
-            self.monitor.once("relaxation", self._approach)
-        self.monitor.once("switches", self._rounds)
+            yield Task("relaxation", self._approach)
+        yield Task("switches", self._rounds)
 
     def relax(self) -> None:
         if self.problem.model.is_convex():
@@ -57,12 +58,12 @@ class Switching(Ruled):
         if self.rules:
             self.polished(self.problem.guess if self.state.x is None else self.state.x, None)
 
-    def complete(self) -> tuple[Floats, bool]:
+    def complete(self) -> tuple[Evaluation, bool]:
         problem = self.problem
         if self.unlimited and not self.rules and problem.space.size > DENSE:
             self.state.x = self.best.x  # each step of CG would take all time steps twice
             converged = self._approach(1e-8)
-            return self.best.x, converged
+            return self.best, converged
         return super().complete()
 
     def _f(self) -> Lagrangian:
@@ -73,20 +74,23 @@ class Switching(Ruled):
     def _approach(self, tolerance: float = 2e-3) -> bool:
         """Gauss-Newton steps without a budget, until one gains less than this share of f."""
         problem, line, state = self.problem, self._line, self.state
-        x, H = problem.guess if state.x is None else state.x, None
-        width = math.inf if self.rules.l1 is None else 0.05 * reach(problem, x)
+        point, H = self.trial(problem.guess if state.x is None else state.x), None
+        width = math.inf if self.rules.l1 is None else 0.05 * reach(problem, point)
         probes = _PROBES // 4 if tolerance > 1e-3 else _PROBES
         for _ in range(int(-6 * math.log10(tolerance))):
             f = lagrangian(problem, replace(self.duals, width=width))
-            value, slope = f.value(x), flat(line, f.gradient(x))
-            H = H if H and f.quadratic else LineHessian.at(f, line, x, probes)
+            x, here = point.x, f.of(point)
+            value, slope = here.objective, flat(line, here.gradient)
+            H = H if H and f.quadratic else LineHessian.at(here, line, probes)
             ends = (flat(line, end.ravel() - x) for end in (problem.box.lower, problem.box.upper))
             step = distributed(line, problem.comm.bcast(H.minimizer(slope, *ends)))
             for length in 0.4 ** np.arange(6):
-                if (gain := value - f.value(point := problem.box.clip(x + length * step))) > 0:
-                    x = state.x = point
-                    self.duals = updated(problem, self.duals, trial := f.trial(x), 3.0)
-                    self.consider(trial, saved=True)
+                if (
+                    gain := value - (end := f.at(problem.box.clip(x + length * step))).objective
+                ) > 0:
+                    point, state.x = end.plain, end.x
+                    self.duals = updated(problem, self.duals, point, 3.0)
+                    self.consider(point, saved=True)
                     break
             if not gain > tolerance * abs(value):
                 return True
@@ -99,45 +103,46 @@ class Switching(Ruled):
             self._line,
             dict[bool, LineHessian](),
         )
-        centre = problem.guess if state.x is None else state.x
-        if (best := self.monitor.progress.best) is not None:
-            self._leader = self.trial(best.x)
+        centre = self.trial(problem.guess if state.x is None else state.x)
+        self._leader = self.monitor.progress.best
         while state.count < _ROUNDS and state.idle < self._patience():
             before, newest = self.monitor.progress.best, self._cuts[-1] if self._cuts else None
             random = np.random.default_rng([problem.seed, state.count])
             # Under levels, every other round keeps to the limits on the states by their cuts alone.
             pure = bool(self.rules.on_states and not self.free and state.count % 2)
             f = lagrangian(problem, self.duals.nothing()) if pure else self._f()
+            here = f.of(centre)
             if pure not in hessians or not (f.quadratic or (state.idle and not self.rules.limits)):
-                hessians[pure] = LineHessian.at(f, line, centre, _PROBES)
+                hessians[pure] = LineHessian.at(here, line, _PROBES)
             H = hessians[pure].times(1.0 if f.quadratic else _STIFFER[state.idle % len(_STIFFER)])
-            start = self._start(centre)
-            step, slope = start - flat(line, centre), flat(line, f.gradient(centre))
+            start = self._start(centre.x)
+            step, slope = start - flat(line, centre.x), flat(line, here.gradient)
             pieces = LineMoves(problem, self.goal, H, start, slope + H @ step, [*self._cuts])
             gain = 0.0 if self._leader is None else abs(self._leader.objective) + abs(step @ slope)
             gain += self.goal.price_or(0.0) * problem.grid.capacity / problem.grid.cell_count
             self._judge(pieces.ends(_CHAINS, gain, random))
-            centre = centre if self._leader is None else self._leader.x
+            centre = self._leader or centre
             if self.rules.on_states and not (self.free or pure) and self._leader is not None:
                 self.duals = updated(problem, self.duals, self._leader, 3.0)
-            state.x, state.count = centre, state.count + 1
+            state.x, state.count = centre.x, state.count + 1
             learnt = pure and bool(self._cuts) and self._cuts[-1] is not newest
             state.idle = 0 if self._has_gained(before) else state.idle + (-1 if learnt else 1)
             self.monitor.mark_saved()
 
-    def _cut_off(self, trial: Trial) -> None:
+    def _cut_off(self, trial: Evaluation) -> None:
         """Keep later chains to the tangents of the limits on the states that a point misses."""
         problem, line, slope = self.problem, self._line, None
-        for k, (limit, values) in enumerate(zip(self.rules.limits, trial.values, strict=True)):
+        for k, limit in enumerate(self.rules.limits):
+            values = trial.quantity(limit)
             if limit.row is None and (excess := limit.excess(values)) > limit.tolerance:
                 entry = 1.0 * (values - limit.upper == excess) - (limit.lower - values == excess)
                 if slope is None:
-                    slope = lagrangian(problem, self.duals.nothing()).gradient(trial.x)
+                    slope = lagrangian(problem, self.duals.nothing()).of(trial).gradient
                 entry /= limit.sum(np.abs(entry))
-                row = flat(line, slope_of(problem, self.duals, k, entry, trial.x, slope))
+                row = flat(line, slope_of(problem, self.duals, k, entry, trial, slope))
                 self._cuts.append((row, row @ flat(line, trial.x) - excess + limit.tolerance / 2))
 
-    def _has_gained(self, before: Point | None) -> bool:
+    def _has_gained(self, before: Evaluation | None) -> bool:
         if (best := self.monitor.progress.best) is None or before is None:
             return best is not before
         slight = 0.0 if self._f().quadratic else _SLIGHT * abs(self.total(best))
@@ -167,9 +172,13 @@ class Switching(Ruled):
             if key not in self._seen and fresh < _TRIED and self.rules.fits(x, self.goal.limit):
                 fresh += 1
                 if self.free:
-                    self._seen[key] = self.polished(x, self.rules.support(x)).trial
+                    self._seen[key] = self.polished(x, self.rules.support(x)).point
                 else:
-                    self.consider(trial := self._seen.setdefault(key, f.trial(x)))
+                    coupled = self.rules.extras and self.rules.on_states
+                    trial = self._seen[key] = (
+                        self.with_extras(x).point if coupled else f.at(x).plain
+                    )
+                    self.consider(trial)
                     if math.isfinite(trial.objective):
                         with suppress(NoDerivativeError):
                             self._cut_off(trial)
@@ -183,7 +192,7 @@ class Switching(Ruled):
         zeros = (whole == 0) & self.problem.constraint.on_values
         return (changes if self.rules.budgets else changes.any(axis=1)).tobytes() + zeros.tobytes()
 
-    def _merit(self, f: Lagrangian, trial: Trial) -> float:
+    def _merit(self, f: Lagrangian, trial: Evaluation) -> float:
         if not math.isfinite(trial.objective):
             return math.inf
-        return self.total(Point(trial.x, f.merit(trial)))
+        return self.total(trial) + (f.merit(trial) - trial.objective)

@@ -15,7 +15,7 @@ from ...._backend.arrays import Floats, Ints
 from ...._backend.low_rank import nystrom
 from ...._backend.matrices import Matrix
 from ...._constraint.line import Line
-from ...._objectives.model import Model
+from ...._objectives.evaluation import Evaluation
 
 MOST = 1500  # unknowns of a dense matrix
 
@@ -51,10 +51,10 @@ class LineHessian:
     V: Any
 
     @classmethod
-    def at(cls, f: Model, line: Line, x: Floats, count: int) -> "LineHessian":
+    def at(cls, point: Evaluation, line: Line, count: int) -> "LineHessian":
         """From products with about so many stretches, and with a wave that alternates in them."""
-        own, size, m = f.hessian(x), line.size * line.grid.m, line.grid.m
-        matrix = own if isinstance(own, Matrix) else f.sparse_part(x)
+        own, size, m = point.hessian(), line.size * line.grid.m, line.grid.m
+        matrix = own if isinstance(own, Matrix) else point.sparse_part()
         sparse, none = _gathered(line, matrix), csr_matrix((0, size))
         if isinstance(own, Matrix):
             return cls(sparse, np.empty((0, size)), none)
