@@ -260,9 +260,9 @@ class Action:
             return np.array([self._product(row) for row in rows])
         return self._products(rows)
 
-    def shell(self, like: PETSc.Mat) -> PETSc.Mat:
+    def shell(self, sizes: Any, comm: MPI.Comm) -> PETSc.Mat:
         """A PETSc matrix that works for as long as this object lives."""
-        mat = PETSc.Mat().createPython(like.getSizes(), _Shell(self), comm=like.comm)
+        mat = PETSc.Mat().createPython(sizes, _Shell(self), comm=comm)
         mat.setUp()
         return mat
 

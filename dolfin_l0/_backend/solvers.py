@@ -264,7 +264,9 @@ class Solver:
         """Solve with ``matrix`` from now on, or with ``action`` preconditioned by ``matrix``."""
         if self._symmetric and self._options.get("pc_type") == "gamg":  # it spares a transpose
             matrix.mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        operator = matrix.mat if action is None else action.shell(matrix.mat)
+        operator = (
+            matrix.mat if action is None else action.shell(matrix.mat.getSizes(), matrix.mat.comm)
+        )
         self._ksp.setOperators(operator, matrix.mat)
         self._action = action
         self._residuals = None

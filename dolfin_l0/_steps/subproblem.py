@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from .._backend.arrays import Floats
 from .._backend.collective import anywhere, dot, largest
+from .._backend.smooth import line_search
 from .._backend.solvers import SolverError
 from .._objectives.evaluation import Evaluation
 from .newton_system import NewtonSystem
@@ -15,6 +17,16 @@ EXACT = 1e-10
 """The relative tolerance, in the energy norm, of a solve that counts as exact."""
 _ROUNDING = 1e-10  # of f; a state with an offset, such as a pressure in pascals, leaves that much
 _SLIGHT = 0.01  # of f
+
+
+class _Move(NamedTuple):
+    """A step's end, and the penalty's slope there. The ``change`` of both has a ``linear`` part."""
+
+    end: Evaluation
+    length: float
+    slope: Floats
+    change: float
+    linear: float
 
 
 class Subproblem(NewtonSystem):
@@ -64,22 +76,15 @@ class Subproblem(NewtonSystem):
             decrement = -dot(comm, gradient, step)
             if decrement == 0:
                 return point
-            bend = self.penalty_times(step)
             if model.quadratic and newton:  # CG has minimized along the step
-                point, slope = self._reported(model.at(x + step)), slope + bend
+                point, slope = self._reported(model.at(x + step)), slope + self.penalty_times(step)
                 if not self.truncated:
                     return point
                 continue
-            start = point.objective
-            length, moved = self._line_search(point, step, decrement, slope, bend)
-            size, height = (largest(comm, np.abs(v)) for v in (step, x))
-            if self.inexact:
+            if not (moved := self._along(point, step, slope, decrement)):
                 return point
-            if length == 0:
-                # No decrease is fine if the step is lost in the rounding of x or of f.
-                self.converged = size <= 1e-10 * height or decrement < _ROUNDING * abs(start)
-                return point
-            point, slope = self._reported(moved), slope + length * bend
+            start, (size, height) = point.objective, (largest(comm, np.abs(v)) for v in (step, x))
+            point, slope, length = self._reported(moved.end), moved.slope, moved.length
             if not (newton and length == 1):
                 first = 0.0  # far from the minimum, the decrement says nothing about the error
             elif decrement <= max(rtol**2 * first, 1e-20 * abs(start)) or size <= 1e-12 * height:
@@ -98,39 +103,24 @@ class Subproblem(NewtonSystem):
         the bounds in the directions that f hardly sees would keep all progress small.
         """
         self.damping = 0.0
-        model, comm, box, first = self.problem.model, self.problem.comm, self.space.box, 0.0
+        model, comm, first = self.problem.model, self.problem.comm, 0.0
         for _ in range(steps if model.assembled else min(steps, 300)):
             x, gradient, start = point.x, point.gradient + slope, point.objective
             step, newton = self._direction(point, gradient, max(rtol, 1e-3))
             decrement, height = -dot(comm, gradient, step), largest(comm, np.abs(x))
             if decrement <= max(rtol**2 * first, 1e-20 * abs(start)):
                 return point
-            length = 1.0
-            while True:
-                end = model.at(box.clip(x + length * step))
-                move = end.x - x
-                bend, linear = self.penalty_times(move), dot(comm, gradient, move)
-                change = end.objective - start + dot(comm, slope + 0.5 * bend, move)
-                if abs(linear) < 1e-11 * abs(start) and abs(change) < 1e-10 * abs(start):
-                    # The values of f no longer resolve the progress, but its slopes do.
-                    change = 0.5 * (linear + dot(comm, end.gradient + slope + bend, move))
-                if change <= 1e-2 * linear < 0:
-                    break
-                if self._misleads(end, move, slope + bend, length, change, decrement, start):
-                    return point
-                length *= 0.5 if length > 1e-2 else 0.1
-                if length * decrement < 1e-24 * abs(start) or length < 1e-30:
-                    lost = largest(comm, np.abs(step)) <= 1e-10 * height
-                    self.converged = lost or decrement < _ROUNDING * abs(start)
-                    return point
+            if not (moved := self._along(point, step, slope, decrement)):
+                return point
+            end, length, slope, change, linear = moved
             if length < 1 or (change > 0.2 * linear and not model.quadratic):
                 self.damping = min(max(self.damping, 1e-5) * 2 / length, 1e3)
             else:
                 self.damping *= 0.2 * (self.damping > 1e-9)
             whole = newton and not anywhere(comm, end.x != x + step)
-            point, slope = self._reported(end), slope + bend
+            point = self._reported(end)
             first = max(first, decrement) if whole else first
-            if whole and largest(comm, np.abs(move)) <= 1e-13 * height:
+            if whole and largest(comm, np.abs(end.x - x)) <= 1e-13 * height:
                 return point
         self.converged = False
         return point
@@ -142,28 +132,6 @@ class Subproblem(NewtonSystem):
         ):
             self.report(point)
         return point
-
-    def _misleads(
-        self,
-        end: Evaluation,
-        move: Floats,
-        slope: Floats,
-        length: float,
-        change: float,
-        gain: float,
-        f: float,
-    ) -> bool:
-        """Whether a short step has failed, although the gradient at its end still points onwards.
-
-        The right gradient of a smooth f cannot do that, so shorter steps would be in vain. If the
-        ``gain`` that it promises is slight, f is as low as such a gradient can bring it.
-        """
-        model = self.problem.model
-        if model.from_forms or not (0.01 < length < 0.1 and math.isfinite(change)):
-            return False
-        self.inexact = dot(self.problem.comm, end.gradient + slope, move) < 0
-        self.converged = not self.inexact or gain < _SLIGHT * abs(f)
-        return self.inexact
 
     def _direction(self, point: Evaluation, gradient: Floats, rtol: float) -> tuple[Floats, bool]:
         """A descent direction, and whether it is Newton's."""
@@ -187,32 +155,44 @@ class Subproblem(NewtonSystem):
             return self.space.P @ (-size * slope), False
         return self.steepest_descent(gradient), False
 
-    def _line_search(
-        self, here: Evaluation, step: Floats, decrement: float, slope: Floats, bend: Floats
-    ) -> tuple[float, Evaluation]:
-        """A step length with sufficient decrease, or 0, and the point that it leads to."""
-        model, comm = self.problem.model, self.problem.comm
-        start = here.objective
-        linear, quadratic = dot(comm, slope, step), 0.5 * dot(comm, bend, step)
+    def _along(self, here: Evaluation, step: Floats, slope: Floats, gain: float) -> _Move | None:
+        """A point of the step's projection at which f has fallen. If none is, the solve has ended.
 
-        def trial(t: float) -> tuple[float, Evaluation]:
-            point = model.at(here.x + t * step)
-            change = point.objective - start + t * (linear + t * quadratic)
-            return change if math.isfinite(change) else math.inf, point
+        The penalty has this ``slope``, and the whole step promises that ``gain``.
+        """
+        model, comm, box, f = self.problem.model, self.problem.comm, self.space.box, here.objective
 
-        length, (change, point) = 1.0, trial(1.0)
-        if decrement < 1e-11 * abs(start) and abs(change) < 1e-10 * abs(start):
-            return length, point  # the values of f no longer resolve the progress
-        if change < -0.6 * decrement:  # f bends less than the Hessian says
-            while (further := trial(2 * length))[0] < change:
-                length, (change, point) = 2 * length, further
-                if length > 1e60:
+        def trial(length: float) -> tuple[float, float, _Move]:
+            end = model.at(box.clip(here.x + length * step))
+            bend = self.penalty_times(move := end.x - here.x)
+            linear = dot(comm, here.gradient + slope, move)
+            change = end.objective - f + dot(comm, slope + 0.5 * bend, move)
+            if abs(linear) < 1e-11 * abs(f) and abs(change) < 1e-10 * abs(f):
+                # The values of f no longer resolve the progress, but its slopes do.
+                change = 0.5 * (linear + dot(comm, end.gradient + slope + bend, move))
+            change = change if math.isfinite(change) else math.inf
+            return change, linear, _Move(end, length, slope + bend, change, linear)
+
+        def misleads(length: float, change: float, move: _Move) -> bool:
+            """The right gradient of a smooth f cannot point onwards where a short step fails."""
+            if not model.from_forms and 0.01 < length <= 0.1 and change < math.inf:
+                self.inexact = dot(comm, move.end.gradient + move.slope, move.end.x - here.x) < 0
+            return self.inexact
+
+        if found := line_search(trial, max(1e-20 * abs(f) / gain, 1e-60), 1e-2, misleads):
+            move = found[1]
+            # f may bend less than the Hessian says.
+            longer = not box.bounded and move.length == 1 and move.change < -0.6 * gain
+            while (
+                longer
+                and gain > 1e-11 * abs(f)
+                and (new := trial(2 * move.length))[0] < move.change
+            ):
+                if (move := new[2]).length > 1e60:
                     raise SolverError("The objective seems to be unbounded below.")
-        while change > -1e-2 * length * decrement:
-            if self._misleads(point, step, slope + length * bend, length, change, decrement, start):
-                return 0.0, here
-            length *= 0.5 if length > 1e-2 else 0.1
-            if length * decrement < 1e-16 * abs(start) or length < 1e-60:
-                return 0.0, here
-            change, point = trial(length)
-        return length, point
+            return move
+        # No decrease is fine if the step is lost in the rounding of x or of f, or if f is about as
+        # low as an inexact gradient can bring it.
+        lost = largest(comm, np.abs(step)) <= 1e-10 * largest(comm, np.abs(here.x))
+        self.converged = lost or gain < (_SLIGHT if self.inexact else _ROUNDING) * abs(f)
+        return None

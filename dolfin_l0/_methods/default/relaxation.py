@@ -13,6 +13,8 @@ from ..._backend.arrays import Floats
 from ..._backend.collective import anywhere, dot, largest, total, totals
 from ..._backend.low_rank import inverse_with, nystrom
 from ..._backend.matrices import Action
+from ..._backend.smooth import conjugate_gradients, line_search
+from ..._objectives.evaluation import Evaluation
 from ..._objectives.lagrangian import Duals, Lagrangian
 from ..._steps.polishing import first_duals, lagrangian, reach, updated
 from ..._steps.problem import Problem
@@ -106,21 +108,22 @@ class _Path:
         rise = drift + lean * way
         moves = present * (_SIDES * way + _KINKS * rise)
         change = pushes - duals - bends * moves
-        length, value = self._room(gaps, moves), self.point.objective
+        room, value = self._room(gaps, moves), self.point.objective
         rate = dot(comm, slope, way) - dot(comm, drift * both, rise)
-        for _ in range(12):
-            end = f.at(self._problem.box.clip(self.x + length * way))
-            rest = total(
-                comm,
-                length * self._l1 * rise - (barrier * np.log1p(length * moves / gaps)).sum(axis=0),
-            )
-            if end.objective - value + rest <= 1e-4 * length * rate + 1e-13 * abs(value):
-                self.point, self._t, self.centred = end, self._t + length * rise, length > 0.5
-                self._duals = duals + self._room(duals, change) * change
-                # Without a barrier, a solve that fails shows an f that has no minimum to speak of.
-                return self._left > 0 and (solved or anywhere(comm, present))
-            length /= 3
-        return False
+
+        def trial(share: float) -> tuple[float, float, Evaluation]:
+            end = f.at(self._problem.box.clip(self.x + (length := share * room) * way))
+            pushed = (barrier * np.log1p(length * moves / gaps)).sum(axis=0)
+            rest = total(comm, length * self._l1 * rise - pushed) - 1e-13 * abs(value)  # rounding
+            return end.objective - value + rest, length * rate, end
+
+        if not (found := line_search(trial, 1e-5)):
+            return False
+        length, self.point = found[0] * room, found[1]
+        self._t, self.centred = self._t + length * rise, length > 0.5
+        self._duals = duals + self._room(duals, change) * change
+        # Without a barrier, a solve that fails shows an f that has no minimum to speak of.
+        return self._left > 0 and (solved or anywhere(comm, present))
 
     def tangent(self) -> tuple[float, Floats]:
         """The value and the slope at x of a convex function below f with its L¹ cost."""
@@ -184,19 +187,12 @@ class _Path:
 
     def _solve(self, diagonal: Floats, b: Floats) -> tuple[Floats, bool]:
         """By conjugate gradients, to three digits. Also says whether that was reached."""
-        comm, x, residual = self._comm, np.zeros_like(b), b
         hessian = self._H.exact or self.point.hessian()
-        inverse = inverse_with(comm, self._free / (diagonal + self._H.rest), self._H.modes)
-        way = inverse(residual)
-        size = first = dot(comm, way, residual)
-        for _ in range(min(max(self._left, 1), 100)):
-            product = (hessian @ way + diagonal * way) * self._free
+        inverse = inverse_with(self._comm, self._free / (diagonal + self._H.rest), self._H.modes)
+
+        def product(v: Floats) -> Floats:
             self._left -= self._H.exact is None
-            if not (size > 0 and (bend := dot(comm, way, product)) > 0):
-                return x, first == 0
-            x, residual = x + size / bend * way, residual - size / bend * product
-            size, before = dot(comm, new := inverse(residual), residual), size
-            if abs(size) <= 1e-6 * first:
-                return x, True
-            way = new + size / before * way
-        return x, False
+            return (hessian @ v + diagonal * v) * self._free
+
+        most = min(max(self._left, 1), 100)
+        return conjugate_gradients(self._comm, product, inverse, b, 1e-3, most)

@@ -4,7 +4,6 @@ The data inform few modes of the background. Its prior has the variance 1 in eac
 are further parameters, and one small matrix A is the Hessian in all of those.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,9 +13,10 @@ from mpi4py import MPI
 import numpy as np
 
 from ..._backend.arrays import Floats, Mask
-from ..._backend.collective import dot, total, totals
+from ..._backend.collective import total, totals
 from ..._backend.low_rank import eigenpairs
 from ..._backend.matrices import Action
+from ..._backend.smooth import conjugate_gradients
 from .smooth import Covariance
 
 _BLOCK = 32
@@ -35,6 +35,11 @@ class Extras(NamedTuple):
     def plus(self, other: "Extras", factor: float = 1.0) -> "Extras":
         """With a multiple of another added."""
         return Extras(*(a + factor * b for a, b in zip(self, other, strict=True)))
+
+    @classmethod
+    def split(cls, flat: Floats, size: int) -> "Extras":
+        """Undo their concatenation, for a background of this size."""
+        return cls(*np.split(flat, [size, 2 * size]))
 
 
 @dataclass(frozen=True)
@@ -114,41 +119,45 @@ class Response:
         H: Action,
         rows: Floats,
         negligible: float,
-        slopes: tuple[Floats, Floats],
-    ) -> Extras:
-        """Newton's step for these slopes. A background takes CG, for all its modes.
+        load: Floats,
+    ) -> Floats:
+        """The Hessian's inverse times a load. A background takes CG, for all its modes.
 
-        ``H`` and the parameters' ``rows`` may be newer than this response.
+        Both are concatenated `Extras`, and the load has no dual. So CG carries that of the step
+        along, and never needs C⁻¹. ``H`` and the parameters' ``rows`` may be newer than this.
         """
-        comm, (mixed, block) = self._comm, np.hsplit(rows, [len(slopes[0])])
-        left, right, gain, last = -slopes[0], -slopes[1], 0.0, math.inf
-        step = way = Extras(0 * left, 0 * left, 0 * right)
-        for _ in range(_ITERATIONS):
-            new = self._preconditioned(field, left, right)
-            size = dot(comm, new.field, left) + comm.bcast(new.parameters @ right)
-            if field is None:
-                return new
-            if not size > max(negligible, 1e-4 * gain):
-                break
-            way, last = new.plus(way, size / last), size
-            first = H @ way.field + way.parameters @ mixed + way.dual
-            second = (
-                totals(comm, mixed @ way.field) + (block + np.diag(self.damping)) @ way.parameters
-            )
-            length = size / (dot(comm, way.field, first) + comm.bcast(way.parameters @ second))
-            step, gain = step.plus(way, length), gain + length * size / 2
-            left, right = left - length * first, right - length * second * self.free
-        return step
+        comm, size = self._comm, self.bent.shape[1]
+        if field is None:
+            return np.concatenate(self._preconditioned(None, Extras.split(load, size)))
+        mixed, block = np.hsplit(rows, [size])
+        own = np.s_[
+            : None if comm.rank == 0 else 2 * size
+        ]  # for PETSc, one rank has the parameters
+
+        def whole(part: Floats) -> Extras:
+            extras = Extras.split(part, size)
+            return extras._replace(parameters=comm.bcast(extras.parameters))
+
+        def product(part: Floats) -> Floats:
+            way, dual, changes = whole(part)
+            second = totals(comm, mixed @ way) + (block + np.diag(self.damping)) @ changes
+            first = H @ way + changes @ mixed + dual
+            return np.concatenate([first, 0 * first, second * self.free])[own]
+
+        def inverse(part: Floats) -> Floats:
+            return np.concatenate(self._preconditioned(field, whole(part)))[own]
+
+        limits = load[own], 0.007, _ITERATIONS
+        step = conjugate_gradients(comm, product, inverse, *limits, enough=negligible)[0]
+        return np.concatenate(whole(step))
 
     def scattered(self, count: int, random: np.random.Generator) -> list[Floats]:
         """Rows with the covariance A⁻¹."""
         return self._split(random.standard_normal((count, len(self.root))) @ self.root)
 
-    def _preconditioned(
-        self, field: Covariance | None, by_field: Floats, by_parameters: Floats
-    ) -> Extras:
+    def _preconditioned(self, field: Covariance | None, load: Extras) -> Extras:
         """Beside the modes, the prior stands for the Hessian."""
-        fields, duals = self.modes.fields, self.modes.duals
+        fields, duals, (by_field, _, by_parameters) = self.modes.fields, self.modes.duals, load
         by_modes = totals(self._comm, fields @ by_field)
         factors, parameters = self._split(
             self.root @ np.append(by_modes, by_parameters) @ self.root

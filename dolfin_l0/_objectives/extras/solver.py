@@ -4,20 +4,24 @@ import math
 from collections.abc import Iterator
 from functools import partial
 
+from mpi4py import MPI
+
 import numpy as np
 
 from ..._backend.arrays import Floats
-from ..._backend.collective import all_finite, totals
+from ..._backend.collective import all_finite, dot, totals
 from ..._backend.matrices import Action
+from ..._backend.smooth import Secants, line_search
 from ..errors.fit import RELUCTANCE
 from ..evaluation import PLAIN
 from ..model import Setting
 from .joint import Joint
 from .response import Extras, Modes, Response, informed
-from .secants import Secants, Slopes
 from .smooth import Covariance
 
 _DRIFT = 0.2  # of the Hessian, after which the modes are found anew
+_SHORTEST = 1e-5  # of a step
+_MEMORY = 12  # steps
 _STEPS = 60  # of Newton's method at most
 _ROUGH = 1e-3  # the tolerance of a search, at which the damping is full
 _WORTH = 2.0  # the least gain for which a search calls another code; a background sets f's unit
@@ -41,7 +45,9 @@ class ExtrasSolver:
         self.response: Response | None = None
         self._witness: tuple[Floats, Floats] | None = None
         self._witnessed: Floats | None = None
-        self._secants, self._weights = Secants(self._comm), PLAIN.weights
+        self._size, self._weights = setting.grid.n * setting.grid.m, PLAIN.weights
+        # Without these, a large residual makes the steps zigzag.
+        self._secants = Secants(partial(_product, self._comm, self._size), _MEMORY)
         self._futile = [0.0, 0.0]  # of f, that a fine and a rough step have promised in vain
 
     def steps(self, visit: Joint, tolerance: float, *, held: bool) -> Iterator[Joint]:
@@ -52,7 +58,7 @@ class ExtrasSolver:
         """
         first, last, rough, self.tired = visit.objective, None, tolerance >= _ROUGH, False
         if rough or (visit.model.limits and visit.variant.weights is not self._weights):
-            self._secants.forget()
+            self._secants.pairs.clear()
         self._weights = visit.variant.weights
         for _ in range(_STEPS):
             value = visit.objective
@@ -71,18 +77,30 @@ class ExtrasSolver:
 
     def _along(self, visit: Joint, step: Extras, promise: float, rough: bool) -> Joint | None:
         """A point of the step that lowers f enough."""
-        before = math.inf
-        for length in 0.3 ** np.arange(12):
-            slope = ((trial := visit.moved(step, length)).objective - visit.objective) / length
-            if slope < -0.2 * promise:
-                return trial
-            # The last two secants give f's own slope, where the step counts on -2 promise.
-            if not visit.model.from_forms and slope - 0.3 * before > -0.7 * promise:
-                self._futile[rough] = min(1.5 * promise / abs(visit.objective), _FUTILE)
-                return trial if slope < 0 else None
-            before = slope
+        failed: list[tuple[float, float]] = []
+        inexact: list[Joint] = []
+
+        def trial(length: float) -> tuple[float, float, Joint]:
+            end = visit.moved(step, length)
+            return end.objective - visit.objective, -2 * promise * length, end
+
+        def is_inexact(length: float, change: float, end: Joint) -> bool:
+            """The last two secants give f's own slope, where the step counts on -2 promise."""
+            failed.append((length, slope := change / length))
+            if len(failed) > 1 and not visit.model.from_forms:
+                far, before = failed[-2]
+                inexact.extend(
+                    [end] if slope * far - before * length > -promise * (far - length) else []
+                )
+            return bool(inexact)
+
+        if found := line_search(trial, _SHORTEST, 0.1, is_inexact):
+            return found[1]
+        if inexact:
+            self._futile[rough] = min(1.5 * promise / abs(visit.objective), _FUTILE)
+            return inexact[0] if inexact[0].objective < visit.objective else None
         blind = np.isinf(self.parameters.reach) & (step.parameters != 0)
-        self.parameters.reach[blind] = np.abs(step.parameters[blind]) * length
+        self.parameters.reach[blind] = np.abs(step.parameters[blind]) * _SHORTEST / 5
         return None
 
     def _step(
@@ -105,15 +123,17 @@ class ExtrasSolver:
             self.response = stepper = Response(*linear, damping)
             stepper = Response(*linear, damping / _BOLDER) if parameters else stepper
 
-        def slopes(at: Joint) -> Slopes:
-            return at.gradient + at.extras.dual, at.by_parameters * free
+        def slopes(at: Joint) -> Floats:
+            return np.concatenate([at.gradient + at.extras.dual, 0 * at.x, at.by_parameters * free])
 
         if not free.all():  # earlier steps may have moved what is held now
-            self._secants.forget()
+            self._secants.pairs.clear()
         if last is not None and (free | (last.extras.parameters == at)).all():
-            self._secants.learn(visit.extras.plus(last.extras, -1), slopes(last), slopes(visit))
-        step = partial(stepper.step, self.field, own, visit.rows, negligible)
-        return self._secants.step(slopes(visit), step)
+            moved = np.concatenate(visit.extras.plus(last.extras, -1))
+            self._secants.learn(moved, slopes(visit) - slopes(last))
+        inverse = partial(stepper.step, self.field, own, visit.rows, negligible)
+        way = self._secants.direction(slope := slopes(visit), inverse)
+        return Extras.split(way, self._size), -_product(self._comm, self._size, way, slope) / 2
 
     def _linearized(self, visit: Joint, own: Action) -> tuple[Modes, Floats, Floats]:
         """The modes and the Hessian's rows. Those that take solves wait until it has drifted."""
@@ -141,3 +161,8 @@ class ExtrasSolver:
         rows = np.array([before, own @ probe - before])
         size, change = totals(self._comm, (rows * self.field.times(rows)).sum(axis=1))
         return math.sqrt(abs(change) / size) if size > 0 else math.inf if change else 0.0
+
+
+def _product(comm: MPI.Comm, size: int, step: Floats, slope: Floats) -> float:
+    """Of concatenated `Extras`. Every rank has all parameters."""
+    return dot(comm, step[:size], slope[:size]) + comm.bcast(step[2 * size :] @ slope[2 * size :])

@@ -6,6 +6,7 @@ TAO's BQNLS, which has no such guess, takes more solves: see benchmarks/inverse/
 
 from collections import deque
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -15,6 +16,7 @@ import numpy as np
 from ...._backend.arrays import Floats
 from ...._backend.collective import dot
 from ...._backend.low_rank import inverse_with
+from ...._backend.smooth import Secants, line_search
 from ...._constraint.box import Box
 from . import tuning
 
@@ -27,9 +29,6 @@ class Iterate(NamedTuple):
     gradient: Floats
     diagonal: Floats
     point: Any = None  # for the caller
-
-
-Inverse = Callable[[Floats], Floats]
 
 
 def descend(
@@ -47,51 +46,27 @@ def descend(
     So the steps suit each dof's own sensitivity, and the stiffest directions do not shorten them.
     """
     lower, upper = box.lower.ravel(), box.upper.ravel()
-    x, value, gradient, diagonal, _ = here
-    pairs: deque[tuple[Floats, Floats, float]] = deque(maxlen=tuning.MEMORY)
-    values = deque([value], maxlen=tuning.MEMORY)
+    secants = Secants(partial(dot, comm), tuning.MEMORY)
+    values = deque([here.value], maxlen=tuning.MEMORY)
+
+    def trial(direction: Floats, length: float) -> tuple[float, float, Iterate]:
+        new = function(np.clip(here.x + length * direction, lower, upper))
+        return new.value - here.value, dot(comm, here.gradient, new.x - here.x), new
+
     for count in range(steps):
+        x, _, gradient, diagonal, _ = here
         free = ((x > lower) | (gradient < 0)) & ((x < upper) | (gradient > 0))
         if count % tuning.MEMORY == 0 or modes.shape[1] == 0:
             inverse = inverse_with(comm, free / diagonal, modes)
-        direction, length = _direction(comm, gradient * free, inverse, pairs) * free, 1.0
-        plain = False
-        while True:
-            trial = np.clip(x + length * direction, lower, upper)
-            step, new = trial - x, function(trial)
-            if (slope := dot(comm, gradient, step)) < 0 and new.value <= value + 1e-4 * slope:
+        direction = secants.direction(gradient * free, inverse, rescaled=True) * free
+        if not (found := line_search(partial(trial, direction), 1e-4)):
+            # Beside a bound, only a diagonal metric keeps a projected step downhill.
+            direction = -gradient * free / (diagonal + np.einsum("ik,ik->i", modes, modes))
+            if not (found := line_search(partial(trial, direction), 1e-4)):
                 break
-            if slope == 0 or length < 1e-4:
-                if plain:
-                    return here
-                # Beside a bound, only a diagonal metric keeps a projected step downhill.
-                whole = diagonal + np.einsum("ik,ik->i", modes, modes)
-                direction, length, plain = -gradient * free / whole, 1.0, True
-                continue
-            excess = new.value - value - slope  # to the minimum of the parabola through both ends
-            length *= min(max(-slope / (2 * excess), 0.1), 0.5) if excess > 0 else 0.1
-        change = (new.gradient - gradient) * (step != 0)
-        if (curvature := dot(comm, step, change)) > 0:
-            pairs.append((step, change, curvature))
-        x, value, gradient, diagonal, _ = here = new
-        values.append(value)
-        if len(values) == values.maxlen and values[0] - value < enough:
+        here = found[1]
+        secants.learn(step := here.x - x, (here.gradient - gradient) * (step != 0))
+        values.append(here.value)
+        if len(values) == values.maxlen and values[0] - here.value < enough:
             break
     return here
-
-
-def _direction(
-    comm: MPI.Comm, gradient: Floats, inverse: Inverse, pairs: deque[tuple[Floats, Floats, float]]
-) -> Floats:
-    """The two-loop recursion, from a multiple of ``inverse``."""
-    direction, factors = -gradient, []
-    for step, change, curvature in reversed(pairs):
-        factors.append(dot(comm, step, direction) / curvature)
-        direction -= factors[-1] * change
-    direction = inverse(direction)
-    if pairs:
-        _, change, curvature = pairs[-1]
-        direction *= curvature / (dot(comm, change, inverse(change)) or curvature)
-    for (step, change, curvature), factor in zip(pairs, reversed(factors), strict=True):
-        direction += (factor - dot(comm, change, direction) / curvature) * step
-    return direction

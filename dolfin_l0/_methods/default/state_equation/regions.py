@@ -1,11 +1,13 @@
 """The regions of a function, and the small problem in their values."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ...._backend.arrays import Floats, Ints
 from ...._backend.collective import total
+from ...._backend.smooth import line_search
 from ...._constraint.patch import Patch
 from ...._constraint.regions import Regions
 from ...._steps.potts.moves import constant_cells
@@ -56,19 +58,19 @@ class Values:
     def fitted(self) -> Floats:
         """The minimizer within the bounds, by projected Newton steps."""
         c, slope, low, high = (a.ravel() for a in (self.c, self.slope, self.lower, self.upper))
+
+        def trial(step: Floats, length: float) -> tuple[float, float, Floats]:
+            move = (end := np.clip(c + length * step, low, high)) - c
+            return move @ (slope + self.A @ move / 2), move @ slope, end
+
         for _ in range(8):
             free = np.flatnonzero(np.where(slope > 0, c > low, c < high))
             step = np.zeros_like(c)
             step[free] = -np.linalg.solve(_regular(self.A[free][:, free]), slope[free])
-            for length in 0.3 ** np.arange(8):
-                trial = np.clip(c + length * step, low, high)
-                bend = self.A @ (trial - c)
-                if (trial - c) @ (slope + bend / 2) < 0:
-                    break
-            else:
+            if not (found := line_search(partial(trial, step), 1e-3)):
                 break
-            whole = np.array_equal(trial, c + step)
-            c, slope = trial, slope + bend
+            whole = np.array_equal(end := found[1], c + step)
+            c, slope = end, slope + self.A @ (end - c)
             if whole:
                 break
         return c.reshape(self.c.shape)

@@ -9,10 +9,13 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ...._backend.arrays import Floats
+from ...._backend.collective import dot
+from ...._backend.smooth import line_search
 from ...._objectives.evaluation import Evaluation, NoDerivativeError
 from ...._objectives.lagrangian import Lagrangian
 from ...._steps.goal import Goal
@@ -84,17 +87,24 @@ class Switching(Ruled):
             H = H if H and f.quadratic else LineHessian.at(here, line, probes)
             ends = (flat(line, end.ravel() - x) for end in (problem.box.lower, problem.box.upper))
             step = distributed(line, problem.comm.bcast(H.minimizer(slope, *ends)))
-            for length in 0.4 ** np.arange(6):
-                if (
-                    gain := value - (end := f.at(problem.box.clip(x + length * step))).objective
-                ) > 0:
-                    point, state.x = end.plain, end.x
-                    self.duals = updated(problem, self.duals, point, 3.0)
-                    self.consider(point, saved=True)
-                    break
-            if not gain > tolerance * abs(value):
+            if not (found := line_search(partial(self._step, here, step), 0.05)):
+                return True
+            point, state.x = found[1].plain, found[1].x
+            self.duals = updated(problem, self.duals, point, 3.0)
+            self.consider(point, saved=True)
+            if not value - found[1].objective > tolerance * abs(value):
                 return True
         return False
+
+    def _step(
+        self, here: Evaluation, step: Floats, length: float
+    ) -> tuple[float, float, Evaluation]:
+        end = here.model.at(self.problem.box.clip(here.x + length * step))
+        return (
+            end.objective - here.objective,
+            dot(here.model.comm, here.gradient, end.x - here.x),
+            end,
+        )
 
     def _rounds(self) -> None:
         problem, state, line, hessians = (
