@@ -9,7 +9,7 @@ from ufl import ds, dx, grad, inner
 
 import dolfin_l0 as l0
 from dolfin_l0._api import spaces
-from dolfin_l0._objectives.extras.smooth import Covariance
+from dolfin_l0._objectives.extras.smooth import Matern
 
 from benchmarks.problems.functions import dg0, dirichlet, owned, p1
 from benchmarks.problems.meshes import WORLD, unit_mesh, with_empty_rank
@@ -22,7 +22,7 @@ FAINT = l0.Smooth(1.5, 0.03)  # the other one can stand in for a blur
 
 def field_of(u, smooth):
     grid = spaces.grid_of(u)
-    return Covariance(smooth, grid, np.zeros((grid.n, grid.m), bool))
+    return Matern(smooth, grid, np.zeros((grid.n, grid.m), bool))
 
 
 def covariance(tiny, smooth=SMOOTH):

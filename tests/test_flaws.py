@@ -14,7 +14,7 @@ from ufl import dx
 
 import dolfin_l0 as l0
 from dolfin_l0._api.statement import Statement, Unknown
-from dolfin_l0._methods.default.state_equation import tuning
+from dolfin_l0._backend.tuning import Inverse
 from dolfin_l0._methods.default.state_equation.hessian_cache import HessianCache
 
 from benchmarks.problems.functions import dg0, owned, p1
@@ -96,7 +96,7 @@ def test_fitted_errors_match_a_dense_joint_fit(kind, name):
 @pytest.mark.parametrize("kind", ["dense", "sparse"])
 @pytest.mark.parametrize("name", OPTIONS)
 def test_the_model_of_the_hessian_is_the_hessian(kind, name, monkeypatch):
-    monkeypatch.setattr(tuning, "MODES", 32 if kind == "sparse" else 1024)
+    monkeypatch.setattr(Inverse, "MODES", 32 if kind == "sparse" else 1024)
     tiny = Tiny()
     truth, values = measured(tiny)
     tiny.u.x.array[:] = tiny.cells.function(truth, on="points").x.array
@@ -172,7 +172,7 @@ def test_a_nuisance_leaves_a_hundred_thousand_readings_sparse():
 
 @pytest.mark.slow
 def test_draws_with_a_sparse_jacobian_and_a_nuisance_match_enumeration(monkeypatch):
-    monkeypatch.setattr(tuning, "MODES", 32)
+    monkeypatch.setattr(Inverse, "MODES", 32)
     tiny = Tiny()
     A, columns = tiny.A(), np.column_stack([np.ones(M), TIME])
     values = A @ (tiny.places[:, 0] > 0.6) + 2 + 0.5 * np.random.default_rng(0).standard_normal(M)

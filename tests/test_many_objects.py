@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import dolfin_l0 as l0
-from dolfin_l0._methods.default.state_equation import search, tuning
+from dolfin_l0._backend.tuning import Inverse
+from dolfin_l0._methods.default.state_equation import search
 
 from benchmarks.problems import gravity, objects
 from benchmarks.problems.meshes import unit_mesh
@@ -80,8 +81,8 @@ def test_precise_data_are_followed_down_to_their_noise():
 
 @pytest.mark.parallel
 def test_outlines_too_long_for_any_model_are_left_to_the_continuation(monkeypatch):
-    monkeypatch.setattr(tuning, "MODES", 64)
-    monkeypatch.setattr(tuning, "SPAN", 4)
+    monkeypatch.setattr(Inverse, "MODES", 64)
+    monkeypatch.setattr(Inverse, "SPAN", 4)
     monkeypatch.setattr(search, "temper", lambda *_: pytest.fail("chains have run"))
     result, ratio, overlap = objects.grains(48, seed=100).solve(levels=True)
     assert result.converged and ratio < 1.2 and overlap > 0.95 and result.pde_solves < 800

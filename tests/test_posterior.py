@@ -7,7 +7,7 @@ from dolfinx import fem
 from ufl import dx, grad, inner
 
 import dolfin_l0 as l0
-from dolfin_l0._methods.sampling import tuning
+from dolfin_l0._backend.tuning import Sampling
 
 from benchmarks.problems.functions import dg0, dirichlet, integral, like, owned, p1
 from benchmarks.problems.meshes import WORLD, unit_mesh, with_empty_rank
@@ -20,9 +20,9 @@ pytestmark = [
 
 @pytest.fixture(autouse=True)
 def short_runs(monkeypatch):
-    monkeypatch.setattr(tuning, "STEPS", 4)
-    monkeypatch.setattr(tuning, "ROUNDS", 20)
-    monkeypatch.setattr(tuning, "LONGEST", 1)
+    monkeypatch.setattr(Sampling, "STEPS", 4)
+    monkeypatch.setattr(Sampling, "ROUNDS", 20)
+    monkeypatch.setattr(Sampling, "LONGEST", 1)
 
 
 def disk(x):

@@ -8,7 +8,7 @@ from scipy.stats import truncnorm
 from ufl import dx
 
 import dolfin_l0 as l0
-from dolfin_l0._methods.sampling import tuning
+from dolfin_l0._backend.tuning import Sampling
 from dolfin_l0._methods.sampling.truth import corrected
 
 from benchmarks.problems.functions import dg0, integral, owned, p1
@@ -146,8 +146,8 @@ def test_objects_come_and_go_as_wholes():
 
 @parallel
 def test_chains_that_cannot_meet_say_where(monkeypatch):
-    monkeypatch.setattr(tuning, "RUNGS", 2)
-    monkeypatch.setattr(tuning, "SPACING", 0.01)
+    monkeypatch.setattr(Sampling, "RUNGS", 2)
+    monkeypatch.setattr(Sampling, "SPACING", 0.01)
     with pytest.warns(l0.ConvergenceWarning, match="disagree"):
         posterior = five_objects(6, draws=40)[0]
     assert not posterior.converged

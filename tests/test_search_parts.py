@@ -10,7 +10,8 @@ from ufl import dx, grad, inner
 
 import dolfin_l0 as l0
 from dolfin_l0._api.statement import Statement, Unknown
-from dolfin_l0._methods.default.state_equation import penalty, tuning, walk, waves
+from dolfin_l0._backend.tuning import Inverse
+from dolfin_l0._methods.default.state_equation import penalty, walk, waves
 from dolfin_l0._methods.default.state_equation.chain import Chain, SweepSettings, ValueCosts
 from dolfin_l0._methods.default.state_equation.descent import Iterate, descend
 from dolfin_l0._methods.default.state_equation.hessian_cache import HessianCache
@@ -70,7 +71,7 @@ def test_the_model_is_exact_if_it_can_be(count, kind):
         HessianCache(problem).expand(problem.start),
         owned(u, lambda x: np.sin(9 * x[0] * x[1])),
     )
-    assert about.H.exact and sparse.issparse(about.H.U) == (count > tuning.MODES)
+    assert about.H.exact and sparse.issparse(about.H.U) == (count > Inverse.MODES)
     assert about.at(x).objective == pytest.approx(problem.at(x).objective, rel=1e-7)
     assert about.at(x).gradient == pytest.approx(problem.at(x).gradient, abs=1e-5)
     rows = np.array([x, x**2])
@@ -94,7 +95,7 @@ def test_a_sketch_lies_below_the_hessian_and_knows_what_it_lacks():
 
 
 def test_a_sketch_that_takes_no_solves_is_renewed_once_it_has_misled(monkeypatch):
-    monkeypatch.setattr(tuning, "MODES", 128)
+    monkeypatch.setattr(Inverse, "MODES", 128)
     u = p1(unit_mesh(2, 16))
     objective = blurred(u, 300, 0.1, np.asarray, np.exp, np.exp)[1]
     hessians = HessianCache(problem := problem_of(objective, u))

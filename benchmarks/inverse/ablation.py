@@ -21,14 +21,9 @@ import numpy as np
 from dolfinx import mesh
 
 import dolfin_l0 as l0
+from dolfin_l0._backend.tuning import Inverse
 from dolfin_l0._methods.default import state_equation
-from dolfin_l0._methods.default.state_equation import (
-    hessian_cache,
-    search,
-    stages,
-    tempering,
-    tuning,
-)
+from dolfin_l0._methods.default.state_equation import hessian_cache, search, stages, tempering
 from dolfin_l0._methods.default.state_equation.chain import ValueCosts
 
 from benchmarks.common import head, row
@@ -108,11 +103,11 @@ PROBLEMS = {
     "grains": lambda: [objects.grains(96, 100).solve(levels=False)[1]],
 }
 WITHOUT = {
-    "nothing": patch.object(tuning, "TURNS", tuning.TURNS),
+    "nothing": patch.object(Inverse, "TURNS", Inverse.TURNS),
     "our L-BFGS (TAO's instead)": patch.object(stages, "descend", tao),
-    "sharpening": patch.object(tuning, "SHARPNESS", (1e-9,)),
-    "softening": patch.object(tuning, "STIFFNESS", 1e30),
-    "moves in pairs": patch.object(tuning, "PAIRS", 0.0),
+    "sharpening": patch.object(Inverse, "SHARPNESS", (1e-9,)),
+    "softening": patch.object(Inverse, "STIFFNESS", 1e30),
+    "moves in pairs": patch.object(Inverse, "PAIRS", 0.0),
     "secants": patch.object(search, "with_secants", lambda about, *_: about),
     "stiff modes that follow": patch.object(hessian_cache, "followed", lambda known, *_: known),
     "rounds": patch.object(search.Search, "patience", lambda *_: 0),

@@ -24,7 +24,8 @@ import numpy as np
 from dolfinx import fem
 
 import dolfin_l0 as l0
-from dolfin_l0._methods.default.state_equation import mixing, tuning
+from dolfin_l0._backend.tuning import Inverse
+from dolfin_l0._methods.default.state_equation import mixing
 
 import xray_tomography as demo
 from benchmarks.common import head, row
@@ -34,7 +35,7 @@ from benchmarks.problems.random_discs import random_disc
 STARTS = (10, 100, 235, 325)  # degrees; views from opposite sides are nearly alike
 PARTS = {
     "short wells": patch.object(mixing, "ShortWells", lambda _, penalty, __: penalty),
-    "cycles": patch.object(tuning, "CYCLES", 1),
+    "cycles": patch.object(Inverse, "CYCLES", 1),
 }
 Cases = Iterator[tuple[str, demo.Scan, np.ndarray]]
 
@@ -62,7 +63,7 @@ def figures(scan: demo.Scan, truth: np.ndarray, runs: int | None) -> list[float]
         iterates: list[fem.Function] = []
         results.append(disc.solve(seed=seed, callback=partial(_keep, iterates, disc.u)))
         ends.append(disc.acrylic(disc.u))
-        convex.append(disc.acrylic(iterates[-1 - len(tuning.SHARPNESS)]))
+        convex.append(disc.acrylic(iterates[-1 - len(Inverse.SHARPNESS)]))
     best = np.array(ends)[demo.better_half(results)]
     pictures = [np.mean(own, axis=0) > 0.5 for own in (best, ends[:1], convex)]
     scores = [disc_score(truth, picture) for picture in pictures]

@@ -7,7 +7,7 @@ import argparse
 import sys
 import traceback
 
-from dolfin_l0._methods.default.state_equation import tuning
+from dolfin_l0._backend.tuning import Inverse
 
 from benchmarks.common import head, row
 from benchmarks.problems.flaky import ENTRIES, KINDS, check_failure, sound_run
@@ -17,7 +17,7 @@ parser.add_argument("--kinds", type=int, nargs="+", default=range(len(KINDS)))
 parser.add_argument("--entries", nargs="+", choices=ENTRIES, default=ENTRIES)
 parser.add_argument("--every", type=int, default=1)
 args = parser.parse_args()
-tuning.TURNS = 8  # the chains take most of the time, and make no call
+Inverse.TURNS = 8  # the chains take most of the time, and make no call
 head("objective", "entry", "calls", "runs", "too early for a result", "faults")
 for kind in (KINDS[k] for k in args.kinds):
     for entry in args.entries:

@@ -16,7 +16,7 @@ from .._objectives.build import states_of
 from .._objectives.errors.stated import check_same
 from .._objectives.extras.ends import Ends
 from .._objectives.extras.parameters import Parameters
-from .._objectives.extras.smooth import Covariance, Smooth
+from .._objectives.extras.smooth import Matern, Smooth
 from .._objectives.model import Setting
 
 
@@ -42,7 +42,7 @@ class ExtraUnknowns:
 
     def setting(self, u: fem.Function, grid: Grid, fixed: Floats, box: Box) -> Setting:
         """Given the Dirichlet values, and the bounds of the whole u."""
-        field = Covariance(self.background, grid, ~np.isnan(fixed)) if self.background else None
+        field = Matern(self.background, grid, ~np.isnan(fixed)) if self.background else None
         ends = Ends(box := box.holding(fixed), field.std) if field and box.bounded else None
         return Setting(u, grid, box if box.bounded else None, self.parameters, field, ends)
 

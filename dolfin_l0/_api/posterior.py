@@ -13,10 +13,10 @@ from dolfinx import fem
 from .._backend.arrays import Floats
 from .._backend.collective import together, total
 from .._backend.solvers import SolverError
+from .._backend.tuning import Sampling
 from .._constraint.division import Division
 from .._constraint.grid import Grid
 from .._io import doubts, paraview, residuals
-from .._methods.sampling import tuning
 from .._methods.sampling.draws import Draws
 from .._methods.sampling.materials import Prior
 from .._methods.sampling.sums import Sums, with_extras
@@ -262,7 +262,7 @@ def build_posterior(
     with monitor.stage("result"):
         point, draws = model.at(x := verdict.consensus.ravel()), verdict.draws
         if point.extras:
-            point = point if verdict.stop else point.fitted(tuning.EXTRAS)
+            point = point if verdict.stop else point.fitted(Sampling.EXTRAS)
             draws = with_extras(draws, point, np.sqrt(verdict.variance), verdict.problem.seed)
         mean, variance = draws.moments() if point.extras else verdict.moments
         parts = parts_of(point)
@@ -271,7 +271,7 @@ def build_posterior(
         fields = {"doubt": verdict.doubt, "probability_outline": verdict.outline}
         fields["disagreement"] = verdict.disagreement
         functions |= {name: _scalar(grid, values, name) for name, values in fields.items()}
-        agreed = f"The {tuning.CHAINS} chains agree." * verdict.converged
+        agreed = f"The {Sampling.CHAINS} chains agree." * verdict.converged
         sentences = [verdict.stop or agreed, *map(str, verdict.findings)]
         sentences += [goal.finding] if isinstance(goal, Auto) else []
         diagnoses: tuple[Diagnosis, ...] = ()

@@ -11,9 +11,9 @@ from dolfinx import fem
 
 from .._backend.arrays import Floats, unmasked
 from .._backend.collective import together
+from .._backend.tuning import Sampling
 from .._methods.sampling import Sampler
 from .._methods.sampling.materials import MOST, Prior
-from .._methods.sampling.tuning import MIXED
 from .._objectives.extras.smooth import Smooth
 from .._steps.goal import Price
 from .._steps.monitor import Record
@@ -129,10 +129,10 @@ def _checked(prior: Any, unknown: Unknown) -> Prior:
     if levels is not None and (count := len(level_rows(levels, grid.V))) > MOST:
         raise ValueError(f"levels has {count} values, and sample takes {MOST}. Use bounds instead.")
     with together(grid.comm):
-        if levels is not None and np.any(unknown.mixtures) and count > MIXED:
+        if levels is not None and np.any(unknown.mixtures) and count > Sampling.MIXED:
             raise ValueError(
-                f"levels has {count} values, and with mixtures sample takes {MIXED}. Leave some "
-                "out, or the mixtures."
+                f"levels has {count} values, and with mixtures sample takes {Sampling.MIXED}. "
+                "Leave some out, or the mixtures."
             )
         if not isinstance(prior, Prior | None):
             raise TypeError(f"prior must be None or an l0.Prior; got {prior!r}.")

@@ -162,6 +162,11 @@ class Evaluation:
         parts = [part.fitted(tolerance, held) for part in self.parts]
         return self if tuple(parts) == self.parts else self._with(parts, self.variant)
 
+    def lead(self) -> None:
+        """Let the next points' extras follow from this one's."""
+        for part in self.parts:
+            part.lead()
+
     def shown(self) -> Floats:
         """The user's u, which may have a background added to x. Their parameters are set too."""
         return self.parts[0].shown() if self.parts else self.x

@@ -1,8 +1,7 @@
 """An objective f as a function from vectors to evaluations, and what its layers share."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field
 
 from dolfinx import fem
 
@@ -12,7 +11,7 @@ from .._constraint.grid import Grid
 from .evaluation import PLAIN, Evaluation, Variant
 from .extras.ends import Ends
 from .extras.parameters import Parameters
-from .extras.smooth import Covariance
+from .extras.smooth import Matern
 from .limits import Limit
 
 
@@ -64,7 +63,7 @@ class Setting:
     grid: Grid
     box: Box | None = None
     parameters: Parameters = field(default_factory=Parameters)
-    background: Covariance | None = None
+    background: Matern | None = None
     ends: Ends | None = None
     ledger: Ledger = field(default_factory=Ledger)
 
@@ -126,14 +125,3 @@ class Model:
     def misassembled(self) -> bool:
         """Whether FFCx gets one of the user's forms wrong, at the last point."""
         return any(part.misassembled() for part in self.parts)
-
-
-class Varied(Model):
-    """A model with some fields of each `Variant` set."""
-
-    def __init__(self, model: Model, **changes: Any) -> None:
-        super().__init__(model.setting, model)
-        self._changes = changes
-
-    def at(self, x: Floats, variant: Variant = PLAIN) -> Evaluation:
-        return self.parts[0].at(x, replace(variant, **self._changes))

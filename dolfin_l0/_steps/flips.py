@@ -15,6 +15,7 @@ import numpy as np
 
 from .._backend.arrays import Floats, Mask
 from .._backend.collective import anywhere, total
+from .._backend.tuning import Constraints
 from .._constraint.regions import Regions
 from .._objectives.evaluation import Evaluation, NoDerivativeError
 from .._objectives.lagrangian import Duals, Lagrangian
@@ -25,8 +26,6 @@ from .monitor import saved_as
 from .offers import offered
 from .polishing import lagrangian, slopes_at, updated
 from .problem import Problem
-
-_PATIENCE = 7  # offers
 
 Rows = list[tuple[Limit, Floats]]
 """Limits of one value each, with that value."""
@@ -102,7 +101,7 @@ class Flips:
                 gain += self._price and self._price * (rules.measure(here.x) - rules.measure(new))
                 # To mend a breach f may rise, but hardly by as much as it does if a member breaks.
                 # While steps are plenty, it pays to wait for an offer that costs next to nothing.
-                waited = walk.idle - _PATIENCE * (walk.step < 2 * steps)
+                waited = walk.idle - Constraints.PATIENCE * (walk.step < 2 * steps)
                 loss = 0.07 * 1.5**waited * abs(f.merit(here)) * (less < miss)
                 if taken := less <= miss and (gain > -loss or (miss > 0 and waited > 9)):
                     walk.x, walk.idle, miss = new, walk.idle * (0 < miss == less), less

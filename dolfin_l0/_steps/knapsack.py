@@ -3,9 +3,7 @@
 import numpy as np
 
 from .._backend.arrays import Floats, Mask
-
-_DOUBTFUL = 12  # changes whose every combination is tried
-_MISS = 1e5  # the cost of missing a condition by the largest change, over the largest cost
+from .._backend.tuning import Constraints
 
 
 def choose(costs: Floats, rows: Floats, lower: Floats, upper: Floats) -> Mask:
@@ -22,12 +20,12 @@ def choose(costs: Floats, rows: Floats, lower: Floats, upper: Floats) -> Mask:
     binding = (sizes > 0) & (np.maximum(A, 0).sum(axis=1) > b)
     A, b = A[binding] / sizes[binding, None], b[binding] / sizes[binding]
     reduced, chosen = costs, costs < 0
-    if len(b) and len(costs) > _DOUBTFUL:
+    if len(b) and len(costs) > Constraints.DOUBTFUL:
         ends = [(0, 1)] * len(costs) + [(0, np.inf)] * len(b)
-        both = np.append(costs, np.full(len(b), _MISS)), np.hstack([A, -np.eye(len(b))])
+        both = np.append(costs, np.full(len(b), Constraints.MISS)), np.hstack([A, -np.eye(len(b))])
         if (program := linprog(*both, b, bounds=ends, method="highs-ds")).success:
             reduced, chosen = costs - program.ineqlin.marginals @ A, program.x[: len(costs)] > 0.5
-    open_ = np.argsort(np.abs(reduced), kind="stable")[:_DOUBTFUL]
+    open_ = np.argsort(np.abs(reduced), kind="stable")[: Constraints.DOUBTFUL]
     chosen[open_] = False
     options = (np.arange(2 ** len(open_))[:, None] >> np.arange(len(open_))) & 1
     misses = np.maximum(A @ chosen + options @ A[:, open_].T - b, 0).sum(axis=1)

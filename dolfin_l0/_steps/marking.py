@@ -7,13 +7,11 @@ from .._backend.arrays import Floats, Ints
 from .._backend.collective import dot, largest, total
 from .._backend.compat import owned_cells
 from .._backend.refinement import Refinement
+from .._backend.tuning import Refining
 from .._constraint.differences import SupportConstraint
 from .._constraint.grid import Grid
 from .._constraint.selection import largest_set
 from .problem import Problem
-
-_RANGE = 1e-2  # of the errors that are refined together, below the typical one
-_FINEST = 2.0**-16  # of the domain's width; a point or a corner would be refined without end
 
 
 def cell_errors(problem: Problem, x: Floats, metric: Floats | None) -> Floats:
@@ -56,7 +54,7 @@ class Refiner:
         comm, size, volumes = grid.comm, grid.unknowns, grid.mesh_volumes
         if errors is None or not largest(comm, errors) > 0:
             errors = volumes
-        errors = errors * (volumes > _FINEST**grid.tdim * grid.volume)
+        errors = errors * (volumes > Refining.FINEST**grid.tdim * grid.volume)
         if not (peak := largest(comm, errors)) > 0 or self.is_last(size):
             return None
         errors = errors / peak
@@ -64,7 +62,7 @@ class Refiner:
         steps = max(int(np.log2(self._most / size) + 0.8), 1)
         added = size * (0.98 * self._most / size) ** (1 / steps) - size
         typical = dot(comm, errors, errors) / total(comm, errors)
-        useful = max(total(comm, errors > _RANGE * typical), 0.25 * size / each)
+        useful = max(total(comm, errors > Refining.RANGE * typical), 0.25 * size / each)
         count = max(int(min(added / each, useful, total(comm, errors > 0))), 1)
         while count > 0:
             refinement = Refinement(grid.V.mesh, _edges(grid, errors, count))

@@ -6,13 +6,11 @@ from .._backend.arrays import Floats, Mask
 from .._backend.collective import anywhere, largest
 from .._backend.matrices import Action, Matrix, release
 from .._backend.solvers import Solver, SolverError
+from .._backend.tuning import Solving
 from .._constraint.edge_matrix import EdgeMatrix
 from .._constraint.subspace import Subspace
 from .._objectives.evaluation import Evaluation
 from .problem import Problem
-
-_CHEAP = 8  # iterations; multigrid costs about 20 to set up
-_FRESH = 4  # iterations; GAMG's coarse matrices alone cost about 8
 
 
 class NewtonSystem:
@@ -167,10 +165,10 @@ class NewtonSystem:
         if (
             solver
             and similar
-            and (solver.iterations <= _CHEAP or (solver.refreshes and kept == "all"))
+            and (solver.iterations <= Solving.CHEAP or (solver.refreshes and kept == "all"))
         ):
             # The weights change most in the first step.
-            good = self._settling and kept != "nothing" and solver.iterations <= _FRESH
+            good = self._settling and kept != "nothing" and solver.iterations <= Solving.FRESH
             good &= not solver.factors
             self._kept = "all" if good or not solver.refreshes else "structure"
             solver.update_operator(matrix, lag=self._kept == "all")

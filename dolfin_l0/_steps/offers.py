@@ -8,10 +8,8 @@ from scipy.spatial import KDTree
 
 from .._backend.arrays import Floats, Ints
 from .._backend.collective import anywhere, largest, total
+from .._backend.tuning import Constraints
 from .problem import Problem
-
-_MOST = 4000  # vertices in an offer, since rank 0 gets a row for each group of them
-_SHIFTS = 0.5  # of the offers; with a quarter, walks end before the right one has come
 
 
 def offered(
@@ -35,10 +33,17 @@ def offered(
     elif random.random() < 0.5 and grid.tallest:
         higher, lower = np.minimum(higher, labels + 1), np.maximum(lower, labels - 1)
     able = total(grid.comm, higher != lower) or 1
-    edge = NormalDist().inv_cdf(1 - min(max(min(share, _MOST / able), 8 / able), 0.9) / 2)
+    edge = NormalDist().inv_cdf(
+        1 - min(max(min(share, Constraints.OFFERED / able), 8 / able), 0.9) / 2
+    )
     wave = _wave(problem, random)
     new = np.where(wave > edge, higher, np.where(wave < -edge, lower, labels))
-    if able <= _MOST and grid.tdim > 1 and not no_outline and random.random() < _SHIFTS:
+    if (
+        able <= Constraints.OFFERED
+        and grid.tdim > 1
+        and not no_outline
+        and random.random() < Constraints.SHIFTS
+    ):
         higher, lower = _neighbours(problem, labels, random.normal(size=3))
         new = np.where(higher > labels, higher, lower)
     values = np.clip(levels[new], box.lower, box.upper)

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._backend.arrays import Floats, Mask
 from .._backend.collective import anywhere, dot, largest, total, totals
+from .._backend.tuning import Constraints
 from .._constraint.box import Box
 from .._constraint.subspace import Subspace
 from .._objectives.evaluation import Evaluation
@@ -20,18 +21,21 @@ from .._objectives.limits import Limit, Multiplier
 from .problem import Problem
 from .quasi_newton import solve_exactly
 
-_STIFF = 10.0  # the penalty for missing a bound by its own size, over the size of f
 # The shares of f that a fit of the extras may leave: in a search, and in a solve on a support
 FINE, TIGHT = 1e-6, 1e-12
 
 
 @dataclass(frozen=True)
 class Polished:
-    """The last point of a solve, which may miss the limits, and its multipliers."""
+    """The last point of a solve, which may miss the limits, and its multipliers.
+
+    It is ``inexact`` if it has ended since the user's gradient disagrees with the values of f.
+    """
 
     point: Evaluation
     duals: Duals
     converged: bool
+    inexact: bool = False
 
 
 def lagrangian(problem: Problem, duals: Duals, accuracy: float = FINE) -> Lagrangian:
@@ -76,7 +80,9 @@ def first_duals(problem: Problem, point: Evaluation) -> Duals:
             rate = dot(comm, limit.row, along)
             slope = abs(dot(comm, point.gradient, along)) / rate / limit.scale
             rho = max(rho, slope, dot(comm, point.hessian() @ along, along) / rate**2)
-        weights.append(Multiplier(np.zeros_like(values), _STIFF * (rho or limit.scale**-2)))
+        weights.append(
+            Multiplier(np.zeros_like(values), Constraints.STIFF * (rho or limit.scale**-2))
+        )
     return Duals(tuple(weights))
 
 
@@ -106,20 +112,23 @@ def polish(
     space: Subspace,
     x: Floats,
     duals: Duals,
-    report: Callable[[Evaluation], None] | None = None,
+    report: Callable[[Evaluation], None],
 ) -> Polished:
-    """Start from x and these multipliers. The penalties of the result are the given ones."""
+    """Start from x and these multipliers. The penalties of the result are the given ones.
+
+    It reports each round of the multipliers or, without any, each Newton step.
+    """
     limits, now, inside = problem.rules.limits, Duals(duals.weights), space
-    point = problem.at(space.project(x))
+    point, each = problem.at(space.project(x)), None if limits else lambda own: report(own.plain)
     signs, before, stalls = _signs(problem, space, point, now), np.full(len(limits), np.inf), 0
     for _ in range(40):
         if problem.rules.l1 is not None:
             now = replace(now, signs=np.where(signs < 0, -1.0, 1.0))
             inside = space.within(_orthant(space.box, signs < 0))
         f = lagrangian(problem, now, TIGHT)
-        end, solve = solve_exactly(problem.with_model(f), inside, point.x)
-        point, old = end.plain, now
-        if report is not None:
+        end, solve = solve_exactly(problem.with_model(f), inside, x, each)
+        point, x, old = end.plain, end.x, now
+        if limits:
             report(point)
         now, signs = updated(problem, now, point), _signs(problem, space, point, now)
         turned = anywhere(problem.comm, (signs * old.signs < 0) & (np.abs(signs) > 1 + 1e-9))
@@ -130,11 +139,11 @@ def polish(
             break
         pairs, before = zip(now.weights, slow, strict=True), shifts
         now = replace(now, weights=tuple(replace(w, rho=w.rho * 10**s) for w, s in pairs))
-    if (exact := onto_limits(problem, inside, point.x)) is not point.x:
+    if (exact := onto_limits(problem, inside, x)) is not x:
         point = f.at(exact).plain
     weights = (replace(w, rho=own.rho) for w, own in zip(now.weights, duals.weights, strict=True))
     converged = bool(done) and solve.converged and not point.tired
-    return Polished(point, Duals(tuple(weights), np.clip(signs, -1, 1)), converged)
+    return Polished(point, Duals(tuple(weights), np.clip(signs, -1, 1)), converged, solve.inexact)
 
 
 def onto_limits(problem: Problem, space: Subspace, x: Floats) -> Floats:

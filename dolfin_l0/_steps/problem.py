@@ -149,9 +149,9 @@ class Problem:
         low = np.array([-largest(self.comm, -column) for column in points.T])
         return (points - low) / largest(self.comm, points - low)
 
-    def flat_off(self, support: Mask) -> Subspace:
-        """Those of them that are flat outside ``support``."""
-        return Subspace(self.constraint, self.box, support)
+    def flat_off(self, support: Mask, regions: Regions | None = None) -> Subspace:
+        """Those of them that are flat outside ``support``, and in any ``regions``."""
+        return Subspace(self.constraint, self.box, support, regions)
 
     def roughness(self, point: Evaluation) -> float:
         """The Hessian action's response to noise, relative to the mass matrix's."""

@@ -36,7 +36,7 @@ def solve_exactly(
         point = subproblem.solve(_Learnt(model, point.x, PLAIN, point), EXACT, steps=200).parts[0]
         if subproblem.converged or subproblem.inexact:
             return point, subproblem
-    subproblem = Subproblem(problem, space)
+    subproblem = Subproblem(problem, space, changing=space is not problem.space)
     subproblem.report = report
     return subproblem.solve(
         point, EXACT, steps=200 if problem.model.assembled else None

@@ -10,13 +10,13 @@ from .._backend.arrays import Floats
 from .._backend.collective import anywhere, dot, largest
 from .._backend.smooth import line_search
 from .._backend.solvers import SolverError
+from .._backend.tuning import Solving
 from .._objectives.evaluation import Evaluation
 from .newton_system import NewtonSystem
 
 EXACT = 1e-10
 """The relative tolerance, in the energy norm, of a solve that counts as exact."""
 _ROUNDING = 1e-10  # of f; a state with an offset, such as a pressure in pascals, leaves that much
-_SLIGHT = 0.01  # of f
 
 
 class _Move(NamedTuple):
@@ -194,5 +194,5 @@ class Subproblem(NewtonSystem):
         # No decrease is fine if the step is lost in the rounding of x or of f, or if f is about as
         # low as an inexact gradient can bring it.
         lost = largest(comm, np.abs(step)) <= 1e-10 * largest(comm, np.abs(here.x))
-        self.converged = lost or gain < (_SLIGHT if self.inexact else _ROUNDING) * abs(f)
+        self.converged = lost or gain < (Solving.SLIGHT if self.inexact else _ROUNDING) * abs(f)
         return None

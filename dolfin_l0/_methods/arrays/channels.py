@@ -5,10 +5,8 @@ import itertools
 import numpy as np
 
 from ..._backend.arrays import Floats, Ints
+from ..._backend.tuning import Fits
 from .lattice import fit_lattice, varying_cells
-
-_ROUNDS = 4  # each is a whole fit, and further ones gain nothing
-_FEE = 30.0  # of a region, in mean misfits of a sample: what noise may gain at the most
 
 
 def fit_channels(
@@ -38,7 +36,7 @@ def fit_channels(
         return fit_lattice(data, weights, *rest)
     drawn, shares = data, weights / np.where(heaviest, heaviest, 1)
     best, least = np.zeros(len(data), dtype=np.int32), np.inf
-    for weight in [weights.mean(axis=1, keepdims=True)] + [heaviest] * (_ROUNDS - 1):
+    for weight in [weights.mean(axis=1, keepdims=True)] + [heaviest] * (Fits.REWEIGHTINGS - 1):
         fit = region_means(data, weights, labels := fit_lattice(drawn, weight, *rest))
         cost = np.sum(weights * (fit - data) ** 2) * tops.max() / 2
         if (cost := cost + (price * varying_cells(labels.reshape(shape)) if price else 0)) < least:
@@ -53,7 +51,7 @@ def _best_nearby(
 ) -> Floats:
     """A small region suits its own samples whatever the other channels hold, so it pays a fee."""
     misfits = (weights * (fit - data) ** 2).sum(axis=1)
-    fees = (_FEE * misfits.mean() / np.bincount(labels)[labels]).reshape(shape)
+    fees = (Fits.FEE * misfits.mean() / np.bincount(labels)[labels]).reshape(shape)
     best, least = fit.copy(), misfits + fees.ravel()
     for axis, step in itertools.product(range(len(shape)), (-2, -1, 1, 2)):
         places = np.clip(np.arange(shape[axis]) + step, 0, shape[axis] - 1)

@@ -5,11 +5,9 @@ import math
 import numpy as np
 
 from ..._backend.arrays import Floats
+from ..._backend.tuning import Fits
 
 _MEDIAN = 0.6744897501960817  # of |x|, for a standard normal x
-_STEP = 20.0  # in standard deviations; a single sample that is so far off stays
-_FEW = 16
-_ALIKE = 2.0  # estimates from a few dozen samples differ by nearly as much
 
 
 def channel_noise(data: Floats, weights: Floats) -> Floats:
@@ -27,9 +25,9 @@ def channel_noise(data: Floats, weights: Floats) -> Floats:
     shared, line = math.sqrt(np.nanmean(levels**2)), pairs[0][0].size == max(pairs[0][0].shape)
     for k in np.flatnonzero(~(levels > 0)):
         steps = np.diff(np.unique(pairs[k][0][pairs[k][1] > 0]))
-        clean = len(steps) and (line or len(steps) < _FEW)
-        levels[k] = min(steps.min() / _STEP, shared) if clean else shared
-    alike = shared == 0 or levels.max() <= _ALIKE * levels.min()
+        clean = len(steps) and (line or len(steps) < Fits.FEW)
+        levels[k] = min(steps.min() / Fits.STEP, shared) if clean else shared
+    alike = shared == 0 or levels.max() <= Fits.ALIKE * levels.min()
     return np.full_like(levels, shared) if alike else levels
 
 

@@ -19,11 +19,11 @@ import numpy as np
 
 from ..._backend.arrays import Floats, Ints
 from ..._backend.kernels import Kernels
+from ..._backend.tuning import Fits
 from ..._steps.effort import sweep_speed_up
 from ..._steps.potts import moves
 
 _ROWS = {2: 32, 3: 16}  # of a strip; with fewer, the seams cost quality
-_VERTICES = 8000  # of a strip at least; with fewer, threads cost more than they save
 
 
 @cache
@@ -54,7 +54,7 @@ class Strips:
         axes, m, row = weights.ndim, data.shape[-1], math.prod(n + 1 for n in across)
         self._C = kernels_for(axes, m)
         self._cells = math.factorial(axes) * math.prod(n - 1 for n in self._shape)
-        count = max(rows // max(_ROWS[axes], _VERTICES // row), 1)
+        count = max(rows // max(_ROWS[axes], Fits.VERTICES // row), 1)
         self._seams = np.linspace(0, rows - 1, count + 1).astype(np.int64)
         self._play = (rows - 1) // count // 4
         self._starts, self._flats = self._seams.copy(), np.zeros(count, dtype=np.int64)

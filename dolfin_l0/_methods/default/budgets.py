@@ -8,17 +8,13 @@ import numpy as np
 
 from ..._backend.arrays import Floats
 from ..._backend.collective import largest
+from ..._backend.tuning import Targets
 from ..._objectives.evaluation import Evaluation
 from ..._steps.goal import Price, Target
 from ..._steps.monitor import Monitor, Outcome, saved_as
 from ..._steps.problem import Problem
 from ..._steps.rounding import InfeasibleError
 from .ruled import MultiplierRounds
-
-_MOST_RUNS = 24
-_STEP = 3.0  # between budgets, while little is known
-_CLOSE = 0.01  # of the support, for a target
-_GAIN = 0.003  # of f + price · support, that is not worth another run
 
 
 @saved_as("budgets")
@@ -125,7 +121,7 @@ class BudgetSearch:
             return 0.0
         if all(row[0] != self._capacity for row in tried) and self._whole_first():
             return self._capacity
-        if len(tried) >= _MOST_RUNS:
+        if len(tried) >= Targets.MOST_RUNS:
             return None
         # The least f that is known for each budget.
         Ks = np.unique([row[isinstance(goal, Price) : 2] for row in tried])
@@ -137,24 +133,24 @@ class BudgetSearch:
     def _larger(self, K: float) -> float | None:
         if self._capacity <= K:
             return None
-        return min(max(_STEP * K, self._cell) if K else 0.1 * self._capacity, self._capacity)
+        return min(max(Targets.STEP * K, self._cell) if K else 0.1 * self._capacity, self._capacity)
 
     def _for_target(self, target: float, Ks: Floats, fs: Floats) -> float | None:
         if fs[-1] > target:
             return self._larger(Ks[-1])
         low, high = Ks[fs > target].max(), Ks[fs <= target].min()
-        top = (1 - 0.8 * _CLOSE) * high
-        if low >= (1 - _CLOSE) * high:
+        top = (1 - 0.8 * Targets.CLOSE) * high
+        if low >= (1 - Targets.CLOSE) * high:
             return None
         if high - low <= 1.001 * self._cell:
             return float(top)
-        if high > _STEP**2 * low or not math.isfinite(fs[Ks == low][0]):
+        if high > Targets.STEP**2 * low or not math.isfinite(fs[Ks == low][0]):
             return _between(low, high)
         # An estimate near an end is trusted, but not every time: f may have a kink.
         margin = 0.3 if len(self._state.tried) % 3 == 0 and high > 1.1 * low else 0.02
         trials = np.linspace(low + margin * (high - low), high - margin * (high - low), 200)
         estimate = trials[np.abs(_interpolated(Ks, fs, trials) - target).argmin()]
-        return float(min((1 + 0.3 * _CLOSE) * estimate, top))
+        return float(min((1 + 0.3 * Targets.CLOSE) * estimate, top))
 
     def _for_price(self, price: float, Ks: Floats, fs: Floats) -> float | None:
         costs = fs + price * Ks
@@ -168,11 +164,11 @@ class BudgetSearch:
         if not feasible:
             return None
         scale = min(abs(costs[best]), 3 * price * Ks[best]) if Ks[best] else (fs[0] - fs[-1]) / 10
-        enough, lows, highs = costs[best] - _GAIN * scale, lows[:-1], Ks[1:]
+        enough, lows, highs = costs[best] - Targets.GAIN * scale, lows[:-1], Ks[1:]
         # Since f falls with K, this bounds what each interval can hold.
         room = (np.diff(Ks) > 1.001 * self._cell) & (highs > 1.015 * lows)
         floors = np.where(room, fs[1:] + price * lows, np.inf)
-        wide = (highs > 1.1 * _STEP * lows) & (floors < enough)
+        wide = (highs > 1.1 * Targets.STEP * lows) & (floors < enough)
         if wide.any():
             k = np.flatnonzero(wide)[floors[wide].argmin()]
             return _between(lows[k], min(highs[k], 1.5 * (enough - fs[k + 1]) / price))

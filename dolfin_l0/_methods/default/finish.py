@@ -5,12 +5,11 @@ from contextlib import suppress
 from dataclasses import replace
 
 from ..._backend.solvers import SolverError
+from ..._backend.tuning import Bounds
 from ..._objectives.evaluation import Evaluation
 from ..._steps.monitor import Outcome, Stopped
 from ..._steps.rounding import rounding_hint
 from .strategy import Strategy
-
-_SMALL = 5000  # unknowns, for which a bound takes a second or so
 
 
 def finish(run: Strategy) -> Outcome:
@@ -37,7 +36,7 @@ def with_relaxed_bound(run: Strategy, outcome: Outcome) -> Outcome:
     with suppress(Stopped, SolverError), run.monitor.stage("bound"):  # it is an extra
         if outcome.converged and not run.monitor.stopped and problem.model.is_convex():
             run.hand_over(outcome.point)
-            wanted = problem.grid.unknowns <= _SMALL or not run.analysis.noisy
+            wanted = problem.grid.unknowns <= Bounds.SMALL or not run.analysis.noisy
             if wanted and (bound := run.analysis.relaxation.bound) is not None:
                 return replace(outcome, lower_bound=bound)
     return outcome

@@ -14,13 +14,12 @@ from ..._backend.collective import anywhere, dot, largest, total, totals
 from ..._backend.low_rank import inverse_with, nystrom
 from ..._backend.matrices import Action
 from ..._backend.smooth import conjugate_gradients, line_search
+from ..._backend.tuning import Bounds
 from ..._objectives.evaluation import Evaluation
 from ..._objectives.lagrangian import Duals, Lagrangian
 from ..._steps.polishing import first_duals, lagrangian, reach, updated
 from ..._steps.problem import Problem
 
-_PROBES = 128  # for a preconditioner; up to three times as many unknowns, the whole Hessian
-_GAP = 1e-9  # of f
 _SIDES = np.array([[1.0], [-1.0], [-1.0], [1.0]])  # how each gap grows with x
 _KINKS = np.array([[0.0], [0.0], [1.0], [1.0]])  # and with t
 
@@ -53,7 +52,7 @@ def relaxation(problem: Problem, products: int, known: Sketch | None) -> Relaxed
         trial, (value, slope) = path.point.plain, path.tangent()
         best = max(best, value - path.doubt(slope) - f.allowance())
         gap = value - f.allowance() - best + abs(trial.objective - value)
-        if gap <= _GAP * max(abs(value), 1e-6 * path.size):
+        if gap <= Bounds.GAP * max(abs(value), 1e-6 * path.size):
             break
         if problem.rules.limits and path.centred:
             f = lagrangian(problem, duals := updated(problem, duals, trial, 1.2))
@@ -167,8 +166,8 @@ class _Path:
     def _sketch(self) -> Sketch:
         """Take the Hessian's stiff modes, and a diagonal for the rest."""
         comm, grid, hessian = self._comm, self._problem.grid, self.point.hessian()
-        whole = grid.unknowns <= 3 * _PROBES
-        count = grid.unknowns if whole else _PROBES
+        whole = grid.unknowns <= 3 * Bounds.PROBES
+        count = grid.unknowns if whole else Bounds.PROBES
         probes = np.random.default_rng(comm.rank).normal(size=(count + 1, len(self.x)))
         if whole:
             probes[1:] = np.eye(count)[:, grid.starts[comm.rank] * grid.m :][:, : len(self.x)]

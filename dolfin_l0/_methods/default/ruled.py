@@ -8,16 +8,15 @@ from functools import cached_property, partial
 import numpy as np
 
 from ..._backend.arrays import Floats, Mask
-from ..._backend.collective import anywhere, dot, largest
+from ..._backend.collective import dot, largest
 from ..._constraint.subspace import Subspace
 from ..._objectives.evaluation import ASIDE, PLAIN, Evaluation, Variant
 from ..._objectives.lagrangian import Duals
 from ..._objectives.limits import Multiplier
-from ..._steps.exchange import widened
 from ..._steps.flips import Flips, Walk
 from ..._steps.goal import Budget, Goal
 from ..._steps.monitor import Monitor, Task, saved_as
-from ..._steps.polishing import Polished, first_duals, lagrangian, onto_limits, polish, slopes_at
+from ..._steps.polishing import Polished, first_duals, lagrangian, onto_limits, slopes_at
 from ..._steps.rounding import InfeasibleError, density, none_found, select
 from .analysis import Analysis
 from .strategy import Strategy
@@ -50,12 +49,11 @@ class Ruled(Strategy):
 
     def __init__(self, analysis: Analysis, goal: Goal, monitor: Monitor) -> None:
         super().__init__(analysis, goal, monitor)
-        self.rules, self.free = self.problem.rules, self.problem.box.levels is None
         self.state = monitor.progress.state(MultiplierRounds)
         self._nearest: tuple[float, list[str]] = (math.inf, [])
 
     @cached_property
-    def duals(self) -> Duals:
+    def duals(self) -> Duals:  # type: ignore[override]
         """The present ones."""
         point = self.problem.start if self.state.x is None else self.problem.at(self.state.x)
         weights = list(first_duals(self.problem, point).weights)
@@ -126,46 +124,27 @@ class Ruled(Strategy):
         price = self.goal.price_or(0.0)
         return point.objective + (price and price * self.rules.measure(point.x))
 
-    def consider(self, trial: Evaluation, *, saved: bool = False) -> None:
+    def consider(self, point: Evaluation, *, saved: bool = False) -> None:
         """Record a point, as feasible if it is."""
-        if math.isfinite(trial.objective):
-            feasible = self.is_feasible(trial)
-            if feasible and self.rules.limits and self.monitor.prefers(trial):
+        if math.isfinite(point.objective):
+            feasible = self.is_feasible(point)
+            if feasible and self.rules.limits and self.monitor.prefers(point):
                 # With levels, a multiplier vanishes and returns as cells come and go.
                 pairs = zip(self._sums(), self.multipliers(), strict=True)
                 self.state.multipliers = [new or old * (not self.free) for new, old in pairs]
-            self.monitor.record(trial, feasible=feasible, saved=saved)
+            self.monitor.record(point, feasible=feasible, saved=saved)
 
-    def is_feasible(self, trial: Evaluation) -> bool:
-        """Also note the point that comes nearest to that, for the error."""
-        x, problem, rules = trial.x, self.problem, self.rules
-        if not self.free:
-            mixed = (problem.box.nearest_levels(x) != x).reshape(problem.fixed.shape).T
-            if anywhere(
-                problem.comm, mixed & ~rules.beside(x).T if problem.box.mixtures else mixed
-            ):
-                return False
-        if not rules.fits(x, self.goal.limit):
-            return False
-        pairs = zip(rules.limits, rules.values(trial), strict=True)
+    def missed(self, point: Evaluation) -> list[str]:
+        """Also note the point that comes nearest to them, for the error."""
+        pairs = zip(self.rules.limits, self.rules.values(point), strict=True)
         miss = sum(max(limit.excess(values), 0) / limit.scale for limit, values in pairs)
-        if missed := rules.missed(trial):
+        if missed := self.rules.missed(point):
             self._nearest = min(self._nearest, (miss, missed))
-        return not missed
+        return missed
 
-    def polished(self, x: Floats, support: Mask | None) -> Polished:
-        """Minimize on a support."""
-        return self._polished(x, Subspace(self.problem.constraint, self.problem.box, support))
-
-    def with_extras(self, x: Floats) -> Polished:
-        """Minimize over the extras alone."""
-        box = self.problem.box.holding(x.reshape(self.problem.fixed.shape))
-        return self._polished(x, Subspace(self.problem.constraint, box))
-
-    def _polished(self, x: Floats, space: Subspace) -> Polished:
+    def polished_in(self, space: Subspace, x: Floats) -> Polished:
         """If the limits can be met there, take over the multipliers."""
-        end = polish(self.problem, space, x, self.duals, self.consider)
-        if not self.rules.missed(end.point):
+        if not self.rules.missed((end := super().polished_in(space, x)).point):
             self.duals = end.duals
         self.consider(end.point)
         return end
@@ -189,25 +168,21 @@ class Ruled(Strategy):
             duals = duals if self.rules.missed((end := self.with_extras(x)).point) else end.duals
         return x, duals
 
+    def filled(self) -> tuple[Floats, Mask | None]:
+        return self.best.x, None if self.unlimited else self.rules.support(self.best.x)
+
+    def tilted(self, point: Evaluation) -> Evaluation:
+        """With the slopes of |u| that leave each vertex the least to gain."""
+        duals = replace(self.duals.tilted(), signs=0.0)
+        if self.rules.l1 is not None:
+            slope = lagrangian(self.problem, duals).of(point).gradient
+            duals = replace(duals, signs=self.rules.signs(point.x, slope))
+        return lagrangian(self.problem, duals).of(point)
+
     def complete(self) -> tuple[Evaluation, bool]:
-        problem, rules, point = self.problem, self.rules, self.best
-        if not (self.free or rules.extras):
-            return point, True
-        support, converged = None if self.unlimited else rules.support(point.x), False
-        for _ in range(12):
-            end = self.polished(point.x, support) if self.free else self.with_extras(point.x)
-            if not self.is_feasible(end.point):
-                break
-            point, converged, self.state.multipliers = end.point, end.converged, self._sums()
-            single = isinstance(self.goal, Budget) and not (rules.budgets or rules.min_length)
-            if support is None or not (single and self.free):
-                break
-            tilted = lagrangian(problem, replace(self.duals.tilted(), signs=self._signs(point)))
-            room = int(rules.room(point.x, self.K)[0])
-            if (support := widened(problem, tilted.of(point), room)) is None:
-                break
-            if problem.grid.count(support) > self.budget:
-                break
+        before, (point, converged) = self.best.fitted(), super().complete()
+        if point is not before and (self.free or self.rules.on_states):
+            self.state.multipliers = self._sums()
         return point, converged
 
     def multipliers(self) -> tuple[float, ...]:
@@ -255,10 +230,3 @@ class Ruled(Strategy):
     def _sums(self) -> list[float]:
         pairs = zip(self.rules.limits, self.duals.weights, strict=True)
         return [limit.sum(weight.multipliers) for limit, weight in pairs]
-
-    def _signs(self, point: Evaluation) -> Floats | float:
-        """The slopes of |u| that leave each vertex the least to gain."""
-        if self.rules.l1 is None:
-            return 0.0
-        slope = lagrangian(self.problem, replace(self.duals.tilted(), signs=0.0)).of(point).gradient
-        return self.rules.signs(point.x, slope)

@@ -1,24 +1,26 @@
 """What every strategy of the default method has: one budget, and the stages that all can use."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..._backend.arrays import Floats
+from ..._backend.arrays import Floats, Mask
 from ..._backend.collective import anywhere, dot, total
 from ..._constraint.regions import Regions
 from ..._constraint.subspace import Subspace
 from ..._objectives.evaluation import Evaluation
+from ..._objectives.lagrangian import Duals
 from ..._steps.cuts import level_cuts
-from ..._steps.exchange import exchanged, fill_budget
-from ..._steps.goal import Goal
+from ..._steps.exchange import exchanged, fill_budget, widened
+from ..._steps.goal import Budget, Goal
 from ..._steps.marking import cell_errors
 from ..._steps.monitor import Monitor, Task
+from ..._steps.polishing import Polished, polish
 from ..._steps.projection import Projection
 from ..._steps.rounding import density, minimize_on, none_found, round_off
-from ..._steps.subproblem import EXACT, Subproblem
 from .analysis import Analysis
 
 
@@ -39,12 +41,15 @@ class Strategy(ABC):
     """A search for a good support within K. It records its feasible points with the monitor.
 
     Attributes:
+        free: Whether the values are, and no levels.
+        duals: The constraints' present multipliers.
         metric: The cell energies by which cells are ranked, if f has any.
         densities: Those of a convex relaxation, once there are any.
         regions: Those that the last solve has kept whole, if the support would let them split.
         projection: The piecewise constant fit that makes a function feasible.
     """
 
+    duals = Duals(())
     metric: Floats | None = None
     densities: Floats | None = None
     regions: Regions | None = None
@@ -53,6 +58,7 @@ class Strategy(ABC):
         self.analysis, self.problem, self.monitor = analysis, analysis.problem, monitor
         self.goal, self.K = goal, min(goal.limit, self.problem.grid.capacity)
         self.budget = self.problem.grid.budget(self.K)
+        self.rules, self.free = self.problem.rules, self.problem.box.levels is None
         self.projection = Projection(self.problem, self.budget)
 
     @abstractmethod
@@ -68,9 +74,28 @@ class Strategy(ABC):
         """For each cell, how much refining it promises, given the result x."""
         return cell_errors(self.problem, x, self.metric)
 
+    def is_feasible(self, point: Evaluation) -> bool:
+        """Whether it has the levels, fits the budgets and meets the constraints."""
+        x, box, rules = point.x, self.problem.box, self.rules
+        if not self.free:
+            mixed = (box.nearest_levels(x) != x).reshape(box.lower.shape).T
+            if anywhere(self.problem.comm, mixed & ~rules.beside(x).T if box.mixtures else mixed):
+                return False
+        if not (rules.fits(x, self.goal.limit) and math.isfinite(point.objective)):
+            return False
+        return not self.missed(point)
+
+    def missed(self, point: Evaluation) -> list[str]:
+        """Words on each constraint that a point within the budgets misses."""
+        return []
+
+    def consider(self, point: Evaluation) -> None:
+        """Record a point on a support that fits."""
+        self.monitor.propose(point)
+
     def propose_guess(self) -> None:
         """Record the problem's guess, if it is feasible."""
-        if self.problem.rules.fits(self.problem.guess, self.K):
+        if self.is_feasible(self.problem.start):
             self.monitor.propose(self.problem.start)
 
     @property
@@ -102,14 +127,59 @@ class Strategy(ABC):
         self.monitor.propose(point if fits else None)
         return fits
 
+    def polished(self, x: Floats, support: Mask | None) -> Polished:
+        """Minimize f on a support, or on the whole mesh."""
+        problem = self.problem
+        space = problem.space if support is None else problem.flat_off(support, self.regions)
+        return self.polished_in(space, x)
+
+    def with_extras(self, x: Floats) -> Polished:
+        """Minimize f over the extras alone."""
+        box = self.problem.box.holding(x.reshape(self.problem.fixed.shape))
+        return self.polished_in(Subspace(self.problem.constraint, box), x)
+
+    def polished_in(self, space: Subspace, x: Floats) -> Polished:
+        """Minimize f in a space, under the constraints and with the extras."""
+        return polish(self.problem, space, x, self.duals, self.consider)
+
+    def filled(self) -> tuple[Floats, Mask | None]:
+        """The start of the last solve, and its support, which should leave little of the budget."""
+        problem, x = self.problem, fill_budget(self.problem, self.best, self.budget).x
+        return x, None if self.budget == problem.grid.total_units else problem.constraint.support(x)
+
+    def tilted(self, point: Evaluation) -> Evaluation:
+        """The function whose gradient says where more support would pay."""
+        return point
+
     def complete(self) -> tuple[Evaluation, bool]:
-        """Use up the budget and solve exactly on that support. Also says whether that converged."""
-        problem, inactive = self.problem, self.budget == self.problem.grid.total_units
-        best = fill_budget(problem, self.best, self.budget)
-        space = problem.space if inactive else problem.flat_off(problem.constraint.support(best.x))
-        subproblem = Subproblem(problem, space, changing=not inactive)
-        subproblem.report = self.monitor.propose
-        return subproblem.solve(problem.at(space.project(best.x)), EXACT), subproblem.converged
+        """The one finish. Also says whether it has converged.
+
+        It minimizes f on the best support, and on as much more as the goal allows or needs.
+        """
+        problem, grid, rules, goal = self.problem, self.problem.grid, self.rules, self.goal
+        (point := self.best.fitted()).lead()
+        if not self.free:
+            end = self.with_extras(point.x) if rules.extras else Polished(point, self.duals, True)
+            return (end.point, end.converged) if self.is_feasible(end.point) else (point, False)
+        (x, support), converged, whole = self.filled(), False, grid.total_units
+        budget = self.budget if isinstance(goal, Budget) else problem.constraint.count(x)
+        for attempt in range(20):  # regions that meet at a bound free some of the budget again
+            if not self.is_feasible((end := self.polished(x, support)).point):
+                break
+            point, x, converged = end.point, end.point.x, end.converged
+            if support is None or self.regions or rules.budgets or rules.min_length:
+                break
+            if goal.is_met(point.objective) or budget == whole:
+                slack, settled = budget - problem.constraint.count(x), converged and not end.inexact
+                more = widened(problem, self.tilted(point), slack) if settled else None
+            else:  # in the end, the whole mesh shows whether anything can reach the target
+                budget = min(budget + (extra := whole // 2 ** max(8 - attempt, 0)), whole)
+                more = widened(problem, point, extra)
+                more = (support if more is None else more) | (budget == whole)
+            if more is None or grid.count(more) > budget:
+                break
+            support = more
+        return point, converged
 
     def examine(self, point: Evaluation) -> list[object]:
         """Look for what is doubtful about the result. Each finding prints as a sentence."""

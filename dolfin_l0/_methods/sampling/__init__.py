@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._backend.arrays import Floats, packed, unpacked
 from ..._backend.solvers import SolverError
+from ..._backend.tuning import Sampling
 from ..._steps.goal import Auto, Price
 from ..._steps.monitor import Monitor, Stopped, saved_as
 from ..._steps.problem import Problem
@@ -23,7 +24,7 @@ from ..default.state_equation.continuation import Path
 from ..default.state_equation.mixing import Mixing
 from ..default.state_equation.pricing import unit_price
 from ..default.state_equation.walk import VertexGraph
-from . import slides, tuning
+from . import slides
 from .draws import Draws
 from .findings import Finding, Joined
 from .ladder import Ladder, advance
@@ -85,8 +86,8 @@ class Sampler:
         monitor.aim_at(goal, problem.rules)
         self._search = (Mixing if self._mixed else StateEquation)(analysis, goal, monitor)
         self._state, self._exact = monitor.progress.state(Walked), ExactValues(problem)
-        wanted = count or np.clip(tuning.DRAWN / problem.grid.starts[-1], *tuning.DRAWS)
-        self._each = math.ceil(wanted / tuning.CHAINS)
+        wanted = count or np.clip(Sampling.DRAWN / problem.grid.starts[-1], *Sampling.DRAWS)
+        self._each = math.ceil(wanted / Sampling.CHAINS)
         self._ladders: list[Ladder] = []
 
     def run(self, initial: Floats | None) -> Verdict:
@@ -101,8 +102,8 @@ class Sampler:
                 state.height = monitor.progress.state(Path).height
             with monitor.stage("warm-up"):
                 self._take_up()
-                while state.stage < tuning.COOLING + tuning.WARMING:
-                    self._cool() if state.stage < tuning.COOLING else self._warm_up()
+                while state.stage < Sampling.COOLING + Sampling.WARMING:
+                    self._cool() if state.stage < Sampling.COOLING else self._warm_up()
             with monitor.stage("draws"):
                 while (verdict := self._due()) is None:
                     self._draw()
@@ -120,10 +121,10 @@ class Sampler:
 
     def _take_up(self) -> None:
         """Set up the ladders, from the state if it has any."""
-        state, problem, count = self._state, self._problem, tuning.CHAINS * tuning.RUNGS
+        state, problem, count = self._state, self._problem, Sampling.CHAINS * Sampling.RUNGS
         assert state.start is not None
         hessians, materials = self._search.hessians, self._materials
-        if (about := hessians.expand(problem.at(state.start).fitted(tuning.EXTRAS))) is None:
+        if (about := hessians.expand(problem.at(state.start).fitted(Sampling.EXTRAS))) is None:
             raise SolverError("The objective or its gradient is no longer finite at the best u.")
         self._ground = Ground(
             vertices := VertexGraph(problem, about.H.sparse), materials, state.start
@@ -134,11 +135,11 @@ class Sampler:
         if state.slope is None:
             state.labels = [packed(materials.labels(problem, state.start))] * count
             state.values = [materials.values.tolist()] * count
-            state.heats = [[0.5 * k for k in range(tuning.RUNGS)]] * tuning.CHAINS
+            state.heats = [[0.5 * k for k in range(Sampling.RUNGS)]] * Sampling.CHAINS
         else:
             about = damped(replace(about, slope=state.slope.ravel()), state.damping)
         labels = np.array([unpacked(data) for data in state.labels])
-        parts = (np.split(a, tuning.CHAINS) for a in (labels, np.array(state.values)))
+        parts = (np.split(a, Sampling.CHAINS) for a in (labels, np.array(state.values)))
         for *rows, heats in zip(*parts, state.heats, strict=True):
             chains = (slides.MixedChains if self._mixed else Chains)(self._ground, about, *rows)
             self._ladders.append(Ladder(chains, self._price, np.array(heats)))
@@ -146,14 +147,14 @@ class Sampler:
     def _cool(self) -> None:
         """All ladders but the first are at one heat, which falls. The best end is the coldest."""
         (first, *others), stage, random = self._ladders, self._state.stage, self._random()
-        steps = 1 - (stage + np.arange(tuning.STEPS) / tuning.STEPS) / tuning.COOLING
+        steps = 1 - (stage + np.arange(Sampling.STEPS) / Sampling.STEPS) / Sampling.COOLING
         for share in steps:
             for ladder in others:
-                ladder.heat(np.full(tuning.RUNGS, share * ladder.hottest))
+                ladder.heat(np.full(Sampling.RUNGS, share * ladder.hottest))
             advance(self._ladders, 2, self._state.sweeps, random, swapping=1)
             self._monitor.poll()
         first.adapt()
-        for ladder in others if stage + 1 == tuning.COOLING else ():
+        for ladder in others if stage + 1 == Sampling.COOLING else ():
             ladder.heat(first.heats)
             energies = ladder.chains.energies(*ladder.rungs)[:, 0]
             ladder.order = self._problem.comm.bcast(np.argsort(energies).tolist())
@@ -162,10 +163,10 @@ class Sampler:
     def _warm_up(self) -> None:
         """Space the rungs, and fit the model to f where the draws are."""
         state, problem, random, ladders = self._state, self._problem, self._random(), self._ladders
-        last = state.stage + 1 == tuning.COOLING + tuning.WARMING
+        last = state.stage + 1 == Sampling.COOLING + Sampling.WARMING
         pilots, errors, energies = [], [], []
-        for _ in range(tuning.PILOTS):
-            advance(ladders, 2 * tuning.STEPS // tuning.PILOTS, self._state.sweeps, random)
+        for _ in range(Sampling.PILOTS):
+            advance(ladders, 2 * Sampling.STEPS // Sampling.PILOTS, self._state.sweeps, random)
             self._monitor.poll()
             for ladder in ladders:
                 pilots.append(x := ladder.chains.vector(ladder.cold))
@@ -175,20 +176,20 @@ class Sampler:
         works = [k for k, error in enumerate(errors) if math.isfinite(error)]
         known = np.array(errors)[works]
         spread = known.std() if works else math.inf
-        state.exact = bool(spread < tuning.NEGLIGIBLE and len(works) == len(errors))
+        state.exact = bool(spread < Sampling.NEGLIGIBLE and len(works) == len(errors))
         state.exact &= self._is_quadratic
         for ladder in ladders:
             ladder.adapt()
-        if len(works) > 1 and spread > tuning.REFIT and not last:
+        if len(works) > 1 and spread > Sampling.REFIT and not last:
             self._refit([pilots[k] for k in works], known)
-        if state.stage + 2 == tuning.COOLING + tuning.WARMING:
-            self._join(np.reshape(energies, (tuning.PILOTS, -1)))
+        if state.stage + 2 == Sampling.COOLING + Sampling.WARMING:
+            self._join(np.reshape(energies, (Sampling.PILOTS, -1)))
         self._end_stage()
 
     def _refit(self, draws: list[Floats], errors: Floats) -> None:
         """Give all ladders a model that is closer to f at these draws."""
         state, about = self._state, self._ladders[0].chains.about
-        share = shortfall(about, draws, errors) / 2 if errors.std() > tuning.LOST else 0.0
+        share = shortfall(about, draws, errors) / 2 if errors.std() > Sampling.LOST else 0.0
         about = damped(
             recentred(about, self._search.hessians, self._exact.factor, draws, errors), share
         )
@@ -200,16 +201,16 @@ class Sampler:
         best = int(np.argmin(middles := np.median(energies, axis=0)))
         leader, own = self._ladders[best], energies[:, best]
         spread = own.std() if np.isfinite(own).all() else math.inf
-        for j in np.flatnonzero(middles > middles[best] + tuning.LAG * (spread + 1)):
+        for j in np.flatnonzero(middles > middles[best] + Sampling.LAG * (spread + 1)):
             self._ladders[j] = leader.on(leader.chains.about)
             self._state.joined += 1
 
     def _draw(self) -> None:
         """A share of the draws."""
         state, random, ladders = self._state, self._random(), self._ladders
-        rounds = 2 * math.ceil(tuning.ROUNDS / self._each / 2)
+        rounds = 2 * math.ceil(Sampling.ROUNDS / self._each / 2)
         rungs = [(ladder, rung) for ladder in ladders for rung in range(self._rungs)]
-        for _ in range(math.ceil(self._each / tuning.RECORDS)):
+        for _ in range(math.ceil(self._each / Sampling.RECORDS)):
             advance(ladders, rounds, self._state.sweeps, random)
             self._monitor.poll()
             if not state.exact:
@@ -223,12 +224,14 @@ class Sampler:
 
     def _due(self) -> Verdict | None:
         """The verdict, if the run is to end. One whose chains disagree goes on for a while."""
-        each = len(self._state.draws) // (tuning.CHAINS * self._rungs)
-        step = math.ceil(self._each / tuning.RECORDS)
-        if each < self._each or (each < tuning.LONGEST * self._each and each % self._each >= step):
+        each = len(self._state.draws) // (Sampling.CHAINS * self._rungs)
+        step = math.ceil(self._each / Sampling.RECORDS)
+        if each < self._each or (
+            each < Sampling.LONGEST * self._each and each % self._each >= step
+        ):
             return None
         verdict = self._verdict()
-        return None if each < tuning.LONGEST * self._each and verdict.undecided else verdict
+        return None if each < Sampling.LONGEST * self._each and verdict.undecided else verdict
 
     def _verdict(self) -> Verdict:
         state, materials, problem = self._state, self._materials, self._problem
@@ -236,7 +239,7 @@ class Sampler:
         values = np.broadcast_to(state.drawn or materials.values, shape)
         draws, remarks = Draws(state.draws, values, problem.given_box.lower), list[Finding | None]()
         if state.errors:
-            errors = np.reshape(state.errors, (-1, tuning.CHAINS, self._rungs, self._rungs))
+            errors = np.reshape(state.errors, (-1, Sampling.CHAINS, self._rungs, self._rungs))
             numbers, correction = problem.comm.bcast(corrected(errors, damped=state.damping > 0))
             draws, remarks = draws.chosen(numbers), [correction]
         remarks += [self._exact.failures(), Joined(state.joined) if state.joined else None]
@@ -263,8 +266,8 @@ class Sampler:
     @property
     def _rungs(self) -> int:
         """How many of each ladder's give draws."""
-        tiny = self._problem.grid.unknowns <= tuning.TINY
-        return tuning.RUNGS if tiny and not self._state.exact else 1
+        tiny = self._problem.grid.unknowns <= Sampling.TINY
+        return Sampling.RUNGS if tiny and not self._state.exact else 1
 
     def _choose_sweeps(self) -> None:
         """As many as make a walk worth its call. A region of one vertex has some six neighbours."""
@@ -272,7 +275,7 @@ class Sampler:
         vertices = self._problem.grid.starts[-1]
         outline = 6 * np.mean([own.supports for own in chains]) / self._ground.vertices.star
         work = (min(outline, vertices) + 16) * (chains[0].about.H.modes.shape[1] + 64)
-        sweeps = np.clip(min(tuning.WORK / work, vertices / 2), 1, tuning.SWEEPS)
+        sweeps = np.clip(min(Sampling.WORK / work, vertices / 2), 1, Sampling.SWEEPS)
         self._state.sweeps = self._problem.comm.bcast(round(sweeps))
 
     def _random(self) -> np.random.Generator:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from . import tuning
+from ..._backend.tuning import Sampling
 
 
 class Finding:
@@ -66,7 +66,7 @@ class Correction(Finding):
     @property
     def fatal(self) -> bool:
         """If hardly anything of the errors could be undone, or not all of a damping."""
-        return self.uneven or self.power < (1 if self.damped else tuning.FAINT)
+        return self.uneven or self.power < (1 if self.damped else Sampling.FAINT)
 
     def __str__(self) -> str:
         extent = "in full" if self.power == 1 else f"for {self.power:.0%} of that"
@@ -109,6 +109,6 @@ class Joined(Finding):
 
     def __str__(self) -> str:
         return (
-            f"{self.count} of the {tuning.CHAINS} chains had found only far worse outlines, and "
+            f"{self.count} of the {Sampling.CHAINS} chains had found only far worse outlines, and "
             "went on from the best one's."
         )

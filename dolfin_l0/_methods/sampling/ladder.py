@@ -11,8 +11,8 @@ import numpy as np
 
 from ..._backend.arrays import Floats
 from ..._backend.collective import total
+from ..._backend.tuning import Sampling
 from ..default.state_equation.quadratic import Quadratic
-from . import tuning
 from .moves import Chains
 from .truth import ExactValues
 
@@ -39,13 +39,13 @@ class Ladder:
         caps, costs = chains.softened.move_costs
         H, height = chains.about.H, ground.materials.height
         self._top = max(H.eigenvalues.max(initial=0), total(grid.comm, H.rest) / grid.volume) or 1.0
-        easy = np.interp(tuning.EASY / height**2, costs, caps)
+        easy = np.interp(Sampling.EASY / height**2, costs, caps)
         self._easy = max(math.log1p(self._top / easy), 2.0)
         self.hottest = max(math.log1p(self._top * height**2 * grid.volume), self._easy)
         self.hottest, self._easy, self._top = self._comm.bcast(
             (self.hottest, self._easy, self._top)
         )
-        self._least = min(price, tuning.MELT * ground.materials.melting / ground.vertices.star)
+        self._least = min(price, Sampling.MELT * ground.materials.melting / ground.vertices.star)
         self.heat(heats)
 
     def heat(self, heats: Floats) -> None:
@@ -103,7 +103,7 @@ class Ladder:
         heats = np.append(self.heats, 2 * self.heats[-1] - self.heats[-2])
         if heats[-1] > self.hottest:
             beyond[-1], heats[-1] = np.interp(self.hottest, heats, beyond), self.hottest
-        top = min(beyond[-1], tuning.SPACING * (len(lengths) - 1))
+        top = min(beyond[-1], Sampling.SPACING * (len(lengths) - 1))
         self.heat(self._comm.bcast(np.interp(np.linspace(0, top, len(lengths)), beyond, heats)))
 
 

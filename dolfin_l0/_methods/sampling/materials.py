@@ -10,9 +10,9 @@ import numpy as np
 
 from ..._backend.arrays import Floats, Ints, Labels, Mask
 from ..._backend.collective import anywhere, largest, totals
+from ..._backend.tuning import Sampling
 from ..._steps.problem import Problem
 from ..default.state_equation.penalty import gaps
-from . import tuning
 
 HELD = 255  # as in moves.c
 MOST = 250
@@ -92,12 +92,12 @@ def materials_of(problem: Problem, x: Floats, wanted: Prior, height: float) -> M
     if (levels := box.levels) is not None:
         height = float(np.median(gaps(levels))) if len(levels) > 1 else 1.0
         near = np.array([min(np.diff(np.unique(c)), default=1.0) for c in levels.T])
-        return Materials(levels, levels, levels, height, tuning.NEAR * near, None)
+        return Materials(levels, levels, levels, height, Sampling.NEAR * near, None)
     values, held = x.reshape(grid.n, grid.m), box.lower == box.upper
     low = totals(comm, box.lower.min(axis=0, initial=np.inf), MPI.MIN)
     high = totals(comm, box.upper.max(axis=0, initial=-np.inf), MPI.MAX)
     # Infinity stands for a component that a Dirichlet value leaves open.
-    known = _frequent(comm, np.where(held, values, np.inf), held.any(axis=1))[0][: tuning.KNOWN]
+    known = _frequent(comm, np.where(held, values, np.inf), held.any(axis=1))[0][: Sampling.KNOWN]
     if problem.constraint.on_values:
         known = np.unique(np.vstack([known, np.zeros(grid.m)]), axis=0)
     rows, counts = _frequent(comm, values, ~held.any(axis=1))
@@ -112,9 +112,9 @@ def materials_of(problem: Problem, x: Floats, wanted: Prior, height: float) -> M
         reach = np.maximum(reach, np.where(np.isfinite(high - low), (high - low) / 2, height))
     std = np.where(reach > 0, reach, reach.max() or 1.0) if wanted.std is None else wanted.std
     std = np.broadcast_to(std, grid.m).astype(float)
-    least = tuning.FEWEST * (1 + problem.constraint.on_values)
-    most = max(tuning.VALUES // grid.m, least)
-    count = wanted.count or int(np.clip(len(rows) + tuning.SPARE, least, most))
+    least = Sampling.FEWEST * (1 + problem.constraint.on_values)
+    most = max(Sampling.VALUES // grid.m, least)
+    count = wanted.count or int(np.clip(len(rows) + Sampling.SPARE, least, most))
 
     start = np.tile(np.clip(centre, low, high), (count + len(known), 1))
     chosen = _spread_out(rows, counts, count)
@@ -126,7 +126,7 @@ def materials_of(problem: Problem, x: Floats, wanted: Prior, height: float) -> M
     ends = (np.where(np.isinf(pattern), end, pattern) for end in (low, high))
     prior = Prior(count, *(a.tolist() if grid.m > 1 else a.item() for a in (centre * 1.0, std)))
     height = float(np.linalg.norm(std))
-    return Materials(start, next(ends), next(ends), height, tuning.NEAR * std, prior)
+    return Materials(start, next(ends), next(ends), height, Sampling.NEAR * std, prior)
 
 
 def _frequent(comm: MPI.Comm, values: Floats, chosen: Mask) -> tuple[Floats, Floats]:

@@ -7,10 +7,9 @@ import numpy as np
 
 from ..._backend.arrays import Floats
 from ..._backend.collective import dot, largest
+from ..._backend.tuning import Inverse, Sampling
 from ..default.state_equation.hessian_cache import HessianCache
 from ..default.state_equation.quadratic import Quadratic
-from ..default.state_equation.tuning import STIFF
-from . import tuning
 
 
 def felt_part(about: Quadratic, height: float) -> Quadratic:
@@ -18,7 +17,7 @@ def felt_part(about: Quadratic, height: float) -> Quadratic:
     if not (H := about.H).eigenvalues.any():
         return about
     felt = H.eigenvalues * height**2 * largest(H.comm, H.mass)
-    count = H.comm.bcast(int((np.cumsum(felt[::-1] ** 2) > tuning.NEGLIGIBLE**2 / 100).sum()))
+    count = H.comm.bcast(int((np.cumsum(felt[::-1] ** 2) > Sampling.NEGLIGIBLE**2 / 100).sum()))
     return replace(about, H=H.shortened(max(count, 1)))
 
 
@@ -34,13 +33,13 @@ def recentred(
     if not (H := about.H).eigenvalues.any():
         return about
     gaps = [
-        H.coordinates((factor * both[1] - about.at(x).gradient) / H.mass)[:STIFF]
-        for x in draws[-tuning.CHAINS :]
+        H.coordinates((factor * both[1] - about.at(x).gradient) / H.mass)[: Inverse.STIFF]
+        for x in draws[-Sampling.CHAINS :]
         if (both := hessians.problem.at(x).both())[0] < math.inf
     ]
     if not gaps:
         return about
-    change = H.U[:, :STIFF] @ (np.median(gaps, axis=0) / H.eigenvalues[:STIFF])
+    change = H.U[:, : Inverse.STIFF] @ (np.median(gaps, axis=0) / H.eigenvalues[: Inverse.STIFF])
     effects = [dot(H.comm, change, x - about.x) for x in draws]
     (variance, common), _ = np.cov(effects, errors)
     share = H.comm.bcast(np.clip(common / variance, 0, 1) if variance > 0 else 0.0)

@@ -14,9 +14,9 @@ from scipy.sparse import csr_matrix
 from ..._backend.arrays import Floats, Labels
 from ..._backend.collective import anywhere, dot, total, totals
 from ..._backend.kernels import Kernels
+from ..._backend.tuning import Sampling
 from ..default.state_equation.quadratic import Quadratic
 from ..default.state_equation.walk import SoftenedModel, VertexGraph
-from . import tuning
 from .draws import rows_of
 from .materials import HELD, Materials
 
@@ -46,12 +46,12 @@ class Ground:
         near = csr_matrix(links, (grid.n, patch.n_local))
         near.sum_duplicates()
         partners = np.empty((grid.n, 32), np.int32)
-        KERNELS.pair_off(grid.n, near.indptr, near.indices, tuning.FARTHEST, partners)
+        KERNELS.pair_off(grid.n, near.indptr, near.indices, Sampling.FARTHEST, partners)
         zero = np.flatnonzero(~(materials.low.any(axis=1) | materials.high.any(axis=1)))
         anyhow = 1.0 if problem.constraint.on_values else max(self.outline / 8, 32) / count
         self.struct = KERNELS.Ground(
             n=grid.n, m=grid.m, others=grid.corners - 1, materials=len(values),
-            zero=zero[0] if len(zero) else HELD - 1, pairs=tuning.PAIRS, partners=partners,
+            zero=zero[0] if len(zero) else HELD - 1, pairs=Sampling.PAIRS, partners=partners,
             neighbours=near.indices, first_neighbour=near.indptr, corners=others, first_cell=first,
             costs=vertices.units[cells] * grid.unit, lower=box.lower, upper=box.upper,
             shares=np.abs(values[:, None] - values).sum(axis=2) / (grid.tallest or 1.0),

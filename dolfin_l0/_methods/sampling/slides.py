@@ -14,9 +14,9 @@ import numpy as np
 
 from ..._backend.arrays import Floats, Ints, Labels
 from ..._backend.kernels import Kernels
+from ..._backend.tuning import Sampling
 from ..._constraint.mixtures import Band, reach
 from ..._steps.problem import Problem
-from . import tuning
 from .materials import MOST, Materials
 from .moves import Chains
 
@@ -39,7 +39,7 @@ class Mixtures(Materials):
         """For these levels."""
         count, levels = len(pure.values), pure.values
         pairs = list(itertools.permutations(range(count), 2))
-        steps = min((MOST - count) // len(pairs), tuning.SHARES)
+        steps = min((MOST - count) // len(pairs), Sampling.SHARES)
         mixed = [(*pair, step + 1) for pair in pairs for step in range(steps)]
         table = np.array([(k, k, 0) for k in range(count)] + mixed)
         base, ways = levels[table[:, 0]], levels[table[:, 1]] - levels[table[:, 0]]

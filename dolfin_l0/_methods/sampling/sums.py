@@ -11,11 +11,10 @@ import numpy as np
 
 from ..._backend.arrays import Floats, Ints
 from ..._backend.collective import totals
+from ..._backend.tuning import Sampling
 from ..._objectives.evaluation import Evaluation
 from ..._objectives.extras.ends import Ends
 from .draws import Draws
-
-_FIELDS = 64  # of the prior, whose combinations stand for the modes that the data do not inform
 
 
 @dataclass(frozen=True)
@@ -54,8 +53,12 @@ def with_extras(draws: Draws, point: Evaluation, spread: float, seed: int) -> Su
             parameters + changes, setting.parameters.lower, setting.parameters.upper
         )
         if setting.background is not None:
-            rest = setting.background.draws(_FIELDS, np.random.default_rng([seed, 2, comm.rank]))
+            rest = setting.background.draws(
+                Sampling.FIELDS, np.random.default_rng([seed, 2, comm.rank])
+            )
             rest -= totals(comm, rest @ modes.duals.T) @ modes.fields
-            weights = spread * random.standard_normal((count, _FIELDS)) / np.sqrt(_FIELDS)
+            weights = (
+                spread * random.standard_normal((count, Sampling.FIELDS)) / np.sqrt(Sampling.FIELDS)
+            )
             fields, factors = np.vstack([fields, rest]), np.hstack([factors, weights])
     return Sums(draws.labels, draws.values, draws.held, fields, factors, parameters, setting.ends)

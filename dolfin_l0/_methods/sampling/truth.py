@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from ..._backend.arrays import Floats, Ints
+from ..._backend.tuning import Sampling
 from ..._steps.problem import Problem
-from . import tuning
 from .findings import Correction, Failures
 
 
@@ -49,7 +49,7 @@ def corrected(table: Floats, *, damped: bool) -> tuple[Ints, Correction | None]:
     columns = table.swapaxes(0, 1).reshape(chains, times * rungs, -1)
     errors, pooled = columns[:, :, 0], np.array([_pooled(own[:, 1:rungs]) for own in columns])
     powers = 2 ** -np.arange(0, 30, 0.25)
-    enough = min(_worth(_weights(pooled, errors, 0)) / 4, tuning.WORTH)
+    enough = min(_worth(_weights(pooled, errors, 0)) / 4, Sampling.WORTH)
     power = next((p for p in powers if _worth(_weights(pooled, errors, p)) >= enough), 0.0)
     weights, places = _weights(pooled, errors, power), (np.arange(times) + 0.5) / times
     time, rung = np.divmod([np.searchsorted(own.cumsum(), places) for own in weights], rungs)

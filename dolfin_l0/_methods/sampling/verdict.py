@@ -9,16 +9,13 @@ import numpy as np
 
 from ..._backend.arrays import Floats, Mask
 from ..._backend.collective import anywhere, largest, total, totals
+from ..._backend.tuning import Sampling
 from ..._constraint.mixtures import Band
 from ..._steps.problem import Problem
 from ..default.state_equation.penalty import least_share
-from . import tuning
 from .draws import Draws
 from .findings import Correction, Disagreement, Finding, LowPrice
 from .materials import Materials
-
-_FEW = 64  # vertices, among which there is no telling regions from specks
-_ENOUGH = 200  # draws, for a probability that is only looked at
 
 
 @dataclass(frozen=True)
@@ -42,7 +39,7 @@ class Verdict:
     @cached_property
     def findings(self) -> list[Finding]:
         """All of them, with causes ahead of their effects."""
-        own = [] if len(self.draws) < tuning.CHAINS else [self.low_price, self._disagreement()]
+        own = [] if len(self.draws) < Sampling.CHAINS else [self.low_price, self._disagreement()]
         return [*filter(None, own), *self.remarks]
 
     @property
@@ -88,7 +85,7 @@ class Verdict:
     def outline(self) -> Floats:
         """For each vertex, the share of the draws in which a cell of the support touches it."""
         count = len(self.draws)
-        some = self.draws.chosen(np.linspace(0, count - 1, min(count, _ENOUGH)).astype(int))
+        some = self.draws.chosen(np.linspace(0, count - 1, min(count, Sampling.ENOUGH)).astype(int))
         return some.mean(lambda x: self.problem.rules.beside(x.ravel()))
 
     @property
@@ -107,7 +104,7 @@ class Verdict:
     @cached_property
     def _variances(self) -> tuple[Floats, Floats]:
         """Those of the chains' means and of all draws, in units of what counts as near."""
-        chains = np.arange(len(self.draws)).reshape(-1, min(len(self.draws), tuning.CHAINS)).T
+        chains = np.arange(len(self.draws)).reshape(-1, min(len(self.draws), Sampling.CHAINS)).T
         means = np.array([self.draws.chosen(chain).mean(np.asarray) for chain in chains])
         weights = self.materials.near**-2.0
         return means.var(axis=0) @ weights, self.moments[1] @ weights
@@ -116,7 +113,9 @@ class Verdict:
     def _apart(self) -> Mask:
         """Where the chains disagree. Less counts if it is the rule, and no place's bad luck."""
         between, whole = (total(self.problem.comm, part) for part in self._variances)
-        return self.disagreement > tuning.APART / (2 if between > whole * tuning.APART / 2 else 1)
+        return self.disagreement > Sampling.APART / (
+            2 if between > whole * Sampling.APART / 2 else 1
+        )
 
     @property
     def undecided(self) -> bool:
@@ -130,7 +129,7 @@ class Verdict:
         grid, melting = self.problem.grid, self.materials.melting
         stars = grid.around(grid.costs) * least_share(self.problem)
         cheap = (self.price * stars < melting) & (stars > 2 * grid.corners * grid.unit)
-        if (count := grid.starts[-1]) <= _FEW or 5 * total(grid.comm, cheap) < count:
+        if (count := grid.starts[-1]) <= Sampling.FEW or 5 * total(grid.comm, cheap) < count:
             return None
         melted = cheap & (self.outline > 0.4)
         if 5 * (specks := total(grid.comm, melted)) < count:

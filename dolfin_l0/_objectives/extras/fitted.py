@@ -85,7 +85,6 @@ class _Eliminated(Evaluation):
         return self._tired
 
     def lead(self) -> None:
-        """Let the next points follow from this one."""
         if not self.variant.aside:
             self.model.anchor = _Anchor(self.x, self.parts[0].extras, self.response)
 

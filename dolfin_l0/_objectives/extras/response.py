@@ -17,12 +17,10 @@ from ..._backend.collective import total, totals
 from ..._backend.low_rank import eigenpairs
 from ..._backend.matrices import Action
 from ..._backend.smooth import conjugate_gradients
-from .smooth import Covariance
+from ..._backend.tuning import Eliminating
+from .smooth import Matern
 
 _BLOCK = 32
-_ITERATIONS = 40  # of CG in a step, for what the modes leave
-_FAINT = 0.01  # the data's say in a mode, over the prior's, below which it need not follow
-_ENTRIES, _MODES = 4e6, (96, 400)  # of the modes on all ranks; their least and greatest limit
 
 
 class Extras(NamedTuple):
@@ -50,24 +48,24 @@ class Modes:
     duals: Floats
 
 
-def informed(
-    comm: MPI.Comm, field: Covariance, H: Callable[[Floats], Floats]
-) -> tuple[Modes, Floats]:
+def informed(comm: MPI.Comm, field: Matern, H: Callable[[Floats], Floats]) -> tuple[Modes, Floats]:
     """The modes in which H outweighs the prior most, and H times each; by block Lanczos steps."""
     block = field.noise(_BLOCK) / field.std
-    most = np.clip(_ENTRIES / total(comm, block.shape[1]), *_MODES)
+    most = np.clip(Eliminating.ENTRIES / total(comm, block.shape[1]), *Eliminating.MODES)
     fields = duals = bent = block[:0]
     while len(fields) < most:
         for _ in range(2):  # the second pass removes the rounding of the first
             block = block - totals(comm, block @ fields.T) @ duals
         values, vectors = eigenpairs(comm, (new := field.times(block)) @ block.T)
-        if not (kept := values > max(_FAINT**2 * bool(len(fields)), 1e-8 * values[0])).any():
+        if not (
+            kept := values > max(Eliminating.FAINT**2 * bool(len(fields)), 1e-8 * values[0])
+        ).any():
             break
         mix = (vectors[:, kept] / np.sqrt(values[kept])).T
         fields, duals = np.vstack([fields, mix @ new]), np.vstack([duals, mix @ block])
         bent = np.vstack([bent, block := H(fields[len(bent) :])])
     values, vectors = eigenpairs(comm, fields @ bent.T)
-    mix = vectors[:, values > _FAINT].T
+    mix = vectors[:, values > Eliminating.FAINT].T
     return Modes(mix @ fields, mix @ duals), mix @ bent
 
 
@@ -115,7 +113,7 @@ class Response:
 
     def step(
         self,
-        field: Covariance | None,
+        field: Matern | None,
         H: Action,
         rows: Floats,
         negligible: float,
@@ -147,7 +145,7 @@ class Response:
         def inverse(part: Floats) -> Floats:
             return np.concatenate(self._preconditioned(field, whole(part)))[own]
 
-        limits = load[own], 0.007, _ITERATIONS
+        limits = load[own], 0.007, Eliminating.ITERATIONS
         step = conjugate_gradients(comm, product, inverse, *limits, enough=negligible)[0]
         return np.concatenate(whole(step))
 
@@ -155,7 +153,7 @@ class Response:
         """Rows with the covariance A⁻¹."""
         return self._split(random.standard_normal((count, len(self.root))) @ self.root)
 
-    def _preconditioned(self, field: Covariance | None, load: Extras) -> Extras:
+    def _preconditioned(self, field: Matern | None, load: Extras) -> Extras:
         """Beside the modes, the prior stands for the Hessian."""
         fields, duals, (by_field, _, by_parameters) = self.modes.fields, self.modes.duals, load
         by_modes = totals(self._comm, fields @ by_field)

@@ -20,12 +20,11 @@ from ..._backend.collective import total, totals
 from ..._backend.hashing import noise
 from ..._backend.low_rank import nystrom
 from ..._backend.matrices import Matrix, assemble
+from ..._backend.tuning import Eliminating
 from ..._constraint.grid import Grid
 from ..._constraint.keys import keys_of
 from .. import forms
 
-_BEYOND = 0.7, 0.25  # in A and M; with them, the variance at a square's sides is about right
-_PROBES = 24  # for the largest modes of the variance, and as many for the rest
 _DIRECT = {1: 10**6, 2: 10**5, 3: 3000}  # unknowns, for which each rank factors A itself
 
 
@@ -53,7 +52,7 @@ class Smooth:
                 raise ValueError(f"Smooth: {name} must be positive and finite; got {given!r}.")
 
 
-class Covariance:
+class Matern:
     """The covariance C of a `Smooth` on the dofs of u. Every method is collective.
 
     The field is zero where u is ``prescribed``. Its mean variance over the domain is std² on any
@@ -71,11 +70,11 @@ class Covariance:
         a = (
             slopes * dx
             + ufl.inner(trial, test) * dx
-            + _BEYOND[0] * across * ufl.inner(trial, test) * ds
+            + Eliminating.BEYOND[0] * across * ufl.inner(trial, test) * ds
         )
         A = assemble(fem.form(forms.assemblable(a, mesh, "background")))
         each = sum(test[k] for k in range(grid.m)) if test.ufl_shape else test
-        self._mass = forms.vector(fem.form(each * dx + _BEYOND[1] * across * each * ds))
+        self._mass = forms.vector(fem.form(each * dx + Eliminating.BEYOND[1] * across * each * ds))
 
         mass, free = np.repeat(grid.mass, grid.m), ~prescribed.ravel()
         self._means: Matrix | None = None
@@ -120,11 +119,11 @@ class Covariance:
 
     def _trace(self, weights: Floats) -> float:
         """That of C between these weights, by Nyström's approximation and Hutchinson's probes."""
-        probes = self.noise(2 * _PROBES)
+        probes = self.noise(2 * Eliminating.PROBES)
         products = self.times(probes * weights) * weights
-        rows = nystrom(self._comm, probes[:_PROBES], products[:_PROBES])[0]
-        probes, products = probes[_PROBES:], products[_PROBES:]
+        rows = nystrom(self._comm, probes[: Eliminating.PROBES], products[: Eliminating.PROBES])[0]
+        probes, products = probes[Eliminating.PROBES :], products[Eliminating.PROBES :]
         left = total(self._comm, probes * products) - np.sum(
             totals(self._comm, probes @ rows.T) ** 2
         )
-        return total(self._comm, rows**2) + max(float(left), 0.0) / _PROBES
+        return total(self._comm, rows**2) + max(float(left), 0.0) / Eliminating.PROBES

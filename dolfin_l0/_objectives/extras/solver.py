@@ -12,23 +12,13 @@ from ..._backend.arrays import Floats
 from ..._backend.collective import all_finite, dot, totals
 from ..._backend.matrices import Action
 from ..._backend.smooth import Secants, line_search
+from ..._backend.tuning import Eliminating
 from ..errors.fit import RELUCTANCE
 from ..evaluation import PLAIN
 from ..model import Setting
 from .joint import Joint
 from .response import Extras, Modes, Response, informed
-from .smooth import Covariance
-
-_DRIFT = 0.2  # of the Hessian, after which the modes are found anew
-_SHORTEST = 1e-5  # of a step
-_MEMORY = 12  # steps
-_STEPS = 60  # of Newton's method at most
-_ROUGH = 1e-3  # the tolerance of a search, at which the damping is full
-_WORTH = 2.0  # the least gain for which a search calls another code; a background sets f's unit
-_NEAR = 0.1  # of f, that a step gains if it is short enough to learn the curvature from
-_BOLDER = 30  # the response's damping over the step's
-_FUTILE = 0.3  # of f, the most that steps may promise in vain because a Jacobian is inexact
-_FORCING = 10  # times the tolerance: the share of its gain so far at which a fit ends
+from .smooth import Matern
 
 
 class ExtrasSolver:
@@ -39,7 +29,7 @@ class ExtrasSolver:
         tired: Whether the last steps have ended at their limit.
     """
 
-    def __init__(self, setting: Setting, field: Covariance | None, *, quadratic: bool) -> None:
+    def __init__(self, setting: Setting, field: Matern | None, *, quadratic: bool) -> None:
         self.field, self.quadratic, self.tired = field, quadratic, False
         self._comm, self.parameters = setting.grid.comm, setting.parameters
         self.response: Response | None = None
@@ -47,7 +37,7 @@ class ExtrasSolver:
         self._witnessed: Floats | None = None
         self._size, self._weights = setting.grid.n * setting.grid.m, PLAIN.weights
         # Without these, a large residual makes the steps zigzag.
-        self._secants = Secants(partial(_product, self._comm, self._size), _MEMORY)
+        self._secants = Secants(partial(_product, self._comm, self._size), Eliminating.MEMORY)
         self._futile = [0.0, 0.0]  # of f, that a fine and a rough step have promised in vain
 
     def steps(self, visit: Joint, tolerance: float, *, held: bool) -> Iterator[Joint]:
@@ -56,22 +46,27 @@ class ExtrasSolver:
         The parameters may be ``held``. Fine fits come in series of similar points, and so keep
         what the last one has learnt.
         """
-        first, last, rough, self.tired = visit.objective, None, tolerance >= _ROUGH, False
+        first, last, rough, self.tired = (
+            visit.objective,
+            None,
+            tolerance >= Eliminating.ROUGH,
+            False,
+        )
         if rough or (visit.model.limits and visit.variant.weights is not self._weights):
             self._secants.pairs.clear()
         self._weights = visit.variant.weights
-        for _ in range(_STEPS):
+        for _ in range(Eliminating.STEPS):
             value = visit.objective
             if not all_finite(self._comm, np.append(visit.gradient, visit.by_parameters)):
                 return
             least = max(tolerance, self._futile[rough]) * abs(value)
-            least = max(least, _FORCING * tolerance * (first - value))
+            least = max(least, Eliminating.FORCING * tolerance * (first - value))
             if self.field is not None and rough and not visit.model.from_forms:
-                least = max(least, _WORTH)
+                least = max(least, Eliminating.WORTH)
             step, promise = self._step(visit, last, held, tolerance, least)
             if not promise > least or not (found := self._along(visit, step, promise, rough)):
                 return
-            last, visit = visit if promise < _NEAR * abs(value) else None, found
+            last, visit = visit if promise < Eliminating.NEAR * abs(value) else None, found
             yield visit
         self.tired = True
 
@@ -94,13 +89,13 @@ class ExtrasSolver:
                 )
             return bool(inexact)
 
-        if found := line_search(trial, _SHORTEST, 0.1, is_inexact):
+        if found := line_search(trial, Eliminating.SHORTEST, 0.1, is_inexact):
             return found[1]
         if inexact:
-            self._futile[rough] = min(1.5 * promise / abs(visit.objective), _FUTILE)
+            self._futile[rough] = min(1.5 * promise / abs(visit.objective), Eliminating.FUTILE)
             return inexact[0] if inexact[0].objective < visit.objective else None
         blind = np.isinf(self.parameters.reach) & (step.parameters != 0)
-        self.parameters.reach[blind] = np.abs(step.parameters[blind]) * _SHORTEST / 5
+        self.parameters.reach[blind] = np.abs(step.parameters[blind]) * Eliminating.SHORTEST / 5
         return None
 
     def _step(
@@ -117,11 +112,11 @@ class ExtrasSolver:
         free &= not held
         stepper = self.response
         if stepper is None or not self.quadratic:
-            share = RELUCTANCE * min(tolerance / _ROUGH, 1)
+            share = RELUCTANCE * min(tolerance / Eliminating.ROUGH, 1)
             damping = self._comm.bcast(share * abs(visit.objective) * parameters.stiffness(at))
             linear = self._comm, *self._linearized(visit, own), free
             self.response = stepper = Response(*linear, damping)
-            stepper = Response(*linear, damping / _BOLDER) if parameters else stepper
+            stepper = Response(*linear, damping / Eliminating.BOLDER) if parameters else stepper
 
         def slopes(at: Joint) -> Floats:
             return np.concatenate([at.gradient + at.extras.dual, 0 * at.x, at.by_parameters * free])
@@ -144,7 +139,9 @@ class ExtrasSolver:
             return old.modes, old.bent, old.rows
         if self.field is None:
             modes, bent = Modes(none, none), none
-        elif old is None or self._witness is None or (drift := self._drift(own)) > _DRIFT:
+        elif (
+            old is None or self._witness is None or (drift := self._drift(own)) > Eliminating.DRIFT
+        ):
             modes, bent = informed(self._comm, self.field, own.times_rows)
             probe = self.field.times(self.field.noise(1))[0]
             self._witness, self._witnessed = (probe, own @ probe), bent

@@ -12,12 +12,9 @@ from typing import Protocol
 import numpy as np
 
 from ..._backend.arrays import Floats
+from ..._backend.tuning import Fits
 from .partition import Partition
 
-_FINE = 3.0  # the multiple of the budget at which coarsening slows down
-_SURPLUS = 1.06  # annealing shortens the boundaries, so it starts above the budget
-_ROUNDS = 10
-_SMOOTHING = (40, 8, 2)  # steps of it, for the splits of the further attempts
 _RANGE = 1e60  # of gamma; only pinned regions that must differ resist that much
 
 
@@ -66,7 +63,7 @@ def search(
             partition.restart(finest)
         elif best is not None:
             partition.restart(best.values)
-            partition.split(_SMOOTHING[(k // 2 - 1) % len(_SMOOTHING)])
+            partition.split(Fits.SMOOTHING[(k // 2 - 1) % len(Fits.SMOOTHING)])
             gamma = best.gamma / 8
         fit = attempt(partition, gamma, start * _RANGE, report)
         if fit is None or fit.misfit == 0:
@@ -86,8 +83,8 @@ def attempt(
 ) -> PottsFit | None:
     """Go from the price gamma to the budget; None if that takes a price above ``limit``."""
     budget = partition.budget
-    gamma = _coarsen(partition, _FINE * budget, gamma, limit, report, careful=False)
-    gamma = _coarsen(partition, _SURPLUS * budget, gamma, limit, report, careful=True)
+    gamma = _coarsen(partition, Fits.FINE * budget, gamma, limit, report, careful=False)
+    gamma = _coarsen(partition, Fits.SURPLUS * budget, gamma, limit, report, careful=True)
     return _meet(partition, _anneal(partition, gamma, report), limit)
 
 
@@ -101,7 +98,7 @@ def priced(partition: Movable, gamma: float) -> Floats:
         partition.sweep(price, 0.6, sweeps=12)
         partition.sweep(price, everywhere=True)
         partition.regroup()
-    for t in np.linspace(0, 1, _ROUNDS):
+    for t in np.linspace(0, 1, Fits.ROUNDS):
         partition.merge(0.9 * gamma, 0.5 * (1 - t))
         partition.sweep(gamma, 0.9 - 0.7 * t, sweeps=20)
         partition.sweep(gamma, everywhere=True)
@@ -139,14 +136,14 @@ def _coarsen(
 
 def _anneal(partition: Movable, gamma: float, report: Callable[[], None]) -> float:
     budget = partition.budget
-    for t in np.linspace(0, 1, _ROUNDS):
+    for t in np.linspace(0, 1, Fits.ROUNDS):
         if partition.support > budget:
             partition.merge(0.8 * gamma, 0.5 * (1 - t), slack=budget - partition.support)
         partition.sweep(gamma, 0.9 - 0.7 * t, sweeps=20)
         partition.sweep(gamma, everywhere=True)  # brings back outliers that the heat dissolved
         partition.regroup()
         report()
-        target = budget * (1 + (_SURPLUS - 1) * (1 - t))
+        target = budget * (1 + (Fits.SURPLUS - 1) * (1 - t))
         gamma *= min(max((partition.support + 1) / (target + 1), 0.7), 1.4) ** 2
     return gamma
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...._backend.arrays import Floats, Mask
 from ...._backend.collective import dot, total
+from ...._backend.tuning import Designs
 from ...._objectives.evaluation import Evaluation
 from ...._steps.flips import Walk
 from ...._steps.goal import Goal
@@ -19,7 +20,6 @@ from ...._steps.quasi_newton import DENSE
 from ...._steps.rounding import density
 from ..analysis import Analysis
 from ..ruled import Ruled
-from . import tuning
 from .layout import Layout, LayoutState
 from .shapes import Shapes
 
@@ -40,7 +40,7 @@ class Design(Ruled):
             yield Task("layout", lambda: self._lay_out(initial))
             yield Task("outlines", lambda: self._shape(self._laid_out))
             yield Task("shrinking", self._shrink)
-        if self._drawing.pressure > tuning.TIGHT or self.monitor.progress.best is None:
+        if self._drawing.pressure > Designs.TIGHT or self.monitor.progress.best is None:
             yield Task("carving", lambda: self._shape(self._filled))
             yield Task("carving anew", lambda: self._shape(self._full))
         if self.free:
@@ -96,7 +96,7 @@ class Design(Ruled):
         for radius in np.geomspace(0.003, 1, 30) * grid.volume ** (1 / grid.tdim):
             shapes.blur_by(radius)
             x = shapes.rounded(np.where(shapes.blurred(filling * grid.mass) > 0.15, full, void))
-            if self.rules.measure(x) <= tuning.FILLED * self.K:
+            if self.rules.measure(x) <= Designs.FILLED * self.K:
                 return x
         return full
 
@@ -112,7 +112,7 @@ class Design(Ruled):
         drawing.x = drawing.widths = None
 
     def _shape(self, start: Callable[[], Floats]) -> None:
-        steps = int(tuning.FLIPS * min(max(tuning.FINE / self.problem.grid.unknowns, 0.25), 1))
+        steps = int(Designs.FLIPS * min(max(Designs.FINE / self.problem.grid.unknowns, 0.25), 1))
         self.duals = self.flip(lambda: self._shapes.rounded(start()), steps, self._shapes.levels)[1]
 
     def _shrink(self) -> None:

@@ -10,9 +10,9 @@ import numpy as np
 
 from ...._backend.arrays import Floats
 from ...._backend.collective import totals
+from ...._backend.tuning import Designs
 
 FIRST_WIDTH = 0.3
-_DEAREST = 1e3  # multiplier, if a condition cannot be met in one step
 
 
 class Asymptotes:
@@ -54,7 +54,7 @@ class Asymptotes:
             self._duals = np.ones(len(excess))
         if len(excess):
             options = {"ftol": 1e-13, "gtol": 1e-7, "maxfun": 100}
-            ends = [(0, _DEAREST)] * len(excess)
+            ends = [(0, Designs.DEAREST)] * len(excess)
             self._duals = minimize(dual, self._duals, jac=True, bounds=ends, options=options).x
         step, self.multipliers = moved(self._duals), self._duals * sizes[0] / sizes[1:]
         self.widths = w * np.where(

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...._backend.arrays import Floats
 from ...._backend.collective import total
+from ...._backend.tuning import Designs
 from ...._constraint.box import Box
 from ...._constraint.subspace import Subspace
 from ...._objectives.evaluation import Evaluation, NoDerivativeError
@@ -18,7 +19,6 @@ from ...._objectives.limits import Multiplier
 from ...._steps.monitor import saved_as
 from ...._steps.polishing import lagrangian, slopes_at, updated
 from ...._steps.problem import Problem
-from . import tuning
 from .asymptotes import Asymptotes
 from .shapes import Shapes
 
@@ -68,10 +68,10 @@ class Layout:
         z = self._begin(self._problem.box, state.x)
         if state.widths is not None:
             self._mma.widths = shapes.scaled(state.widths)
-        while state.step < tuning.STEPS:
-            progress, state.step = state.step / (tuning.STEPS - 1), state.step + 1
-            sharpness = _between(tuning.SHARPNESS, progress)
-            shapes.blur_by(_between(tuning.RADII, progress) * thickness)
+        while state.step < Designs.STEPS:
+            progress, state.step = state.step / (Designs.STEPS - 1), state.step + 1
+            sharpness = _between(Designs.SHARPNESS, progress)
+            shapes.blur_by(_between(Designs.RADII, progress) * thickness)
             x, slope, between = shapes.design(z, sharpness)
             rows = list(self._budget(x, between, progress, state))
             z, trial = self._step(
@@ -105,7 +105,7 @@ class Layout:
         def pulled_back(row: Floats) -> Floats:
             return shapes.span * mass * (space.P @ space.means(row / mass))
 
-        for step in range(0 if self.converged else 4 * tuning.STEPS):
+        for step in range(0 if self.converged else 4 * Designs.STEPS):
             x = space.project(shapes.low + shapes.span * z)
             x = np.where(z <= low, box.lower.ravel(), np.where(z >= high, box.upper.ravel(), x))
             z, trial = self._step(z, x, [], pulled_back, 1.0, step + 1)
@@ -190,7 +190,7 @@ class Layout:
             state.greyness = greyness
         else:
             slope = 4 * grid.mass * (1 - 2 * between) * (len(shapes.levels) - 1) / shapes.span
-            yield greyness - state.greyness * tuning.GREY ** (2 * progress - 1), slope
+            yield greyness - state.greyness * Designs.GREY ** (2 * progress - 1), slope
 
 
 def _between(ends: tuple[float, float], progress: float) -> float:

@@ -7,12 +7,11 @@ import numpy as np
 from ...._backend.arrays import Floats
 from ...._backend.collective import dot, largest
 from ...._backend.solvers import JACOBI, Solver
+from ...._backend.tuning import Designs
 from ...._constraint.box import Box
 from ...._constraint.edge_matrix import EdgeMatrix
 from ...._constraint.subspace import Subspace
 from ...._steps.problem import Problem
-
-_SMOOTHING = 0.01  # of a jump, below which the total variation is rounded off
 
 
 class Shapes:
@@ -90,10 +89,10 @@ class Shapes:
             else (grid.corners**2 / 4 if grid.boxes else grid.corners - 1)
         )
         differences, unit = constraint.D1(x), gap**2 * edges
-        sizes = np.sqrt(constraint.w(differences) / unit + _SMOOTHING**2)
+        sizes = np.sqrt(constraint.w(differences) / unit + Designs.SMOOTHING**2)
         weights = constraint.D2_transposed(grid.costs / sizes / unit)
         slope = constraint.D1_transposed(weights, differences)
-        return dot(grid.comm, grid.costs, sizes - _SMOOTHING), slope
+        return dot(grid.comm, grid.costs, sizes - Designs.SMOOTHING), slope
 
     def blurred(self, load: Floats) -> Floats:
         """The field whose values times the masses are ``load``, after the blur."""

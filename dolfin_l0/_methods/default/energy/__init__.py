@@ -7,6 +7,7 @@ import numpy as np
 
 from ...._backend.arrays import Floats
 from ...._backend.collective import dot
+from ...._backend.tuning import Energies
 from ...._objectives.evaluation import Evaluation
 from ...._steps.exchange import exchanged
 from ...._steps.goal import Goal
@@ -16,8 +17,6 @@ from ...._steps.rounding import density, round_off
 from ..analysis import Analysis
 from ..strategy import Coarser, Strategy
 from .relaxation import Relaxation, RelaxationState, blurred_support, cell_energies, restarted
-
-_NEAR, _FAR = 0.04, 0.2  # shortfalls of a support that is nearly right, and of one that may be torn
 
 
 class Energy(Strategy):
@@ -96,7 +95,7 @@ class Energy(Strategy):
         tolerance, near = self.problem.effort.exchange_tolerance, False
         if self._state.duals:  # a run from `initial` may have no relaxation to compare with
             self.close_bands()
-            near = tolerance is not None and self._shortfall(self.best) < _NEAR
+            near = tolerance is not None and self._shortfall(self.best) < Energies.NEAR
         self.exchange(24, tolerance, near)
 
     def close_bands(self) -> None:
@@ -107,7 +106,7 @@ class Energy(Strategy):
         place; that of the smooth unconstrained one finds shorter ones, if K does not buy those.
         """
         for x in (self._relaxed, self.analysis.unconstrained.point.x):
-            if x is not None and self._shortfall(self.best) > _FAR:
+            if x is not None and self._shortfall(self.best) > Energies.FAR:
                 self.monitor.propose(self.projection.nearest(x, self.monitor))
 
     def restart(self) -> None:

@@ -14,6 +14,7 @@ import numpy as np
 from ...._backend.arrays import Floats
 from ...._backend.collective import anywhere, dot, largest, total
 from ...._backend.hashing import noise
+from ...._backend.tuning import Energies
 from ...._objectives.evaluation import Evaluation
 from ...._steps.monitor import Monitor, saved_as
 from ...._steps.problem import Problem
@@ -21,11 +22,6 @@ from ...._steps.rounding import density, forced_cells
 from ...._steps.subproblem import Subproblem
 from ..analysis import Unconstrained
 from .bound import flux_bound
-
-_RTOL = 0.05  # each solve starts from the last, so loose ones suffice
-_OVERSHOOT = 1.5  # the exponent of the multiplicative update; 2 would oscillate
-_MOMENTUM = 0.7  # the share of the last change of log θ that a pushed step repeats
-_MOST_CONVEX_STEPS = 60
 
 
 @saved_as("relaxation")
@@ -89,7 +85,9 @@ class Relaxation:
         pushed, theta = problem.effort.pushed_steps, self.theta
         while True:
             before, theta, j = theta, self.theta, len(duals) - 2  # the first changes are too large
-            push = (theta / before) ** min(j / (j + 3), _MOMENTUM) if 0 < j <= pushed else 1.0
+            push = (
+                (theta / before) ** min(j / (j + 3), Energies.MOMENTUM) if 0 < j <= pushed else 1.0
+            )
             energy = self._step(subproblem, 1.0, self._floor, push)
             flux = energy / theta**2
             top = problem.constraint.largest(grid.per_cost(flux), grid.budget(self._K))
@@ -99,7 +97,7 @@ class Relaxation:
             # If the error falls like 1/k, it is k times the last step's progress.
             k = len(duals)
             steady = k >= 6 + pushed and abs(duals[-1] - duals[-4]) * k / 3 <= accuracy * scale
-            last = steady or k >= (steps or _MOST_CONVEX_STEPS)
+            last = steady or k >= (steps or Energies.MOST_CONVEX_STEPS)
             self._record(monitor, saved=not last)  # a resumed run needs a step for its θ
             if last:
                 return theta
@@ -140,7 +138,7 @@ class Relaxation:
                 subproblem = self._freeze(first=subproblem is None) or subproblem
             subproblem = subproblem or Subproblem(self._problem, self._problem.space)
             before, theta = theta, self.theta
-            push = (theta / before) ** _MOMENTUM if self._problem.effort.momentum else 1.0
+            push = (theta / before) ** Energies.MOMENTUM if self._problem.effort.momentum else 1.0
             self._step(subproblem, q, 1e-2 * self._floor, push)
             yield
 
@@ -153,14 +151,14 @@ class Relaxation:
         stiffness[active] = 1 / np.maximum(softness, 1e-6 * self._floor) - 1
         weights = problem.constraint.D2_transposed(stiffness, self._metric)
         subproblem.penalize(weights, similar=True, settling=q == 1)
-        self.point = subproblem.solve(self.point, _RTOL, steps=3)
+        self.point = subproblem.solve(self.point, Energies.RTOL, steps=3)
         energy = density(problem, self.x, self._metric)
         # At the optimum this rate is the same on all cells with 0 < θ < 1.
         rate = (
             problem.grid.per_cost(energy)[active] * (stiffness[active] + 1) ** 2 * softness / theta
         )
         top = largest(problem.comm, rate)
-        update[active] = theta * (rate / (top or 1.0)) ** (_OVERSHOOT / 2)
+        update[active] = theta * (rate / (top or 1.0)) ** (Energies.OVERSHOOT / 2)
         self.theta = self._fit(update * push, floor)
         return energy
 

@@ -14,6 +14,7 @@ from dolfinx import fem
 
 from ...._backend.arrays import Floats
 from ...._backend.collective import anywhere, largest
+from ...._backend.tuning import Constraints
 from ...._constraint.box import Box
 from ...._constraint.differences import SupportConstraint
 from ...._objectives.component import Component
@@ -32,10 +33,7 @@ from .relay import Relay
 
 Solve = Callable[[Analysis, Goal, Floats | None, Monitor], Outcome]
 
-_ROUNDS = 7  # at most, and twice as many while no point is feasible
-_SOFT = 0.02  # of the penalties, for a search; stiffer ones hide the rest of f from it
 _SEARCHED = "all"
-_SLIGHT = 1e-3  # of what the run has gained, for a round that is in vain
 
 
 class Multipliers(Ruled):
@@ -75,7 +73,7 @@ class Multipliers(Ruled):
         # On a tiny mesh of levels a single cell is a long step, and rounds from scratch are cheap.
         afresh = self.problem.effort.tiny and not self.free
         while state.idle < (6 if afresh else 2):
-            if state.count >= _ROUNDS * (2 if afresh or progress.best is None else 1):
+            if state.count >= Constraints.ROUNDS * (2 if afresh or progress.best is None else 1):
                 break
             before, old, bound = progress.best, self.duals, progress.lower_bound
             last = None if self._tilts or afresh else state.x
@@ -86,8 +84,8 @@ class Multipliers(Ruled):
                 state.finished = [_SEARCHED]
             cuts.append(self.trial(x := state.inner))
             if not self._tilts:
-                new = updated(self.problem, self._scaled(old, _SOFT), cuts[-1], 4.0)
-                self.duals = self._scaled(new, 1 / _SOFT)
+                new = updated(self.problem, self._scaled(old, Constraints.SOFT), cuts[-1], 4.0)
+                self.duals = self._scaled(new, 1 / Constraints.SOFT)
             state.x = self._restored(x)
             if self._tilts:
                 self.duals = self._damped(old, cuts)
@@ -148,7 +146,7 @@ class Multipliers(Ruled):
     def _inner_duals(self, x: Floats) -> Duals:
         if self._tilts:
             return self.duals.tilted()
-        duals = self._scaled(self.duals, _SOFT)
+        duals = self._scaled(self.duals, Constraints.SOFT)
         if self.rules.l1 is None:
             return duals
         if (levels := self.problem.box.levels) is not None:
@@ -236,7 +234,9 @@ class Multipliers(Ruled):
         fall = max(record.objective for record in progress.history) - progress.best.objective
         scale = min(abs(new), fall)  # f may have an offset
         wide = bound is not None and progress.best.objective - bound > 0.1 * scale
-        return old - new <= _SLIGHT * scale and not (wide and self._tilts and self.rules.limits)
+        return old - new <= Constraints.SLIGHT * scale and not (
+            wide and self._tilts and self.rules.limits
+        )
 
     def _alike(self, old: Duals) -> bool:
         """Whether another round would search on much the same Lagrangian."""

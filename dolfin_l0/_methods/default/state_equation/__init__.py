@@ -7,6 +7,7 @@ shape, add and merge them. The goal, be it a budget, a target or a price, steers
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -14,22 +15,19 @@ import numpy as np
 from ...._backend.arrays import Floats, Mask
 from ...._backend.collective import all_finite, dot
 from ...._backend.solvers import SolverError
-from ...._constraint.subspace import Subspace
+from ...._backend.tuning import Inverse
 from ...._objectives.evaluation import PLAIN, Evaluation
-from ...._objectives.model import Varied
-from ...._steps.exchange import exchanged, fill_budget, widened
+from ...._steps.exchange import exchanged, fill_budget
 from ...._steps.goal import Auto, Budget, Goal, Target
 from ...._steps.monitor import Monitor, Task
-from ...._steps.polishing import TIGHT
+from ...._steps.polishing import Polished
 from ...._steps.potts import moves
-from ...._steps.problem import Problem
-from ...._steps.quasi_newton import solve_exactly
 from ...._steps.rounding import round_off
 from ...._steps.subproblem import Subproblem
 from ..analysis import Analysis
 from ..relaxation import Sketch
 from ..strategy import Coarser, Strategy
-from . import findings, guiding, penalty, starts, tuning, walk
+from . import findings, guiding, penalty, starts, walk
 from .continuation import Path, advance, begin, learn
 from .hessian_cache import HessianCache
 from .pricing import unit_price, variance_at, variance_beside_regions
@@ -45,7 +43,7 @@ class StateEquation(Strategy):
         super().__init__(analysis, goal, monitor)
         for kernels in (penalty.KERNELS, walk.KERNELS, moves.KERNELS):
             kernels.load(self.problem.comm)
-        self.hessians, self._free = HessianCache(self.problem), self.problem.box.levels is None
+        self.hessians = HessianCache(self.problem)
         self._path = monitor.progress.state(Path)
         self._trivial = self._inexact = False
         self._reached: Evaluation | None = None  # f at the end of the path, in this call
@@ -54,7 +52,7 @@ class StateEquation(Strategy):
         self._sharp = isinstance(goal, Auto) and not self.problem.constraint.on_values
         if isinstance(goal, Auto):
             problem = self.problem
-            fees = self._free and not (problem.effort.tiny or problem.constraint.on_values)
+            fees = self.free and not (problem.effort.tiny or problem.constraint.on_values)
             goal.unit, goal.fee = unit_price(problem, fees=fees)
             goal.learn(self._path.variance or 1.0)
             if goal.fee:
@@ -77,7 +75,7 @@ class StateEquation(Strategy):
             return self.stages(self.problem.guess)
         # The coarser mesh had another price, and its specks may stand in for a body it cannot draw.
         x = self.problem.guess
-        if point := self._feasible(x if self._free else self.problem.box.nearest_levels(x)):
+        if point := self._feasible(x if self.free else self.problem.box.nearest_levels(x)):
             self.monitor.offer(point)
         return self.stages(None)
 
@@ -90,74 +88,48 @@ class StateEquation(Strategy):
                 # Together, the parameters would bend to let the background stand in for objects.
                 point, both = problem.at(x), setting.parameters and setting.background
                 for held in ("background", "parameters") if both else (None,):
-                    point = point.fitted(tuning.NEGLIGIBLE, held)  # type: ignore[arg-type]
-            if not (first := self._offer(x if self._free else problem.box.nearest_levels(x))):
+                    point = point.fitted(Inverse.NEGLIGIBLE, held)  # type: ignore[arg-type]
+            if not (first := self._offer(x if self.free else problem.box.nearest_levels(x))):
                 self.monitor.record(problem.start)
-            elif self._free:
+            elif self.free:
                 self.monitor.propose(Subproblem(problem, flat).solve(first, 1e-2, steps=6))
         best = progress.best
-        if self._free and isinstance(self.goal, Budget) and self.budget == grid.total_units:
+        if self.free and isinstance(self.goal, Budget) and self.budget == grid.total_units:
             self._offer(problem.guess)
             if problem.box.bounded and problem.model.is_convex():
                 self._offer(self.analysis.relaxation.x)
             self._trivial = True
         elif best is not None and grid.count(problem.constraint.support(best.x)) == 0:
             met = isinstance(self.goal, Target) and self.goal.is_met(best.objective)
-            self._trivial = met or (self._free and grid.buys_nothing(self.budget))
+            self._trivial = met or (self.free and grid.buys_nothing(self.budget))
         return self._trivial
 
-    def complete(self) -> tuple[Evaluation, bool]:
-        """Any extras are fitted at each point, so that the solve follows no bent valley."""
-        problem = self.problem.with_model(Varied(self.problem.model, accuracy=TIGHT))
-        best = self.monitor.progress.best = self.best.fitted(TIGHT)
-        if not self._free:
-            return best, not best.tired
+    def filled(self) -> tuple[Floats, Mask | None]:
+        problem, grid, best, budget = self.problem, self.problem.grid, self.best, self.budget
         support = problem.constraint.support(best.x)
         if self._sharp:  # each vertex that lies in no flat cell would become a region
             self.regions = Pieces(problem).regions(best.x)
-            whole = Subspace(problem.constraint, problem.box, support, self.regions)
-            last, solve = solve_exactly(problem, whole, best.x, self.monitor.propose)
-        else:
-            last, solve = self._solve_on(problem, support)
-        # An exact fit leaves the solve only rounding.
-        exact = abs(last.objective) < 1e-12 * self._scale(last)
-        self._inexact = solve.inexact and not exact
-        return last, (solve.converged or exact) and not last.tired
-
-    def _solve_on(self, problem: Problem, support: Mask) -> tuple[Evaluation, Subproblem]:
-        """Solve exactly on this support, and on as much more as the goal allows or needs."""
-        grid, point, budget = problem.grid, self.best, self.budget
-        if not isinstance(self.goal, Budget):
-            budget = grid.count(support)
-        elif budget < grid.total_units and not self._trivial:
+        elif isinstance(self.goal, Budget) and budget < grid.total_units and not self._trivial:
             with suppress(SolverError):  # the model may have no minimum there
-                about = self._expand(point)
-                filled = fill_budget(problem.with_model(about), about.at(point.x), budget)
+                about = self._expand(best)
+                filled = fill_budget(problem.with_model(about), about.at(best.x), budget)
                 wider = support | problem.constraint.support(filled.x)
                 support = wider if grid.count(wider) <= budget else support
-        support |= budget == grid.total_units
-        for attempt in range(20):  # regions that meet at a bound free some of the budget again
-            point, solve = solve_exactly(
-                problem, problem.flat_off(support), point.x, self.monitor.propose
-            )
-            slack = budget - grid.count(problem.constraint.support(point.x))
-            more = widened(problem, point, slack) if solve.converged and not solve.inexact else None
-            if not self.goal.is_met(point.objective) and budget < grid.total_units:
-                # In the end, the whole mesh shows whether anything can reach the target.
-                extra = grid.total_units // 2 ** max(8 - attempt, 0)
-                more, budget = widened(problem, point, extra), min(budget + extra, grid.total_units)
-                more = (support if more is None else more) | (budget == grid.total_units)
-            if more is None or grid.count(more) > budget:
-                break
-            support = more
-        return point, solve
+        return best.x, support | (isinstance(self.goal, Budget) and budget == grid.total_units)
+
+    def polished(self, x: Floats, support: Mask | None) -> Polished:
+        """An exact fit leaves the solve only rounding."""
+        end = super().polished(x, support)
+        exact = abs(end.point.objective) < 1e-12 * self._scale(end.point)
+        self._inexact = end.inexact and not exact
+        return replace(end, converged=end.converged or exact)
 
     def examine(self, point: Evaluation) -> list[object]:
         found: list[object] = [findings.InexactGradient()] * self._inexact
         if self._trivial:
             return found
         about, scale = self._expand(point), self._scale(point)
-        if self._free and (spikes := findings.spikes(self.problem, about, scale)):
+        if self.free and (spikes := findings.spikes(self.problem, about, scale)):
             found.append(spikes)
         if isinstance(self.goal, Budget):
             more = Budget(min(self.K * (1 + findings.MORE), self.problem.grid.capacity))
@@ -181,7 +153,7 @@ class StateEquation(Strategy):
         problem, path, progress = self.problem, self._path, self.monitor.progress
         if initial is not None and path.x is None:
             path.x, size = initial, problem.constraint.measure(initial)
-            self._offer(initial if self._free else problem.box.nearest_levels(initial))
+            self._offer(initial if self.free else problem.box.nearest_levels(initial))
             if (size >= self.K / 4) if isinstance(self.goal, Budget) else (0 < 2 * size < self.K):
                 path.size = size
                 return
@@ -206,7 +178,7 @@ class StateEquation(Strategy):
         widths = upper - lower
         if not all_finite(problem.comm, widths):
             return point
-        if dot(problem.comm, np.abs(slope), widths) > tuning.NEGLIGIBLE * abs(value):
+        if dot(problem.comm, np.abs(slope), widths) > Inverse.NEGLIGIBLE * abs(value):
             return point
         # Not the middle, where f(u) = f(-u) has no slope either.
         inner = problem.at(lower + 0.6 * widths)
@@ -215,13 +187,13 @@ class StateEquation(Strategy):
     def _temper(self) -> None:
         """Shape the continuation's minimizers, and then go on from the best."""
         path, search = self._path, self._search
-        if not self._free and path.x is not None:
+        if not self.free and path.x is not None:
             rounded = self.problem.box.nearest_levels(path.x)
             if not self.hessians.can_resolve(search.outline(rounded)):
                 point = search.consider(self.problem.at(rounded))
                 if point.fits and self.goal.is_met(point.objective):
                     return  # chains would only find the model's errors
-        for x, width in zip((path.x, path.convex), tuning.WIDTHS, strict=True):
+        for x, width in zip((path.x, path.convex), Inverse.WIDTHS, strict=True):
             if x is None or search.state.count > 0:
                 break
             sharp = starts.segmented(self.problem, x, width * self._size(), self.monitor)
@@ -242,7 +214,7 @@ class StateEquation(Strategy):
         if search.leader is None:
             self.ensure_feasible()
             search.consider(self.best)
-        while (leader := search.leader) and search.passes < tuning.PASSES:
+        while (leader := search.leader) and search.passes < Inverse.PASSES:
             patience = search.patience(leader.x)
             if self._repriced(leader, settled=state.idle >= min(patience, 2)):
                 state.idle = 0
@@ -253,7 +225,7 @@ class StateEquation(Strategy):
             try:
                 search.trial(leader.point, kind)
             finally:  # a gain counts even if the round is stopped, and has to begin again
-                state.idle = -1 if self._gain_over(leader) > tuning.NEGLIGIBLE else state.idle
+                state.idle = -1 if self._gain_over(leader) > Inverse.NEGLIGIBLE else state.idle
             state.count, state.idle = state.count + 1, state.idle + 1
             self.monitor.mark_saved()
         state.count = state.idle = 0
@@ -270,15 +242,15 @@ class StateEquation(Strategy):
             self._priced = leader, variance_beside_regions(self.problem, leader.point.fitted())
         before, found = goal.variance, self._priced[1]
         if found == math.inf:  # so many regions say nothing of the noise, but that they fit it
-            found, settled = tuning.HOPEFUL * before, True
+            found, settled = Inverse.HOPEFUL * before, True
         if settled or found < before:
             learn(self._path, goal, found)
-        return abs(math.log(goal.variance / before)) > math.log(tuning.MISSTATED)
+        return abs(math.log(goal.variance / before)) > math.log(Inverse.MISSTATED)
 
     def _free_the_values(self) -> None:
         """Try slopes and single vertices in place of jumps, and go on with them if they pay."""
         problem, search = self.problem, self._search
-        if not self._free or (leader := search.leader) is None:
+        if not self.free or (leader := search.leader) is None:
             return
         search.own_values = True
         if search.state.count > 0:
@@ -291,7 +263,7 @@ class StateEquation(Strategy):
                 search.consider(point)
         if search.leader is not leader or search.is_cheap(leader.x):
             search.trial((search.leader or leader).point, Begin.COOL)
-        pays = problem.effort.tiny or self._gain_over(leader) > tuning.SLIGHT
+        pays = problem.effort.tiny or self._gain_over(leader) > Inverse.SLIGHT
         if pays or not self.goal.is_met(self.best.objective):
             self._rounds()
 
@@ -299,12 +271,12 @@ class StateEquation(Strategy):
         """Take slopes if they explain most of what an automatic price has taken for noise."""
         path, goal = self._path, self.goal
         assert isinstance(goal, Auto)
-        if path.x is None or about.at(path.x).objective > about.objective / tuning.HOPEFUL:
+        if path.x is None or about.at(path.x).objective > about.objective / Inverse.HOPEFUL:
             return
         for point in self._with_slopes(about):
             if (
                 found := variance_beside_regions(self.problem, point)
-            ) < goal.variance / tuning.HOPEFUL:
+            ) < goal.variance / Inverse.HOPEFUL:
                 learn(path, goal, found)
                 self._search.consider(point)
 
@@ -343,7 +315,7 @@ class StateEquation(Strategy):
         grid, path = self.problem.grid, self._path
         wanted = max(path.price, self.goal.steer(path.size, about.objective, path.price))
         noise = about.variance() * grid.starts[-1] / (grid.corners * grid.capacity or 1.0)
-        return self.goal.price_or(max(tuning.FIRST_PRICE * wanted, noise))
+        return self.goal.price_or(max(Inverse.FIRST_PRICE * wanted, noise))
 
     def _gain_over(self, earlier: Candidate) -> float:
         """By how much the leader is better, relatively."""
@@ -375,7 +347,7 @@ class StateEquation(Strategy):
         """The same if x keeps its slopes."""
         if isinstance(self.goal, Budget):
             return self.K
-        constraint, least = self.problem.constraint, tuning.SMOOTHING * self._path.height
+        constraint, least = self.problem.constraint, Inverse.SMOOTHING * self._path.height
         return self.problem.grid.measure(constraint.w(constraint.D1(x)) > least**2)
 
     def _scale(self, point: Evaluation | Candidate) -> float:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...._backend.arrays import Floats, Ints
 from ...._backend.collective import dot, totals
-from . import tuning
+from ...._backend.tuning import Inverse
 from .regions import Values
 from .walk import KERNELS, SoftenedModel
 
@@ -84,7 +84,7 @@ class Chain:
         values leaves a Schur complement.
         """
         self._B, self._give = np.zeros((0, len(self._part))), np.zeros(0)
-        few = 0 < len(self._W) <= tuning.SWEEPS  # each costs about a sweep
+        few = 0 < len(self._W) <= Inverse.SWEEPS  # each costs about a sweep
         if self._prior.loose and few and settings.levels is None:
             values, (scale, weights) = self._values(settings), self.softened.softening(settings.cap)
             root = values.inverse_root() * np.sqrt(scale)
@@ -108,7 +108,7 @@ class Chain:
             below=settings.below,
             fee=self._prior.fee * self._prior.own_values,
             temperature=settings.temperature,
-            pairs=tuning.PAIRS,
+            pairs=Inverse.PAIRS,
             level_count=len(levels),
             excess=self.support - settings.budget,
             sweeps=sweeps,
@@ -139,7 +139,7 @@ class Chain:
             settings.levels is None,
             self.softened.vertices.pieces,
         )
-        rows = min(tuning.REGIONS, int(tuning.ENTRIES / 10 / (len(self._part) + 1)))  # of W
+        rows = min(Inverse.REGIONS, int(Inverse.ENTRIES / 10 / (len(self._part) + 1)))  # of W
         most, smallest = max(rows // self._graph.m, 2), 1 + self._prior.own_values
         while not self._graph.on_values:
             labels, count = pieces.labels(self.x, most, smallest)

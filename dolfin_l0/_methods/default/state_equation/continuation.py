@@ -11,9 +11,9 @@ import numpy as np
 
 from ...._backend.arrays import Floats
 from ...._backend.collective import dot, largest
+from ...._backend.tuning import Inverse
 from ...._steps.goal import Auto, Goal, Price
 from ...._steps.monitor import saved_as
-from . import tuning
 from .hessian_cache import HessianCache
 from .penalty import Penalty, gaps, height_of
 from .pricing import variance_at, variance_beside_stage
@@ -54,26 +54,26 @@ class Path:
     @property
     def ended(self) -> bool:
         """Whether the last stage is done."""
-        return self.convex is not None and self.sharpened >= len(tuning.SHARPNESS)
+        return self.convex is not None and self.sharpened >= len(Inverse.SHARPNESS)
 
 
 def advance(path: Path, hessians: HessianCache, goal: Goal, about: Quadratic) -> Quadratic:
     """Take one stage from the point of ``about``, and give the model about its minimizer."""
     problem, free = hessians.problem, hessians.problem.box.levels is None
-    sharpness = 0.0 if path.convex is None else tuning.SHARPNESS[path.sharpened]
+    sharpness = 0.0 if path.convex is None else Inverse.SHARPNESS[path.sharpened]
     penalty = Penalty(problem, path.height, sharpness * free, sharpness)
     discount = 1.0 if sharpness else _discount(goal, free)
     aim = goal.steer(path.size, about.objective, path.price) / discount
     final = sharpness or aim >= path.price
     direct = is_direct(hessians, about, final=bool(final))
-    steps, before = tuning.STEPS // (1 if final or not direct else 3), about.objective
+    steps, before = Inverse.STEPS // (1 if final or not direct else 3), about.objective
     uneven, rising = about.unevenness(), False
     about = (stage := Stage(hessians, penalty, path.price, steps)).run(about, direct=direct)
     slope = path.price / path.height
     if free and not sharpness:
         path.height = max(reached := height_of(problem, about.x), path.height / 2)
         rising, path.worth = slope * reached > path.worth, slope * reached
-    measure = Penalty(problem, path.height, max(sharpness, tuning.SHARPNESS[0]))
+    measure = Penalty(problem, path.height, max(sharpness, Inverse.SHARPNESS[0]))
     path.x, path.size = about.x, measure(about.x).value
     # The residuals even out while a stage fits the signal, and no longer once it fits noise.
     signal = about.is_noise() or about.unevenness() <= uneven
@@ -81,17 +81,17 @@ def advance(path: Path, hessians: HessianCache, goal: Goal, about: Quadratic) ->
     if isinstance(goal, Auto) and not sharpness:
         found = variance_beside_stage(stage, about, path.variance)
         # While the estimate falls, the stages explain signal, whatever price it would ask for.
-        falling = found != 1 and found < tuning.FALLING * path.variance
+        falling = found != 1 and found < Inverse.FALLING * path.variance
         learn(path, goal, min(found, path.variance))
     wanted = _wanted_price(path, goal, before, about.objective, signal) / discount
     if rising := falling or (rising and isinstance(goal, Price)):  # objects are only appearing
         wanted = min(wanted, slope * path.height / 2)
     path.stages, path.sharpened = path.stages + 1, path.sharpened + bool(sharpness)
     arrived = wanted > path.price / 2 and not rising
-    if not sharpness and (arrived or path.stages >= tuning.STAGES):
+    if not sharpness and (arrived or path.stages >= Inverse.STAGES):
         path.convex = about.x
         wanted, path.price = goal.price_or(wanted), max(path.price, goal.price_or(0) / discount)
-    path.price = min(max(wanted, tuning.PRICE_STEP * path.price), 2 * path.price)
+    path.price = min(max(wanted, Inverse.PRICE_STEP * path.price), 2 * path.price)
     return about
 
 
@@ -124,7 +124,7 @@ def learn(path: Path, goal: Goal, variance: float) -> None:
 
 def _discount(goal: Goal, free: bool) -> float:
     """The goal's price over the total variation's, which shrinks free values and leaves more f."""
-    return tuning.HOPEFUL if isinstance(goal, Auto) or (free and isinstance(goal, Price)) else 1.0
+    return Inverse.HOPEFUL if isinstance(goal, Auto) or (free and isinstance(goal, Price)) else 1.0
 
 
 def _wanted_price(path: Path, goal: Goal, before: float, after: float, signal: bool) -> float:
@@ -132,11 +132,13 @@ def _wanted_price(path: Path, goal: Goal, before: float, after: float, signal: b
     wanted, fall = goal.steer(path.size, after, path.price), path.first - after
     if isinstance(goal, Price):
         return wanted
-    if path.price * path.size > tuning.SLIGHT * fall:  # the penalty still shrinks the values
+    if path.price * path.size > Inverse.SLIGHT * fall:  # the penalty still shrinks the values
         return 0.0 if path.convex is None else wanted
     # While f still halves, the minimizer is blurred, and so larger than its outlines will be.
-    blurred = before - after > abs(after) and path.size < max(tuning.WIDTHS) * goal.limit < math.inf
+    blurred = (
+        before - after > abs(after) and path.size < max(Inverse.WIDTHS) * goal.limit < math.inf
+    )
     if blurred and signal and path.convex is None:
         return 0.0
-    stalled = before - after < tuning.SLIGHT * min(abs(after), fall)
+    stalled = before - after < Inverse.SLIGHT * min(abs(after), fall)
     return max(wanted, path.price) if stalled and goal.limit < math.inf else wanted

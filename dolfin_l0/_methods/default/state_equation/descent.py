@@ -17,8 +17,8 @@ from ...._backend.arrays import Floats
 from ...._backend.collective import dot
 from ...._backend.low_rank import inverse_with
 from ...._backend.smooth import Secants, line_search
+from ...._backend.tuning import Inverse
 from ...._constraint.box import Box
-from . import tuning
 
 
 class Iterate(NamedTuple):
@@ -46,8 +46,8 @@ def descend(
     So the steps suit each dof's own sensitivity, and the stiffest directions do not shorten them.
     """
     lower, upper = box.lower.ravel(), box.upper.ravel()
-    secants = Secants(partial(dot, comm), tuning.MEMORY)
-    values = deque([here.value], maxlen=tuning.MEMORY)
+    secants = Secants(partial(dot, comm), Inverse.MEMORY)
+    values = deque([here.value], maxlen=Inverse.MEMORY)
 
     def trial(direction: Floats, length: float) -> tuple[float, float, Iterate]:
         new = function(np.clip(here.x + length * direction, lower, upper))
@@ -56,7 +56,7 @@ def descend(
     for count in range(steps):
         x, _, gradient, diagonal, _ = here
         free = ((x > lower) | (gradient < 0)) & ((x < upper) | (gradient > 0))
-        if count % tuning.MEMORY == 0 or modes.shape[1] == 0:
+        if count % Inverse.MEMORY == 0 or modes.shape[1] == 0:
             inverse = inverse_with(comm, free / diagonal, modes)
         direction = secants.direction(gradient * free, inverse, rescaled=True) * free
         if not (found := line_search(partial(trial, direction), 1e-4)):

@@ -20,9 +20,9 @@ from ...._backend.arrays import Floats, Mask
 from ...._backend.collective import anywhere, largest, total, totals
 from ...._backend.low_rank import eigenpairs, nystrom
 from ...._backend.matrices import Action, Matrix, Root
+from ...._backend.tuning import Inverse
 from ...._objectives.evaluation import Evaluation
 from ...._steps.problem import Problem
-from . import tuning
 
 _BLOCK = 32  # probes that are solved for at once
 _ROUNDING = 1e-12
@@ -173,8 +173,10 @@ def refined(known: Hessian, problem: Problem, dofs: Mask, random: np.random.Gene
     comm, mass, true = known.comm, known.mass, known.point.hessian()
     assert isinstance(true, Action)
     first = rank = len(known.eigenvalues)
-    rows = np.empty((min(rank + 4 * tuning.PROBES, most_modes(known)), len(mass)))  # paged in later
-    rows[:rank], end = known.U.T, min(rank + max(tuning.PROBES, rank), len(rows))
+    rows = np.empty(
+        (min(rank + 4 * Inverse.PROBES, most_modes(known)), len(mass))
+    )  # paged in later
+    rows[:rank], end = known.U.T, min(rank + max(Inverse.PROBES, rank), len(rows))
     sparse, tail, missing, paid = known.sparse, known.tail.copy(), 1.0, 0
     guided = free = False
     while rank < end:
@@ -202,7 +204,7 @@ def refined(known: Hessian, problem: Problem, dofs: Mask, random: np.random.Gene
             left = values.mean() / total(comm, found / mass[dofs]) - 1 if len(new) == count else 0
             tail[dofs] = found * max(left, 0.0)
             missing = total(comm, (tail / mass)[dofs]) / (trace or 1.0)
-            decided = missing < tuning.FINE if first else missing > tuning.FLAT and not true.root
+            decided = missing < Inverse.FINE if first else missing > Inverse.FLAT and not true.root
             if len(new) < count or (decided and rank - first > _BLOCK):
                 break
         guided = not guided and rank + _BLOCK < end
@@ -216,7 +218,7 @@ def followed(known: Hessian, point: Evaluation) -> Hessian:
     """The model with its stiffest modes taken anew, by one step of subspace iteration."""
     true, rows = point.hessian(), known.U.T.copy()
     assert isinstance(true, Action)
-    count, sparse = min(tuning.STIFF, len(rows)), known.sparse and point.sparse_part()
+    count, sparse = min(Inverse.STIFF, len(rows)), known.sparse and point.sparse_part()
     probes = rows[:count] / known.mass / known.eigenvalues[:count, None]
     products = true.times_rows(probes) - (0 if sparse is None else sparse.times_rows(probes))
     new = nystrom(known.comm, probes, products, _ROUNDING)[0]
@@ -227,5 +229,5 @@ def followed(known: Hessian, point: Evaluation) -> Hessian:
 def most_modes(known: Hessian) -> int:
     """How many columns U may have as an array."""
     fitting = _MOST_BYTES / (8 * largest(known.comm, len(known.mass)))
-    quick = max(tuning.ENTRIES / total(known.comm, len(known.mass)), 2 * tuning.PROBES)
-    return int(max(min(quick, tuning.MODES, fitting), _BLOCK))
+    quick = max(Inverse.ENTRIES / total(known.comm, len(known.mass)), 2 * Inverse.PROBES)
+    return int(max(min(quick, Inverse.MODES, fitting), _BLOCK))

@@ -8,9 +8,9 @@ import numpy as np
 from ...._backend.arrays import Mask
 from ...._backend.collective import dot, total
 from ...._backend.matrices import Matrix
+from ...._backend.tuning import Inverse
 from ...._objectives.evaluation import Evaluation
 from ...._steps.problem import Problem
-from . import tuning
 from .hessian import Hessian, first_model, followed, most_modes, refined
 from .quadratic import Quadratic
 
@@ -44,36 +44,36 @@ class HessianCache:
         It is kept as it is once this ``share`` of the run's probes is spent. Short of all,
         the model is an early one, for which any extras are fitted roughly.
         """
-        point = point.fitted(tuning.NEGLIGIBLE if share == 1 else tuning.SLIGHT)
+        point = point.fitted(Inverse.NEGLIGIBLE if share == 1 else Inverse.SLIGHT)
         value, slope = point.both()
         if not math.isfinite(value):
             return None
         if self._H is None:
             first = self._renew(point, 0)
-            self.ill_posed = bool(first.eigenvalues.any()) and first.missing <= tuning.FLAT
+            self.ill_posed = bool(first.eigenvalues.any()) and first.missing <= Inverse.FLAT
         elif self._H.point is not point and not self.problem.model.quadratic:
-            self._update(point, misled, share * tuning.MOST_PROBES - self._H.probes)
+            self._update(point, misled, share * Inverse.MOST_PROBES - self._H.probes)
         assert self._H is not None
         return Quadratic(point, value, slope, self._H)
 
     def can_resolve(self, vertices: float) -> bool:
         """Whether a model that fits the memory may hold the Hessian on so many vertices."""
         assert self._H is not None
-        return self._H.exact or self.ill_posed or vertices < tuning.SPAN * most_modes(self._H)
+        return self._H.exact or self.ill_posed or vertices < Inverse.SPAN * most_modes(self._H)
 
     def focused(self, about: Quadratic, vertices: Mask) -> Quadratic:
         """The latest model, with more probes on these vertices if they are new or need them."""
         comm, H = self.problem.comm, about.H
         new = total(comm, vertices & ~self._probed) > total(comm, vertices) / 2
-        room = H.probes < tuning.MOST_PROBES and len(H.eigenvalues) < 0.9 * most_modes(H)
-        if H.exact or not room or not (new or H.missing > 3 * tuning.FINE):
+        room = H.probes < Inverse.MOST_PROBES and len(H.eigenvalues) < 0.9 * most_modes(H)
+        if H.exact or not room or not (new or H.missing > 3 * Inverse.FINE):
             return about
         dofs = (vertices[:, None] & self.problem.space.free).ravel()
         if total(comm, dofs):
             self._H = refined(H, self.problem, dofs, self._random)
             self._probed |= vertices
         if self.nonlinear and self._H and not self._H.free:  # the weaker modes would not last
-            self._H = self._H.shortened(tuning.PROBES)
+            self._H = self._H.shortened(Inverse.PROBES)
         return replace(about, H=self._H or H)
 
     def _update(self, point: Evaluation, misled: bool, left: float) -> None:
@@ -83,8 +83,8 @@ class HessianCache:
         self.changing |= change > _ROUNDING
         self.nonlinear |= self.changing and not self.problem.model.has_linear_readings()
         cheap = (self.rooted and self._H.exact) or (self._H.free and misled)
-        affordable = self.rooted or left > tuning.MOST_PROBES / 4
-        if affordable and change > (_ROUNDING if cheap else tuning.DRIFT):
+        affordable = self.rooted or left > Inverse.MOST_PROBES / 4
+        if affordable and change > (_ROUNDING if cheap else Inverse.DRIFT):
             self._renew(point, self._H.probes)
         elif change > _ROUNDING and misled and left > 0 and self._H.eigenvalues.any():
             self._H = followed(self._H, point)

@@ -11,19 +11,17 @@ import numpy as np
 
 from ...._backend.arrays import Floats
 from ...._backend.collective import total
+from ...._backend.tuning import Inverse
 from ...._constraint.mixtures import Band
 from ...._objectives.evaluation import Evaluation
 from ...._steps.monitor import Task
-from . import StateEquation, tuning
+from . import StateEquation
 from .continuation import begin
 from .penalty import Penalty
 from .pricing import unit_price, variance_at
 from .quadratic import Quadratic
 from .stages import Stage
 from .waves import ShortWells, coarse_hats
-
-_TRIES = 10  # of prices, each three times dearer or cheaper than the last
-_LOWERINGS = 3  # of the price after that, for a target
 
 
 class Mixing(StateEquation):
@@ -63,16 +61,16 @@ class Mixing(StateEquation):
         assert path.x is not None
         assert path.convex is not None
         about = self._expand(problem.at(path.x if path.cycles else path.convex), share=0.5)
-        while path.cycles < tuning.CYCLES:
+        while path.cycles < Inverse.CYCLES:
             hats = coarse_hats(problem, np.random.default_rng([problem.seed, path.cycles]))
-            for depth in tuning.DEPTHS:
+            for depth in Inverse.DEPTHS:
                 penalty = ShortWells(problem, Penalty(problem, path.height, depth=depth), hats)
-                about = Stage(self.hessians, penalty, path.price, tuning.STEPS).run(about)
+                about = Stage(self.hessians, penalty, path.price, Inverse.STEPS).run(about)
                 self.monitor.poll()
             moved = total(problem.comm, box.nearest_kinds(path.x) != box.nearest_kinds(about.x))
-            settled = moved <= tuning.MOVED * total(problem.comm, problem.rules.beside(about.x))
+            settled = moved <= Inverse.MOVED * total(problem.comm, problem.rules.beside(about.x))
             path.x, path.size = about.x, problem.rules.measure(about.x)
-            path.cycles = tuning.CYCLES if settled else path.cycles + 1
+            path.cycles = Inverse.CYCLES if settled else path.cycles + 1
             wanted = self.goal.steer(path.size, about.objective, path.price)
             path.price = min(max(wanted, path.price / 2), 2 * path.price)
             self.monitor.record(about.point, saved=True)
@@ -80,17 +78,17 @@ class Mixing(StateEquation):
     def _round(self) -> None:
         """Relax the candidates, and move the best one's price until its levels suit the goal."""
         problem, path, price = self.problem, self._path, self.goal.price_or(self._path.price)
-        shallow, deep = (Penalty(problem, path.height, depth=depth) for depth in tuning.ROUNDING)
+        shallow, deep = (Penalty(problem, path.height, depth=depth) for depth in Inverse.ROUNDING)
 
         def relaxed(about: Quadratic, penalty: Penalty) -> Quadratic:
             self.monitor.poll()
-            return Stage(self.hessians, penalty, price, tuning.FINE_STEPS).run(about)
+            return Stage(self.hessians, penalty, price, Inverse.FINE_STEPS).run(about)
 
         assert path.x is not None
         found = [path.x, self.best.x] if "regions" in self.monitor.progress.finished else [path.x]
         ends = [relaxed(self._focused(x), shallow) for x in found]
         about = relaxed(min(ends, key=lambda e: e.objective + price * shallow(e.x).value), deep)
-        for _ in range(_TRIES):
+        for _ in range(Inverse.TRIES):
             if (fits := self._fits(about.x)) and self.goal.is_met(about.objective):
                 break
             price *= 1 / 3 if fits else 3
@@ -101,12 +99,12 @@ class Mixing(StateEquation):
     def _mix(self) -> None:
         """If those levels do worse than the best that the search knows, take the latter."""
         path = self._path
-        for attempt in range(_LOWERINGS + 1):
+        for attempt in range(Inverse.LOWERINGS + 1):
             assert path.x is not None
             if not (self._fits(path.x) and self._fitted(path.x)):
                 self.ensure_feasible()
                 self._fitted(self.best.x)
-            done = self.goal.is_met(self.best.objective) or attempt == _LOWERINGS
+            done = self.goal.is_met(self.best.objective) or attempt == Inverse.LOWERINGS
             if done or not self.goal.is_met(self.problem.at(path.x).objective):
                 return
             path.price /= 3  # the rounding has lost the target
@@ -120,12 +118,12 @@ class Mixing(StateEquation):
         """
         problem, path, goal = self.problem, self._path, self.goal
         band = Band(problem.constraint, problem.box, problem.box.nearest_levels(x), x)
-        penalty = Penalty(problem, path.height, smoothing=tuning.SOFT)
-        unit, exact = tuning.TAUT * unit_price(problem, fees=False)[0], problem.model.assembled
+        penalty = Penalty(problem, path.height, smoothing=Inverse.SOFT)
+        unit, exact = Inverse.TAUT * unit_price(problem, fees=False)[0], problem.model.assembled
         price = unit * variance_at(problem, problem.at(x), unknown=path.price / unit)
         about, point = self._focused(band.vector(band.shares(x))), None
-        for attempt in range(_TRIES):
-            about = Stage(self.hessians, penalty, price, tuning.FINE_STEPS, band).run(about)
+        for attempt in range(Inverse.TRIES):
+            about = Stage(self.hessians, penalty, price, Inverse.FINE_STEPS, band).run(about)
             point = problem.at(band.vector(band.shares(about.x)))
             wanted = (
                 1e-3 * price

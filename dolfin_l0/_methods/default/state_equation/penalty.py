@@ -9,8 +9,8 @@ from scipy.spatial import KDTree
 from ...._backend.arrays import Floats
 from ...._backend.collective import anywhere, largest, total, totals
 from ...._backend.kernels import Kernels
+from ...._backend.tuning import Inverse
 from ...._steps.problem import Problem
-from . import tuning
 
 KERNELS = Kernels(__file__)
 
@@ -38,7 +38,7 @@ class Penalty:
         height: float,
         bend: float = 0,
         depth: float = 0,
-        smoothing: float = tuning.SMOOTHING,
+        smoothing: float = Inverse.SMOOTHING,
     ) -> None:
         self._problem, self._bend, self._smoothing, grid = problem, bend, smoothing, problem.grid
         # A jump cuts off one corner of a simplex, or halves a box.

@@ -16,10 +16,10 @@ import numpy as np
 from ...._backend.arrays import Floats
 from ...._backend.collective import dot
 from ...._backend.matrices import Matrix
+from ...._backend.tuning import Inverse
 from ...._objectives.errors.diagnosis import scatter_at_dofs, scatter_of
 from ...._objectives.evaluation import Evaluation
 from ...._steps.problem import Problem
-from . import tuning
 from .penalty import least_share
 from .quadratic import Quadratic
 from .regions import Pieces
@@ -29,9 +29,9 @@ from .stages import Stage
 def unit_price(problem: Problem, *, fees: bool) -> tuple[float, float]:
     """The price, and a region's fee. Without ``fees``, that is only what tiny cells lack."""
     grid, places = problem.grid, math.log(problem.grid.unknowns)
-    star, fee = max(places + tuning.MARGIN, tuning.FIRM), 0.0
+    star, fee = max(places + Inverse.MARGIN, Inverse.FIRM), 0.0
     if fees:
-        star, fee = tuning.FIRM, max(places - 1, tuning.FEE)
+        star, fee = Inverse.FIRM, max(places - 1, Inverse.FEE)
     return star / (grid.priced_star * least_share(problem)), fee + star * grid.shortfall
 
 
@@ -55,7 +55,7 @@ def variance_beside_regions(problem: Problem, point: Evaluation) -> float:
     left = count - problem.constraint.measure(x) / grid.priced_star - values
     if left < count / 5:
         return math.inf
-    left = max(left - tuning.CHOICE * (regions - 1), count / 5)
+    left = max(left - Inverse.CHOICE * (regions - 1), count / 5)
     return _beside_stated(problem, squares / left, left)
 
 
@@ -74,7 +74,7 @@ def variance_beside_stage(stage: Stage, about: Quadratic, noise: float) -> float
     left = count - _freedom_taken(stage, about, 0.3 * math.sqrt(noise))
     # A search can tell that its price is too low, but not that it is too high. So if the stated
     # noise is near, and fits as well as this stage does, it gets its turn.
-    if 1 < noise < tuning.HOPEFUL and problem.comm.bcast(squares < 2 * count):
+    if 1 < noise < Inverse.HOPEFUL and problem.comm.bcast(squares < 2 * count):
         return 1.0
     if not left > min(3 * math.sqrt(count), count / 2):  # the error of that count
         return math.inf
@@ -116,6 +116,6 @@ def _beside_stated(problem: Problem, variance: float, freedom: float) -> float:
     That takes three standard errors downwards, and one upwards: too low a price fits the noise, and
     so confirms itself.
     """
-    error, slack = math.sqrt(2 / freedom), math.log(tuning.MISSTATED)
+    error, slack = math.sqrt(2 / freedom), math.log(Inverse.MISSTATED)
     agrees = variance > 0 and -slack - 3 * error < math.log(variance) < slack + error
     return problem.comm.bcast(1.0 if agrees else variance)

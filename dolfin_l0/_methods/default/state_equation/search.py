@@ -12,12 +12,13 @@ import numpy as np
 from ...._backend.arrays import Floats
 from ...._backend.collective import dot, total, totals
 from ...._backend.solvers import SolverError
+from ...._backend.tuning import Inverse
 from ...._objectives.evaluation import Evaluation
 from ...._steps.goal import Auto, Goal
 from ...._steps.monitor import Monitor, saved_as
 from ...._steps.quasi_newton import DENSE, solve_exactly
 from ...._steps.subproblem import Subproblem
-from . import starts, tuning
+from . import starts
 from .chain import Chain, ValueCosts
 from .hessian_cache import HessianCache
 from .quadratic import Quadratic
@@ -33,7 +34,7 @@ class Rounds:
 
     Attributes:
         x: The leader.
-        price: Of a unit of K; with `tuning.ORDER` it sets the chains' temperature.
+        price: Of a unit of K; with `Inverse.ORDER` it sets the chains' temperature.
         height: Of a typical jump.
         count: The stage's rounds so far, and ``idle`` how many in a row were in vain.
     """
@@ -117,11 +118,11 @@ class Search:
 
     def is_cheap(self, x: Floats) -> bool:
         """Whether the search can afford trials at x that seldom pay."""
-        return self.outline(x) < tuning.WORK / 4
+        return self.outline(x) < Inverse.WORK / 4
 
     def patience(self, x: Floats) -> int:
         """The rounds in vain that the search can afford at x. A tiny mesh needs few."""
-        rounds = min(tuning.WORK / self.outline(x), self._problem.grid.starts[-1] / 10)
+        rounds = min(Inverse.WORK / self.outline(x), self._problem.grid.starts[-1] / 10)
         return int(np.clip(rounds, 2, 32))
 
     def consider_levels(self, about: Quadratic) -> None:
@@ -143,7 +144,7 @@ class Search:
         if not self.merit(point) < math.inf:
             return point
         if self._guarded and (self._leads(point) or self._monitor.prefers(given)):
-            point = replace(point, values=point.values + self._spread(point) / (2 * tuning.FEE))
+            point = replace(point, values=point.values + self._spread(point) / (2 * Inverse.FEE))
         if self._leads(point):
             self.leader, self.state.x = point, given.x
         if self._may_stand(point) and not known:
@@ -162,11 +163,11 @@ class Search:
             start = self.leader if self.leader and leads else self.consider(given)
         here, misled = None if begin is Begin.AFRESH or shaded else start, not leads
         centre, self._doubt = start, 0.0
-        for step in range(tuning.REPAIRS):
+        for step in range(Inverse.REPAIRS):
             if (about := self._model(centre, misled)) is None:
                 return
             # The posterior's temperature is the variance, and outlines need no more than that.
-            least = self._variance * tuning.ORDER / 2 / self._vertices.star
+            least = self._variance * Inverse.ORDER / 2 / self._vertices.star
             telling = self.leader is centre and not self._problem.effort.tiny
             if telling and least > 1e-12 * self.state.price and about.is_noise():  # not rounding
                 self._draw_price_to(least)
@@ -175,11 +176,11 @@ class Search:
             self.state.price = self._goal.price_or(max(self.state.price, floor))
             end, heat = self._tempered(about, begin if step == 0 else None)
             while step == 0 and begin is Begin.COOL and self._has_faded(start, end):
-                self._firmness *= tuning.JITTER
+                self._firmness *= Inverse.JITTER
                 end, heat = self._tempered(about, begin)
             promise = self.merit(here) - self.merit(end)
             met = here is None or self._goal.is_met(here.objective)  # or any gain may decide
-            unseen = max(1e-9 * abs(end.objective), tuning.TRUST * self._noise * met)
+            unseen = max(1e-9 * abs(end.objective), Inverse.TRUST * self._noise * met)
             if not promise > unseen or self._lags(end, promise):
                 if self._may_stand(end) and self._monitor.prefers(end.point):
                     # It meets a target that the leader narrowly misses.
@@ -189,8 +190,8 @@ class Search:
             if self.leader is true and step == 0:
                 self._draw_price_to(heat)
             error, gain = abs(true.objective - end.objective), self.merit(here) - self.merit(true)
-            misled = not error <= tuning.TRUST * min(promise, abs(end.objective))
-            slight = tuning.NEGLIGIBLE * abs(true.objective)
+            misled = not error <= Inverse.TRUST * min(promise, abs(end.objective))
+            slight = Inverse.NEGLIGIBLE * abs(true.objective)
             settled = not misled and (gain < slight or (error <= slight and about.H.exact))
             if (settled and self.leader is true) or (gain > 0 and self._lags(true, gain)):
                 return
@@ -225,7 +226,7 @@ class Search:
     def _fee(self) -> float:
         """That of a value."""
         goal = self._goal
-        return goal.fee * goal.variance if isinstance(goal, Auto) else tuning.FEE * self._noise
+        return goal.fee * goal.variance if isinstance(goal, Auto) else Inverse.FEE * self._noise
 
     def _draw_price_to(self, price: float) -> None:
         self.state.price = self._goal.price_or(math.sqrt(self.state.price) * math.sqrt(price))
@@ -256,12 +257,12 @@ class Search:
 
     def _has_faded(self, start: Candidate, end: Candidate) -> bool:
         """Whether chains have lost objects that pay. A softened f cannot hold a small one."""
-        if self._firmness > tuning.FIRMEST:
+        if self._firmness > Inverse.FIRMEST:
             return False
         return end.size < 0.8 * start.size and self.merit(end) > self.merit(start)
 
     def _lags(self, point: Candidate, gain: float) -> bool:
-        return self.merit(point) - self.merit(self.leader) > tuning.HOPE * gain
+        return self.merit(point) - self.merit(self.leader) > Inverse.HOPE * gain
 
     def _candidate(self, point: Evaluation) -> Candidate:
         grid, constraint, x = self._problem.grid, self._problem.constraint, point.x
@@ -273,9 +274,9 @@ class Search:
 
     def _model(self, centre: Candidate, misled: bool) -> Quadratic | None:
         """The quadratic model about a point, at its best along the outlines."""
-        hessians, x, point = self._hessians, centre.x, centre.point.fitted(tuning.NEGLIGIBLE)
+        hessians, x, point = self._hessians, centre.x, centre.point.fitted(Inverse.NEGLIGIBLE)
         self._models = {c: m for c, m in self._models.items() if c in (centre, self.leader)}
-        if (known := self._models.get(centre)) and known.H.missing <= 3 * tuning.FINE:
+        if (known := self._models.get(centre)) and known.H.missing <= 3 * Inverse.FINE:
             return known
         self._models = {
             c: m for c, m in self._models.items() if c is not centre and hessians.nonlinear
@@ -299,8 +300,8 @@ class Search:
         ridge = self._noise / self.state.height**2
         prior = ValueCosts(fee, ridge, centre, self.own_values, self._hessians.ill_posed)
         annealings = [self._annealing(softened, prior, begin, second) for second in (False, True)]
-        turns = tuning.TURNS // (2 if begin is None else 1)
-        sweeps = int(np.clip(5 * tuning.WORK / self.outline(about.x), 3, tuning.SWEEPS))
+        turns = Inverse.TURNS // (2 if begin is None else 1)
+        sweeps = int(np.clip(5 * Inverse.WORK / self.outline(about.x), 3, Inverse.SWEEPS))
         self.passes += self._hessians.nonlinear
         temper(annealings, turns, sweeps, self._random, self._monitor.poll)
         ends = []
@@ -314,7 +315,7 @@ class Search:
                         .solve(about.at(x), 1e-3, steps=3)
                         .x
                     )
-            heat = annealing.plan.temperature * tuning.ORDER / self._vertices.star
+            heat = annealing.plan.temperature * Inverse.ORDER / self._vertices.star
             risk = dot(grid.comm, softened.damping, (x - about.x) ** 2) / 2
             end = self._candidate(about.at(x))
             if problem.effort.tiny:  # no noise sets the temperature there, so the goal has to
@@ -326,10 +327,12 @@ class Search:
         self, softened: SoftenedModel, prior: ValueCosts, begin: Begin | None, second: bool
     ) -> Annealing:
         problem, random, state, x = self._problem, self._random, self.state, softened.about.x
-        heat = state.price * tuning.JITTER ** random.uniform(-1, 1)
-        temperature = heat * self._vertices.star / tuning.ORDER
+        heat = state.price * Inverse.JITTER ** random.uniform(-1, 1)
+        temperature = heat * self._vertices.star / Inverse.ORDER
         softest = {Begin.AFRESH: -2, Begin.HOT: -1}.get(begin or Begin.COOL, 0)
-        stiffness = tuning.STIFFNESS * tuning.JITTER ** random.uniform(softest, min(softest + 2, 1))
+        stiffness = Inverse.STIFFNESS * Inverse.JITTER ** random.uniform(
+            softest, min(softest + 2, 1)
+        )
         stiffness *= self._firmness
         # Softening does harm where the data leave no doubt, or where own values can give way.
         sure = begin is None or (begin is Begin.COOL and not self._free)
@@ -340,7 +343,7 @@ class Search:
         jump = math.sqrt(total(problem.comm, jumps) / count) if count else state.height
         palette = None
         if begin is Begin.AFRESH and self._free:
-            reach = state.height * tuning.REACH ** random.random()
+            reach = state.height * Inverse.REACH ** random.random()
             x, palette = starts.afresh(self._vertices, x, reach, to_bounds=not second)
             jump = float(np.abs(palette - palette[0]).max()) or jump
         elif begin is Begin.AFRESH and second:
@@ -361,4 +364,4 @@ class Search:
             dot(comm, about.H.diagonal, step**2) / 2,
         )
         doubt = min(lack / bend, 10) if bend > 0 else 0
-        self._doubt = max(self._doubt * (2 if failed else 0.5), tuning.TRUST * doubt)
+        self._doubt = max(self._doubt * (2 if failed else 0.5), Inverse.TRUST * doubt)

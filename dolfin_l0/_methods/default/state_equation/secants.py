@@ -7,8 +7,8 @@ from scipy.sparse import csr_matrix
 from scipy.special import exprel
 
 from ...._backend.collective import totals
+from ...._backend.tuning import Inverse
 from ...._steps.problem import Problem
-from . import tuning
 from .quadratic import Quadratic
 from .regions import Pieces
 
@@ -40,7 +40,7 @@ def with_secants(about: Quadratic, problem: Problem, pieces: Pieces) -> Quadrati
     factors = exprel(np.clip(ratios, -4, 4))[:, None]  # the logarithmic mean
 
     # A step s counts as factors · (s - its region's mean) + that mean.
-    labels, count = pieces.labels(about.x, tuning.REGIONS, 1)
+    labels, count = pieces.labels(about.x, Inverse.REGIONS, 1)
     members = csr_matrix(
         (1.0 * (labels >= 0), (labels.clip(0), np.arange(grid.n))), (count, grid.n)
     )

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...._backend.arrays import Floats
+from ...._backend.tuning import Inverse
 from ...._constraint.mixtures import Band
 from ...._objectives.evaluation import Evaluation
 from ...._objectives.model import Model
-from . import tuning
 from .descent import Iterate, descend
 from .hessian_cache import HessianCache
 from .penalty import Terms
@@ -46,7 +46,7 @@ class Stage:
     def _on_models(self, about: Quadratic) -> Quadratic:
         """Gauss-Newton steps, each shortened until f bears it out."""
         hessians, problem, price = self.hessians, self.hessians.problem, self.price
-        for _ in range(tuning.NEWTON):
+        for _ in range(Inverse.NEWTON):
             H = about.H  # what it lacks curves no more than its weakest mode
             tail = H.tail + (0 if H.exact else H.eigenvalues[-1:].sum()) * H.mass
             damped = about if H.exact else replace(about, H=replace(H, tail=tail))
@@ -58,11 +58,11 @@ class Stage:
                 )
                 value, charge = trial.objective, price * self.penalty(trial.x).value
                 error, gain = value - about.at(trial.x).objective, before - value - charge
-                if error <= (slack := tuning.TRUST**2 * charge) or gain > tuning.TRUST * error:
+                if error <= (slack := Inverse.TRUST**2 * charge) or gain > Inverse.TRUST * error:
                     break
             else:
                 break
-            misled = bool(length < 1 or abs(error) > slack + tuning.TRUST * abs(gain))
+            misled = bool(length < 1 or abs(error) > slack + Inverse.TRUST * abs(gain))
             about = hessians.expand(trial, misled=misled, share=0.5) or about
             if length == 1 and abs(error) <= slack:
                 break
@@ -71,7 +71,7 @@ class Stage:
     def minimized(self, start: Evaluation, about: Quadratic, f: Model) -> Evaluation:
         """The steps' end, from a point of f. The model there is their preconditioner."""
         problem, H, price, band = self.hessians.problem, about.H, self.price, self.band
-        stiff, others = H.modes[:, : tuning.PROBES], H.modes[:, tuning.PROBES :]
+        stiff, others = H.modes[:, : Inverse.PROBES], H.modes[:, Inverse.PROBES :]
         rest = H.rest + np.einsum("ik,ik->i", others, others)
 
         def penalized(point: Evaluation) -> Iterate:
@@ -87,7 +87,7 @@ class Stage:
             diagonal = band.along(diagonal, 2) + np.finfo(float).tiny
             return Iterate(z, value, band.along(gradient), diagonal, point)
 
-        limits = self.steps, tuning.NEGLIGIBLE * price * self.penalty(about.x).value
+        limits = self.steps, Inverse.NEGLIGIBLE * price * self.penalty(about.x).value
         first = function(band.shares(about.x)) if band else penalized(start)
         modes, box = (band.along(stiff), band.box) if band else (stiff, problem.box)
         end: Evaluation = descend(problem.comm, function, modes, box, first, *limits).point

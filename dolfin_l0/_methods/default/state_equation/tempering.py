@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...._backend.arrays import Floats
+from ...._backend.tuning import Inverse
 from ...._steps.goal import Goal
-from . import tuning
 from .chain import Chain, SweepSettings
 
 
@@ -54,15 +54,15 @@ class Annealing:
     def settings(self, progress: float) -> SweepSettings:
         """The terms at this share of the way. From 1 on, nothing is soft and nothing is warm."""
         plan, hard, levels = self.plan, self._costs[-1], self._vertices.problem.box.levels
-        cap, temperature, spread = math.inf, 0.0, tuning.SPREAD**6
+        cap, temperature, spread = math.inf, 0.0, Inverse.SPREAD**6
         if progress < 1:
-            last = tuning.COOLING * min(plan.temperature, hard or math.inf)
-            temperature, spread = _between(plan.temperature, last, progress), tuning.SPREAD
+            last = Inverse.COOLING * min(plan.temperature, hard or math.inf)
+            temperature, spread = _between(plan.temperature, last, progress), Inverse.SPREAD
             if 0 < (first := plan.stiffness * plan.temperature) < hard:
                 cost = math.log(_between(first, hard, progress))
                 cap = math.exp(np.interp(cost, np.log(self._costs), np.log(self._caps)))
         if self._excess() > (progress < 1):  # an outline can shrink only by way of rougher ones
-            temperature = max(temperature, self.price * self._vertices.star / (2 * tuning.ORDER))
+            temperature = max(temperature, self.price * self._vertices.star / (2 * Inverse.ORDER))
         if plan.palette is not None and progress < 0.5:
             levels = plan.palette
         price, spread = self.price * self._unit, spread if self._goal.limit < math.inf else 1.0
@@ -77,10 +77,12 @@ class Annealing:
         if progress >= 1:
             self.price *= 2 if excess > 0 else 1
         elif self._goal.limit < math.inf:
-            self.price *= tuning.STEERING ** min(max(excess, -1), 1)
+            self.price *= Inverse.STEERING ** min(max(excess, -1), 1)
         else:
             wanted = self._goal.steer(size, self.chain.objective(settings.cap), self.price)
-            self.price *= min(max((wanted / self.price) ** 3, 1 / tuning.STEERING), tuning.STEERING)
+            self.price *= min(
+                max((wanted / self.price) ** 3, 1 / Inverse.STEERING), Inverse.STEERING
+            )
 
     def _excess(self) -> float:
         """The support less the budget, in regions of one vertex."""
@@ -96,14 +98,14 @@ def temper(
 ) -> None:
     """Take each chain to its end. ``random`` must give the same draws on all ranks."""
     comm = annealings[0].chain.softened.about.H.comm
-    for turn in range(turns + tuning.TURNS):
+    for turn in range(turns + Inverse.TURNS):
         if turn >= turns:  # those that have never fitted go on, at ever higher prices
             annealings = [annealing for annealing in annealings if annealing.best is None]
         poll()
         progress = turn / (turns - 2)
         schedule = {annealing: annealing.settings(progress) for annealing in annealings}
         for annealing, settings in schedule.items():
-            if turn % (tuning.TURNS // 4) == 0 or turn >= turns - 1:
+            if turn % (Inverse.TURNS // 4) == 0 or turn >= turns - 1:
                 annealing.chain.merge(settings)
             annealing.chain.loosen(settings)
         for step in range(comm.size if annealings else 0):

@@ -11,19 +11,19 @@ from scipy.sparse import csr_matrix
 
 from ...._backend.arrays import Floats
 from ...._backend.collective import totals
+from ...._backend.tuning import Inverse
 from ...._steps.problem import Problem
-from . import tuning
 from .penalty import Penalty, Terms
 
 
 def coarse_hats(problem: Problem, random: np.random.Generator) -> csr_matrix:
     """Those of a lattice that lies anywhere by chance, each as a row of values at the vertices."""
     dim = problem.grid.V.mesh.geometry.dim
-    places = tuning.WAVES * problem.positions[:, :dim] + random.random(dim)
+    places = Inverse.WAVES * problem.positions[:, :dim] + random.random(dim)
     corners = places.astype(int)[:, None] + list(itertools.product((0, 1), repeat=dim))
     values = (1 - np.abs(places[:, None] - corners)).prod(axis=2)
-    nodes, starts = corners @ (tuning.WAVES + 2) ** np.arange(dim), np.arange(len(values) + 1)
-    shape = len(values), (tuning.WAVES + 2) ** dim
+    nodes, starts = corners @ (Inverse.WAVES + 2) ** np.arange(dim), np.arange(len(values) + 1)
+    shape = len(values), (Inverse.WAVES + 2) ** dim
     return csr_matrix((values.ravel(), nodes.ravel(), starts * 2**dim), shape).T.tocsr()
 
 

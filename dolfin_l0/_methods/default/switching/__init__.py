@@ -16,6 +16,7 @@ import numpy as np
 from ...._backend.arrays import Floats
 from ...._backend.collective import dot
 from ...._backend.smooth import line_search
+from ...._backend.tuning import Switches
 from ...._objectives.evaluation import Evaluation, NoDerivativeError
 from ...._objectives.lagrangian import Lagrangian
 from ...._steps.goal import Goal
@@ -27,13 +28,6 @@ from ..ruled import Ruled
 from .model import LineHessian, distributed, flat
 from .pieces import KERNELS, LineMoves
 
-_PROBES = 192  # of the Hessian; they go through the time steps together
-_SLIGHT = 3e-5  # of f, as the gain of a round that counts as in vain
-_CHAINS = 8  # in a round
-_TRIED = 3  # of their ends, by f itself
-_STIFFER = (1.0, 0.5, 3.0, 0.2, 10.0)  # factors on a model that misleads, in turn
-_ROUNDS = 40
-
 
 class Switching(Ruled):
     """Needs a mesh of one interval."""
@@ -44,7 +38,7 @@ class Switching(Ruled):
         assert self.rules.line is not None
         self._line, self._seen = self.rules.line, dict[bytes, Evaluation]()
         self._leader: Evaluation | None = None
-        self._cuts = deque[tuple[Floats, float]](maxlen=_TRIED * _ROUNDS)
+        self._cuts = deque[tuple[Floats, float]](maxlen=Switches.TRIED * Switches.ROUNDS)
 
     def stages(self, initial: Floats | None) -> Iterator[Task]:
         if initial is not None and self.state.x is None:
@@ -79,7 +73,7 @@ class Switching(Ruled):
         problem, line, state = self.problem, self._line, self.state
         point, H = self.trial(problem.guess if state.x is None else state.x), None
         width = math.inf if self.rules.l1 is None else 0.05 * reach(problem, point)
-        probes = _PROBES // 4 if tolerance > 1e-3 else _PROBES
+        probes = Switches.PROBES // 4 if tolerance > 1e-3 else Switches.PROBES
         for _ in range(int(-6 * math.log10(tolerance))):
             f = lagrangian(problem, replace(self.duals, width=width))
             x, here = point.x, f.of(point)
@@ -115,7 +109,7 @@ class Switching(Ruled):
         )
         centre = self.trial(problem.guess if state.x is None else state.x)
         self._leader = self.monitor.progress.best
-        while state.count < _ROUNDS and state.idle < self._patience():
+        while state.count < Switches.ROUNDS and state.idle < self._patience():
             before, newest = self.monitor.progress.best, self._cuts[-1] if self._cuts else None
             random = np.random.default_rng([problem.seed, state.count])
             # Under levels, every other round keeps to the limits on the states by their cuts alone.
@@ -123,14 +117,16 @@ class Switching(Ruled):
             f = lagrangian(problem, self.duals.nothing()) if pure else self._f()
             here = f.of(centre)
             if pure not in hessians or not (f.quadratic or (state.idle and not self.rules.limits)):
-                hessians[pure] = LineHessian.at(here, line, _PROBES)
-            H = hessians[pure].times(1.0 if f.quadratic else _STIFFER[state.idle % len(_STIFFER)])
+                hessians[pure] = LineHessian.at(here, line, Switches.PROBES)
+            H = hessians[pure].times(
+                1.0 if f.quadratic else Switches.STIFFER[state.idle % len(Switches.STIFFER)]
+            )
             start = self._start(centre.x)
             step, slope = start - flat(line, centre.x), flat(line, here.gradient)
             pieces = LineMoves(problem, self.goal, H, start, slope + H @ step, [*self._cuts])
             gain = 0.0 if self._leader is None else abs(self._leader.objective) + abs(step @ slope)
             gain += self.goal.price_or(0.0) * problem.grid.capacity / problem.grid.cell_count
-            self._judge(pieces.ends(_CHAINS, gain, random))
+            self._judge(pieces.ends(Switches.CHAINS, gain, random))
             centre = self._leader or centre
             if self.rules.on_states and not (self.free or pure) and self._leader is not None:
                 self.duals = updated(problem, self.duals, self._leader, 3.0)
@@ -155,7 +151,7 @@ class Switching(Ruled):
     def _has_gained(self, before: Evaluation | None) -> bool:
         if (best := self.monitor.progress.best) is None or before is None:
             return best is not before
-        slight = 0.0 if self._f().quadratic else _SLIGHT * abs(self.total(best))
+        slight = 0.0 if self._f().quadratic else Switches.SLIGHT * abs(self.total(best))
         return self.total(before) - self.total(best) > slight
 
     def _patience(self) -> int:
@@ -163,7 +159,7 @@ class Switching(Ruled):
             return 12
         if self._f().quadratic and not self.free:  # the model is f itself
             return 3
-        return len(_STIFFER) * (1 + self.rules.on_states)
+        return len(Switches.STIFFER) * (1 + self.rules.on_states)
 
     def _start(self, centre: Floats) -> Floats:
         """The leader, or about a constant."""
@@ -179,7 +175,11 @@ class Switching(Ruled):
         for end in ends:
             x = distributed(self._line, end)
             key = self._key(x) if self.free else end.tobytes()
-            if key not in self._seen and fresh < _TRIED and self.rules.fits(x, self.goal.limit):
+            if (
+                key not in self._seen
+                and fresh < Switches.TRIED
+                and self.rules.fits(x, self.goal.limit)
+            ):
                 fresh += 1
                 if self.free:
                     self._seen[key] = self.polished(x, self.rules.support(x)).point

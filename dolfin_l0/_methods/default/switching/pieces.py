@@ -10,12 +10,12 @@ import numpy as np
 
 from ...._backend.arrays import Floats, Ints
 from ...._backend.kernels import Kernels
+from ...._backend.tuning import Switches
 from ...._steps.goal import Goal
 from ...._steps.problem import Problem
 from .model import MOST, LineHessian, even_edges, flat, stretches
 
 KERNELS = Kernels(__file__)
-_MOVES = 400  # in a chain, for each unknown
 
 Cuts = list[tuple[Floats, float]]
 """Further conditions under levels: a row, and the most that its product with x may be."""
@@ -58,7 +58,7 @@ class LineMoves:
 
     def ends(self, chains: int, gain: float, random: np.random.Generator) -> list[Floats]:
         """The best feasible points of so many chains, the best first. f may fall by ``gain``."""
-        moves = int(np.clip(_MOVES * len(self._start), 20_000, 300_000))
+        moves = int(np.clip(Switches.MOVES * len(self._start), 20_000, 300_000))
         top = min(self._hot, gain or math.inf) or 1.0
         plans = [
             (top * 10 ** random.uniform(-3, -0.5), random.integers(2**62)) for _ in range(chains)
