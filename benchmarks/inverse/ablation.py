@@ -10,7 +10,6 @@ import argparse
 import time
 import warnings
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 from unittest.mock import patch
 
@@ -23,7 +22,7 @@ from dolfinx import mesh
 import dolfin_l0 as l0
 from dolfin_l0._backend.tuning import Inverse
 from dolfin_l0._methods.default import state_equation
-from dolfin_l0._methods.default.state_equation import hessian_cache, search, stages, tempering
+from dolfin_l0._methods.default.state_equation import hessian_cache, search, stages
 from dolfin_l0._methods.default.state_equation.chain import ValueCosts
 
 from benchmarks.common import head, row
@@ -66,14 +65,16 @@ def mesa() -> Planted:
     )
 
 
-def tao(comm: MPI.Comm, function: Any, modes: Any, box: Any, x: Any, steps: int, _: float) -> Any:
+def tao(comm: MPI.Comm, function: Any, modes: Any, box: Any, at: Any, steps: int, _: float) -> Any:
     """As many steps of TAO's L-BFGS within bounds, which scales itself by a diagonal of its own."""
 
     def both(_: PETSc.TAO, point: PETSc.Vec, gradient: PETSc.Vec) -> float:
-        value, gradient.array[:] = function(point.array_r.copy())[:2]
+        value, gradient.array[:] = function(point.array_r.copy())[1:3]
         return value
 
-    ends = (np.clip(a, PETSc.NINFINITY, PETSc.INFINITY).ravel() for a in (x, box.lower, box.upper))
+    ends = (
+        np.clip(a, PETSc.NINFINITY, PETSc.INFINITY).ravel() for a in (at.x, box.lower, box.upper)
+    )
     point, *bounds = (PETSc.Vec().createWithArray(a, comm=comm) for a in ends)
     solver = PETSc.TAO().create(comm)
     solver.setType("bqnls")
@@ -82,13 +83,7 @@ def tao(comm: MPI.Comm, function: Any, modes: Any, box: Any, x: Any, steps: int,
     solver.setTolerances(0, 0, 0)
     solver.setMaximumIterations(steps)
     solver.solve(point)
-    return point.array.copy()
-
-
-def unheld(*terms: Any) -> tempering.Plan:
-    """A plan in which the values are free from the start, unless it has levels on offer."""
-    plan = tempering.Plan(*terms)
-    return plan if np.size(plan.palette) else replace(plan, palette=None)
+    return function(point.array.copy())
 
 
 PROBLEMS = {
@@ -115,7 +110,6 @@ WITHOUT = {
         search.starts, "afresh", lambda _, x, *a, **k: (x, np.zeros((1, 1)))
     ),
     "values that follow": patch.object(search, "ValueCosts", lambda *terms: ValueCosts(*terms[:4])),
-    "held values": patch.object(search, "Plan", unheld),
     "values of their own": patch.object(
         state_equation.StateEquation, "_free_the_values", lambda _: None
     ),
