@@ -22,7 +22,7 @@ from dolfinx import mesh
 import dolfin_l0 as l0
 from dolfin_l0._backend.tuning import Inverse
 from dolfin_l0._methods.default import state_equation
-from dolfin_l0._methods.default.state_equation import hessian_cache, search, stages
+from dolfin_l0._methods.default.state_equation import hessian_cache, penalized, search
 from dolfin_l0._methods.default.state_equation.chain import ValueCosts
 
 from benchmarks.common import head, row
@@ -99,7 +99,7 @@ PROBLEMS = {
 }
 WITHOUT = {
     "nothing": patch.object(Inverse, "TURNS", Inverse.TURNS),
-    "our L-BFGS (TAO's instead)": patch.object(stages, "descend", tao),
+    "our L-BFGS (TAO's instead)": patch.object(penalized, "descend", tao),
     "sharpening": patch.object(Inverse, "SHARPNESS", (1e-9,)),
     "softening": patch.object(Inverse, "STIFFNESS", 1e30),
     "moves in pairs": patch.object(Inverse, "PAIRS", 0.0),

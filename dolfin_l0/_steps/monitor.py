@@ -24,7 +24,13 @@ STATES: dict[str, Any] = {}
 
 def saved_as(name: str) -> Callable[[type[State]], type[State]]:
     """Let checkpoints hold a stage's dataclass. The format has this name, and its fields'."""
-    return lambda kind: STATES.setdefault(name, kind)
+
+    def register(kind: type[State]) -> type[State]:
+        if STATES.setdefault(name, kind).__qualname__ != kind.__qualname__:
+            raise ValueError(f"{STATES[name].__qualname__} is saved as {name!r} already.")
+        return kind
+
+    return register
 
 
 @dataclass(frozen=True)

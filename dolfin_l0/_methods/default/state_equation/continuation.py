@@ -15,10 +15,10 @@ from ...._backend.tuning import Inverse
 from ...._steps.goal import Auto, Goal, Price
 from ...._steps.monitor import saved_as
 from .hessian_cache import HessianCache
+from .penalized import Penalized, is_direct
 from .penalty import Penalty, gaps, height_of
 from .pricing import variance_at, variance_beside_stage
 from .quadratic import Quadratic
-from .stages import Stage, is_direct
 
 
 @saved_as("path")
@@ -68,7 +68,7 @@ def advance(path: Path, hessians: HessianCache, goal: Goal, about: Quadratic) ->
     direct = is_direct(hessians, about, final=bool(final))
     steps, before = Inverse.STEPS // (1 if final or not direct else 3), about.objective
     uneven, rising = about.unevenness(), False
-    about = (stage := Stage(hessians, penalty, path.price, steps)).run(about, direct=direct)
+    about = (stage := Penalized(hessians, penalty, path.price, steps)).run(about, direct=direct)
     slope = path.price / path.height
     if free and not sharpness:
         path.height = max(reached := height_of(problem, about.x), path.height / 2)

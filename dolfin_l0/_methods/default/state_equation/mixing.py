@@ -17,10 +17,10 @@ from ...._objectives.evaluation import Evaluation
 from ...._steps.monitor import Task
 from . import StateEquation
 from .continuation import begin
+from .penalized import Penalized
 from .penalty import Penalty
 from .pricing import unit_price, variance_at
 from .quadratic import Quadratic
-from .stages import Stage
 from .waves import ShortWells, coarse_hats
 
 
@@ -35,8 +35,8 @@ class Mixing(StateEquation):
         return self.outlines(initial)
 
     def outlines(self, initial: Floats | None) -> Iterator[Task]:
-        problem, path, (continuation, chains) = self.problem, self._path, super().outlines(initial)
-        yield continuation
+        problem, path, chains = self.problem, self._path, Task("regions", self._temper)
+        yield next(super().outlines(initial))
         assert path.x is not None
         # A resumed run has no model yet.
         about = self._expand(self._reached or problem.at(path.x), share=0.5)
@@ -65,7 +65,7 @@ class Mixing(StateEquation):
             hats = coarse_hats(problem, np.random.default_rng([problem.seed, path.cycles]))
             for depth in Inverse.DEPTHS:
                 penalty = ShortWells(problem, Penalty(problem, path.height, depth=depth), hats)
-                about = Stage(self.hessians, penalty, path.price, Inverse.STEPS).run(about)
+                about = Penalized(self.hessians, penalty, path.price, Inverse.STEPS).run(about)
                 self.monitor.poll()
             moved = total(problem.comm, box.nearest_kinds(path.x) != box.nearest_kinds(about.x))
             settled = moved <= Inverse.MOVED * total(problem.comm, problem.rules.beside(about.x))
@@ -82,7 +82,7 @@ class Mixing(StateEquation):
 
         def relaxed(about: Quadratic, penalty: Penalty) -> Quadratic:
             self.monitor.poll()
-            return Stage(self.hessians, penalty, price, Inverse.FINE_STEPS).run(about)
+            return Penalized(self.hessians, penalty, price, Inverse.FINE_STEPS).run(about)
 
         assert path.x is not None
         found = [path.x, self.best.x] if "regions" in self.monitor.progress.finished else [path.x]
@@ -123,7 +123,7 @@ class Mixing(StateEquation):
         price = unit * variance_at(problem, problem.at(x), unknown=path.price / unit)
         about, point = self._focused(band.vector(band.shares(x))), None
         for attempt in range(Inverse.TRIES):
-            about = Stage(self.hessians, penalty, price, Inverse.FINE_STEPS, band).run(about)
+            about = Penalized(self.hessians, penalty, price, Inverse.FINE_STEPS, band).run(about)
             point = problem.at(band.vector(band.shares(about.x)))
             wanted = (
                 1e-3 * price

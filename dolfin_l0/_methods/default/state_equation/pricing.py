@@ -20,10 +20,10 @@ from ...._backend.tuning import Inverse
 from ...._objectives.errors.diagnosis import scatter_at_dofs, scatter_of
 from ...._objectives.evaluation import Evaluation
 from ...._steps.problem import Problem
+from .penalized import Penalized
 from .penalty import least_share
 from .quadratic import Quadratic
 from .regions import Pieces
-from .stages import Stage
 
 
 def unit_price(problem: Problem, *, fees: bool) -> tuple[float, float]:
@@ -59,7 +59,7 @@ def variance_beside_regions(problem: Problem, point: Evaluation) -> float:
     return _beside_stated(problem, squares / left, left)
 
 
-def variance_beside_stage(stage: Stage, about: Quadratic, noise: float) -> float:
+def variance_beside_stage(stage: Penalized, about: Quadratic, noise: float) -> float:
     """The same for a stage's minimizer, if the present estimate is ``noise``.
 
     Generalized cross-validation tells how well the fit would predict a reading that it has not
@@ -84,7 +84,7 @@ def variance_beside_stage(stage: Stage, about: Quadratic, noise: float) -> float
     return _beside_stated(problem, variance, left)
 
 
-def _freedom_taken(stage: Stage, about: Quadratic, size: float) -> float:
+def _freedom_taken(stage: Penalized, about: Quadratic, size: float) -> float:
     """The trace of the map from a true u to its fit, from one probe of this ``size`` in the data.
 
     The probe runs on the model of f, and so takes no solves.

@@ -24,7 +24,7 @@ def is_direct(hessians: HessianCache, about: Quadratic, *, final: bool = True) -
 
 
 @dataclass(frozen=True)
-class Stage:
+class Penalized:
     """So many ``steps`` within the bounds, or within a ``band`` of mixtures.
 
     f is the variant of the point at which they begin.
