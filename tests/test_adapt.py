@@ -1,5 +1,7 @@
 """Adaptive meshes."""
 
+import os
+import signal
 from itertools import pairwise
 
 import numpy as np
@@ -10,6 +12,7 @@ from dolfinx import fem, mesh
 import dolfin_l0 as l0
 from dolfin_l0._backend.compat import owned_cells
 from dolfin_l0._backend.refinement import Refinement
+from dolfin_l0._steps.marking import Refiner
 
 from benchmarks.problems.functions import dirichlet, integral, p1
 from benchmarks.problems.meshes import WORLD, unit_mesh
@@ -250,3 +253,18 @@ def test_a_run_resumes_on_its_last_mesh(folder, writers):
     with pytest.raises(ValueError, match="cannot be resumed"):
         J, u, bcs = loaded(domain)
         l0.minimize(J, u, 0.3, bcs=bcs, checkpoint=folder / "run")
+
+
+def test_a_stop_between_two_meshes_keeps_the_last_result(monkeypatch):
+    def build(domain):
+        u = p1(domain)
+        return l0.PointData(u, np.linspace(0, 1, 9)[:, None], np.arange(9) > 3), u, []
+
+    def refined(*arguments, refine=Refiner.refined):
+        os.kill(os.getpid(), signal.SIGTERM)
+        return refine(*arguments)
+
+    monkeypatch.setattr(Refiner, "refined", refined)
+    with pytest.warns(l0.ConvergenceWarning, match="yet to be refined"):
+        result = l0.adapt(build, unit_mesh(1, 8), 0.2, unknowns=40)
+    assert len(result.meshes) == 1 and result.objective < 1e-12

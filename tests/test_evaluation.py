@@ -10,6 +10,7 @@ from ufl import dx, grad, inner
 import dolfin_l0 as l0
 from dolfin_l0._api.extras import ExtraUnknowns
 from dolfin_l0._api.statement import Statement, Unknown
+from dolfin_l0._backend.smooth import line_search
 
 from benchmarks.problems.functions import p1
 from benchmarks.problems.meshes import WORLD, unit_mesh
@@ -60,3 +61,7 @@ def test_a_point_outlives_later_ones(kind):
     assert point.both()[0] == expected[0] and problem.model.ledger.work == work
     point.shown()
     assert c.value == 0.7
+
+
+def test_a_line_search_ends_where_nothing_is_a_number():
+    assert line_search(lambda _: (np.nan, np.nan, None), np.nan) is None

@@ -31,7 +31,7 @@ from .._objectives.model import StartError
 from .._steps.carrying import Carried, carried
 from .._steps.goal import Budget, Goal, Price
 from .._steps.marking import Refiner, cell_errors
-from .._steps.monitor import Record, Stopped
+from .._steps.monitor import Progress, Record, Stopped
 from .._steps.problem import Problem
 from .._steps.rounding import InfeasibleError
 from . import checks, goals, signals
@@ -222,6 +222,8 @@ class _Run:
         if self._file is not None:
             with survived(self._call.monitor.mishaps, "The checkpoint of the meshes"):
                 self._file.save(self._done, new)
+        monitor = self._call.monitor
+        monitor.progress = Progress(monitor.progress.history)  # its points hold the old solvers
         self._move_to(new)
         return True
 
@@ -271,7 +273,6 @@ class _Run:
             K = monitor.K if "K" in settings.goal else None
             result = build_result(problem, u, K, outcome, monitor, guards)
         price = goal.price if isinstance(goal, Price) else settings.goal.get("price")
-        monitor.progress.latest = monitor.progress.best = None  # they hold this mesh's solvers
         self._add(replace(result, price=price), grid.unknowns)
         return outcome.point.x, problem, strategy
 

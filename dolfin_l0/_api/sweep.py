@@ -102,8 +102,9 @@ def sweep(
     """Run the default method for several budgets, and leave u and any parameters as they were.
 
     It is collective. The budgets share the forms, the matrices, the unconstrained solution and its
-    solver. They are solved in rising order, each with the last solution as a candidate, so f never
-    rises with K. A run that is stopped ends the sweep, which then lacks the larger budgets.
+    solver. They are solved in rising order, each with the last solution as a candidate if that
+    fits, so f never rises with a single K. A run that is stopped ends the sweep, which then lacks
+    the larger budgets.
 
     The arguments are those of `minimize`. Each of ``Ks`` may be a list, with a budget for each
     component; they rise by their sums.

@@ -32,7 +32,7 @@ def line_search(
         change, linear, end = trial(length)
         if change <= share * linear < 0:
             return length, end
-        if linear == 0 or length < shortest or (futile and futile(length, change, end)):
+        if linear == 0 or not length >= shortest or (futile and futile(length, change, end)):
             return None
         excess = change - linear
         length *= min(max(-linear / (2 * excess), 0.1), 0.5) if excess > 0 else 0.1
@@ -96,6 +96,7 @@ def conjugate_gradients(
     solution, converged = x.array_r.copy(), ksp.getConvergedReason() > 0
     for own in (ksp, x, right, *shells):
         own.destroy()
-    for error in filter(None, (action.error for action in actions)):
-        raise error
+    if errors := [action.error for action in actions if action.error]:
+        del actions  # or the error would be in a cycle with this frame
+        raise errors.pop()
     return solution, converged

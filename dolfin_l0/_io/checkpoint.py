@@ -19,6 +19,7 @@ from .._objectives.evaluation import Evaluation, Variant
 from .._objectives.extras.response import Extras
 from .._steps.goal import Auto, Goal
 from .._steps.monitor import STATES, Monitor, Progress, Record
+from .._steps.polishing import TIGHT
 from .._steps.problem import Problem
 from .byte_tables import as_table, from_table
 from .paths import survived, writable
@@ -194,7 +195,6 @@ class Checkpoint:
         for key, array in arrays.items():
             name, field = key.split(".")
             states.setdefault(name, {})[field] = array
-        _ = point and point.objective  # before the run, whose stops could come between
         # The state of a stage that is gone has nothing to resume.
         typed = {
             STATES[name]: STATES[name](**own) for name, own in states.items() if name in STATES
@@ -206,13 +206,15 @@ class Checkpoint:
         return progress
 
     def _point(self, x: Floats, dual: Floats | None, numbers: list[float] | None) -> Evaluation:
-        """With the extras that it had, if any."""
-        model = self._problem.model
-        if dual is None or numbers is None:
-            return model.at(x)
-        field, background = dual.ravel(), model.setting.background
-        field = background.times(field[None])[0] if background else field
-        return model.at(x, Variant(Extras(field, dual.ravel(), np.array(numbers[1:]))))
+        """With the extras that it had. It is evaluated now, before a stop can come between."""
+        model, background = self._problem.model, self._problem.model.setting.background
+        if dual is None or numbers is None:  # older files have those of two points only
+            point = model.at(x, Variant(accuracy=TIGHT))
+        else:
+            field = background.times(dual.reshape(1, -1))[0] if background else dual.ravel()
+            point = model.at(x, Variant(Extras(field, dual.ravel(), np.array(numbers[1:]))))
+        _ = point.objective
+        return point
 
     def _resolves_bounds(self, x: Floats) -> bool:
         """Whether single precision, in which older files compare bounds, tells them apart."""

@@ -71,7 +71,10 @@ class Problem:
         rules: Rules | None = None,
         method: str | None = None,
     ) -> None:
-        self.seed, self.rules = seed, Rules(constraint) if rules is None else rules
+        self.seed, self.rules = (
+            seed,
+            Rules(constraint, unmixed=box.unmixed) if rules is None else rules,
+        )
         self.model, self.constraint, self.fixed = model, constraint, fixed
         grid = self.grid = constraint.grid
         self.comm = grid.comm

@@ -180,8 +180,8 @@ class Ruled(Strategy):
         return lagrangian(self.problem, duals).of(point)
 
     def complete(self) -> tuple[Evaluation, bool]:
-        before, (point, converged) = self.best.fitted(), super().complete()
-        if point is not before and (self.free or self.rules.on_states):
+        before, (point, converged) = self.best.x, super().complete()
+        if point.x is not before and (self.free or self.rules.on_states):
             self.state.multipliers = self._sums()
         return point, converged
 
