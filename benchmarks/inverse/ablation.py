@@ -10,6 +10,7 @@ import argparse
 import time
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 from unittest.mock import patch
 
@@ -22,7 +23,7 @@ from dolfinx import mesh
 import dolfin_l0 as l0
 from dolfin_l0._backend.tuning import Inverse
 from dolfin_l0._methods.default import state_equation
-from dolfin_l0._methods.default.state_equation import hessian_cache, penalized, search
+from dolfin_l0._methods.default.state_equation import hessian_cache, penalized, search, tempering
 from dolfin_l0._methods.default.state_equation.chain import ValueCosts
 
 from benchmarks.common import head, row
@@ -86,6 +87,12 @@ def tao(comm: MPI.Comm, function: Any, modes: Any, box: Any, at: Any, steps: int
     return function(point.array.copy())
 
 
+def unheld(*terms: Any) -> tempering.Plan:
+    """A plan in which the values are free from the start, unless it has levels on offer."""
+    plan = tempering.Plan(*terms)
+    return plan if np.size(plan.palette) else replace(plan, palette=None)
+
+
 PROBLEMS = {
     "linear": lambda: map(ratio, drawn(1001, 1021, 1029)),
     "nonlinear": lambda: map(ratio, drawn(1002, 1025, 1045, 1055)),
@@ -110,6 +117,7 @@ WITHOUT = {
         search.starts, "afresh", lambda _, x, *a, **k: (x, np.zeros((1, 1)))
     ),
     "values that follow": patch.object(search, "ValueCosts", lambda *terms: ValueCosts(*terms[:4])),
+    "held values": patch.object(search, "Plan", unheld),
     "values of their own": patch.object(
         state_equation.StateEquation, "_free_the_values", lambda _: None
     ),

@@ -350,6 +350,9 @@ class Search:
             x = problem.box.nearest_levels(
                 starts.afresh(self._vertices, x, 0.0, to_bounds=False)[0]
             )
+        elif second and self._free and not self.own_values:
+            # A softened f lets objects shrink while their values rise, and they do not grow back.
+            palette = np.empty((0, problem.grid.m))
         plan = Plan(self._goal.price_or(heat), temperature, stiffness, jump, palette)
         return Annealing(Chain(softened, x, prior), self._goal, plan)
 
