@@ -150,7 +150,8 @@ class Multipliers(Ruled):
         if self.rules.l1 is None:
             return duals
         if (levels := self.problem.box.levels) is not None:
-            if levels.min() >= 0 or levels.max() <= 0:  # |u| is linear between them
+            linear = levels.min() >= 0 or levels.max() <= 0
+            if linear and self.problem.box.mixtures:  # no flips follow, so |u| has to be exact
                 return replace(duals, signs=float(np.sign(levels.sum())))
             return replace(duals, width=float(np.abs(levels[levels != 0]).min(initial=1e300)))
         height = largest(self.problem.comm, np.abs(x) if self.state.count else 0.0)
