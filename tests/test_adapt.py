@@ -1,6 +1,5 @@
 """Adaptive meshes."""
 
-import os
 import signal
 from itertools import pairwise
 
@@ -261,7 +260,7 @@ def test_a_stop_between_two_meshes_keeps_the_last_result(monkeypatch):
         return l0.PointData(u, np.linspace(0, 1, 9)[:, None], np.arange(9) > 3), u, []
 
     def refined(*arguments, refine=Refiner.refined):
-        os.kill(os.getpid(), signal.SIGTERM)
+        signal.raise_signal(signal.SIGINT)
         return refine(*arguments)
 
     monkeypatch.setattr(Refiner, "refined", refined)

@@ -36,6 +36,8 @@ def stateful_squares(u, c):
 @pytest.mark.parallel
 @pytest.mark.parametrize("kind", ["steady", "in time", "snapshots", "squares"])
 def test_a_point_outlives_later_ones(kind):
+    if kind == "snapshots":
+        pytest.importorskip("checkpoint_schedules")
     u, y, old = (p1(domain) for domain in [unit_mesh(1, 8)] * 3)
     v, c = ufl.TestFunction(y.function_space), fem.Constant(u.function_space.mesh, 0.7)
     F = (c * ufl.exp(u) * inner(grad(y), grad(v)) + (y - old - ufl.exp(-u)) * v) * dx
