@@ -16,7 +16,7 @@ from ...._backend.arrays import Floats, Mask
 from ...._backend.collective import all_finite, dot
 from ...._backend.solvers import SolverError
 from ...._backend.tuning import Inverse
-from ...._objectives.evaluation import PLAIN, Evaluation
+from ...._objectives.evaluation import PLAIN, Evaluation, Variant
 from ...._steps.exchange import exchanged, fill_budget
 from ...._steps.goal import Auto, Budget, Goal, Target
 from ...._steps.monitor import Monitor, Task
@@ -84,11 +84,7 @@ class StateEquation(Strategy):
         problem, grid, progress = self.problem, self.problem.grid, self.monitor.progress
         if progress.latest is None:
             flat, x = self.constant()
-            if (setting := problem.model.setting).has_extras:
-                # Together, the parameters would bend to let the background stand in for objects.
-                point, both = problem.at(x), setting.parameters and setting.background
-                for held in ("background", "parameters") if both else (None,):
-                    point = point.fitted(Inverse.NEGLIGIBLE, held)  # type: ignore[arg-type]
+            self._first_extras(x)
             if not (first := self._offer(x if self.free else problem.box.nearest_levels(x))):
                 self.monitor.record(problem.start)
             elif self.free:
@@ -103,6 +99,21 @@ class StateEquation(Strategy):
             met = isinstance(self.goal, Target) and self.goal.is_met(best.objective)
             self._trivial = met or (self.free and grid.buys_nothing(self.budget))
         return self._trivial
+
+    def _first_extras(self, x: Floats) -> None:
+        """Fit the parameters to a constant x, and then the background.
+
+        Together, they would bend the parameters to let the background stand in for the objects. So
+        does a constant if there is a background already: a later search keeps the earlier one's.
+        """
+        model, start = self.problem.model, self.problem.start
+        if start.response is not None:
+            model.at(x, Variant(start.extras)).lead()
+        elif model.setting.parameters and model.setting.background:
+            point = model.at(x).fitted(Inverse.NEGLIGIBLE, "background")
+            point.fitted(Inverse.NEGLIGIBLE, "parameters")
+        else:
+            model.at(x).fitted(Inverse.NEGLIGIBLE)
 
     def filled(self) -> tuple[Floats, Mask | None]:
         problem, grid, best, budget = self.problem, self.problem.grid, self.best, self.budget
@@ -152,6 +163,8 @@ class StateEquation(Strategy):
         """Follow the continuation, unless ``initial`` has outlines that can take its place."""
         problem, path, progress = self.problem, self._path, self.monitor.progress
         if initial is not None and path.x is None:
+            if problem.start.response is not None:  # an earlier search has fitted its extras
+                problem.start.lead()
             path.x, size = initial, problem.constraint.measure(initial)
             self._offer(initial if self.free else problem.box.nearest_levels(initial))
             if (size >= self.K / 4) if isinstance(self.goal, Budget) else (0 < 2 * size < self.K):
