@@ -2,9 +2,13 @@
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
 
 import dolfin_l0 as l0
 
+from benchmarks.problems.functions import integral, p1
+from benchmarks.problems.meshes import unit_mesh
 from benchmarks.problems.ruled import whole
 from benchmarks.problems.subsets import ENTRIES, Subset, verify
 
@@ -55,3 +59,27 @@ def test_a_stopped_search_for_a_target_keeps_its_parameter(folder):
         l0.minimize(objective, u, callback=lambda r: r.iteration >= first.iterations - 3, **options)
     case.check(result := l0.minimize(objective, u, **options), None)
     assert result.K == first.K and result.objective == pytest.approx(first.objective, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_later_rounds_do_not_bend_a_parameter_to_the_background():
+    """Fitted to a constant beside the last round's background, the diffusivity turned negative."""
+    random, y = np.random.default_rng(0), p1(domain := unit_mesh(2, 24))
+    u = p1(domain, lambda x: 1.0 * (np.hypot(x[0] - 0.4, x[1] - 0.6) < 0.2))
+    c, v = fem.Constant(domain, 0.003), ufl.TestFunction(y.function_space)
+    F = (c * ufl.inner(ufl.grad(y), ufl.grad(v)) + (y - u) * v) * ufl.dx
+    points, volume = random.uniform(0.02, 0.98, (300, 2)), integral(u * ufl.dx)
+    l0.evaluate(l0.PDEConstrained(blank := l0.PointData(y, points, 0.0), F, state=y), u)
+    data = l0.PointData(y, points, blank.predicted + 0.005 * random.normal(size=300), 0.005)
+    u.x.array[:], c.value = 0, 0.002
+    result = l0.minimize(
+        l0.PDEConstrained(data, F, state=y),
+        u,
+        price="auto",
+        bounds=(-1, 2),
+        parameters=[c],
+        background=l0.Smooth(0.5, 0.02),
+        constraints=[l0.Constraint(u * ufl.dx, upper=0.98 * volume)],
+    )
+    assert c.value == pytest.approx(0.003, rel=0.3) and len(result.regions()) <= 3
+    assert integral(u * ufl.dx) == pytest.approx(0.98 * volume, rel=2e-4)

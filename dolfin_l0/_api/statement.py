@@ -131,9 +131,7 @@ class Statement:
 
         l1 = weights if anywhere(grid.comm, weights) else None
         length, own = conditions.length(grid), excess if taken.forms else None
-        rules = Rules(
-            support, limits, l1, conditions.budgets, length, own, box.unmixed, bool(self.extras)
-        )
+        rules = Rules(support, limits, l1, conditions.budgets, length, own, box.unmixed)
         if box.mixtures and rules.limits:
             raise ValueError(
                 "mixtures cannot be combined with constraints. Leave out mixtures=True."

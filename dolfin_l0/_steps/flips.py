@@ -75,12 +75,13 @@ class Flips:
         """Make so many offers once all is met, and ``report`` each point that the walk takes.
 
         Limits with many values count by their part of the Lagrangian, whose multipliers follow.
+        Any extras are fitted under all limits.
         """
         problem, rules, share = self._problem, self._problem.rules, 0.25
         assert walk.x is not None
         self._random = np.random.default_rng([int(self._random.integers(2**62)), walk.step])
         f = lagrangian(problem, duals.without(rules.single))
-        here = f.at(walk.x).plain
+        here = lagrangian(problem, duals).at(walk.x).plain
         miss = self._breach(here.x, self._rows(here))
         if walk.step == 0:
             report(here)
@@ -93,7 +94,10 @@ class Flips:
             with suppress(NoDerivativeError):
                 slopes = partial(self._slopes, tilted)
                 new = self._changed(here.x, self._rows(here), slopes, 0.6 if miss else share)
-            trial, taken = here if new is here.x else f.at(new).plain, new is here.x
+            trial, taken = (
+                here if new is here.x else lagrangian(problem, duals).at(new).plain,
+                new is here.x,
+            )
             walk.step, walk.idle = walk.step + 1, walk.idle + 1
             walk.feasible += not unmet
             if not taken and math.isfinite(trial.objective):
@@ -113,7 +117,7 @@ class Flips:
         return duals
 
     def _slopes(self, f: Lagrangian, x: Floats) -> Floats:
-        return slopes_at(self._problem, f, f.at(x).plain)
+        return slopes_at(self._problem, f, self._problem.at(x))
 
     def _rows(self, point: Evaluation) -> Rows:
         limits = (self._problem.rules.limits[k] for k in self._problem.rules.single)

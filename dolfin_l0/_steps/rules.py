@@ -24,7 +24,6 @@ class Rules:
         min_length: Of a flat piece on a line.
         excess: Gives by how much that cost exceeds the user's own form of it, if there is one.
         unmixed: Gives the function whose support counts.
-        extras: Whether a background or parameters can move the limits that are not linear in x.
     """
 
     constraint: SupportConstraint
@@ -34,7 +33,6 @@ class Rules:
     min_length: float = 0.0
     excess: Callable[[Floats], float] | None = None
     unmixed: Callable[[Floats], Floats] = np.asarray
-    extras: bool = False
 
     def __bool__(self) -> bool:
         return bool(self.limits or self.l1 is not None or self.budgets or self.min_length)
@@ -56,16 +54,10 @@ class Rules:
 
     @cached_property
     def single(self) -> list[int]:
-        """The numbers of the limits on one value, which a step of x alone is to meet.
-
-        The others are left to their multipliers: those on each dof or time step, and those that
-        the extras have a say in.
-        """
-        own = (
-            c.row is not None or not (c.steps > 1 or c.pointwise or self.extras)
-            for c in self.limits
-        )
-        return [k for k, single in enumerate(own) if single]
+        """The numbers of the limits on one value, and not on one for each dof or time step."""
+        return [
+            k for k, limit in enumerate(self.limits) if limit.steps == 1 and not limit.pointwise
+        ]
 
     @property
     def on_states(self) -> bool:

@@ -45,11 +45,16 @@ class MultiplierRounds:
 
 
 class Ruled(Strategy):
-    """It judges each point by all of the problem's rules."""
+    """It judges each point by all of the problem's rules.
+
+    Attributes:
+        coupled: Whether there are extras, and limits that they may move.
+    """
 
     def __init__(self, analysis: Analysis, goal: Goal, monitor: Monitor) -> None:
         super().__init__(analysis, goal, monitor)
         self.state = monitor.progress.state(MultiplierRounds)
+        self.coupled = self.problem.model.setting.has_extras and self.rules.on_states
         self._nearest: tuple[float, list[str]] = (math.inf, [])
 
     @cached_property
@@ -164,7 +169,7 @@ class Ruled(Strategy):
         report = partial(self.consider, saved=True)
         duals = self.flips(levels).improve(walk, self.duals, steps, report)
         x = states.pop(Walk).x
-        if self.rules.extras and self.rules.on_states:
+        if self.coupled:
             duals = duals if self.rules.missed((end := self.with_extras(x)).point) else end.duals
         return x, duals
 

@@ -159,7 +159,7 @@ class Strategy(ABC):
         problem, grid, rules, goal = self.problem, self.problem.grid, self.rules, self.goal
         (point := self.best.fitted()).lead()
         if not self.free:
-            end = self.with_extras(point.x) if rules.extras else Polished(point, self.duals, True)
+            end = self.with_extras(point.x) if point.extras else Polished(point, self.duals, True)
             return (end.point, end.converged) if self.is_feasible(end.point) else (point, False)
         (x, support), converged, whole = self.filled(), False, grid.total_units
         budget = self.budget if isinstance(goal, Budget) else problem.constraint.count(x)

@@ -167,7 +167,7 @@ class Layout:
         """The gradient has the penalties of limits with many values, and the others have rows."""
         problem, rules, rows = self._problem, self._problem.rules, []
         f = lagrangian(problem, self.duals.without(rules.single))
-        if not math.isfinite((trial := f.at(x).plain).objective):
+        if not math.isfinite((trial := lagrangian(problem, self.duals).at(x).plain).objective):
             raise NoDerivativeError("The objective is NaN or infinite between the levels.")
         gradient, *slopes = slopes_at(problem, f, trial)
         for (k, side), slope in zip(self._sides.items(), slopes, strict=True):

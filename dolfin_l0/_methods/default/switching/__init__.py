@@ -184,9 +184,8 @@ class Switching(Ruled):
                 if self.free:
                     self._seen[key] = self.polished(x, self.rules.support(x)).point
                 else:
-                    coupled = self.rules.extras and self.rules.on_states
                     trial = self._seen[key] = (
-                        self.with_extras(x).point if coupled else f.at(x).plain
+                        self.with_extras(x).point if self.coupled else f.at(x).plain
                     )
                     self.consider(trial)
                     if math.isfinite(trial.objective):
