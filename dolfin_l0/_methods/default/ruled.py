@@ -205,6 +205,8 @@ class Ruled(Strategy):
         values, (slope, *rows) = rules.values(point), slopes_at(problem, f, point)
         self.state.multipliers = list(self.multipliers())
         for k, row in zip(rules.single, rows, strict=True):
+            if self.coupled and rules.limits[k].row is None and self.state.multipliers[k]:
+                continue  # the fit of the extras has given the true one
             price = -dot(grid.comm, slope, weights * row) / (
                 dot(grid.comm, row, weights * row) or 1
             )
